@@ -1,0 +1,1 @@
+"""Speed, memory and Monte Carlo runs. Each module writes its figures into the docs."""

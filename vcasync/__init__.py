@@ -1,0 +1,19 @@
+"""Regression on longitudinal data whose covariates are not all measured when the response is."""
+
+from vcasync._version import __version__
+from vcasync.errors import (
+    DataError,
+    EstimationError,
+    FormulaError,
+    VcasyncError,
+    VcasyncWarning,
+)
+
+__all__ = [
+    "DataError",
+    "EstimationError",
+    "FormulaError",
+    "VcasyncError",
+    "VcasyncWarning",
+    "__version__",
+]

@@ -1,0 +1,1 @@
+"""The container, ids and clocks, and reading files."""

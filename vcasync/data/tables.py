@@ -1,0 +1,51 @@
+"""The checked and indexed tables that the layers above read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from vcasync.support.arrays import FloatArray, IntArray
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows of one table that have an id and a time, sorted by subject and then by time.
+
+    `frame` has a plain range index and plain dtypes (float64, int64, bool, object, category,
+    datetime), and its time column holds `time`. A baseline table has one row per subject, no
+    time column and an empty `time`.
+    """
+
+    name: str
+    frame: pd.DataFrame
+    subject: IntArray  # (row,) positions in `Tables.ids`
+    time: FloatArray  # (row,)
+    source_row: IntArray  # (row,) positions in the frame that the caller gave
+    id_column: str
+    time_column: str | None
+    n_given: int
+    dropped: Mapping[str, int]  # reason -> number of rows
+
+
+@dataclass(frozen=True)
+class TimeScale:
+    """How time is counted."""
+
+    label: str  # for an axis: "time", "years since first visit"
+    unit: str | None  # "years", "days", ...; None for numeric time in an unnamed unit
+    origin: str | None  # "first visit", "column" or "date"; None when time was not dates
+    origin_value: str | None  # the baseline column, or the date in ISO form
+    description: str  # one sentence for the summary
+
+
+@dataclass(frozen=True)
+class Tables:
+    """Every table of a `LongitudinalData`, with subjects numbered alike in all of them."""
+
+    sync: Table
+    clocks: Mapping[str, Table]
+    baseline: Table | None
+    ids: pd.Index  # (subject,)
+    time_scale: TimeScale
+    warnings: tuple[str, ...]  # issued when the container was made; reports repeat them

@@ -1,0 +1,49 @@
+"""Exceptions and warnings."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+from typing import TypeVar
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_T = TypeVar("_T")
+
+
+class VcasyncError(ValueError):
+    """Base of every error that vcasync raises about its input."""
+
+
+class FormulaError(VcasyncError):
+    """The formula cannot be read, or does not fit the tables."""
+
+
+class DataError(VcasyncError):
+    """A table or a file cannot be used as it is."""
+
+
+class EstimationError(VcasyncError):
+    """The model cannot be fitted to these data with these options."""
+
+
+class VcasyncWarning(UserWarning):
+    """A result exists, but there is a reason to read it with care."""
+
+
+def warn(message: str) -> None:
+    """Issue a `VcasyncWarning` that points at the caller's line, not at ours."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, VcasyncWarning, stacklevel=level)
+
+
+def one_of(
+    name: str, value: object, choices: Iterable[_T], error: type[VcasyncError] = EstimationError
+) -> _T:
+    """The choice that `value` names, or an error that lists the choices."""
+    options = list(choices)
+    for option in options:
+        if isinstance(value, type(option)) and value == option:
+            return option
+    raise error(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, options))}.")

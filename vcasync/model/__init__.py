@@ -1,0 +1,1 @@
+"""Checks options, picks the backend and runs the dependence check."""

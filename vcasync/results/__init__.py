@@ -1,0 +1,1 @@
+"""The results class, summary, report and storage."""

@@ -1,0 +1,1 @@
+"""Kernels, moments and solves."""

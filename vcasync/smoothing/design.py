@@ -1,0 +1,114 @@
+"""The arrays that every estimator starts from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
+
+ABSENT = -1  # in `Design.factors`: the column has no factor on this clock
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Who was seen when on one clock. Rows are sorted by subject, then by time."""
+
+    subject: IntArray  # (row,)
+    time: FloatArray  # (row,)
+
+    @cached_property
+    def by_time(self) -> tuple[IntArray, FloatArray, IntArray]:
+        """The rows in order of time, with their times and subjects."""
+        order = np.argsort(self.time)
+        return order, self.time[order], self.subject[order]
+
+
+@dataclass(frozen=True)
+class Clock:
+    """One table's visits, and the distinct factors that the design takes from it."""
+
+    name: str
+    timeline: Timeline
+    values: FloatArray  # (factor, row)
+    labels: tuple[str, ...]  # (factor,)
+
+    @property
+    def subject(self) -> IntArray:
+        return self.timeline.subject
+
+    @property
+    def time(self) -> FloatArray:
+        return self.timeline.time
+
+    def take(self, rows: BoolArray | IntArray) -> "Clock":
+        """The same clock with only `rows`, which must keep their order."""
+        timeline = Timeline(self.subject[rows], self.time[rows])
+        return replace(self, timeline=timeline, values=self.values[:, rows])
+
+
+@dataclass(frozen=True)
+class Design:
+    """A regression whose every column is a product of at most one factor from each clock.
+
+    The first clock is the response's, and also carries the baseline covariates. Column j is
+    the product over clocks c of ``clocks[c].values[factors[c, j]]``; the intercept is the
+    column with no factor on any clock. Subjects are numbered from 0 in an order that depends
+    on their data and never on their ids.
+    """
+
+    n_subjects: int
+    clocks: tuple[Clock, ...]
+    response: FloatArray  # (row of the first clock,)
+    names: tuple[str, ...]  # (column,)
+    varying: BoolArray  # (column,)
+    factors: IntArray  # (clock, column)
+    weights: FloatArray | None = None  # (row of the first clock,), positive
+    offset: FloatArray | None = None  # (row of the first clock,)
+
+    @property
+    def is_intercept(self) -> BoolArray:
+        return np.asarray((self.factors == ABSENT).all(axis=0))
+
+    @property
+    def is_asynchronous(self) -> BoolArray:
+        return np.asarray((self.factors[1:] != ABSENT).any(axis=0))
+
+    @property
+    def crosses_clocks(self) -> BoolArray:
+        return np.asarray((self.factors != ABSENT).sum(axis=0) > 1)
+
+    def select(self, columns: BoolArray | IntArray | Sequence[int]) -> "Design":
+        """The design with only `columns`. It keeps every clock."""
+        index = np.arange(len(self.names))[np.asarray(columns)]
+        return replace(
+            self,
+            names=tuple(self.names[j] for j in index),
+            varying=self.varying[index],
+            factors=self.factors[:, index],
+        )
+
+    def take(self, rows: BoolArray | IntArray) -> "Design":
+        """The design with only these response rows. Subjects keep their numbers."""
+        return replace(
+            self,
+            clocks=(self.clocks[0].take(rows), *self.clocks[1:]),
+            response=self.response[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            offset=None if self.offset is None else self.offset[rows],
+        )
+
+    def columns_at(self, rows: Sequence[IntArray]) -> FloatArray:
+        """The columns on tuples of rows, one row from each clock: (column, tuple)."""
+        columns = np.ones((len(self.names), len(rows[0])))
+        for clock, factors, index in zip(self.clocks, self.factors, rows, strict=True):
+            for j in np.flatnonzero(factors != ABSENT):
+                columns[j] *= clock.values[factors[j]][index]
+        return columns
+
+    def on_response_clock(self, columns: FloatArray) -> "Design":
+        """A one-clock design, given every column's value at the response rows: (column, row)."""
+        clock = replace(self.clocks[0], values=columns, labels=self.names)
+        factors = np.where(self.is_intercept, ABSENT, np.arange(len(self.names)))
+        return replace(self, clocks=(clock,), factors=factors[None])

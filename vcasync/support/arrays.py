@@ -1,0 +1,25 @@
+"""Array types and index arithmetic."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.float64]
+IntArray = NDArray[np.intp]
+BoolArray = NDArray[np.bool_]
+
+
+def ranges(start: IntArray, count: IntArray) -> IntArray:
+    """The runs ``start[i], ..., start[i] + count[i] - 1``, end to end."""
+    ends = np.cumsum(count)
+    index = np.repeat(start - (ends - count), count)
+    index += np.arange(len(index))
+    return index
+
+
+def batches(cost: IntArray | FloatArray, budget: float) -> list[slice]:
+    """Consecutive slices that each cost about `budget`, and hold at least one item."""
+    if not len(cost):
+        return []
+    batch = (np.cumsum(cost) - cost) // budget
+    edges = [0, *(np.flatnonzero(np.diff(batch)) + 1).tolist(), len(cost)]
+    return [slice(edges[i], edges[i + 1]) for i in range(len(edges) - 1)]

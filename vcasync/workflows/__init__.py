@@ -1,0 +1,1 @@
+"""The ADNI analysis, data sets, simulation studies and screening."""
