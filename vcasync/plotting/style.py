@@ -1,0 +1,121 @@
+"""What every figure shares: colours, panels, and users' text kept as text."""
+
+from __future__ import annotations
+
+import math
+import re
+import textwrap
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from vcasync.errors import VcasyncError
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+AxesLike: TypeAlias = "Axes | Sequence[Axes] | np.ndarray[Any, Any] | None"
+
+# Okabe and Ito's palette, whose colours stay apart under the common kinds of colour blindness.
+BLUE = "#0072B2"
+RED = "#D55E00"
+GREEN = "#009E73"
+PURPLE = "#CC79A7"
+ORANGE = "#E69F00"
+SKY = "#56B4E9"
+BLACK = "#222222"
+GREY = "#8C8C8C"
+COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, SKY, BLACK)
+
+_TEX = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", ">": "$>$", "|": "$|$"}
+
+_offscreen: ContextVar[bool] = ContextVar("offscreen", default=False)
+
+
+def plain(text: object, width: int | None = None) -> str:
+    """`text` as matplotlib must get it to draw it as written, in lines of `width` characters."""
+    from matplotlib import rcParams
+
+    shown = str(text) if width is None else textwrap.fill(str(text), width, break_on_hyphens=False)
+    if rcParams["text.usetex"]:
+        return re.sub(r"[\\^~<>|#$%&_{}]", lambda found: _TEX.get(found[0], "\\" + found[0]), shown)
+    shown = shown.replace("$", r"\$")
+    # A legend leaves out any label that starts with an underscore.
+    return f" {shown}" if shown.startswith("_") else shown
+
+
+@contextmanager
+def offscreen() -> Iterator[None]:
+    """Inside the block, make figures that pyplot never sees: no window, and nothing to close."""
+    token = _offscreen.set(True)
+    try:
+        yield
+    finally:
+        _offscreen.reset(token)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """An empty figure of that size in inches, which lays itself out."""
+    if _offscreen.get():
+        from matplotlib.figure import Figure
+
+        return Figure(figsize=(width, height), layout="constrained")
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
+def panels(
+    n: int,
+    axes: AxesLike = None,
+    *,
+    columns: int | None = None,
+    size: tuple[float, float] = (3.8, 3.0),
+) -> tuple[Figure, list[Axes]]:
+    """The caller's `axes` once checked, or a new figure of `n` panels, each `size` inches."""
+    if axes is not None:
+        return _given(n, axes)
+    columns = columns or (2 if n == 4 else min(n, 3))
+    rows = math.ceil(n / columns)
+    figure = new_figure(max(size[0] * columns, 5.0), max(size[1] * rows + 0.3, 3.6))
+    grid = figure.add_gridspec(rows, columns)
+    made = [figure.add_subplot(grid[divmod(i, columns)]) for i in range(n)]
+    for ax in made:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, made
+
+
+def _given(n: int, axes: AxesLike) -> tuple[Figure, list[Axes]]:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import SubFigure
+
+    given = list(np.asarray(axes, dtype=object).ravel())
+    if not all(isinstance(ax, Axes) for ax in given):
+        raise VcasyncError(
+            "axes must be a matplotlib Axes, or a list or array of them, as plt.subplots() gives."
+        )
+    if len(given) < n:
+        raise VcasyncError(
+            f"This figure has {n} panels, but axes holds {len(given)}. Give one Axes a panel."
+        )
+    figure = given[0].figure
+    return figure.figure if isinstance(figure, SubFigure) else figure, given[:n]
+
+
+def add_legend(figure: Figure, ax: Axes | None, entries: dict[str, Artist]) -> None:
+    """A legend inside `ax`, or under all the panels if `ax` is None. Labels are users' text."""
+    handles, labels = list(entries.values()), [plain(label, 60) for label in entries]
+    if ax is not None:
+        ax.legend(handles, labels, frameon=False, fontsize="small")
+        return
+    inches = 0.6 + 0.07 * min(max(map(len, entries)), 60)
+    fit = max(int(figure.get_figwidth() / inches), 1)
+    columns = math.ceil(len(entries) / math.ceil(len(entries) / fit))
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize="small"
+    )
