@@ -1,0 +1,159 @@
+"""What summaries and reports are made of. Every string is plain text, escaped when laid out."""
+
+from __future__ import annotations
+
+import io
+import unicodedata
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from vcasync.results.document.wording import MISSING, number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DPI = 160
+_MAX_PIXELS = 16_000  # along a side; browsers refuse much larger images
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    """Running text."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Code:
+    """Source, shown as it is."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Equation:
+    """A line of symbols, as (text, subscript) pieces."""
+
+    pieces: Sequence[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Notes:
+    """A list of sentences, set off from the page if they are warnings."""
+
+    items: Sequence[str]
+    title: str = ""
+    warning: bool = False
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Labelled values."""
+
+    items: Sequence[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells of text. The first `n_labels` columns name the rows; the others hold figures.
+
+    `groups` puts a heading over each column; neighbours with the same heading share it.
+    """
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str = ""
+    note: str = ""
+    n_labels: int = 1
+    groups: Sequence[str] = ()
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, caption: str = "", note: str = "") -> Table:
+        """A frame's cells, with its index as the row labels unless that only counts the rows.
+
+        Floats get four significant digits and strings stay as they are. Two levels of columns
+        become groups.
+        """
+        counts_rows = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
+        names = [] if counts_rows else [str(name or "") for name in frame.index.names]
+        labels = [frame.index.get_level_values(level) for level in range(len(names))]
+        columns = [*labels, *(column for _, column in frame.items())]
+        groups = []
+        if frame.columns.nlevels > 1:
+            groups = [""] * len(names) + [str(name) for name in frame.columns.get_level_values(0)]
+        return cls(
+            header=[*names, *map(str, frame.columns.get_level_values(-1))],
+            rows=[[_cell(value) for value in row] for row in zip(*columns, strict=True)],
+            caption=caption,
+            note=note,
+            n_labels=len(names) or 1,
+            groups=groups,
+        )
+
+    @property
+    def spans(self) -> list[tuple[str, int, int]]:
+        """Each group's heading, first column and number of columns."""
+        starts = [j for j, name in enumerate(self.groups) if not j or name != self.groups[j - 1]]
+        ends = [*starts[1:], len(self.groups)]
+        return [(self.groups[a], a, b - a) for a, b in zip(starts, ends, strict=False)]
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A drawn figure."""
+
+    png: bytes
+    width: int  # on the page, in CSS pixels
+    caption: str
+
+    @classmethod
+    def from_figure(cls, figure: Figure, caption: str) -> Picture:
+        """Draw a matplotlib figure, and close it if pyplot holds it."""
+        buffer = io.BytesIO()
+        width, height = figure.get_size_inches()
+        try:
+            with warnings.catch_warnings():
+                # The caption, which the browser sets, has the names that our fonts cannot draw.
+                warnings.filterwarnings("ignore", "Glyph .* missing from")
+                dpi = min(_DPI, _MAX_PIXELS / max(width, height))
+                figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+        finally:
+            if figure.canvas.manager is not None:
+                import matplotlib.pyplot as plt
+
+                plt.close(figure)
+        return cls(buffer.getvalue(), round(96 * width), caption)
+
+
+Block = Paragraph | Code | Equation | Notes | Facts | Table | Picture
+TextBlock = Notes | Facts | Table  # those that a terminal and LaTeX can show too
+
+
+@dataclass(frozen=True)
+class Section:
+    """Blocks under a heading. A section among the blocks is a subsection."""
+
+    title: str
+    blocks: Sequence[Block | Section]
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that they cannot act on a terminal."""
+    return "".join(
+        ascii(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cs") else char for char in text
+    )
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    if isinstance(value, float | np.floating):
+        return number(float(value))
+    return MISSING if value is None or value is pd.NA or value is pd.NaT else str(value)

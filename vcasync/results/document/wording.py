@@ -1,0 +1,80 @@
+"""Numbers, counts and lists as a reader wants to see them."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+MISSING = "n/a"
+_MAX_DIGITS = 12  # a standard error smaller than this resolves is rounding noise
+
+
+def _exponent(value: float) -> int:
+    return math.floor(math.log10(abs(value)))
+
+
+def _text(value: float, spec: str) -> str:
+    return MISSING if math.isnan(value) else format(value, "z" + spec)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """`value` to `digits` significant digits, with an exponent only if it is tiny or huge."""
+    if math.isfinite(value) and 10 ** (digits - 1) <= abs(value) < 1e10:
+        return _text(value, ".0f")
+    return _text(value, f".{digits}g")
+
+
+def with_error(values: Sequence[float], error: float) -> list[str]:
+    """`values` in one notation, with at least the digits that their standard error resolves."""
+    largest = max((abs(value) for value in values if value and math.isfinite(value)), default=1.0)
+    if not 0 < error < math.inf:
+        error = largest
+    last = max(_exponent(error) - 2, _exponent(largest) - _MAX_DIGITS + 1)
+    if largest >= 1e9 or (last < -7 and largest < 1e-2):
+        return [
+            _text(value, f".{max(_exponent(value) - last, 2)}e")
+            if value and math.isfinite(value)
+            else _text(value, "g")
+            for value in values
+        ]
+    decimals = max(-last, 4 if largest < 1e4 else 0)
+    return [_text(value, f".{decimals}f") for value in values]
+
+
+def times(values: Iterable[float]) -> list[str]:
+    """Times with just the decimals that tell them apart, be they calendar years or seconds."""
+    points = [float(value) for value in values]
+    ordered = sorted(set(points))
+    if len(ordered) < 2:
+        return [_text(point, ".10g") for point in points]
+    step = min(ordered[i + 1] - ordered[i] for i in range(len(ordered) - 1))
+    last = min(_exponent(ordered[-1] - ordered[0]) - 2, _exponent(step))
+    largest = max(map(abs, points))
+    if last < -8 or largest >= 1e13:
+        return [_text(point, f".{_exponent(largest) - last}e") for point in points]
+    decimals = max(-last, 0)
+    while decimals and all(round(p, decimals) == round(p, decimals - 1) for p in points):
+        decimals -= 1
+    return [_text(point, f".{decimals}f") for point in points]
+
+
+def pvalue(value: float, n_draws: int | None = None) -> str:
+    """A p-value; a bound if it is below 0.001, or the least that `n_draws` draws can give."""
+    if n_draws is not None and value < 1.5 / (n_draws + 1):
+        scale = 10.0 ** (_exponent(1 / n_draws) - 1)
+        return f"<{max(math.ceil(round(1 / n_draws / scale, 9)) * scale, 0.001):.2g}"
+    return "<0.001" if value < 0.001 else _text(value, ".3f")
+
+
+def percent(share: float) -> str:
+    """0.95 as ``95%``."""
+    return f"{100 * share:.10g}%"
+
+
+def counted(count: int, noun: str) -> str:
+    """``1 row``, ``1,200 rows``."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(items: Iterable[str]) -> str:
+    """``a``, ``a and b``, ``a, b and c``."""
+    *rest, last = items
+    return f"{', '.join(rest)} and {last}" if rest else last
