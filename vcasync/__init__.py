@@ -1,6 +1,7 @@
 """Regression on longitudinal data whose covariates are not all measured when the response is."""
 
 from vcasync._version import __version__
+from vcasync.data.container import LongitudinalData
 from vcasync.errors import (
     DataError,
     EstimationError,
@@ -13,6 +14,7 @@ __all__ = [
     "DataError",
     "EstimationError",
     "FormulaError",
+    "LongitudinalData",
     "VcasyncError",
     "VcasyncWarning",
     "__version__",

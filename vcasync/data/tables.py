@@ -26,6 +26,11 @@ class Table:
     time_column: str | None
     n_given: int
     dropped: Mapping[str, int]  # reason -> number of rows
+    given_index: pd.Index  # (given row,) the index of the caller's frame, without its names
+
+    def labels(self, rows: IntArray) -> pd.Index:
+        """The caller's index labels for these positions in `frame`."""
+        return self.given_index.take(self.source_row[rows])
 
 
 @dataclass(frozen=True)
@@ -49,3 +54,13 @@ class Tables:
     ids: pd.Index  # (subject,)
     time_scale: TimeScale
     warnings: tuple[str, ...]  # issued when the container was made; reports repeat them
+
+    @property
+    def timed(self) -> list[Table]:
+        """The response's table, and then the other clocks."""
+        return [self.sync, *self.clocks.values()]
+
+    @property
+    def every(self) -> list[Table]:
+        """The tables that have a time, and then the baseline table if there is one."""
+        return self.timed if self.baseline is None else [*self.timed, self.baseline]

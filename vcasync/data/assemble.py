@@ -1,0 +1,238 @@
+"""Check the caller's frames, and sort and index them into `Tables`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vcasync.data.frames import as_pandas, listing, no_such_column, plain_column
+from vcasync.data.ids import number_subjects, require_common_ids
+from vcasync.data.tables import Table, Tables, TimeScale
+from vcasync.data.times import numeric_times, time_values
+from vcasync.errors import DataError
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
+
+ColumnChoice = str | Mapping[str, str]
+_SPAN_RATIO = 20
+
+
+def name_tables(sync: Any, asynchronous: Any, baseline: Any) -> dict[str, Any]:
+    """The three arguments as one mapping from table name to table."""
+    if isinstance(asynchronous, list | tuple):
+        raise DataError("Give several clocks as a mapping, such as {'scans': ..., 'labs': ...}.")
+    if not isinstance(asynchronous, Mapping):
+        asynchronous = {} if asynchronous is None else {"asynchronous": asynchronous}
+    for name in asynchronous:
+        if not isinstance(name, str) or name in {"", "sync", "baseline"}:
+            raise DataError(
+                f"An asynchronous table cannot be named {name!r}. "
+                "Use text other than 'sync' and 'baseline'."
+            )
+    return {"sync": sync, **asynchronous, **({} if baseline is None else {"baseline": baseline})}
+
+
+def column_by_table(option: str, choice: ColumnChoice, tables: list[str]) -> dict[str, str]:
+    """The `id` or `time` option as a column name for each table that needs one.
+
+    A table that a mapping leaves out uses the default, which is the option's own name.
+    """
+    needing = [name for name in tables if option == "id" or name != "baseline"]
+    if isinstance(choice, list | tuple | set) or choice is None:
+        raise DataError(f"{option}= takes a column name, or a mapping from table name to one.")
+    if not isinstance(choice, Mapping):
+        return dict.fromkeys(needing, str(choice))
+    if unknown := [name for name in choice if name not in tables]:
+        raise DataError(
+            f"{option}= names the table {listing(unknown)}, but the tables are "
+            f"{listing(tables, 15)}."
+        )
+    return {name: str(choice.get(name, option)) for name in needing}
+
+
+def _column(frames: Mapping[str, pd.DataFrame], table: str, column: str, option: str) -> pd.Series:
+    if column not in frames[table]:
+        fix = f"Name its {option} column with {option}=, which also takes a mapping by table."
+        raise no_such_column(column, f"table {table!r}", frames[table].columns, fix)
+    return frames[table][column]
+
+
+def _sort_order(subject: IntArray, time: FloatArray) -> IntArray | slice:
+    """The order by subject and then time: a slice if the rows are in that order already."""
+    step = np.diff(subject)
+    if ((step > 0) | ((step == 0) & (time[1:] >= time[:-1]))).all():
+        return slice(None)
+    # Sorting one integer key is several times faster than np.lexsort.
+    by_time = np.argsort(time)
+    key = subject[by_time].astype(np.int64, copy=False) * len(time) + np.arange(len(time))
+    key.sort()
+    return by_time[key % len(time)]
+
+
+def _usable_rows(name: str, unusable: Mapping[str, BoolArray]) -> tuple[IntArray, dict[str, int]]:
+    """The rows that no reason applies to, and how many each reason is the first to remove."""
+    keep, dropped = np.ones_like(next(iter(unusable.values()))), {}
+    for reason, flags in unusable.items():
+        if count := int(np.count_nonzero(keep & flags)):
+            dropped[reason] = count
+            keep &= ~flags
+    if not keep.any():
+        counts = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
+        raise DataError(f"Table {name!r} has no usable row ({counts}). Check those columns.")
+    return np.flatnonzero(keep), dropped
+
+
+def _take(frame: pd.DataFrame, rows: IntArray, ready: Mapping[str, Any]) -> pd.DataFrame:
+    """A copy of some rows with plain dtypes, with the `ready` arrays in place of their columns."""
+    columns = {}
+    for name in frame.columns:
+        values = ready[name] if name in ready else plain_column(frame[name]).array.take(rows)
+        # Naming the dtype stops pandas from turning objects into its own string type.
+        is_object = pd.api.types.is_object_dtype(values.dtype)
+        columns[name] = pd.Series(values, dtype=object if is_object else None, copy=False)
+    return pd.DataFrame(columns, copy=False)
+
+
+def repeated(frame: pd.DataFrame) -> BoolArray:
+    """Which rows equal an earlier one."""
+    try:
+        return frame.duplicated().to_numpy()
+    except TypeError:  # cells that cannot be hashed, such as lists
+        return frame.astype(str).duplicated().to_numpy()
+
+
+def _baseline_table(frame: pd.DataFrame, id_column: str, subject: IntArray, ids: pd.Index) -> Table:
+    rows, dropped = _usable_rows("baseline", {"missing id": subject < 0})
+    rows = rows[np.argsort(subject[rows], kind="stable")]
+    table = _take(frame, rows, {id_column: ids.to_numpy()[subject[rows]]})
+    again = np.append(False, np.diff(subject[rows]) == 0)
+    if again.any():
+        if len(conflicts := np.flatnonzero(again & ~repeated(table))):
+            pair = table.iloc[[conflicts[0] - 1, conflicts[0]]]
+            differing = [name for name in pair.columns if not repeated(pair[[name]])[1]]
+            raise DataError(
+                f"Subject {listing(pair[id_column].iloc[:1])} has baseline rows that differ in "
+                f"{listing(differing)} (subjects with such rows: "
+                f"{len(np.unique(subject[rows[conflicts]])):,}). Keep one row per subject, and "
+                "put what changes over time in a table that has a time column."
+            )
+        dropped["repeat of the subject's row"] = int(again.sum())
+        rows, table = rows[~again], table[~again].reset_index(drop=True)
+    return Table(
+        name="baseline",
+        frame=table,
+        subject=subject[rows],
+        time=np.empty(0),
+        source_row=rows,
+        id_column=id_column,
+        time_column=None,
+        n_given=len(frame),
+        dropped=dropped,
+        given_index=frame.index.copy(deep=True),
+    )
+
+
+def _repeat_warnings(tables: list[Table]) -> list[str]:
+    counts = []
+    for table in tables:
+        tied = (table.subject[1:] == table.subject[:-1]) & (table.time[1:] == table.time[:-1])
+        if tied.any():
+            suspects = table.frame[np.append(tied, False) | np.append(False, tied)]
+            if count := int(repeated(suspects).sum()):
+                counts.append(f"{count:,} in {table.name!r}")
+    message = (
+        f"Some rows repeat another row exactly ({', '.join(counts)}). All are kept, and each "
+        "counts as a measurement. If they are copies, remove them with drop_duplicates()."
+    )
+    return [message] if counts else []
+
+
+def _range_warnings(sync: Table, clocks: list[Table], from_dates: bool) -> list[str]:
+    messages = []
+    start, end = sync.time.min(), sync.time.max()
+    for clock in clocks:
+        low, high = clock.time.min(), clock.time.max()
+        shorter, longer = sorted([end - start, high - low])
+        if low > end or high < start:
+            fault = "do not overlap"
+        elif not from_dates and shorter > 0 and longer >= _SPAN_RATIO * shorter:
+            fault = f"differ {longer / shorter:,.0f}-fold in length"
+        else:
+            continue
+        cause = "dates" if from_dates else "units (days and years, say) or different origins"
+        messages.append(
+            f"Time runs from {start:.6g} to {end:.6g} in 'sync' and from {low:.6g} to {high:.6g} "
+            f"in {clock.name!r}: the ranges {fault}. Check that the tables do not have mixed "
+            f"{cause}."
+        )
+    return messages
+
+
+def _no_origin(scale: TimeScale) -> str:
+    if scale.origin == "first visit":
+        return "no response visit to count time from"
+    return "no origin to count time from"
+
+
+def assemble(
+    given: Mapping[str, Any], id: ColumnChoice, time: ColumnChoice, origin: Any, unit: str | None
+) -> Tables:
+    """The tables that `name_tables` named, checked, copied and sorted."""
+    frames = {name: as_pandas(table, name) for name, table in given.items()}
+    for name, frame in frames.items():
+        if not len(frame):
+            fix = "Check how it was read or filtered" + ("" if name == "sync" else ", or omit it")
+            raise DataError(f"Table {name!r} is empty: it has no rows. {fix}.")
+    id_of = column_by_table("id", id, list(frames))
+    time_of = column_by_table("time", time, list(frames))
+    id_columns = {name: _column(frames, name, column, "id") for name, column in id_of.items()}
+    written = {}
+    for name, column in time_of.items():
+        if column == id_of[name]:
+            raise DataError(f"id= and time= both name {column!r} in table {name!r}. Change one.")
+        written[name] = time_values(_column(frames, name, column, "time"), name).rename(column)
+        if written[name].isna().all():
+            raise DataError(f"Every time in column {column!r} of table {name!r} is missing.")
+
+    subjects = number_subjects(id_columns)
+    require_common_ids(subjects)
+    ids, codes = subjects.ids, subjects.codes
+    baseline = None
+    if "baseline" in frames:
+        baseline = _baseline_table(frames["baseline"], id_of["baseline"], codes["baseline"], ids)
+    times, scale = numeric_times(written, codes, len(ids), frames.get("baseline"), origin, unit)
+
+    timed = []
+    for name, column in time_of.items():
+        unusable = {
+            "missing id": codes[name] < 0,
+            "missing time": written[name].isna().to_numpy(),
+            _no_origin(scale): np.isnan(times[name]),
+        }
+        rows, dropped = _usable_rows(name, unusable)
+        subject, when = codes[name][rows], times.pop(name)[rows]
+        order = _sort_order(subject, when)
+        rows, subject, when = rows[order], subject[order], when[order]
+        ready = {id_of[name]: ids.to_numpy()[subject], column: when}
+        timed.append(
+            Table(
+                name=name,
+                frame=_take(frames[name], rows, ready),
+                subject=subject,
+                time=when,
+                source_row=rows,
+                id_column=id_of[name],
+                time_column=column,
+                n_given=len(frames[name]),
+                dropped=dropped,
+                given_index=frames[name].index.copy(deep=True),
+            )
+        )
+    sync, *clocks = timed
+    from_dates = written["sync"].dtype.kind == "M"
+    warnings = (
+        *subjects.warnings,
+        *_repeat_warnings(timed),
+        *_range_warnings(sync, clocks, from_dates),
+    )
+    return Tables(sync, {clock.name: clock for clock in clocks}, baseline, ids, scale, warnings)

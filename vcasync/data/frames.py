@@ -1,0 +1,146 @@
+"""Any accepted frame, as pandas columns with plain dtypes."""
+
+import os
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from vcasync.errors import DataError
+
+EXACT_INTEGERS = 2**53  # past this, neighbouring integers share a float64
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
+
+
+def listing(values: Iterable[Any], limit: int = 5) -> str:
+    """The first few values, quoted for a message."""
+    shown = []
+    for value in values:
+        if len(shown) == limit:
+            return ", ".join([*shown, "..."])
+        text = repr(value.item() if isinstance(value, np.generic) else value)
+        shown.append(text if len(text) <= 60 else text[:57] + "...")
+    return ", ".join(shown)
+
+
+def no_such_column(column: object, where: str, columns: Iterable[str], fix: str = "") -> DataError:
+    """The error for a column that `where` lacks, with the nearest name."""
+    folded = {name.strip().casefold(): name for name in columns}
+    near = get_close_matches(str(column).strip().casefold(), folded, n=1)
+    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    known = f" The columns are {listing(folded.values(), 15)}." if folded else ""
+    return DataError(f"There is no column {column!r} in {where}.{hint}{known} {fix}".rstrip())
+
+
+def _from_other_library(obj: Any, name: str) -> pd.DataFrame:
+    library = type(obj).__module__.partition(".")[0]
+    if library == "polars" and hasattr(obj, "to_pandas") and hasattr(obj, "columns"):
+        try:
+            # Arrow dtypes keep large integers exact beside missing values.
+            return pd.DataFrame(obj.to_pandas(use_pyarrow_extension_array=True))
+        except ImportError:
+            return pd.DataFrame(obj.to_dict(as_series=False), dtype=object)
+    if library == "pyarrow" and hasattr(obj, "column_names"):
+        return pd.DataFrame(obj.to_pandas(types_mapper=pd.ArrowDtype))
+    if isinstance(obj, Mapping):
+        try:
+            return pd.DataFrame(dict(obj))
+        except (TypeError, ValueError) as error:
+            raise DataError(f"The columns of {name!r} do not make a table: {error}.") from None
+    fix = ""
+    if isinstance(obj, str | os.PathLike):
+        fix = " To read files, use LongitudinalData.from_files."
+    elif hasattr(obj, "collect"):
+        fix = " Call its collect() method first."
+    raise DataError(
+        f"{name!r} must be a pandas or Polars DataFrame, not {type(obj).__name__}.{fix}"
+    )
+
+
+def as_pandas(obj: Any, name: str) -> pd.DataFrame:
+    """`obj` with text for column names and its named index levels as columns too.
+
+    The result may share memory with `obj`, and its index has no names.
+    """
+    source = obj if isinstance(obj, pd.DataFrame) else _from_other_library(obj, name)
+    if isinstance(source.columns, pd.MultiIndex):
+        raise DataError(f"Table {name!r} has several levels of column names. Flatten them first.")
+    names = pd.Index([str(column) for column in source.columns])
+    if names.has_duplicates:
+        repeated = listing(names[names.duplicated()].unique())
+        raise DataError(f"Table {name!r} has several columns named {repeated}. Rename or drop one.")
+    frame = source.copy(deep=False)
+    frame.columns = names
+    frame.index = source.index.set_names([None] * source.index.nlevels)
+    for level, label in enumerate(source.index.names):
+        if label is not None and str(label) not in frame.columns:
+            frame[str(label)] = source.index.get_level_values(level).array
+    return frame
+
+
+def _plain_numbers(column: pd.Series) -> pd.Series:
+    whole = types.is_integer_dtype(column) or types.infer_dtype(column) == "integer"
+    if whole and column.notna().any():
+        present = column.dropna()
+        limit = EXACT_INTEGERS if column.hasnans else np.iinfo(np.int64).max
+        if max(int(present.max()), -int(present.min())) > limit:
+            return column.astype(object).where(column.notna(), np.nan)
+        if not column.hasnans:
+            return column.astype(np.int64)
+    if not column.hasnans and types.infer_dtype(column) == "boolean":
+        return column.astype(bool)
+    if column.dtype == object:
+        column = column.where(column.notna(), np.nan)
+    return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan), index=column.index)
+
+
+def _plain_objects(column: pd.Series) -> pd.Series:
+    kind = types.infer_dtype(column)
+    if column.hasnans:
+        kind = types.infer_dtype(column.dropna())
+        column = column.where(column.notna(), np.nan).astype(object)
+    if kind in _NUMBERS:
+        return _plain_numbers(column)
+    if kind in {"timedelta", "timedelta64"}:
+        return pd.to_timedelta(column)
+    if kind in {"date", "datetime", "datetime64"}:
+        zones = {getattr(value, "tzinfo", None) for value in column.dropna().unique()}
+        try:
+            return pd.to_datetime(column, utc=len(zones) > 1)
+        except (ValueError, TypeError):
+            return column
+    return column
+
+
+def plain_column(column: pd.Series) -> pd.Series:
+    """`column` as float64, int64, bool, object, category, datetime or timedelta; maybe a view."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
+        return column
+    if isinstance(dtype, np.dtype):
+        if dtype in (np.float64, np.int64, np.bool_) or dtype.kind in "mMc":
+            return column
+    elif isinstance(dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    elif isinstance(dtype, pd.SparseDtype):
+        return plain_column(column.sparse.to_dense())
+    elif isinstance(dtype, pd.ArrowDtype) and (
+        dtype.kind in "mM" or hasattr(dtype.pyarrow_dtype, "ordered")
+    ):
+        arrow = column.array.__arrow_array__()  # type: ignore[attr-defined]
+        return pd.Series(arrow.to_pandas(date_as_object=False).array, index=column.index)
+    if dtype.kind in "iufb":
+        return _plain_numbers(column)
+    return _plain_objects(column.astype(object))
+
+
+def plain_frame(obj: Any, name: str) -> pd.DataFrame:
+    """A copy of `obj` with plain dtypes, in which named index levels are columns too."""
+    frame = as_pandas(obj, name)
+    flat = frame.reset_index(drop=True)
+    plain = pd.DataFrame({key: plain_column(flat[key]) for key in flat}, index=flat.index)
+    plain.index = frame.index
+    return plain

@@ -1,0 +1,197 @@
+"""Turn numbers, dates and durations into one numeric time."""
+
+import datetime as dt
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vcasync.data.frames import listing, no_such_column, plain_column
+from vcasync.data.tables import TimeScale
+from vcasync.errors import DataError, one_of
+from vcasync.support.arrays import FloatArray, IntArray
+
+_SECONDS = {
+    "years": 365.25 * 86_400,
+    "months": 365.25 * 86_400 / 12,
+    "weeks": 7 * 86_400.0,
+    "days": 86_400.0,
+    "hours": 3_600.0,
+    "minutes": 60.0,
+    "seconds": 1.0,
+}
+
+
+def _kind(column: pd.Series) -> str:
+    return {"M": "dates", "m": "durations"}.get(column.dtype.kind, "numbers")
+
+
+def time_values(column: pd.Series, table: str) -> pd.Series:
+    """A time column as float64, datetime or timedelta."""
+    where = f"column {column.name!r} of table {table!r}"
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    values = plain_column(column)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = plain_column(values.astype(object))
+    if values.dtype.kind in "mM":
+        return values
+    if values.dtype.kind not in "if":
+        raise DataError(
+            f"The time in {where} must be numbers, dates or durations, but it holds "
+            f"{listing(values.dropna().astype(str).unique())}."
+        )
+    if len(infinite := np.flatnonzero(np.isinf(values.to_numpy()))):
+        raise DataError(
+            f"The time in {where} is infinite in row {listing(values.index[infinite], 1)}. "
+            "Correct it, or set it to NaN to leave the row out."
+        )
+    return values if values.dtype == np.float64 else values.astype(np.float64)
+
+
+def _microseconds(column: pd.Series, universal: bool) -> FloatArray:
+    """Dates since 1970, or durations; exact in float64 for 285 years either way."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = column.dt.tz_convert(None) if universal else column.dt.tz_localize(None)
+    ticks = column.to_numpy().astype(f"{column.dtype.kind}8[us]")
+    return np.where(np.isnat(ticks), np.nan, ticks.view(np.int64))
+
+
+def _on_one_axis(columns: list[pd.Series]) -> list[FloatArray]:
+    """Columns of one kind as numbers. Time zones count only if every column has one."""
+    universal = all(isinstance(column.dtype, pd.DatetimeTZDtype) for column in columns)
+    return [
+        column.to_numpy() if _kind(column) == "numbers" else _microseconds(column, universal)
+        for column in columns
+    ]
+
+
+def _common_kind(columns: Mapping[str, pd.Series]) -> str:
+    kinds = {name: _kind(column) for name, column in columns.items()}
+    for name, kind in kinds.items():
+        if kind != kinds["sync"]:
+            raise DataError(
+                f"Time is in {kinds['sync']} in table 'sync' and in {kind} in table {name!r}. "
+                "Use dates in every table, or numbers in one unit in every table."
+            )
+    return kinds["sync"]
+
+
+def _origin_values(origin: Any, baseline: pd.DataFrame | None, kind: str) -> tuple[str, pd.Series]:
+    """Whether `origin` is a "column" or a "date", and its values."""
+    if isinstance(origin, str) and baseline is not None and origin in baseline:
+        values = time_values(baseline[origin], "baseline")
+        if _kind(values) != kind:
+            raise DataError(
+                f"The origin column {origin!r} holds {_kind(values)}, but time is in {kind}. "
+                "They must be of one kind."
+            )
+        return "column", values
+    if kind != "dates":
+        raise DataError(
+            f"origin={origin!r} is not a baseline column, and time is already in {kind}, not "
+            "dates. Leave origin out, or name the baseline column to subtract from time."
+        )
+    if isinstance(origin, str):
+        try:
+            origin = dt.datetime.fromisoformat(origin.strip())
+        except ValueError:
+            columns = [] if baseline is None else list(baseline.columns)
+            fix = "origin= takes a baseline column, or a date written as YYYY-MM-DD."
+            raise no_such_column(origin, "the baseline table", columns, fix) from None
+    if not isinstance(origin, dt.date | np.datetime64) or pd.isna(origin):
+        raise DataError(f"origin must be a baseline column or a date, not {origin!r}.")
+    return "date", pd.Series([pd.Timestamp(origin)])
+
+
+def _scale(column: str, unit: str | None, origin: str | None, value: str | None) -> TimeScale:
+    if origin is None:
+        if unit is None:
+            return TimeScale(column, None, None, None, f"Time is {column!r}, in its own unit.")
+        label = column if column.casefold() == unit else f"{column} ({unit})"
+        return TimeScale(label, unit, None, None, f"Time is {column!r}, in {unit}.")
+    since = {
+        "first visit": "each subject's first response visit",
+        "column": f"each subject's {value!r}",
+        "date": value,
+    }[origin]
+    return TimeScale(
+        label=f"{unit or column} since {value or origin}",
+        unit=unit,
+        origin=origin,
+        origin_value=value,
+        description=f"Time is {f'in {unit}' if unit else repr(column)} since {since}.",
+    )
+
+
+def numeric_times(
+    columns: Mapping[str, pd.Series],
+    subject: Mapping[str, IntArray],
+    n_subjects: int,
+    baseline: pd.DataFrame | None,
+    origin: Any,
+    unit: str | None,
+) -> tuple[dict[str, FloatArray], TimeScale]:
+    """Every table's time, NaN where it or the subject's origin is missing, and how it is counted.
+
+    `columns` come from `time_values`, and are named as in the caller's frames.
+    """
+    kind = _common_kind(columns)
+    if unit is not None:
+        plural = f"{unit}s" if f"{unit}s" in _SECONDS else unit
+        unit = one_of("time_unit", plural, _SECONDS, DataError)
+    elif kind != "numbers":
+        unit = "years"
+
+    source, value = None, None
+    zero = np.full(n_subjects + 1, np.nan)  # a missing id's code of -1 picks the last
+    if origin is None:
+        times = _on_one_axis(list(columns.values()))
+        if kind == "dates":
+            source = "first visit"
+            np.fmin.at(zero, subject["sync"], times[0])
+    else:
+        source, values = _origin_values(origin, baseline, kind)
+        *times, start = _on_one_axis([*columns.values(), values])
+        if source == "column":
+            value, zero[subject["baseline"]] = origin, start
+        else:
+            value, zero[:] = values.iloc[0].isoformat().removesuffix("T00:00:00"), start[0]
+
+    result = {}
+    for name, time in zip(columns, times, strict=True):
+        elapsed = time if source is None else time - zero[subject[name]]
+        result[name] = elapsed if kind == "numbers" else elapsed / (1e6 * _SECONDS[str(unit)])
+    return result, _scale(str(columns["sync"].name), unit, source, value)
+
+
+def new_times(frame: pd.DataFrame, time_scale: TimeScale, time_column: str) -> FloatArray:
+    """The time of new rows on the scale of a fit. Numbers are taken to be on that scale."""
+    if time_column not in frame:
+        fix = "A prediction needs the time of each row."
+        raise no_such_column(time_column, "the new rows", map(str, frame.columns), fix)
+    values = time_values(frame[time_column], "new rows")
+    kind, origin = _kind(values), time_scale.origin_value
+    if kind == "numbers":
+        return values.to_numpy(copy=True)
+    as_numbers = f"Give {time_column!r} as numbers ({time_scale.label})"
+    if time_scale.unit is None or (kind == "dates" and time_scale.origin is None):
+        raise DataError(f"The new rows hold {kind}, but the model's time did not. {as_numbers}.")
+    per_unit = 1e6 * _SECONDS[time_scale.unit]
+    if time_scale.origin == "column" and origin in frame:
+        start = time_values(frame[origin], "new rows")
+        if _kind(start) != kind:
+            raise DataError(f"{time_column!r} holds {kind} and {origin!r} does not. {as_numbers}.")
+    elif kind == "durations":
+        return _on_one_axis([values])[0] / per_unit
+    elif time_scale.origin == "date":
+        start = pd.Series([pd.Timestamp(str(origin))])
+    else:
+        other = f", or add the column {origin!r}" if origin else ""
+        raise DataError(
+            f"{time_scale.description} The new rows hold dates, but not that starting date. "
+            f"{as_numbers}{other}."
+        )
+    end, zero = _on_one_axis([values, start])
+    return (end - zero) / per_unit
