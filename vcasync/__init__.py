@@ -1,5 +1,6 @@
 """Regression on longitudinal data whose covariates are not all measured when the response is."""
 
+from vcasync import datasets
 from vcasync._version import __version__
 from vcasync.data.container import LongitudinalData
 from vcasync.errors import (
@@ -9,6 +10,7 @@ from vcasync.errors import (
     VcasyncError,
     VcasyncWarning,
 )
+from vcasync.workflows.simulate import simulate
 
 __all__ = [
     "DataError",
@@ -18,4 +20,6 @@ __all__ = [
     "VcasyncError",
     "VcasyncWarning",
     "__version__",
+    "datasets",
+    "simulate",
 ]
