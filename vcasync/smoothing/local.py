@@ -1,0 +1,189 @@
+"""Local polynomial fits: the moments of each window, and the curves that they give."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from vcasync.smoothing.basis import Basis
+from vcasync.smoothing.kernels import Smoother
+from vcasync.smoothing.moments import CellSums, Moments
+from vcasync.smoothing.reweighting import MeanModel, Tuples, reweight
+from vcasync.smoothing.solve import Solution, influence, solve
+from vcasync.smoothing.windows import Windows, support, windows
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray, ranges
+from vcasync.support.limits import require_memory
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some windows and their moments. `tuples` is there only for a family with a link."""
+
+    windows: Windows
+    sums: CellSums
+    moments: Moments
+    tuples: Tuples | None
+    failed: BoolArray  # (time,) separated, or did not converge
+
+
+@dataclass(frozen=True)
+class LocalFit:
+    """Each constant column and the response, regressed on the varying columns at each time."""
+
+    levels: FloatArray  # (varying column, constant column + 1, time); NaN if not identified
+    n_subjects: IntArray  # (time,)
+    failed: BoolArray  # (time,)
+    without_slopes: BoolArray  # (time,)
+    gram: FloatArray  # (varying column, varying column) summed over times
+
+
+@dataclass(frozen=True)
+class LocalCurves:
+    """A local fit with what inference needs, for the design's own coefficients."""
+
+    fit: LocalFit
+    influence: list[sparse.csr_array]  # (varying column,) of (time, subject)
+    leverage: list[sparse.csr_array]  # the same
+    support: FloatArray  # (2, time), see `windows.support`
+
+
+@dataclass(frozen=True)
+class LocalProblem:
+    """The regression in a window, with the constants' coefficients held at `constants`."""
+
+    basis: Basis
+    smoother: Smoother
+    family: MeanModel
+    constants: FloatArray
+
+    @property
+    def k(self) -> int:
+        return self.basis.n_varying * (self.smoother.degree + 1)
+
+    @property
+    def _readout(self) -> FloatArray:
+        return self.basis.transform[: self.basis.n_varying, : self.basis.n_varying]
+
+    def batches(self, times: FloatArray) -> Iterator[Batch]:
+        basis, size = self.basis, self.k + self.basis.n_constant + 1
+        entries = size * (size + 1) // 2
+        for part in windows(
+            basis.timelines,
+            basis.n_subjects,
+            basis.weights,
+            self.smoother,
+            times,
+            per_cell=entries,
+            per_time=entries * size,
+            per_tuple=0 if self.family.is_linear else 2 * size,
+        ):
+            sums = CellSums(basis, self.smoother.degree, part)
+            if self.family.is_linear:
+                yield Batch(part, sums, sums.moments(), None, np.zeros(len(part.bounds) - 1, bool))
+            else:
+                tuples = self._list_tuples(part)
+                moments, failed = reweight(tuples, self.family, basis.n_varying)
+                yield Batch(part, sums, moments, tuples, failed)
+
+    def _list_tuples(self, part: Windows) -> Tuples:
+        n_cells = len(part.subject)
+        factors, powers = self.basis.local_terms(self.smoother.degree)
+        counts = [np.bincount(entries.cell, minlength=n_cells) for entries in part.entries]
+        per_cell = np.prod(counts, axis=0)
+        require_memory(
+            32.0 * factors.shape[1] * per_cell.sum(),
+            "Listing the pairs of visits in one window",
+            "Use a smaller bandwidth, or thin out the subjects with very many visits.",
+        )
+        cell = np.arange(n_cells)
+        chosen: list[IntArray] = []
+        for entries, count in zip(part.entries, counts, strict=True):
+            order = np.argsort(entries.cell, kind="stable")
+            picked = order[ranges((np.cumsum(count) - count)[cell], count[cell])]
+            chosen = [*(np.repeat(earlier, count[cell]) for earlier in chosen), picked]
+            cell = np.repeat(cell, count[cell])
+        rows = [entries.row[index] for entries, index in zip(part.entries, chosen, strict=True)]
+        terms, weight = self.basis.product(factors, rows), np.ones(len(cell))
+        for entries, index, power in zip(part.entries, chosen, powers, strict=True):
+            weight *= entries.weight[index]
+            lag = entries.lag[index]
+            for term in np.flatnonzero(power):
+                terms[term] *= lag ** int(power[term])
+        offset = np.zeros(len(cell)) if self.basis.offset is None else self.basis.offset[rows[0]]
+        bounds = np.concatenate([[0], np.cumsum(per_cell)])
+        return Tuples(
+            terms[:-1], self.constants, terms[-1], weight, offset, bounds, part.bounds, part.subject
+        )
+
+    def _solved(self, times: FloatArray) -> tuple[LocalFit, Iterator[tuple[Batch, Solution]]]:
+        """A fit that is filled in as the iterator beside it is consumed."""
+        p, n = self.basis.n_varying, len(times)
+        fit = LocalFit(
+            np.full((p, self.basis.n_constant + 1, n), np.nan),
+            np.zeros(n, np.intp),
+            np.zeros(n, bool),
+            np.zeros(n, bool),
+            np.zeros((p, p)),
+        )
+
+        def fill() -> Iterator[tuple[Batch, Solution]]:
+            for batch in self.batches(times):
+                solution, where = solve(batch.moments, self.k, p), batch.windows.times
+                levels = np.moveaxis(solution.coefficients[:, :p], 0, -1)
+                fit.levels[:, :, where] = np.where(solution.identified, levels, np.nan)
+                fit.n_subjects[where] = np.diff(batch.windows.bounds)
+                fit.failed[where] = batch.failed
+                fit.without_slopes[where] = solution.identified & ~solution.active[:, -1]
+                fit.gram[:] += solution.gram[:, :p, :p].sum(axis=0)
+                yield batch, solution
+
+        return fit, fill()
+
+    def fit(self, times: FloatArray) -> LocalFit:
+        fit, solved = self._solved(times)
+        for _ in solved:
+            pass
+        return fit
+
+    def curves(self, times: FloatArray, *, jackknife: bool) -> LocalCurves:
+        fit, solved = self._solved(times)
+        mix, p = np.append(-self.constants, 1.0), self.basis.n_varying
+        subjects, backing = [], []
+        values: list[list[FloatArray]] = [[] for _ in range(2 * p)]
+        for batch, solution in solved:
+            both = influence(batch.moments, solution, mix, self._readout, jackknife=jackknife)
+            for pieces, piece in zip(values, (*both[0], *both[1]), strict=True):
+                pieces.append(piece.copy())
+            subjects.append(batch.windows.subject.astype(np.int32))
+            backing.append(support(batch.windows))
+            require_memory(
+                (16.0 * p + 8) * fit.n_subjects.sum(),
+                "Every subject's influence on the curves",
+                "Use fewer grid times, fewer varying terms or a smaller bandwidth.",
+            )
+        bounds = np.concatenate([[0], np.cumsum(fit.n_subjects)]).astype(np.int32)
+        pattern, shape = (np.concatenate(subjects), bounds), (len(times), self.basis.n_subjects)
+        matrices = []
+        while values:  # one at a time, so that the pieces are freed as they are joined
+            matrices.append(sparse.csr_array((np.concatenate(values.pop(0)), *pattern), shape))
+        return LocalCurves(fit, matrices[:p], matrices[p:], np.hstack(backing))
+
+    def sensitivity(self, times: FloatArray, readout: FloatArray) -> list[sparse.csr_array]:
+        """How `readout` times the levels moves with the response: (output,) of (time, row)."""
+        _, solved = self._solved(times)
+        values, rows, counts = [], [], []
+        for batch, solution in solved:
+            entries = batch.windows.entries[0]
+            time = batch.windows.cell_time[entries.cell]
+            outputs = readout @ solution.inverse[:, : self.basis.n_varying]
+            total = np.zeros((len(readout), len(time)))
+            for term in range(self.k):
+                total += outputs[:, :, term].T[:, time] * batch.sums.by_response_row(term)
+            values.append(total)
+            rows.append(entries.row)
+            counts.append(np.bincount(time, minlength=len(outputs)))
+        pattern = (np.concatenate(rows), np.concatenate([[0], np.cumsum(np.concatenate(counts))]))
+        shape = (len(times), len(self.basis.timelines[0].time))
+        # Copies, because SciPy sorts a matrix's indices in place.
+        return [sparse.csr_array((data, *pattern), shape, copy=True) for data in np.hstack(values)]
