@@ -17,6 +17,7 @@ from vcasync.errors import VcasyncError
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 AxesLike: TypeAlias = "Axes | Sequence[Axes] | np.ndarray[Any, Any] | None"
@@ -119,3 +120,17 @@ def add_legend(figure: Figure, ax: Axes | None, entries: dict[str, Artist]) -> N
     figure.legend(
         handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize="small"
     )
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis with round numbers such as 0.5, 1 and 2, not powers of ten."""
+    from matplotlib import ticker
+
+    low, high = sorted(axis.get_data_interval())
+    spread = high / low if low > 0 else math.inf
+    if spread < 8:
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if spread < 500 else (1,)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())

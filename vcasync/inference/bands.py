@@ -1,0 +1,66 @@
+"""Pointwise intervals and simultaneous bands from bootstrap draws."""
+
+import math
+
+import numpy as np
+
+from vcasync.errors import VcasyncError, warn
+from vcasync.inference.curve import Curve
+from vcasync.inference.distributions import t_quantile
+from vcasync.support.arrays import FloatArray
+from vcasync.support.limits import MAX_DRAWS
+
+KINDS = ("studentized", "flat", "pointwise")
+
+
+def _rank(n_draws: int, alpha: float) -> int:
+    """Which of the largest suprema is the 1 − α quantile; zero if there are too few."""
+    return min(math.floor(alpha * (n_draws + 1) + 1e-9), n_draws)
+
+
+def check_draws(n_draws: int, alpha: float) -> None:
+    """Warn if `n_draws` cannot reach the level `alpha`."""
+    if not n_draws:
+        raise VcasyncError(
+            "Simultaneous bands and tests need bootstrap draws, and this fit has none. "
+            "Fit again with n_boot=1000."
+        )
+    if not _rank(n_draws, alpha):
+        enough = math.ceil(min(10 / alpha, MAX_DRAWS + 1))
+        fix = f", or fit again with n_boot={enough}" if enough <= MAX_DRAWS else ""
+        warn(
+            f"alpha={alpha:g} is too small for {n_draws:,} bootstrap draws: no p-value can fall "
+            f"below {1 / (n_draws + 1):.2g}, and simultaneous bands are those of that level, so "
+            f"they are too narrow. Use a larger alpha{fix}."
+        )
+
+
+def suprema(draws: FloatArray, scale: FloatArray) -> FloatArray:
+    """sup |Q(t)| / scale(t) for each draw: (draw,)."""
+    ratio = np.abs(draws)
+    ratio /= scale
+    largest: FloatArray = ratio.max(axis=1, initial=0.0)
+    return largest
+
+
+def _critical_value(sup: FloatArray, alpha: float) -> float:
+    """The order statistic that a supremum exceeds exactly when (1 + count) / (1 + B) ≤ α."""
+    position = len(sup) - max(_rank(len(sup), alpha), 1)
+    return float(np.partition(sup, position)[position])
+
+
+def half_width(curve: Curve, alpha: float, kind: str) -> FloatArray:
+    """How far the band reaches on each side of the estimate: (time,)."""
+    from scipy.special import ndtr
+
+    if kind == "pointwise":
+        width = curve.se * t_quantile(alpha / 2, curve.df)
+    elif kind == "flat":
+        used = curve.informative()
+        critical = _critical_value(suprema(used.draws, np.ones_like(used.se)), alpha)
+        width = np.full(curve.se.shape, critical)
+    else:
+        used = curve.informative()
+        critical = _critical_value(suprema(used.draws, used.se), alpha)
+        width = curve.se * t_quantile(float(ndtr(-critical)), curve.df)
+    return np.where(curve.identified, width, np.nan)

@@ -1,0 +1,41 @@
+"""Linear combinations of coefficients, for contrasts and predictions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vcasync.support.arrays import FloatArray
+
+
+@dataclass(frozen=True)
+class Combination:
+    """a'θ at each of some points, with its standard error and degrees of freedom: (point,)."""
+
+    estimate: FloatArray
+    se: FloatArray
+    df: FloatArray
+
+
+def _quadratic(vector: FloatArray, matrix: FloatArray) -> FloatArray:
+    form: FloatArray = np.einsum("pj,pjk,pk->p", vector, matrix, vector)
+    return form
+
+
+def combine(
+    weights: FloatArray,  # (point, coefficient)
+    estimate: FloatArray,  # (point, coefficient)
+    covariance: FloatArray,  # (point, coefficient, coefficient)
+    leverage_products: FloatArray,  # (point, coefficient, coefficient)
+) -> Combination:
+    """The combination with these weights.
+
+    Its leverages are taken to be those of the coefficients, mixed in proportion to the variance
+    that each brings, which is exact for one coefficient and Satterthwaite's rule for several.
+    """
+    variance = np.maximum(_quadratic(weights, covariance), 0.0)
+    share = weights**2 * np.diagonal(covariance, axis1=1, axis2=2)
+    total = share.sum(axis=1, keepdims=True)
+    share /= np.where(total > 0, total, 1.0)
+    with np.errstate(divide="ignore"):
+        df = 1 / np.abs(_quadratic(share, leverage_products))
+    return Combination((weights * estimate).sum(axis=1), np.sqrt(variance), df)

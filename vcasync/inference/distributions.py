@@ -1,0 +1,62 @@
+"""Student's t and its relatives, where infinite degrees of freedom mean the normal."""
+
+from numbers import Real
+
+import numpy as np
+
+from vcasync.errors import VcasyncError
+from vcasync.support.arrays import FloatArray
+
+# Past this, Student's t is the normal to eight digits, and older SciPy loses accuracy.
+_NORMAL_DF = 1e9
+
+
+def check_alpha(alpha: object) -> float:
+    """`alpha` as a float strictly between 0 and 1."""
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise VcasyncError(
+            f"alpha must be a number between 0 and 1, not {alpha!r}. For 95% confidence, "
+            "give alpha=0.05."
+        )
+    return float(alpha)
+
+
+def t_quantile(tail: float, df: FloatArray) -> FloatArray:
+    """The value that Student's t exceeds with probability `tail`."""
+    from scipy.special import ndtri, stdtrit
+
+    quantile = np.full(df.shape, -ndtri(tail))
+    student = ~(df >= _NORMAL_DF)
+    quantile[student] = -stdtrit(df[student], tail)
+    return quantile
+
+
+def t_pvalue(t: FloatArray, df: FloatArray) -> FloatArray:
+    """The two-sided p-value of `t`."""
+    from scipy.special import ndtr, stdtr
+
+    normal = df >= _NORMAL_DF
+    return 2 * np.where(normal, ndtr(-np.abs(t)), stdtr(np.where(normal, 1.0, df), -np.abs(t)))
+
+
+def t_to_z(t: FloatArray, df: FloatArray) -> FloatArray:
+    """The normal deviate with the tail probability of ``abs(t)``."""
+    from scipy.special import ndtri
+
+    tail = t_pvalue(t, df) / 2
+    nu = np.minimum(df, _NORMAL_DF)
+    # Wallace's (1959) approximation keeps the statistic finite where the tail underflows.
+    far = (8 * nu + 1) / (8 * nu + 3) * np.sqrt(nu * np.log1p(t**2 / nu))
+    return np.where(df >= _NORMAL_DF, np.abs(t), np.where(tail < 1e-300, far, np.abs(ndtri(tail))))
+
+
+def wald_pvalue(estimate: FloatArray, covariance: FloatArray, df: float) -> float:
+    """The F test that all of `estimate` is zero. For one estimate it is the t test."""
+    from scipy.special import chdtrc, fdtrc
+
+    se = np.sqrt(np.diag(covariance))
+    if not (np.isfinite(estimate).all() and (se > 0).all()):
+        return np.nan
+    t, k = estimate / se, len(estimate)
+    square = t @ np.linalg.pinv(covariance / np.outer(se, se), hermitian=True) @ t
+    return float(chdtrc(k, square) if df >= _NORMAL_DF else fdtrc(k, df, square / k))

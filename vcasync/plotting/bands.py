@@ -1,0 +1,155 @@
+"""Curves with their bands."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from vcasync.plotting import style
+from vcasync.support.arrays import FloatArray, IntArray
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SHAPES = {"constant": (style.RED, "--"), "line": (style.GREEN, "-.")}
+_DASHES = ("-", "--", "-.", ":")
+
+
+@dataclass(frozen=True)
+class Band:
+    """A curve and its limits, as they are to be drawn: all (time,)."""
+
+    time: FloatArray
+    segment: IntArray
+    estimate: FloatArray
+    lower: FloatArray
+    upper: FloatArray
+
+
+@dataclass(frozen=True)
+class Panel:
+    """What one set of axes shows."""
+
+    title: str
+    ylabel: str
+    bands: Mapping[str, Band]  # by label, widest first
+    shapes: Mapping[str, FloatArray] = field(default_factory=dict)  # "constant", "line": (time,)
+
+
+def band_label(alpha: float, kind: str) -> str:
+    """The name of a band, for a legend."""
+    name = {"studentized": "simultaneous band", "flat": "flat simultaneous band"}
+    return f"{100 * (1 - alpha):.10g}% {name.get(kind, 'pointwise intervals')}"
+
+
+def runs(segment: IntArray, values: FloatArray) -> list[IntArray]:
+    """The positions of each stretch that has neither a gap nor a NaN."""
+    known = np.flatnonzero(np.isfinite(values))
+    breaks = (np.diff(known) > 1) | (np.diff(segment[known]) != 0)
+    return np.split(known, np.flatnonzero(breaks) + 1) if len(known) else []
+
+
+def _too_short(band: Band, run: IntArray) -> bool:
+    """Whether a stretch would be too thin to see as a line in a shaded area."""
+    return bool(np.ptp(band.time[run]) <= 0.005 * np.ptp(band.time))
+
+
+def _draw_limits(ax: Axes, band: Band, colour: str, opacity: float) -> None:
+    for run in runs(band.segment, band.estimate):
+        time, lower, upper = band.time[run], band.lower[run], band.upper[run]
+        if _too_short(band, run):
+            ax.vlines(time, lower, upper, color=colour, alpha=min(2 * opacity, 1), linewidth=3)
+        else:
+            ax.fill_between(time, lower, upper, color=colour, alpha=opacity, linewidth=0)
+
+
+def _draw_estimate(ax: Axes, band: Band, colour: str, dashes: str = "-") -> Artist:
+    from matplotlib.lines import Line2D
+
+    for run in runs(band.segment, band.estimate):
+        marker = "o" if _too_short(band, run) else ""
+        ax.plot(
+            band.time[run],
+            band.estimate[run],
+            color=colour,
+            linestyle=dashes,
+            linewidth=1.6,
+            marker=marker,
+            markersize=4,
+        )
+    return Line2D([], [], color=colour, linestyle=dashes, linewidth=1.6)
+
+
+def _finish(ax: Axes, panel: Panel, xlabel: str, ratio: bool) -> None:
+    ax.set_title(style.plain(panel.title, 36), fontsize="medium")
+    ax.set_xlabel(style.plain(xlabel, 44))
+    ax.set_ylabel(style.plain(panel.ylabel, 34))
+    limits = np.concatenate([[b.lower, b.upper] for b in panel.bands.values()], axis=None)
+    limits = limits[np.isfinite(limits)]
+    if not len(limits):
+        ax.text(0.5, 0.5, "not identified at any time", ha="center", transform=ax.transAxes)
+        return
+    null = float(ratio)
+    if ratio:
+        ax.set_yscale("log")
+        style.plain_log_ticks(ax.yaxis)
+        limits = np.log(np.maximum(limits, 1e-300))
+    # The line of no effect is left out when reaching it would flatten the curve.
+    if max(limits.min(), -limits.max()) <= 2 * np.ptp(limits):
+        ax.axhline(null, color=style.GREY, linewidth=0.8, zorder=0.5)
+
+
+def plot_bands(
+    panels: Sequence[Panel], *, xlabel: str, ratio: bool, axes: style.AxesLike
+) -> Figure:
+    """A panel for each curve, with one or two bands around it. Ratios get a logarithmic axis."""
+    from matplotlib.patches import Patch
+
+    figure, made = style.panels(len(panels), axes)
+    entries: dict[str, Artist] = {}
+    for ax, panel in zip(made, panels, strict=True):
+        widest = next(iter(panel.bands.values()))
+        entries["estimate"] = _draw_estimate(ax, widest, style.BLUE)
+        for depth, (label, band) in enumerate(panel.bands.items(), start=1):
+            _draw_limits(ax, band, style.BLUE, 0.2)
+            entries[label] = Patch(color=style.BLUE, alpha=1 - 0.8**depth, linewidth=0)
+        for name, values in panel.shapes.items():
+            colour, dashes = _SHAPES[name]
+            (entries[f"best {name}"],) = ax.plot(
+                widest.time, values, color=colour, linestyle=dashes, linewidth=1.3
+            )
+        _finish(ax, panel, xlabel, ratio)
+    style.add_legend(figure, None if axes is None else made[0], entries)
+    return figure
+
+
+def plot_comparison(
+    panels: Sequence[Panel],
+    labels: Sequence[str],
+    *,
+    shading: str,
+    xlabel: str,
+    ratio: bool,
+    axes: style.AxesLike,
+) -> Figure:
+    """A panel for each term, with the curve and band of each labelled fit that has it."""
+    from matplotlib.patches import Patch
+
+    figure, made = style.panels(len(panels), axes)
+    drawn: dict[str, Artist] = {}
+    for ax, panel in zip(made, panels, strict=True):
+        for label, band in panel.bands.items():
+            i = labels.index(label)
+            colour = style.COLOURS[i % len(style.COLOURS)]
+            _draw_limits(ax, band, colour, 0.14)
+            drawn[label] = _draw_estimate(ax, band, colour, _DASHES[i % len(_DASHES)])
+        _finish(ax, panel, xlabel, ratio)
+    entries = {label: drawn[label] for label in labels if label in drawn}
+    entries[shading] = Patch(color=style.GREY, alpha=0.3, linewidth=0)
+    style.add_legend(figure, None if axes is None else made[0], entries)
+    return figure

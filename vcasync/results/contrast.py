@@ -1,0 +1,116 @@
+"""A linear combination of coefficients, as a curve of its own."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from vcasync.errors import VcasyncError
+from vcasync.inference.combination import combine
+from vcasync.results import grid
+from vcasync.results.coefficients import joint_arrays
+from vcasync.results.curves import CurveSet
+from vcasync.results.terms import Names, quoted
+from vcasync.support.arrays import FloatArray
+
+Weight = float | Callable[[Any], Any]
+
+
+class Contrast(CurveSet):
+    """The curve a(t)'γ(t), as `VaryingCoefficientResults.contrast` returns it.
+
+    It has the `curves`, `at`, `bands`, `test_constant`, `test_linear`, `test_zero` and
+    `plot_bands` of a fit, for one term that carries its name. Its degrees of freedom are an
+    approximation from those of its parts.
+    """
+
+    def __init__(self, fit: CurveSet, weights: Mapping[str, Weight], name: str) -> None:
+        fit._names.require_curves("to form a contrast of")
+        if not isinstance(name, str):
+            raise VcasyncError(f"The name of a contrast must be a string, not {name!r}.")
+        by_column = _weights_on_grid(fit, weights)
+        super().__init__(_combined(fit, by_column, name), fit._metadata, Names([name], [], {}))
+        self._parts = list(by_column)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Contrast {self._names.curves[0]!r} of {quoted(self._parts)}, "
+            f"at {self._dataset.sizes['time']} times from {grid.extent(self._dataset)}>"
+        )
+
+    def _ylabel(self, name: str, exponentiate: bool) -> str:
+        # With the intercept in it, a contrast is the odds or the rate itself, not a ratio.
+        label = super()._ylabel("Intercept" if "Intercept" in self._parts else "", exponentiate)
+        return "estimate" if label == "coefficient" else label
+
+
+def _weights_on_grid(fit: CurveSet, weights: Mapping[str, Weight]) -> dict[str, FloatArray]:
+    if not isinstance(weights, Mapping | pd.Series):
+        raise VcasyncError(
+            "A contrast is a mapping from term to weight, such as {'a': 1, 'b': -1}, "
+            f"not {weights!r}."
+        )
+    time = fit._dataset["time"].values
+    by_column: dict[str, FloatArray] = {}
+    for term, weight in weights.items():
+        column, *others = fit._names.columns(term)
+        if others:
+            raise VcasyncError(
+                f"{term!r} has several columns. Give a weight to each one that the contrast "
+                f"needs: {quoted([column, *others])}."
+            )
+        by_column[column] = by_column.get(column, 0.0) + _evaluate(column, weight, time)
+    by_column = {column: values for column, values in by_column.items() if values.any()}
+    if not by_column:
+        raise VcasyncError("The contrast has no weight other than zero. Give a term a weight.")
+    return by_column
+
+
+def _evaluate(term: str, weight: Weight, time: FloatArray) -> FloatArray:
+    given: Any = weight
+    if callable(weight):
+        with np.errstate(all="ignore"):
+            try:
+                given = weight(time.copy())
+            except (TypeError, ValueError):  # a function written for one time at a time
+                given = [weight(t) for t in time]
+    values = np.asarray(given)
+    if values.dtype.kind not in "biuf" or values.shape not in [(), callable(weight) and time.shape]:
+        raise VcasyncError(
+            f"The weight of {term!r} must be a number, or a function that gives a number for "
+            "each time, such as lambda t: t - 2."
+        )
+    values = np.broadcast_to(values, time.shape).astype(float)
+    if not np.isfinite(values).all():
+        raise VcasyncError(
+            f"The weight of {term!r} is not finite at time {grid.some(time[~np.isfinite(values)])}."
+            " Give a weight that is finite at every time of the grid."
+        )
+    return values
+
+
+def _combined(fit: CurveSet, weights: Mapping[str, FloatArray], name: str) -> xr.Dataset:
+    dataset, names = fit._dataset, fit._names
+    used = [[*names.curves, *names.constants].index(column) for column in weights]
+    estimate, covariance, products = joint_arrays(dataset)
+    combination = combine(
+        np.column_stack(list(weights.values())),
+        estimate[:, used],
+        covariance[:, used][:, :, used],
+        products[:, used][:, :, used],
+    )
+    draws = np.zeros((dataset.sizes["draw"], dataset.sizes["time"]))
+    n_subjects = np.full(dataset.sizes["time"], fit._metadata["n_subjects"])
+    for j, weight in zip(used, weights.values(), strict=True):
+        if j < len(names.curves):
+            draws += weight * dataset["draws"].values[:, j]
+            n_subjects = np.minimum(n_subjects, dataset["n_subjects"].values[j])
+        else:
+            draws += weight * dataset["param_draws"].values[:, [j - len(names.curves)]]
+    values = {**vars(combination), "n_subjects": n_subjects}
+    variables: dict[str, Any] = {key: (("term", "time"), row[None]) for key, row in values.items()}
+    variables["draws"] = (("draw", "term", "time"), draws[:, None])
+    coordinates = {key: dataset[key].variable for key in ("time", "segment")}
+    return xr.Dataset(variables, coords={"term": [name], **coordinates})

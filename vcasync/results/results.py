@@ -1,0 +1,341 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import os
+import pickle
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from vcasync.errors import VcasyncError
+from vcasync.estimators.bandwidth import Bandwidth
+from vcasync.formula import capture_context
+from vcasync.inference.distributions import check_alpha, t_pvalue, t_quantile
+from vcasync.results import figures, rows, storage
+from vcasync.results.contrast import Contrast, Weight
+from vcasync.results.curves import CurveSet
+from vcasync.results.dataset import metadata
+from vcasync.results.prediction import Prediction
+from vcasync.results.report import write_report
+from vcasync.results.simplify import simplify
+from vcasync.results.summary import Summary, summarize
+from vcasync.results.terms import Names
+from vcasync.results.tidy import tidy_frame
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from vcasync.model.model import VaryingCoefficientModel
+    from vcasync.plotting.style import AxesLike
+    from vcasync.support.arrays import FloatArray
+
+
+class VaryingCoefficientResults(CurveSet):
+    """A fitted model: curves with bands and tests, constants, predictions and reports.
+
+    `VaryingCoefficientModel.fit` and `load` make one. It never changes: every table and array
+    that it returns is a copy.
+
+    Examples
+    --------
+    >>> import vcasync as vc
+    >>> data = vc.simulate(400, seed=1)
+    >>> res = vc.VaryingCoefficientModel("y ~ tv(x) + tv(async(z))", data).fit()
+    >>> list(res.bands().data_vars)
+    ['estimate', 'lower', 'upper']
+    >>> bool(res.test_constant("z").loc["z", "pvalue"] < 0.05)
+    True
+    """
+
+    def __init__(
+        self,
+        dataset: xr.Dataset,
+        model: VaryingCoefficientModel | None = None,
+        *,
+        trusted: bool = False,
+    ) -> None:
+        fit = metadata(dataset)
+        super().__init__(dataset, fit, Names.of(dataset, fit["terms"]))
+        self._model = model
+        self._trusted = trusted or model is not None
+        self._context: Mapping[str, Any] = {} if model is None else model._context
+        self._unpickled: tuple[str, ...] = ()  # the caller's names that pickling left behind
+
+    @property
+    def model(self) -> VaryingCoefficientModel:
+        """The model that was fitted, with its data. A loaded result has none."""
+        return rows.model_of(self, "The model")
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was written."""
+        return str(self._metadata["formula"])
+
+    @property
+    def method(self) -> str:
+        """The name of the estimator."""
+        return str(self._metadata["method"])
+
+    @property
+    def bandwidth(self) -> Bandwidth:
+        """The bandwidths that were used, in a form that `fit` accepts."""
+        return Bandwidth(**copy.deepcopy(self._metadata["bandwidth"]))
+
+    @property
+    def nobs(self) -> int:
+        """The number of response rows that were used."""
+        return int(self._metadata["nobs"])
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects that were used."""
+        return int(self._metadata["n_subjects"])
+
+    @property
+    def params(self) -> pd.Series[float]:
+        """The constant coefficients."""
+        return self._by_constant(self._dataset["params"].values)
+
+    @property
+    def bse(self) -> pd.Series[float]:
+        """The standard errors of the constant coefficients."""
+        return self._by_constant(self._dataset["bse"].values)
+
+    @property
+    def tvalues(self) -> pd.Series[float]:
+        """The constant coefficients divided by their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series[float]:
+        """Two-sided p-values of the constants: Student's t, or the normal under the sandwich."""
+        df = self._dataset["param_df"].values
+        return self._by_constant(t_pvalue(self.tvalues.to_numpy(), df))
+
+    def conf_int(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Confidence intervals for the constant coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        exponentiate : bool
+            Give odds ratios (logit link) or rate ratios (log link).
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower limit in column 0 and the upper in column 1, as in statsmodels.
+        """
+        params, bse, df = (self._dataset[name].values for name in ("params", "bse", "param_df"))
+        width = bse * t_quantile(check_alpha(alpha) / 2, df)
+        limits = self._scaled(np.column_stack([params - width, params + width]), exponentiate)
+        return pd.DataFrame(limits, index=self._names.constants)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the constant coefficients."""
+        names = self._names.constants
+        return pd.DataFrame(self._dataset["cov_params"].values.copy(), names, names)
+
+    def contrast(self, weights: Mapping[str, Weight], *, name: str = "contrast") -> Contrast:
+        """A linear combination of coefficients, as a curve with its own bands and tests.
+
+        Parameters
+        ----------
+        weights : mapping
+            From the name of a curve or a constant to a number, or to a function of time.
+        name : str
+            What tables and plots call the contrast.
+
+        Returns
+        -------
+        Contrast
+        """
+        return Contrast(self, weights, name)
+
+    def simplify(self, alpha: float = 0.05) -> str:
+        """The formula that the tests suggest.
+
+        A curve stays a curve if `test_constant` rejects. Otherwise it becomes a constant if
+        `test_zero` rejects or its average over time differs from zero, and is dropped if not.
+        A constant is dropped unless it differs from zero. The columns of a factor or a spline
+        go together, the parts of an interaction that stays are kept, and the intercept is left
+        as it is. P-values from refitting the suggestion to the same data are too small.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of each test.
+        """
+        return simplify(self, check_alpha(alpha))
+
+    def predict(self, data: rows.NewData = None) -> pd.Series[float]:
+        """The mean response.
+
+        Parameters
+        ----------
+        data : DataFrame or LongitudinalData, optional
+            Rows that each give a time and a value of every covariate, or a cohort, whose
+            asynchronous columns are carried to its response times. By default, the rows that
+            were fitted.
+
+        Returns
+        -------
+        pandas.Series
+            Indexed like the rows. A missing covariate gives NaN, and so does a time outside the
+            grid or in a gap of it, with one warning.
+        """
+        return rows.predict(self, data)
+
+    def get_prediction(self, data: rows.NewData = None) -> Prediction:
+        """The mean response with standard errors; call `summary_frame` on it for intervals.
+
+        Parameters
+        ----------
+        data : DataFrame or LongitudinalData, optional
+            As in `predict`.
+
+        Returns
+        -------
+        Prediction
+        """
+        return rows.get_prediction(self, data)
+
+    @property
+    def fittedvalues(self) -> pd.Series[float]:
+        """The mean response at the rows that were fitted, indexed like the response's table."""
+        return rows.predict(self, None)
+
+    @property
+    def resid(self) -> pd.Series[float]:
+        """The response minus `fittedvalues`."""
+        return rows.residuals(self)
+
+    def plot_residuals(self, *, axes: AxesLike = None) -> Figure:
+        """Draw the residuals against time, with their local mean, on new axes or on `axes`."""
+        return figures.plot_residuals(self, axes)
+
+    def plot_bandwidth(self, *, axes: AxesLike = None) -> Figure:
+        """Draw the cross-validation loss of each candidate bandwidth, and the one that was used.
+
+        Parameters
+        ----------
+        axes : Axes or array of Axes, optional
+            One for each bandwidth that was cross-validated, and after pointwise
+            cross-validation one more, for the widths over time.
+        """
+        return figures.plot_bandwidth(self, axes)
+
+    def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
+        """The fit in tables, with `as_text`, `as_html` and `as_latex`.
+
+        Parameters
+        ----------
+        alpha, exponentiate
+            As in `conf_int`.
+        """
+        return summarize(self, alpha=check_alpha(alpha), exponentiate=exponentiate)
+
+    def to_xarray(self) -> xr.Dataset:
+        """Everything that the fit keeps, as the Dataset that `save` writes."""
+        return self._dataset.copy(deep=True)
+
+    def to_frame(
+        self, alpha: float = 0.05, kind: str = "studentized", *, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """A tidy table: a row for each curve and time, then a row for each constant.
+
+        Parameters
+        ----------
+        alpha, kind, exponentiate
+            As in `bands`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `term`, `varying`, `time`, `estimate`, `se`, `df`, `n_subjects`, the pointwise limits
+            `ci_lower` and `ci_upper`, a curve's `band_lower` and `band_upper`, and a constant's
+            `pvalue`. With `exponentiate`, the error stays that of the logarithm, as `se_log`.
+        """
+        return tidy_frame(self, alpha, kind, exponentiate)
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write a self-contained HTML report to `path`, and return where it is."""
+        return write_report(self, path)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write a netCDF file that `load` reads, and return where it is. It holds no rows."""
+        return storage.save(self._dataset, path)
+
+    def _by_constant(self, values: FloatArray) -> pd.Series[float]:
+        return pd.Series(values.copy(), index=self._names.constants, dtype=float)
+
+    def __repr__(self) -> str:
+        return (
+            f"<VaryingCoefficientResults {self.formula!r}: {self.method}, "
+            f"{self.n_subjects:,} subjects, {self.nobs:,} response rows>"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # Nothing in a result can change, so a copy may share it all, lambdas included.
+        return self.__copy__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        lost = [name for name, value in self._context.items() if not _pickles(value)]
+        if not lost:
+            return vars(self)
+        context = {name: value for name, value in self._context.items() if name not in lost}
+        model = copy.copy(self._model)
+        if model is not None:
+            model._context = context
+        return vars(self) | {"_model": model, "_context": context, "_unpickled": tuple(lost)}
+
+
+def _pickles(value: object) -> bool:
+    try:
+        pickle.dumps(value)
+    except Exception:  # an object's own __reduce__ may raise anything
+        return False
+    return True
+
+
+def load(path: str | os.PathLike[str], *, trusted: bool = False) -> VaryingCoefficientResults:
+    """Read a result that `VaryingCoefficientResults.save` wrote. Reading runs no code from it.
+
+    Parameters
+    ----------
+    path : str or path
+        The netCDF file.
+    trusted : bool
+        Prediction evaluates the file's formula. By default that may use only formulaic's
+        transforms and NumPy's mathematical functions. True allows any Python code in it, with
+        your own functions as they are defined where you call `load`.
+
+    Returns
+    -------
+    VaryingCoefficientResults
+        With the same summary, bands, tests, contrasts and predictions, but no `model`,
+        `fittedvalues` or `resid`.
+    """
+    if not isinstance(trusted, bool | np.bool_):
+        raise VcasyncError(f"trusted must be True or False, not {trusted!r}.")
+    results = VaryingCoefficientResults(storage.read(path), trusted=bool(trusted))
+    here = inspect.currentframe()
+    if trusted and here is not None and here.f_back is not None:
+        results._context = capture_context(results.formula, here.f_back)
+    return results

@@ -1,0 +1,85 @@
+"""From the names that users give to the coefficients that they mean."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from vcasync.errors import VcasyncError
+
+Terms = str | Iterable[str] | None
+
+
+def quoted(names: Sequence[str], most: int = 12) -> str:
+    """The first few names, for a message."""
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + rest
+
+
+@dataclass(frozen=True)
+class Names:
+    """The curves and constants of a fit, and the columns that each term of its formula has."""
+
+    curves: list[str]
+    constants: list[str]
+    groups: Mapping[str, list[str]]
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset, terms: Iterable[Mapping[str, Any]]) -> "Names":
+        return cls(
+            dataset["term"].values.tolist(),
+            dataset["param"].values.tolist(),
+            {term["label"]: list(term["columns"]) for term in terms},
+        )
+
+    def columns(self, name: object) -> list[str]:
+        """The coefficient of that name, or all those of a factor or a spline."""
+        known = [*self.curves, *self.constants]
+        if isinstance(name, str) and name in known:
+            return [name]
+        if isinstance(name, str) and name in self.groups:
+            return self.groups[name]
+        bare = re.sub(r"\b(?:tv|async)\(|`", "", str(name)).lower()
+        lowered = {option.lower(): option for option in [*known, *self.groups]}
+        near = difflib.get_close_matches(bare, lowered, n=1)
+        hint = f" Did you mean {lowered[near[0]]!r}?" if near else ""
+        raise VcasyncError(
+            f"There is no term {name!r}.{hint} Terms are named without tv() and async(): "
+            f"{quoted(known)}."
+        )
+
+    def select_curves(self, terms: Terms) -> dict[str, list[str]]:
+        """The curves that each of `terms` stands for. None is every curve on its own."""
+        if terms is None:
+            return {name: [name] for name in self.curves}
+        names = [terms] if isinstance(terms, str) or not isinstance(terms, Iterable) else terms
+        chosen = {}
+        for name in names:
+            columns = self.columns(name)
+            if columns[0] in self.constants:
+                fix = "take const(1) out" if name == "Intercept" else "put it inside tv()"
+                raise VcasyncError(
+                    f"{name!r} has a constant coefficient, not a curve. Read it from params, "
+                    f"pvalues and conf_int(), or {fix} in the formula to let it vary."
+                )
+            chosen[str(name)] = columns
+        return chosen
+
+    def to_plot(self, terms: Terms) -> list[str]:
+        """The curves that `terms` stand for, each once, and at least one."""
+        self.require_curves("to plot")
+        chosen = self.select_curves(terms).values()
+        if not chosen:
+            raise VcasyncError("terms is empty. Name a curve, or leave it out to plot them all.")
+        return list(dict.fromkeys(name for columns in chosen for name in columns))
+
+    def require_curves(self, purpose: str) -> None:
+        """Refuse `purpose` if every coefficient is constant."""
+        if not self.curves:
+            raise VcasyncError(
+                f"There is no curve {purpose}: every coefficient of this model is constant. "
+                "Use params, conf_int() and cov_params(), or put a term inside tv()."
+            )
