@@ -1,6 +1,7 @@
 """The container that holds a cohort's tables."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,16 @@ class LongitudinalData:
         self._tables = assemble(given, id, time, origin, time_unit)
         for message in self._tables.warnings:
             warn(message)
+
+    @classmethod
+    def _of(cls, tables: Tables) -> "LongitudinalData":
+        data = cls.__new__(cls)
+        data._tables = tables
+        return data
+
+    def _with_notes(self, *sentences: str) -> "LongitudinalData":
+        """The same data, with more to say about where they came from."""
+        return self._of(replace(self._tables, notes=(*self._tables.notes, *sentences)))
 
     @property
     def sync(self) -> pd.DataFrame:

@@ -26,6 +26,13 @@ def listing(values: Iterable[Any], limit: int = 5) -> str:
     return ", ".join(shown)
 
 
+def as_names(names: object) -> tuple[str, ...]:
+    """One name or several, as a tuple without repeats."""
+    if isinstance(names, Iterable) and not isinstance(names, str):
+        return tuple(dict.fromkeys(map(str, names)))
+    return (str(names),)
+
+
 def no_such_column(column: object, where: str, columns: Iterable[str], fix: str = "") -> DataError:
     """The error for a column that `where` lacks, with the nearest name."""
     folded = {name.strip().casefold(): name for name in columns}

@@ -54,6 +54,8 @@ class Tables:
     ids: pd.Index  # (subject,)
     time_scale: TimeScale
     warnings: tuple[str, ...]  # issued when the container was made; reports repeat them
+    notes: tuple[str, ...] = ()  # sentences on where the data came from and what was done to them
+    from_files: bool = False  # if so, a name also matches a column in another letter case
 
     @property
     def timed(self) -> list[Table]:

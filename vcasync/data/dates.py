@@ -1,0 +1,128 @@
+"""Read dates as people and programs write them, without guessing day from month."""
+
+import datetime as dt
+import re
+from typing import NamedTuple
+
+import pandas as pd
+
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH = {name[:n]: i for i, name in enumerate(_MONTHS.split(), 1) for n in (3, 4, 9)}
+_YEAR, _DAY = r"(?P<year>\d{4}|\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_NAME, _WEEKDAY = r"(?P<name>[a-z]{3,9})\.?", r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_CLOCK = (
+    r"(?:(?:T|:|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?P<second>:\d\d(?:\.\d+)?)?"
+    r" ?(?P<half>[ap]m)? ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?"
+)
+_FORMS = [
+    re.compile(form + _CLOCK, re.IGNORECASE | re.ASCII)
+    for form in (
+        r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
+        rf"(?P<first>\d\d?)[-/.] ?(?P<next>\d\d?)[-/.] ?{_YEAR}",
+        rf"{_WEEKDAY}{_DAY}\.?[-/ ]?{_NAME},?[-/ ]?{_YEAR}",
+        rf"{_WEEKDAY}{_NAME}[-/ ]{_DAY}(?:, ?|[-/ ]){_YEAR}",
+        rf"(?P<year>\d{{4}})[-/ ]{_NAME}[-/ ]{_DAY}",
+    )
+]
+_ISO_WITHOUT_ZONE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)?")
+_SETTLE = "Read the file with dayfirst=True or dayfirst=False, or write dates as YYYY-MM-DD."
+
+
+class DateProblem(Exception):
+    """Why some texts cannot be read as dates, as a phrase that follows a column's name."""
+
+
+class Dates(NamedTuple):
+    """The dates, and whether their years had to be given a century."""
+
+    values: pd.DatetimeIndex
+    short_years: bool
+
+
+def match_date(text: str) -> re.Match[str] | None:
+    """The parts of `text`, if it is written like a date."""
+    for form in _FORMS:
+        if match := form.fullmatch(text):
+            return match if "name" not in form.groupindex or _month(match) else None
+    return None
+
+
+def _month(match: re.Match[str]) -> int | None:
+    return _MONTH.get(match["name"].lower())
+
+
+def _day_comes_first(matches: list[re.Match[str]], dayfirst: bool | None) -> bool:
+    """The order of the dates whose day and month are both numbers before the year."""
+    open_order = [match for match in matches if "first" in match.re.groupindex]
+    if not open_order:
+        return False
+    if year_first := [match for match in matches if "month" in match.re.groupindex]:
+        raise DateProblem(
+            f"mixes dates such as {year_first[0][0]!r} and {open_order[0][0]!r}, as happens when "
+            "a spreadsheet has swapped some days and months. Write them all in one way."
+        )
+    day = next((match for match in open_order if int(match["first"]) > 12), None)
+    month = next((match for match in open_order if int(match["next"]) > 12), None)
+    if day and month:
+        raise DateProblem(
+            f"has dates that fit no one order of day and month ({day[0]!r}, {month[0]!r}). "
+            "Write them all in one way."
+        )
+    if dayfirst is not None:
+        if against := (month if dayfirst else day):
+            raise DateProblem(f"has the date {against[0]!r}, which dayfirst={dayfirst} rules out.")
+        return dayfirst
+    if day and len(day["year"]) == 2:
+        raise DateProblem(
+            f"has dates such as {day[0]!r}, which may start with the day or with the year. "
+            "Read the file with dayfirst=True, or write dates as YYYY-MM-DD."
+        )
+    unclear = next((m for m in open_order if int(m["first"]) != int(m["next"])), None)
+    if unclear and not (day or month):
+        raise DateProblem(
+            f"has dates such as {unclear[0]!r}, and none shows whether the day or the month "
+            f"comes first. {_SETTLE}"
+        )
+    return day is not None
+
+
+def _iso(match: re.Match[str], day_first: bool, this_year: int) -> str:
+    part = match.groupdict()
+    if "first" in part:
+        day, month = (part["first"], part["next"])[:: 1 if day_first else -1]
+    else:
+        day, month = part["day"], part.get("month") or _month(match)
+    year = int(part["year"])
+    if len(part["year"]) == 2:
+        year = this_year - (this_year - year) % 100
+    hour = int(part["hour"] or 0)
+    if part["half"]:
+        hour = hour % 12 + 12 * (part["half"].lower() == "pm")
+    zone = part["zone"] or ""
+    clock = f"{hour:02}:{part['minute'] or '00'}{part['second'] or ':00'}"
+    return f"{year:04}-{month:0>2}-{day:0>2}T{clock}{'Z' if zone.isalpha() else zone}"
+
+
+def parse_dates(texts: list[str], dayfirst: bool | None = None) -> Dates:
+    """The dates that `texts` spell. A two-digit year is the latest that is not in the future."""
+    iso, zoned, short_years = texts, False, False
+    if not all(map(_ISO_WITHOUT_ZONE.fullmatch, texts)):
+        matches = []
+        for text in texts:
+            if (match := match_date(text)) is None:
+                raise DateProblem(f"holds {text!r}, which is not a date. Correct it, or blank it.")
+            matches.append(match)
+        zoned = bool(matches[0]["zone"])
+        if odd := next((match for match in matches if bool(match["zone"]) != zoned), None):
+            raise DateProblem(
+                f"has a time zone on some dates only ({texts[0]!r}, {odd[0]!r}). "
+                "Write them all in one way."
+            )
+        day_first, this_year = _day_comes_first(matches, dayfirst), dt.date.today().year
+        iso = [_iso(match, day_first, this_year) for match in matches]
+        short_years = any(len(match["year"]) == 2 for match in matches)
+    values = pd.to_datetime(iso, format="ISO8601", utc=zoned, errors="coerce")
+    if values.hasnans:
+        text = texts[values.isna().argmax()]
+        raise DateProblem(f"holds {text!r}, which is not a usable date. Correct it, or blank it.")
+    return Dates(values, short_years)

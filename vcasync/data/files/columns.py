@@ -1,0 +1,181 @@
+"""Give a type to each column of text."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vcasync.data.dates import DateProblem, match_date, parse_dates
+from vcasync.data.files.layout import MISSING
+from vcasync.data.files.options import Options, fold
+from vcasync.data.frames import EXACT_INTEGERS
+from vcasync.data.numbers import disagree, readings
+from vcasync.errors import DataError
+from vcasync.support.arrays import FloatArray, IntArray
+
+# Among words these may be levels; among numbers they are gaps. Stata and SAS write ".a" to ".z".
+_GAP = re.compile(r"none|na|n\.a\.|n/a|nan|null|[-–—?]|\.[a-z_]", re.IGNORECASE)
+_INTEGER = re.compile(r"[-+]?\d+", re.ASCII)
+_PADDED = re.compile(r"0\d+")
+_WHOLE_ID = re.compile(r"(0|-?[1-9]\d{0,17}|[1-9]\d{0,2}(?:[, \xa0]\d{3}){1,5})(?:\.0+)?")
+_ROUNDED_ID = re.compile(r"\d[.,]\d+E\+\d\d")
+_WITH_UNIT = re.compile(r"([$€£¥]?) ?([-+−]?[\d.,]*\d)( ?[%$€£°]\D*|\s\D\S*|[^\W\d]{2}\S*|)")
+_MANY_LEVELS = 10
+
+
+@dataclass(frozen=True)
+class _Column:
+    """A column as its distinct texts, which is all that has to be parsed."""
+
+    name: str
+    texts: list[str]
+    codes: IntArray  # (row,) positions in `texts`; -1 where the cell is missing
+
+    def without(self, missing: list[bool]) -> "_Column":
+        if not any(missing):
+            return self
+        keep = ~np.array(missing)
+        position = np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)
+        texts = [text for text, gone in zip(self.texts, missing, strict=True) if not gone]
+        return _Column(self.name, texts, position[self.codes])
+
+    def spread(self, values: Any) -> pd.Series:
+        """One value for each text, as one for each row."""
+        rows = pd.api.extensions.take(values, self.codes, allow_fill=True)
+        return pd.Series(rows, dtype=rows.dtype)
+
+    def as_text(self) -> pd.Series:
+        return self.spread(np.array(self.texts, dtype=object))
+
+
+def _distinct(name: str, cells: pd.Series, missing: frozenset[str]) -> _Column:
+    codes, distinct = pd.factorize(cells.to_numpy(dtype=object))
+    texts = distinct.tolist()
+    return _Column(name, texts, codes).without([text in missing for text in texts])
+
+
+def _ids(column: _Column) -> pd.Series:
+    if rounded := next(filter(_ROUNDED_ID.fullmatch, column.texts), None):
+        raise DataError(
+            f"Column {column.name!r} has ids such as {rounded!r}, whose last digits a spreadsheet "
+            "has rounded away. Export the ids again as text."
+        )
+    whole = [_WHOLE_ID.fullmatch(text) for text in column.texts]
+    if not all(whole):
+        return column.as_text()
+    numbers = [int(re.sub(r"[,\s]", "", match[1])) for match in whole if match]
+    return column.spread(np.array(numbers, dtype=object if -1 in column.codes else np.int64))
+
+
+def _number_readings(column: _Column, notes: list[str]) -> tuple[_Column, dict[str, FloatArray]]:
+    """The column without its gaps, and its readings as numbers; none if it is mostly words."""
+    values = readings(column.texts)
+    unread = np.isnan(next(iter(values.values())))
+    if unread.all() and len(unread) > _MANY_LEVELS:
+        parts = [_WITH_UNIT.fullmatch(text) for text in column.texts]
+        units = {(part[1] + part[3]).strip() if part else "" for part in parts}
+        if len(units) == 1 and (unit := units.pop()):
+            notes.append(f"column {column.name!r} was read as numbers, without the unit {unit!r}")
+            return column, readings([part[2] for part in parts if part])
+    if unread.all():
+        return column, {}
+    gaps = np.zeros_like(unread)
+    gaps[unread] = [bool(_GAP.fullmatch(column.texts[i])) for i in np.flatnonzero(unread)]
+    if (unread & ~gaps).mean() > 0.5:
+        return column, {}
+    return column.without(gaps.tolist()), {mark: read[~gaps] for mark, read in values.items()}
+
+
+def _numbers(column: _Column, values: FloatArray) -> pd.Series:
+    texts = column.texts
+    if np.isnan(values).any():
+        # Left as text, but spelt so that the odd values stand out from the numbers.
+        plain = [
+            text if np.isnan(value) or _INTEGER.fullmatch(text) else repr(value)
+            for text, value in zip(texts, values.tolist(), strict=True)
+        ]
+        return column.spread(np.array(plain, dtype=object))
+    if not all(map(_INTEGER.fullmatch, texts)):
+        return column.spread(values)
+    if any(map(_PADDED.fullmatch, texts)):
+        return column.as_text()
+    largest = np.abs(values).max()
+    if largest < EXACT_INTEGERS:
+        return column.spread(values.astype(np.int64))
+    fits = largest < 2.0**63 and -1 not in column.codes
+    return column.spread(np.array([int(text) for text in texts])) if fits else column.as_text()
+
+
+def _words(column: _Column, options: Options, notes: list[str]) -> pd.Series:
+    """Dates, true and false, or else text."""
+    texts = column.texts
+    if not texts:
+        return pd.Series(np.full(len(column.codes), np.nan))
+    if len(texts) < 7 and {text.lower() for text in texts} <= {"true", "false"}:
+        flags = np.array([text.lower() == "true" for text in texts])
+        return column.spread(flags.astype(float) if -1 in column.codes else flags)
+    if not any(map(match_date, texts[:20])):
+        return column.as_text()
+    present = column.without([bool(_GAP.fullmatch(text)) for text in texts])
+    try:
+        dates = parse_dates(present.texts, options.dayfirst)
+    except DateProblem as problem:
+        if fold(column.name) in options.expected:
+            raise DataError(f"Column {column.name!r} {problem}") from None
+        return column.as_text()
+    if dates.short_years:
+        years = f"{dates.values.year.min()} to {dates.values.year.max()}"
+        notes.append(f"the two-digit years of column {column.name!r} were read as {years}")
+    return present.spread(dates.values.array)
+
+
+def _missing(options: Options) -> frozenset[str]:
+    return MISSING | set(options.na_values)
+
+
+def typed_columns(
+    table: pd.DataFrame, options: Options, usual_decimal: str | None, notes: list[str]
+) -> pd.DataFrame:
+    """A table of text with its numbers, dates and flags converted, and its gaps as NaN."""
+    ids, typed, numeric = set(map(fold, options.ids)), {}, {}
+    for name in table.columns:
+        column = _distinct(name, table[name], _missing(options))
+        if options.as_text:
+            typed[name] = column.as_text()
+        elif fold(name) in ids:
+            typed[name] = _ids(column)
+        else:
+            column, values = _number_readings(column, notes)
+            if values:
+                numeric[name] = column, values
+            else:
+                typed[name] = _words(column, options, notes)
+
+    shown = {mark for _, values in numeric.values() if len(values) == 1 for mark in values}
+    mark = options.decimal or (shown.pop() if len(shown) == 1 else None)
+    for name, (column, values) in numeric.items():
+        unclear = [column.texts[i] for i in np.flatnonzero(disagree(values))]
+        usual = usual_decimal if not any("," in text for text in unclear) else None
+        if not unclear:
+            typed[name] = _numbers(column, next(iter(values.values())))
+        elif settled := mark or usual:
+            typed[name] = _numbers(column, values[settled])
+        elif options.columns is None or fold(name) in options.expected:
+            raise DataError(
+                f"Column {name!r} holds {unclear[0]!r}, and nothing shows whether that mark "
+                "starts the decimals or groups thousands. Name the decimal mark with "
+                "decimal='.' or decimal=','."
+            )
+        else:
+            typed[name] = column.as_text()
+    return pd.DataFrame({name: typed[name] for name in table.columns}, copy=False)
+
+
+def typed_text(name: str, cells: pd.Series, options: Options, notes: list[str]) -> pd.Series:
+    """A column that a binary file declares as text: blanks are missing, and dates are dates."""
+    column = _distinct(name, cells.str.strip(), _missing(options))
+    if fold(name) in set(map(fold, options.ids)):
+        return column.as_text()
+    return _words(column, options, notes)

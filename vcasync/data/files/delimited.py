@@ -1,0 +1,141 @@
+"""Decode a text file and split it into cells."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from vcasync.data.files.layout import Grid
+from vcasync.data.files.options import Options
+from vcasync.errors import DataError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# Another code page read as cp1252 shows as rare signs, signs inside words or runs of accents.
+_NOT_WESTERN = re.compile(
+    r"[^\x00-\x7fÀ-ÿŠšŽžŒœµ°±²³§©®ªº«»¿¡£€¥·½¼¾´–—‘’“”„…•™‰\xa0]|[À-ÿ]{3}|[\x80-\xff]{4}|[³£¥¼¾][^\W\d]"
+)
+_SEPARATORS = "\t;|,"  # a tie goes to the earlier, since commas also sit inside numbers
+_SAMPLE_ROWS = 200
+_CHUNK_ROWS = 50_000
+
+
+def _line_of(data: bytes, position: int) -> int:
+    return data.count(b"\n", 0, position) + 1
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    for offset, encoding in enumerate(["utf-16-be", "utf-16-le"]):
+        half = data[offset:200:2]
+        if half.count(0) > 0.8 * len(half) and 0 not in data[1 - offset : 20 : 2]:
+            return encoding
+    return None
+
+
+def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
+    named = _marked_encoding(data) or encoding
+    try:
+        return data.decode(named or "utf-8")
+    except LookupError:
+        raise DataError(f"encoding={encoding!r} is not a known encoding.") from None
+    except UnicodeDecodeError as error:
+        line = _line_of(data, error.start)
+    if named:
+        raise DataError(f"Line {line} is not valid {named}. Save the file again as UTF-8.")
+    text = data.decode("cp1252", errors="replace")
+    if data.decode("utf-8", errors="ignore").isascii() and not _NOT_WESTERN.search(text):
+        notes.append("it is not UTF-8, and was read as Western European text (cp1252)")
+        return text
+    raise DataError(
+        f"Line {line} is not valid UTF-8, and the file does not say which encoding it uses. Name "
+        "it, such as encoding='cp1252' (Western European), encoding='cp1251' (Cyrillic) or "
+        "encoding='gbk' (Chinese), or save the file again as UTF-8."
+    )
+
+
+def _records(text: str, separator: str) -> Iterator[list[str]]:
+    return csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+
+
+def _field_counts(text: str, separator: str) -> list[int]:
+    sample = islice(_records(text[:100_000], separator), _SAMPLE_ROWS)
+    return [len(record) for record in sample if "".join(record).strip()]
+
+
+def _find_separator(text: str) -> str:
+    """The separator that splits the most rows into the same number of fields."""
+    agreeing = {}
+    for separator in _SEPARATORS:
+        counts = _field_counts(text, separator)
+        split = Counter(count for count in counts if count > 1)
+        agreeing[separator] = max(split.values(), default=0) / max(len(counts), 1)
+    best = max(agreeing, key=agreeing.__getitem__)
+    return best if agreeing[best] > 0.1 else " "
+
+
+def _has_row_names(text: str, separator: str) -> bool:
+    """Whether the header is one field short because R's write.table gave row names no heading."""
+    header, *rows = islice(_records(text[:100_000], separator), 5)
+    lines = text[:100_000].splitlines()
+    return (
+        len(rows) > 0
+        and all(len(row) == len(header) + 1 and row[0].isdecimal() and row[-1] for row in rows)
+        and (separator in " \t" or lines[1].startswith('"'))
+    )
+
+
+def _split(text: str, separator: str) -> Grid:
+    records, chunks, widths = _records(text, separator), [], []
+    while chunk := list(islice(records, _CHUNK_ROWS)):
+        widths.append(np.fromiter(map(len, chunk), np.intp, len(chunk)))
+        chunks.append(pd.DataFrame(chunk, dtype=object))
+    cells = pd.concat(chunks, ignore_index=True)
+    if len(cells) <= text.rstrip("\r\n").count("\n"):
+        _refuse_swallowed_rows(cells, separator, int(np.median(widths[0])))
+    return Grid(cells, np.concatenate(widths), "." if separator == "," else None)
+
+
+def _refuse_swallowed_rows(cells: pd.DataFrame, separator: str, width: int) -> None:
+    for _, column in cells.items():
+        for row, cell in column[column.str.contains("\n", regex=False, na=False)].items():
+            if any(line.count(separator) == width - 1 > 1 for line in cell.split("\n")[1:]):
+                raise DataError(
+                    f"A quotation mark in row {int(str(row)) + 1} is not closed, so the rows "
+                    "after it run into one cell. Close or remove it."
+                )
+
+
+def read_delimited(data: bytes, options: Options, notes: list[str]) -> Grid:
+    """The cells of a CSV or TSV file, as text."""
+    text = _decode(data, options.encoding, notes)
+    for invisible in "\ufeff\u200b\x00\x1a":
+        text = text.replace(invisible, "")
+    if re.search(r"[\x01-\x08]", text[:2_000]) or text.lstrip()[:1] in set("<{"):
+        raise DataError("It is not a table in a known format. Save it as CSV, Excel or Parquet.")
+    text, separator = unicodedata.normalize("NFC", text), options.separator
+    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):
+        text, separator = text[declared.end() :], separator or declared[1]
+    if not text.strip():
+        raise DataError("The file is empty.")
+    try:
+        separator = separator or _find_separator(text)
+        if _has_row_names(text, separator):
+            text = f'""{separator}{text}'
+        return _split(text, separator)
+    except csv.Error as error:
+        raise DataError(f"Its rows cannot be split ({error}). Is a quote left open?") from None

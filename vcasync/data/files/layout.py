@@ -1,0 +1,149 @@
+"""Find the table among a sheet's titles, blank rows and totals."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vcasync.data.dates import match_date
+from vcasync.data.files.options import Options, clean_name, fold
+from vcasync.errors import DataError
+from vcasync.support.arrays import IntArray
+
+MISSING = frozenset(
+    {"", ".", "NA", "N/A", "n/a", "NaN", "nan", "NaT", "NULL", "null", "<NA>", "\\N"}
+    | {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"}
+)
+_HEADER_ROWS = 100
+_NUMBER = re.compile(r"[-+−(]?[\d.,]*\d[\d.,\s]*(?:[eE][-+]?\d+)?[-)]?")
+_TOTAL = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average|gesamt|summe):?", re.IGNORECASE)
+
+
+class Grid(NamedTuple):
+    """A sheet's cells as text, with a row for every line."""
+
+    cells: pd.DataFrame
+    widths: IntArray | None  # (row,) how many fields each line of a text file has
+    usual_decimal: str | None  # the mark to take for "1.234" if nothing else tells
+
+
+def _is_value(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell) or match_date(cell))
+
+
+def _is_word(cell: str) -> bool:
+    return cell not in MISSING and not _is_value(cell)
+
+
+def _stripped(cells: pd.DataFrame) -> pd.DataFrame:
+    strip = np.frompyfunc(lambda cell: cell.strip() if isinstance(cell, str) else "", 1, 1)
+    return pd.DataFrame(strip(cells.to_numpy(dtype=object)), dtype=object)
+
+
+def header_matches(grid: Grid, expected: set[str]) -> int:
+    """The most `expected` names that any one of the first rows holds."""
+    rows = grid.cells.head(_HEADER_ROWS).to_numpy()
+    return max((len(expected & set(map(fold, row))) for row in rows), default=0)
+
+
+def _header_position(rows: list[list[str]], expected: set[str]) -> int:
+    """The first row with the most expected names and, after that, the most different words."""
+    scores = [
+        (len(expected & set(map(fold, row))), len(set(filter(_is_word, row)))) for row in rows
+    ]
+    return scores.index(max(scores))
+
+
+def _is_units_row(body: pd.DataFrame) -> bool:
+    """Whether the first row has only words, some of them above columns of numbers."""
+    first, below = body.iloc[0].tolist(), body.iloc[1:21].to_numpy().T
+    over_numbers = [
+        cell
+        for cell, column in zip(first, below, strict=True)
+        if _is_word(cell) and any(map(_is_value, column)) and not any(map(_is_word, column))
+    ]
+    if not over_numbers or any(map(_is_value, first)):
+        return False
+    # One word among numbers may be a subject's "unknown", unless the row names no subject.
+    return len(over_numbers) > 1 or sum(map(bool, first)) == 1 or over_numbers[0][0] in "(["
+
+
+def _is_footer(row: list[str]) -> bool:
+    filled = [cell for cell in row if cell]
+    if any(_TOTAL.fullmatch(cell) for cell in filled[:1]):
+        return not any(map(_is_word, filled[1:]))
+    return len(row) > len(filled) == 1 and bool(re.match(r"```|#|\S+ +\S+ +\S", filled[0]))
+
+
+def _rows(numbers: list[int]) -> str:
+    shown = ", ".join(str(number + 1) for number in numbers[:5])
+    return f"row{'s' * (len(numbers) > 1)} {shown}{', ...' * (len(numbers) > 5)}"
+
+
+def _data_rows(body: pd.DataFrame, header: list[str], notes: list[str]) -> pd.DataFrame:
+    """`body` without repeats of the header, a row of units, totals and footnotes."""
+    again = (body.to_numpy() == np.array(header, dtype=object)).all(axis=1)
+    if again.any():
+        notes.append(f"the header's repeat in {_rows(body.index[again].tolist())} was left out")
+        body = body[~again]
+    if len(body) > 1 and _is_units_row(body):
+        notes.append(f"{_rows([body.index[0]])} was taken for units or labels, and left out")
+        body = body.iloc[1:]
+    end = len(body)
+    while end > 1 and _is_footer(body.iloc[end - 1].tolist()):
+        end -= 1
+    if end < len(body):
+        notes.append(f"totals or footnotes in {_rows(body.index[end:].tolist())} were left out")
+    return body.iloc[:end]
+
+
+def _check_widths(body: pd.DataFrame, widths: IntArray, header: list[str], top: int) -> list[int]:
+    """Refuse rows that run past the header, and list those that stop short of it."""
+    if (long := (body.iloc[:, widths[top] :] != "").any(axis=1)).any():
+        row = int(long.idxmax())
+        raise DataError(
+            f"Row {row + 1} has {widths[row]} fields, and the header in row {top + 1} has "
+            f"{widths[top]}. Put quotes around values that hold the separator, or name the "
+            "separator, such as separator=';'."
+        )
+    named = max((i + 1 for i, name in enumerate(header) if name), default=0)
+    return body.index[widths[body.index] < named].tolist()
+
+
+def _named_columns(body: pd.DataFrame, header: list[str]) -> pd.DataFrame:
+    """`body` under its names, without empty unnamed columns or a first column of row numbers."""
+    counts, columns = Counter(header), {}
+    for position, name in enumerate(header):
+        column = body.iloc[:, position]
+        if not name:
+            numbers = position == 0 and all(map(str.isdecimal, column)) and column.is_unique
+            if numbers or (column == "").all():
+                continue
+            name = f"column {position + 1}"
+        elif counts[name] > 1:
+            name = f"{name} (column {position + 1})"
+        columns[name] = column
+    return pd.DataFrame(columns, index=body.index, dtype=object, copy=False)
+
+
+def find_table(grid: Grid, options: Options, notes: list[str]) -> pd.DataFrame:
+    """The data rows under the header's names, as text, indexed by their row in the file."""
+    cells = _stripped(grid.cells)
+    cells = cells[(cells.to_numpy() != "").any(axis=1)]
+    if cells.empty:
+        raise DataError("The file is empty.")
+    position = _header_position(cells.head(_HEADER_ROWS).to_numpy().tolist(), options.expected)
+    header, top = [clean_name(cell) for cell in cells.iloc[position]], cells.index[position]
+    if position:
+        notes.append(f"the header is in {_rows([top])}, and what is above it was left out")
+    for name, count in Counter(header).items():
+        if count > 1 and fold(name) in options.expected:
+            raise DataError(f"It has {count} columns named {name!r}. Rename all but one.")
+    body = _data_rows(cells.iloc[position + 1 :], header, notes)
+    if grid.widths is not None and (short := _check_widths(body, grid.widths, header, top)):
+        notes.append(f"the fields that {_rows(short)} lacked at the end were read as missing")
+    table = _named_columns(body, header)
+    table.index = table.index + 1
+    return table

@@ -1,0 +1,60 @@
+"""What the caller says about a file, and how names are matched to its header."""
+
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from vcasync.errors import DataError, one_of
+
+
+def clean_name(name: object) -> str:
+    """A header cell without stray spaces."""
+    return " ".join(unicodedata.normalize("NFC", str(name)).split())
+
+
+def fold(name: object) -> str:
+    """What is left of a name when letter case and stray spaces are ignored."""
+    return clean_name(name).casefold()
+
+
+def renames(header: Collection[str], wanted: Collection[str]) -> dict[str, str]:
+    """For each wanted name that the header lacks, the one column that folds to it, if any."""
+    found = {}
+    for name in wanted:
+        near = [column for column in header if fold(column) == fold(name)]
+        if len(near) == 1 and near[0] not in wanted:
+            found[near[0]] = name
+    return found
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `read_table`."""
+
+    columns: tuple[str, ...] | None = None
+    ids: tuple[str, ...] = ()
+    as_text: bool = False
+    sheet: str | int | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    na_values: tuple[str, ...] = ()
+    hints: tuple[str, ...] = ()  # more names that show which row is the header
+
+    def __post_init__(self) -> None:
+        if self.decimal is not None:
+            one_of("decimal", self.decimal, ".,", DataError)
+        if self.dayfirst is not None:
+            one_of("dayfirst", self.dayfirst, [True, False], DataError)
+        if self.separator is not None and not (
+            isinstance(self.separator, str)
+            and len(self.separator) == 1
+            and self.separator not in '"\r\n'
+        ):
+            raise DataError(f"separator must be one character, not {self.separator!r}.")
+
+    @property
+    def expected(self) -> set[str]:
+        """The folded names that the header is likely to hold."""
+        return {fold(name) for name in (*(self.columns or ()), *self.ids, *self.hints)}

@@ -1,0 +1,66 @@
+"""Read numbers as people and spreadsheets write them."""
+
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from vcasync.support.arrays import BoolArray, FloatArray
+
+_SPACES = " '’"
+
+
+def _grammar(mark: str, other: str) -> re.Pattern[str]:
+    groups = "|".join(rf"(?:{re.escape(gap)}\d{{3}})+" for gap in other + _SPACES)
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{groups}))"
+    digits = rf"(?:{whole}(?:\{mark}\d*)?|\{mark}\d+)(?:e[-+]?\d+)?"
+    return re.compile(rf"[-+]?(?:{digits}|inf|infinity)", re.IGNORECASE | re.ASCII)
+
+
+_OTHER = {".": ",", ",": "."}
+_GRAMMAR = {mark: _grammar(mark, other) for mark, other in _OTHER.items()}
+_TO_PLAIN = {mark: str.maketrans(mark, ".", other + _SPACES) for mark, other in _OTHER.items()}
+_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
+_NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
+_GROUPED = re.compile(r"[-+]?(?:\d+|[1-9]\d{0,2}\.\d{3})")
+
+
+def _tidy(text: str) -> str:
+    if not text.isascii():
+        # NFKC would turn the footnote mark in "12²" into a digit.
+        text = "".join(c if c.isdigit() > c.isdecimal() else _narrow(c) for c in text)
+    negative = _NEGATIVE.fullmatch(text)
+    return f"-{negative[1] or negative[2]}" if negative else text
+
+
+def _narrow(character: str) -> str:
+    return "-" if character in "−–" else unicodedata.normalize("NFKC", character)
+
+
+def _read(texts: list[str], mark: str) -> FloatArray:
+    matches, table = _GRAMMAR[mark].fullmatch, _TO_PLAIN[mark]
+    return np.array([float(t.translate(table)) if matches(t) else np.nan for t in texts])
+
+
+def readings(texts: list[str]) -> dict[str, FloatArray]:
+    """What the texts mean under each decimal mark that reads the most of them; NaN if no number.
+
+    Both marks are there when the texts do not tell, as with "12" or "1,234".
+    """
+    if not _NOT_PLAIN.search("".join(texts)) and not all(map(_GROUPED.fullmatch, texts)):
+        try:
+            return {".": np.array(texts, dtype=object).astype(np.float64)}
+        except ValueError:
+            pass
+    tidy = [_tidy(text) for text in texts]
+    values = {mark: _read(tidy, mark) for mark in _OTHER}
+    unread = {mark: int(np.isnan(read).sum()) for mark, read in values.items()}
+    return {mark: read for mark, read in values.items() if unread[mark] == min(unread.values())}
+
+
+def disagree(values: dict[str, FloatArray]) -> BoolArray:
+    """Where the result of `readings` depends on the decimal mark."""
+    first, *others = values.values()
+    last = others[0] if others else first
+    return np.asarray((first != last) & ~(pd.isna(first) & pd.isna(last)))
