@@ -1,0 +1,78 @@
+"""What a saved result must hold."""
+
+from collections.abc import Mapping
+from types import NoneType
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+_CURVE = ("term", "time")
+_JOINT = ("time", "coefficient", "coefficient_2")
+_VARIABLES = {
+    "time": ("time",),
+    "segment": ("time",),
+    **dict.fromkeys(["estimate", "se", "df", "n_subjects"], _CURVE),
+    "draws": ("draw", *_CURVE),
+    "param_draws": ("draw", "param"),
+    **dict.fromkeys(["params", "bse", "param_df"], ("param",)),
+    **dict.fromkeys(["cov_params", "param_leverage_products"], ("param", "param_2")),
+    **dict.fromkeys(["covariance", "leverage_products"], _JOINT),
+}
+_SEARCH = {
+    **dict.fromkeys(["cv_bandwidth", "cv_loss"], ("cv_step", "cv_candidate")),
+    **dict.fromkeys(["cv_best", "cv_used"], ("cv_step",)),
+}
+
+# A type, a list of one shape, or a mapping of the keys that must be there.
+_METADATA: dict[str, Any] = {
+    **dict.fromkeys(["formula", "response", "method", "method_description", "missing"], str),
+    **dict.fromkeys(["intercept", "kernel", "cov_type", "multiplier", "call"], str),
+    **dict.fromkeys(["n_boot", "nobs", "n_subjects"], int),
+    **dict.fromkeys(["degree", "seed"], (int, NoneType)),
+    **dict.fromkeys(["weights", "offset"], (str, NoneType)),
+    **dict.fromkeys(["encoding", "bandwidth", "bandwidth_source", "versions", "labels"], dict),
+    "notes": [str],
+    "warnings": [str],
+    "terms": [{"label": str, "columns": [str], "varying": bool, "asynchronous": bool}],
+    "usage": {"subjects": {"given": int, "used": int, "dropped": dict}, "tables": dict},
+    "time_scale": {"label": str, "unit": (str, NoneType), "description": str},
+    "family": {"name": str, "link": str},
+}
+
+
+def first_problem(dataset: xr.Dataset, fields: Mapping[str, Any]) -> str | None:
+    """In what way a file's variables and metadata break the format, if they do."""
+    for key, shape in _METADATA.items():
+        if key not in fields or not _has_shape(fields[key], shape):
+            return f"its metadata has no valid '{key}'"
+    for name, dims in (_VARIABLES | (_SEARCH if "cv_step" in dataset.dims else {})).items():
+        found = dataset.variables.get(name)
+        if found is None or found.dims != dims or found.dtype.kind not in "fiu":
+            return f"it has no numeric variable '{name}' over ({', '.join(dims)})"
+
+    labels = fields["labels"]
+    for name, names in labels.items():
+        if not _has_shape(names, [str]) or len(names) != dataset.sizes.get(name):
+            return f"the names along '{name}' do not match its length"
+    curves, constants = labels.get("term"), labels.get("param")
+    if (
+        curves is None
+        or constants is None
+        or labels.get("param_2") != constants
+        or not labels.get("coefficient") == labels.get("coefficient_2") == curves + constants
+    ):
+        return "its coefficients are not named alike throughout"
+    if not (np.diff(dataset["time"].to_numpy()) > 0).all():
+        return "its times do not increase"
+    return None
+
+
+def _has_shape(value: object, shape: Any) -> bool:
+    if isinstance(shape, list):
+        return isinstance(value, list) and all(_has_shape(item, shape[0]) for item in value)
+    if isinstance(shape, dict):
+        return isinstance(value, dict) and all(
+            key in value and _has_shape(value[key], inner) for key, inner in shape.items()
+        )
+    return isinstance(value, shape)
