@@ -1,0 +1,137 @@
+"""All that vcasync takes from formulaic: transforms, contrasts and the rule for full rank."""
+
+import inspect
+from collections.abc import Callable, Iterable, Sequence, Sized
+from dataclasses import dataclass
+from functools import lru_cache
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.materializers import FactorValues, FormulaMaterializer
+from formulaic.materializers.types import EvaluatedFactor
+from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS as FORMULAIC_TRANSFORMS
+from formulaic.transforms import C
+
+from vcasync.formula.parser import too_many_columns
+from vcasync.support.arrays import FloatArray
+from vcasync.support.limits import MAX_DESIGN_COLUMNS
+
+
+def _categorical(
+    data: Any,
+    contrasts: Any = None,
+    *,
+    levels: Iterable[Any] | None = None,
+    spans_intercept: bool = True,
+) -> Any:
+    """formulaic's C(), except that `levels` only sets the order, so an empty one can go."""
+    if levels is not None:
+        order, values = pd.Index(list(levels)), pd.Series(data)
+        codes = order.get_indexer(pd.Index(values))
+        if (unlisted := (codes < 0) & values.notna().to_numpy()).any():
+            raise ValueError(f"{values[unlisted].tolist()[0]!r} is not among the levels listed")
+        data = pd.Series(pd.Categorical.from_codes(codes, order))
+    return C(data, contrasts, spans_intercept=spans_intercept)
+
+
+# formulaic's exp10 raises its argument to the tenth power.
+TRANSFORMS: dict[str, Any] = {
+    **{name: value for name, value in FORMULAIC_TRANSFORMS.items() if name not in ("lag", "Q")},
+    "C": _categorical,
+    "exp10": lambda x: np.power(10.0, x),
+}
+_BASES = [TRANSFORMS[name] for name in ("bs", "cc", "cr", "hashed", "poly")]
+
+
+def is_stock(name: str, value: object) -> bool:
+    """Whether the caller's `name` is only an import of a transform, from formulaic or patsy."""
+    if name not in TRANSFORMS:
+        return False
+    package = str(getattr(value, "__module__", "")).partition(".")[0]
+    return value is FORMULAIC_TRANSFORMS[name] or package == "patsy"
+
+
+def call(
+    state: dict[str, Any], key: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any
+) -> Any:
+    """Call a function of a formula. A stateful one learns into, or reads, ``state[key]``."""
+    if any(function is basis for basis in _BASES):
+        given = inspect.signature(function).bind(*args, **kwargs).arguments
+        for name in ("df", "degree", "knots", "levels"):
+            value = given.get(name)
+            size = len(value) if isinstance(value, Sized) else value
+            if isinstance(size, Real) and abs(float(size)) > MAX_DESIGN_COLUMNS:
+                raise too_many_columns(f"A basis has {name} of size {size}", "Make it smaller.")
+    if getattr(function, "__is_stateful_transform__", False):
+        return function(*args, _state=state.setdefault(key, {}), **kwargs)
+    return function(*args, **kwargs)
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """What an expression gave, without formulaic's wrapper."""
+
+    columns: dict[str, Any]  # the suffix of each column's name -> its values
+    declared_categorical: bool = False
+    spans_intercept: bool = False
+    redundant: str | None = None  # the column of a basis to leave out beside an intercept
+    encoder: Callable[..., Any] | None = None
+
+
+def unwrap(result: Any) -> Evaluated:
+    """Split an expression's result into columns, named as formulaic names them."""
+    metadata = FactorValues(result).__formulaic_metadata__
+    values = result.__wrapped__ if isinstance(result, FactorValues) else result
+    if metadata.kind is Factor.Kind.CATEGORICAL:
+        return Evaluated({"": values}, True, metadata.spans_intercept, encoder=metadata.encoder)
+    if isinstance(values, np.ndarray) and values.ndim == 2:
+        fields = metadata.column_names or range(values.shape[1])
+        values = dict(zip(fields, values.T, strict=True))
+    if not isinstance(values, dict | pd.DataFrame):
+        return Evaluated({"": values})
+    columns = {f"[{field}]": column for field, column in values.items()}
+    return Evaluated(columns, False, metadata.spans_intercept, f"[{metadata.drop_field}]")
+
+
+def contrast_columns(
+    evaluated: Evaluated, levels: Sequence[Any], reduced: bool
+) -> dict[str, FloatArray]:
+    """The suffix of each column that codes a categorical, and its value at every level."""
+    encoder = evaluated.encoder or C([]).__formulaic_metadata__.encoder
+    assert encoder is not None
+    one_each = pd.Categorical.from_codes(np.arange(len(levels)), pd.Index(levels, dtype=object))
+    coded = encoder(one_each, reduced, [], {}, ModelSpec(formula=[], output="numpy"))
+    metadata = coded.__formulaic_metadata__
+    suffixes = [metadata.format.format(name="", field=field) for field in metadata.column_names]
+    return dict(zip(suffixes, np.asarray(coded.__wrapped__, dtype=float).T, strict=True))
+
+
+@lru_cache(maxsize=256)
+def full_rank_blocks(
+    terms: tuple[tuple[int, ...], ...], spans_intercept: tuple[bool, ...]
+) -> tuple[tuple[tuple[tuple[int, bool], ...], ...], ...]:
+    """For each term, its blocks of columns: products of (factor, whether it loses a level).
+
+    Terms of lower order are coded first, across all clocks at once, so that no block repeats
+    what another spans.
+    """
+    factors = [
+        EvaluatedFactor(Factor(str(i)), FactorValues(0, kind="numerical", spans_intercept=spans))
+        for i, spans in enumerate(spans_intercept)
+    ]
+    spanned: set[Any] = set()
+    blocks = {}
+    for term in sorted(terms, key=len):
+        span = FormulaMaterializer._get_scoped_terms_spanned_by_evaled_factors(
+            factors[i] for i in term
+        )
+        blocks[term] = tuple(
+            tuple((int(part.factor.factor.expr), part.reduced) for part in block.factors)
+            for block in FormulaMaterializer._simplify_scoped_terms(span - spanned)
+        )
+        spanned.update(span)
+    return tuple(blocks[term] for term in terms)

@@ -1,0 +1,172 @@
+"""From a formula and tables to the arrays that estimators take."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from vcasync.data.tables import Table, Tables
+from vcasync.errors import DataError, FormulaError, one_of
+from vcasync.formula.checks import refuse_degenerate_columns
+from vcasync.formula.columns import Rows, numbers
+from vcasync.formula.encoding import describe_encoding
+from vcasync.formula.factors import Coded, code_factor, require_finite, response_values
+from vcasync.formula.layout import DesignColumn, Part, lay_out
+from vcasync.formula.parser import Formula, parse
+from vcasync.formula.rows import select_rows
+from vcasync.formula.sources import Locator, Source
+from vcasync.smoothing.design import ABSENT, Clock, Design, Timeline
+from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.limits import require_memory
+
+if TYPE_CHECKING:
+    from vcasync.data.container import LongitudinalData
+
+
+@dataclass(frozen=True)
+class ModelFrame:
+    """A design, and what results need to know of how it was made."""
+
+    design: Design
+    response: str  # as written
+    terms: list[dict[str, Any]]  # JSON; the intercept first, if there is one
+    usage: dict[str, Any]  # JSON: subjects and rows given, used and dropped
+    encoding: dict[str, Any]  # JSON, for `encode_rows`
+    response_rows: IntArray  # each response row's position in the response's table
+    n_incomplete: int  # subjects with a response who have no usable row on some other clock
+    warnings: tuple[str, ...]
+
+
+def build_design(
+    formula: str,
+    data: "LongitudinalData",
+    *,
+    weights: str | None,
+    offset: str | None,
+    missing: str,
+    context: Mapping[str, Any],
+    every_clock: bool,
+) -> ModelFrame:
+    """Evaluate `formula` on each table's own rows.
+
+    With `every_clock`, a subject who is missing from a used clock is left out; otherwise their
+    response rows stay. Transforms and levels are learnt on the rows that are left.
+    """
+    one_of("missing", missing, ("drop", "raise"), DataError)
+    parsed, tables = parse(formula), data._tables
+    locator = Locator(tables, context)
+    response = locator.response(parsed.response)
+    sources = [locator.covariate(factor) for factor in parsed.factors]
+    if weights is not None:
+        locator.option("weights", weights, tables.baseline, "the baseline table")
+    if offset is not None:
+        locator.option("offset", offset, tables.sync, "the response's table")
+    needs = _needs(tables, [response, *sources], weights, offset)
+    selection = select_rows(
+        tables, needs, weights=weights, missing=missing, every_clock=every_clock
+    )
+    rows, visits = selection.rows, selection.rows[tables.sync.name]
+
+    values = response_values(response, rows)
+    coded = [code_factor(source, rows) for source in sources]
+    columns = lay_out(parsed, coded)
+    timed = [table_rows for table_rows in rows.values() if table_rows.table is not tables.baseline]
+    clocks, factors = zip(*(_clock(r, r is visits, columns, coded) for r in timed), strict=True)
+    design = Design(
+        n_subjects=selection.n_subjects,
+        clocks=clocks,
+        response=values,
+        names=tuple(column.name for column in columns),
+        varying=np.array([column.term.varying for column in columns]),
+        factors=np.array(factors, dtype=np.intp),
+        weights=None if weights is None else _option(rows["baseline"], weights)[visits.subject],
+        offset=None if offset is None else _option(visits, offset),
+    )
+    refuse_degenerate_columns(design, parsed.response.label)
+    return ModelFrame(
+        design=design,
+        response=parsed.response.written,
+        terms=_describe_terms(parsed, columns, coded),
+        usage=selection.usage,
+        encoding=describe_encoding(coded, columns, tables, offset),
+        response_rows=visits.index,
+        n_incomplete=selection.n_incomplete,
+        warnings=tuple(locator.warnings.values()),
+    )
+
+
+def _needs(
+    tables: Tables, sources: Sequence[Source], weights: str | None, offset: str | None
+) -> list[tuple[Table, list[str]]]:
+    """The used tables, with the columns to read from each."""
+    names: dict[str, list[str]] = {}
+    for source in sources:
+        names.setdefault(source.table.name, [])
+        for name, home in source.columns.items():
+            if home != "time":
+                names.setdefault(source.table.name if home == "own" else home, []).append(name)
+    for table_name, option in ((tables.sync.name, offset), ("baseline", weights)):
+        if option is not None:
+            names.setdefault(table_name, []).append(option)
+    return [
+        (table, list(dict.fromkeys(names[table.name])))
+        for table in (tables.sync, *tables.clocks.values(), tables.baseline)
+        if table is not None and table.name in names
+    ]
+
+
+def _option(rows: Rows, name: str) -> FloatArray:
+    values = numbers(rows.columns[name], name, "Weights and offsets")
+    require_finite(values, name, rows)
+    return values
+
+
+def _clock(
+    rows: Rows, is_response: bool, columns: Sequence[DesignColumn], coded: Sequence[Coded]
+) -> tuple[Clock, list[int]]:
+    """One table's distinct products of parts, and which of them each column takes."""
+    names = {rows.table.name, "baseline"} if is_response else {rows.table.name}
+    products: dict[frozenset[tuple[int, int]], tuple[int, list[Part]]] = {}
+    taken = []
+    for column in columns:
+        parts = [part for part in column.parts if coded[part.factor].source.table.name in names]
+        key = frozenset((part.factor, part.piece) for part in parts)
+        taken.append(products.setdefault(key, (len(products), parts))[0] if parts else ABSENT)
+    require_memory(8 * len(products) * len(rows.index), "The design", "Use fewer columns.")
+    values = np.ones((len(products), len(rows.index)))
+    labels = tuple(":".join(part.label for part in parts) for _, parts in products.values())
+    for i, parts in products.values():
+        for part in parts:
+            factor = coded[part.factor]
+            piece = factor.piece(part.piece)
+            with np.errstate(over="ignore", invalid="ignore"):
+                values[i] *= piece if factor.source.table is rows.table else piece[rows.subject]
+        if len(parts) > 1:
+            require_finite(values[i], labels[i], rows)
+    return Clock(rows.table.name, Timeline(rows.subject, rows.time), values, labels), taken
+
+
+def _describe_terms(
+    formula: Formula, columns: Sequence[DesignColumn], coded: Sequence[Coded]
+) -> list[dict[str, Any]]:
+    by_factor = dict(zip(formula.factors, coded, strict=True))
+    terms = []
+    for term in formula.terms:
+        tables = [by_factor[f].source.table.name for f in term.factors if f.asynchronous]
+        names = [column.name for column in columns if column.term is term]
+        if not names:
+            raise FormulaError(f"{term.label} adds no column to the other terms. Leave it out.")
+        terms.append(
+            {
+                "label": term.label,
+                "columns": names,
+                "varying": term.varying,
+                "asynchronous": bool(tables),
+                "tables": list(dict.fromkeys(tables)),
+                "factors": [factor.label for factor in term.factors],
+                "written": term.written,
+                "spans_intercept": all(by_factor[f].spans_intercept for f in term.factors),
+            }
+        )
+    return terms

@@ -1,0 +1,104 @@
+"""Reading a column, and saying what is wrong with its values."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vcasync.data.tables import Table
+from vcasync.errors import DataError
+from vcasync.formula.ordering import Column
+from vcasync.formula.sources import describe
+from vcasync.support.arrays import FloatArray, IntArray
+
+_NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of a table, with the columns that the model uses."""
+
+    table: Table
+    index: IntArray  # (row,) positions in the table
+    subject: IntArray  # (row,)
+    time: FloatArray  # (row,); empty for the baseline table
+    columns: dict[str, Column]
+
+
+def locate_row(table: Table, row: int | np.integer[Any]) -> str:
+    """Where to find a row, for a sentence."""
+    place = f"subject {table.frame[table.id_column].iloc[int(row)]}"
+    if table.time_column is not None:
+        place += f", time {table.time[row]:g}"
+    return f"row {table.source_row[row]} of {describe(table)} ({place}; rows count from 0)"
+
+
+def read_column(frame: pd.DataFrame, name: str) -> Column:
+    """A column's values. Whole numbers become floats, whose arithmetic cannot wrap around."""
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise DataError(f"Two columns are called {name!r}. Rename or remove one.")
+    return plain_values(column)
+
+
+def plain_values(column: "pd.Series[Any]") -> Column:
+    """Floats, booleans, a categorical, or whatever else the column holds."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return pd.Categorical(column)
+    values = column.to_numpy()
+    if values.dtype == object and pd.api.types.infer_dtype(values) in _NUMBER_KINDS:
+        return np.where(pd.isna(values), np.nan, values).astype(float)
+    return values.astype(float, copy=False) if values.dtype.kind in "iuf" else values
+
+
+def without_objects(values: Column) -> Column:
+    """Booleans or numbers that were objects only because of the gaps among them."""
+    if values.dtype != object:
+        return values
+    if pd.api.types.infer_dtype(values, skipna=False) == "boolean":
+        return np.asarray(values, dtype=bool)
+    return plain_values(pd.Series(values, dtype=object))
+
+
+def is_numeric(values: Column) -> bool:
+    return values.dtype.kind in "biuf"
+
+
+def refuse_numbers_as_text(values: Column, name: str) -> None:
+    """Refuse a text column that is mostly numbers, and a column of dates."""
+    if values.dtype.kind in "mM" or (
+        values.dtype == object
+        and pd.api.types.infer_dtype(values) in ("date", "datetime", "timedelta")
+    ):
+        raise DataError(
+            f"{name!r} holds dates or durations, which have no unit as a variable. Turn it into "
+            "a number first, such as years since baseline."
+        )
+    if values.dtype != object:
+        return
+    codes, distinct = pd.factorize(np.asarray(values))
+    text = pd.Series([str(value).strip().replace(",", ".") for value in distinct], dtype=object)
+    is_number = pd.to_numeric(text, errors="coerce").notna().to_numpy()
+    if is_number[codes].mean() <= 0.5:
+        return
+    if is_number.all():
+        raise DataError(
+            f"{name!r} holds numbers stored as text, such as {distinct[0]!r}. Convert it with "
+            "pandas.to_numeric, or put it in C() if the numbers are categories."
+        )
+    words = sorted(map(repr, distinct[~is_number]))
+    raise DataError(
+        f"{name!r} holds numbers, but also text in {np.count_nonzero(~is_number[codes]):,} of its "
+        f"rows: {', '.join(words[:5])}{', ...' if len(words) > 5 else ''}. Replace the text with "
+        "numbers or missing values, or put the column in C() if it is categorical."
+    )
+
+
+def numbers(values: Column, name: str, what: str) -> FloatArray:
+    """The values of a column that cannot be categorical."""
+    values = without_objects(values)
+    if not is_numeric(values):
+        refuse_numbers_as_text(values, name)
+        raise DataError(f"{what} must be numbers, but {name!r} holds {values[0]!r}. Convert it.")
+    return np.asarray(values, dtype=float)

@@ -1,0 +1,72 @@
+"""The names in a formula that are not columns: transforms, and the caller's own."""
+
+import builtins
+import importlib
+from collections.abc import Mapping
+from types import FrameType, ModuleType
+from typing import Any
+
+from vcasync.formula.bridge import TRANSFORMS, is_stock
+from vcasync.formula.expression import Reference
+from vcasync.formula.parser import parse
+
+STOCK: dict[str, Any] = {**vars(builtins), **TRANSFORMS}
+
+
+class _Context(dict[str, Any]):
+    """A dictionary whose modules are pickled by name."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        modules = {k: v.__name__ for k, v in self.items() if isinstance(v, ModuleType)}
+        return _restore, ({k: v for k, v in self.items() if k not in modules}, modules)
+
+
+def _restore(values: dict[str, Any], modules: dict[str, str]) -> _Context:
+    return _Context(values | {k: importlib.import_module(v) for k, v in modules.items()})
+
+
+def _references(formula: str) -> list[Reference]:
+    parsed = parse(formula)
+    factors = [parsed.response, *parsed.factors]
+    return [ref for factor in factors for ref in factor.expression.references.values()]
+
+
+def is_callers(reference: Reference, context: Mapping[str, Any]) -> bool:
+    """Whether `context` has something that the name can mean in this role."""
+    name = reference.name
+    if reference.role == "column" or name not in context or is_stock(name, context[name]):
+        return False
+    if reference.role == "owner" and name in ("np", "contr"):
+        return isinstance(context[name], ModuleType)
+    return reference.role != "function" or callable(context[name])
+
+
+def may_be_column(reference: Reference, context: Mapping[str, Any]) -> bool:
+    """Whether a column of this name would be what is meant; `np` in np.log(x) never is."""
+    if reference.role == "owner":
+        is_module = isinstance(context.get(reference.name), ModuleType)
+        return not is_module and reference.name not in ("np", "contr")
+    return reference.role != "function"
+
+
+def capture_context(formula: str, frame: FrameType) -> dict[str, Any]:
+    """The names that `formula` takes from the code running in `frame`."""
+    captured = _Context()
+    for reference in _references(formula):
+        for scope in (frame.f_globals, frame.f_locals):
+            if is_callers(reference, scope):
+                captured[reference.name] = scope[reference.name]
+    return captured
+
+
+def variable_names(formula: str) -> set[str]:
+    """The names in `formula` that could be columns; a contrast such as ``Sum`` is not one."""
+    return {
+        reference.name
+        for reference in _references(formula)
+        if may_be_column(reference, {})
+        and (reference.role == "column" or reference.name not in _CONTRASTS)
+    }
+
+
+_CONTRASTS = ("Treatment", "Poly", "Sum", "Helmert", "Diff")

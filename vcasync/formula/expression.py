@@ -1,0 +1,178 @@
+"""One factor of a formula: a column's name, or a Python expression in columns."""
+
+import ast
+import copy
+import keyword
+import re
+import unicodedata
+import warnings
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal
+
+from vcasync.errors import FormulaError
+
+MARKERS = ("tv", "async", "const")
+STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+_WORD = re.compile(rf"{STRING}|`(?P<quoted>[^`]*)`|(?P<name>[^\W\d]\w*)", re.DOTALL)
+
+# "column" is certainly a column. A "value" or the "owner" of an attribute may be one, or the
+# caller's. A "function" never is, so a column called `scale` leaves scale() alone.
+Role = Literal["column", "value", "owner", "function"]
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A name that an expression uses, and how."""
+
+    name: str
+    role: Role
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """A parsed factor. Every free name in `tree` is a key of `references`."""
+
+    code: str  # normalized, with backticks
+    label: str
+    tree: ast.expr
+    references: dict[str, Reference]
+
+    @property
+    def is_column(self) -> bool:
+        return isinstance(self.tree, ast.Name)
+
+    def names_in(self, node: ast.AST) -> list[str]:
+        """The names under `node` that could be columns."""
+        found = (self.references.get(n.id) for n in ast.walk(node) if isinstance(n, ast.Name))
+        return [ref.name for ref in found if ref and ref.role != "function"]
+
+    def parts(self) -> list[ast.expr]:
+        """The calls and arithmetic in the expression, inner ones first."""
+        return [n for n in ast.walk(self.tree) if isinstance(n, ast.Call | ast.BinOp)][::-1]
+
+
+def quote(name: str) -> str:
+    """A column's name as it must be written in a formula."""
+    if not name or "`" in name:
+        return f"Q({name!r})"
+    return name if _python_keeps(name) else f"`{name}`"
+
+
+def _python_keeps(name: str) -> bool:
+    """Whether Python reads `name` as itself: it turns the micro sign into a Greek mu."""
+    plain = name.isidentifier() and not keyword.iskeyword(name)
+    return plain and unicodedata.is_normalized("NFKC", name)
+
+
+@lru_cache(maxsize=1024)
+def parse_expression(code: str) -> Expression:
+    """Read Python code in which columns may be in backticks or in ``Q()``."""
+    hidden: dict[str, Reference] = {}
+
+    def hide(match: re.Match[str]) -> str:
+        name, quoted = match["name"], match["quoted"]
+        if quoted is not None:
+            reference = Reference(quoted, "column")
+        elif name and (name == "async" or not unicodedata.is_normalized("NFKC", name)):
+            reference = Reference(name, "value")
+        else:
+            return match[0]
+        hidden[alias := f"_vcasync_hidden_{len(hidden)}"] = reference
+        return f" {alias} "
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Python's remarks on escapes such as "\d"
+            tree = ast.parse(f"({_WORD.sub(hide, code)})", mode="eval").body
+        label = _unparse(tree, hidden)
+        names = _Names(tree, hidden, label)
+        aliased = names.alias(tree, "column") if isinstance(tree, ast.Name) else names.visit(tree)
+    except FormulaError:
+        raise
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        reason = error.msg if isinstance(error, SyntaxError) else "it is too involved"
+        raise FormulaError(
+            f"Cannot read {code!r} in the formula: {reason}. Inside a call, a column whose name "
+            "is not a Python name goes in backticks, as in np.log(`body mass`)."
+        ) from None
+    references = {alias: reference for reference, alias in names.aliases.items()}
+    if isinstance(tree, ast.Name):
+        name = references[aliased.id].name
+        return Expression(quote(name), name, aliased, references)
+    return Expression(label, label, aliased, references)
+
+
+def _unparse(tree: ast.expr, hidden: dict[str, Reference]) -> str:
+    shown = copy.deepcopy(tree)
+    for node in ast.walk(shown):
+        if isinstance(node, ast.Name) and (reference := hidden.get(node.id)):
+            node.id = f"`{reference.name}`" if reference.role == "column" else reference.name
+    return ast.unparse(shown)
+
+
+class _Names(ast.NodeTransformer):
+    """Gives each name an alias for each of its roles."""
+
+    def __init__(self, tree: ast.expr, hidden: dict[str, Reference], label: str) -> None:
+        self.hidden, self.label = hidden, label
+        self.aliases: dict[Reference, str] = {}
+        nodes = list(ast.walk(tree))
+        self.local = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
+            node.id for node in nodes if isinstance(node, ast.Name) and type(node.ctx) is ast.Store
+        }
+
+    def alias(self, node: ast.Name, role: Role) -> ast.Name:
+        if node.id in self.local:
+            return node
+        reference = self.hidden.get(node.id, Reference(node.id, role))
+        return self._name(
+            reference if reference.role == "column" else Reference(reference.name, role)
+        )
+
+    def _name(self, reference: Reference) -> ast.Name:
+        alias = self.aliases.setdefault(reference, f"_v{len(self.aliases)}")
+        return ast.Name(alias, ast.Load())
+
+    def visit_Name(self, node: ast.Name) -> ast.Name:
+        return self.alias(node, "value")
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.Attribute:
+        owner = node.value
+        node.value = (
+            self.alias(owner, "owner") if isinstance(owner, ast.Name) else self.visit(owner)
+        )
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        if isinstance(node.func, ast.Name):
+            name = self.hidden.get(node.func.id, Reference(node.func.id, "function")).name
+            if name == "Q":
+                return self._name(Reference(self._quoted(node), "column"))
+            self._refuse(name)
+            node.func = self.alias(node.func, "function")
+        else:
+            node.func = self.visit(node.func)
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(argument) for argument in node.keywords]
+        return node
+
+    def _quoted(self, node: ast.Call) -> str:
+        match node:
+            case ast.Call(args=[ast.Constant(value=str(name))], keywords=[]):
+                return name
+        raise FormulaError(f"In {self.label}, Q() takes one name in quotes, as in Q('body mass').")
+
+    def _refuse(self, name: str) -> None:
+        if name == "lag":
+            raise FormulaError(
+                f"{self.label} would take values from the row above, which may be another "
+                "subject's. Add the lagged column to the table first, as in "
+                "frame.sort_values('time').groupby('id')['x'].shift()."
+            )
+        if name in MARKERS:
+            inner = re.sub(rf"\b{name}\(((?:[^()]|\([^()]*\))*)\)", r"\1", self.label)
+            raise FormulaError(
+                f"{name}() marks whole terms, so it cannot stand inside {self.label}. Write "
+                + ("const(1) as a term of its own." if name == "const" else f"{name}({inner}).")
+            )

@@ -1,0 +1,257 @@
+"""A factor's columns on its own table, and what was learnt to make them."""
+
+import ast
+import copy
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vcasync.errors import DataError, FormulaError, VcasyncError
+from vcasync.formula import bridge
+from vcasync.formula.columns import (
+    Rows,
+    is_numeric,
+    locate_row,
+    refuse_numbers_as_text,
+    without_objects,
+)
+from vcasync.formula.evaluate import as_levels, evaluate
+from vcasync.formula.ordering import Column
+from vcasync.formula.parser import too_many_columns
+from vcasync.formula.sources import Source
+from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.limits import MAX_DESIGN_COLUMNS
+
+_ABOUT_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A factor's distinct columns, its pieces, and the two ways to code it with them."""
+
+    source: Source
+    pieces: list[FloatArray]  # over rows, or over levels if there are any
+    full: dict[str, int]  # name -> piece
+    reduced: dict[str, int]  # beside a term that spans the intercept
+    spans_intercept: bool
+    state: dict[str, Any]
+    row_by_row: bool  # whether a row's value is free of the other rows, given the state
+    levels: list[Any] | None = None
+    codes: IntArray = field(default_factory=lambda: np.empty(0, np.intp))
+
+    def piece(self, index: int) -> FloatArray:
+        """One column, on the rows of the factor's table."""
+        return self.pieces[index] if self.levels is None else self.pieces[index][self.codes]
+
+
+class _Learner:
+    """Evaluates one factor on the rows that the model uses."""
+
+    def __init__(self, source: Source, tables: dict[str, Rows]) -> None:
+        self.source, self.label = source, source.expression.label
+        self.rows, self.baseline = tables[source.table.name], tables.get("baseline")
+        self.state: dict[str, Any] = {}
+        self.columns: dict[str, Column] = {}
+        for name, home in source.columns.items():
+            holder = self.baseline if home == "baseline" and self.baseline else self.rows
+            values = holder.time if home == "time" else without_objects(holder.columns[name])
+            require_finite(values, name, holder)
+            self.columns[name] = values if holder is self.rows else values[self.rows.subject]
+
+    def run(self, columns: dict[str, Column], part: ast.expr | None = None) -> bridge.Evaluated:
+        source = self.source
+        return evaluate(source.expression, columns, source.callers, self.state, part=part)
+
+    def learn(self) -> tuple[bridge.Evaluated, bool]:
+        """The factor's values, and whether each depends on its own row alone."""
+        self._refuse_gap_handling()
+        try:
+            self._learn_on_baseline()
+            result = self.run(self.columns)
+        except FormulaError:
+            self._check_text()
+            self._blame_inner_part()
+            raise
+        if not result.declared_categorical and not all(map(is_numeric, result.columns.values())):
+            self._check_text(result)
+        row_by_row = self.source.expression.is_column or self._is_row_by_row(result)
+        if (row := _first_undefined(result)) is not None:
+            self._blame_inner_part()
+            raise self._undefined(row)
+        return result, row_by_row
+
+    def _refuse_gap_handling(self) -> None:
+        for node in ast.walk(self.source.expression.tree):
+            if isinstance(node, ast.Attribute) and node.attr in _ABOUT_GAPS:
+                raise FormulaError(
+                    f"{self.label} would never see a missing value, because such rows are left "
+                    "out first. Make that column in the table, and name it in the formula."
+                )
+
+    def _learn_on_baseline(self) -> None:
+        """Let center(age) in I(x * center(age)) count each subject once, as it does alone."""
+        if self.baseline is None or self.baseline is self.rows:
+            return
+        expression, homes = self.source.expression, self.source.columns
+        for part in expression.parts():
+            names = [name for name in expression.names_in(part) if name in homes]
+            if names and all(homes[name] == "baseline" for name in names):
+                self._try({n: without_objects(self.baseline.columns[n]) for n in names}, part)
+
+    def _try(
+        self, columns: dict[str, Column], part: ast.expr | None = None
+    ) -> bridge.Evaluated | None:
+        try:
+            return self.run(columns, part)
+        except FormulaError:
+            return None
+
+    def _check_text(self, result: bridge.Evaluated | None = None) -> None:
+        for name, values in self.columns.items():
+            if result is None or values.dtype == object:
+                refuse_numbers_as_text(values, name)
+        for values in result.columns.values() if result else ():
+            if values.dtype.kind in "mM":
+                refuse_numbers_as_text(values, self.label)
+
+    def _agrees(self, result: bridge.Evaluated, rows: IntArray) -> bool:
+        """Whether the factor gives the same values when it is shown only `rows`."""
+        again = self._try({name: values[rows] for name, values in self.columns.items()})
+        if again is None or again.columns.keys() != result.columns.keys():
+            return False
+        return all(_same(v[rows], again.columns[k]) for k, v in result.columns.items())
+
+    def _is_row_by_row(self, result: bridge.Evaluated) -> bool:
+        n_rows = len(self.rows.index)
+        learnt, self.state = self.state, copy.deepcopy(self.state)
+        generator = np.random.default_rng(0)
+        sample = generator.choice(n_rows, min(max(n_rows // 2, 1), 200), replace=False)
+        # One row alone shows a mean or a median of the column, which a sample may share.
+        row_by_row = all(self._agrees(result, rows) for rows in (sample, sample[:1], sample[-1:]))
+        if not row_by_row and not self._agrees(result, generator.permutation(n_rows)):
+            raise FormulaError(
+                f"{self.label} depends on the order of the rows, so it would mix up subjects. "
+                "Make it a column of the table, and name that column in the formula."
+            )
+        self.state = learnt
+        return row_by_row
+
+    def _blame_inner_part(self) -> None:
+        """Find the row at fault in center(np.log(x)), where one zero spoils every row."""
+        for part in self.source.expression.parts():
+            result = self._try(self.columns, part)
+            if result and (row := _first_undefined(result)) is not None:
+                raise self._undefined(row) from None
+
+    def _undefined(self, row: int) -> DataError:
+        given = " and ".join(
+            f"{name!r} is {values[row]:g}" if is_numeric(values) else f"{name!r} is {values[row]!r}"
+            for name, values in self.columns.items()
+        )
+        return DataError(
+            f"{self.label} is infinite or undefined where {given}, in "
+            f"{locate_row(self.rows.table, self.rows.index[row])}. Change the transform, or "
+            "correct the value or set it to missing."
+        )
+
+
+def _same(a: Column, b: Column) -> bool:
+    if is_numeric(a) and is_numeric(b):
+        x, y = np.asarray(a, dtype=float), np.asarray(b, dtype=float)
+        size = np.abs(x[np.isfinite(x)]).max(initial=0)
+        return bool(np.allclose(x, y, rtol=0, atol=1e-7 * size, equal_nan=True))
+    return bool(((np.asarray(a, object) == np.asarray(b, object)) | pd.isna(a) & pd.isna(b)).all())
+
+
+def _first_undefined(result: bridge.Evaluated) -> int | None:
+    for values in result.columns.values():
+        defined = np.isfinite(values) if is_numeric(values) else pd.notna(values)
+        if not defined.all():
+            return int(defined.argmin())
+    return None
+
+
+def require_finite(values: Column, name: str, rows: Rows) -> None:
+    """Refuse an infinite value in a column."""
+    if values.dtype.kind == "f" and (infinite := np.isinf(values)).any():
+        raise DataError(
+            f"{name!r} is infinite in {locate_row(rows.table, rows.index[infinite.argmax()])}. "
+            "Correct the value, or set it to missing."
+        )
+
+
+def response_values(source: Source, tables: dict[str, Rows]) -> FloatArray:
+    """The response, as one column of numbers."""
+    result, _ = _Learner(source, tables).learn()
+    label = source.expression.label
+    if len(result.columns) != 1:
+        raise FormulaError(
+            f"The response {label} has {len(result.columns)} columns, and must have one. "
+            "Fit a model for each."
+        )
+    (values,) = result.columns.values()
+    if result.declared_categorical or not is_numeric(values):
+        example = as_levels(values)[1][-1]
+        inner = source.expression.code if source.expression.is_column else "y"
+        raise FormulaError(
+            f"The response {label} is categorical, and must be numbers or booleans. For a binary "
+            f"outcome write I({inner} == {example!r}) ~ ..., with family='binomial'."
+        )
+    return np.asarray(values, dtype=float)
+
+
+def code_factor(source: Source, tables: dict[str, Rows]) -> Coded:
+    """Evaluate a covariate on the used rows of its table."""
+    learner = _Learner(source, tables)
+    result, row_by_row = learner.learn()
+    label = source.expression.label
+    if not result.declared_categorical and all(map(is_numeric, result.columns.values())):
+        pieces = [np.asarray(values, dtype=float) for values in result.columns.values()]
+        full = {label + suffix: i for i, suffix in enumerate(result.columns)}
+        reduced = {name: i for name, i in full.items() if name != f"{label}{result.redundant}"}
+        if not pieces:
+            raise FormulaError(f"{label} gives no column. Raise its degree, or leave it out.")
+        spans = result.spans_intercept
+        return Coded(source, pieces, full, reduced, spans, learner.state, row_by_row)
+    if len(result.columns) != 1 or next(iter(result.columns.values())).dtype.kind == "c":
+        raise FormulaError(f"{label} must give real numbers, or one column of categories.")
+    codes, levels = as_levels(*result.columns.values())
+    pieces, full, reduced = _contrasts(label, result, levels)
+    spans = result.spans_intercept or not result.declared_categorical
+    return Coded(source, pieces, full, reduced, spans, learner.state, row_by_row, levels, codes)
+
+
+def _contrasts(
+    label: str, result: bridge.Evaluated, levels: list[Any]
+) -> tuple[list[FloatArray], dict[str, int], dict[str, int]]:
+    if len(levels) > MAX_DESIGN_COLUMNS:
+        raise too_many_columns(
+            f"{label} has {len(levels):,} levels", "Merge levels, or use it as a number."
+        )
+    if len(levels) == 1:
+        raise DataError(
+            f"{label} is constant: it is {levels[0]!r} in every row that is used. "
+            "Leave it out of the formula."
+        )
+    if len(set(map(str, levels))) < len(levels):
+        raise DataError(
+            f"Two levels of {label} would get one name, as the number 1 and the text '1' do. "
+            "Give the column one type."
+        )
+    pieces: dict[bytes, int] = {}
+    codings = []
+    for reduced in (False, True):
+        try:
+            columns = bridge.contrast_columns(result, levels, reduced)
+        except VcasyncError:
+            raise
+        except Exception as error:
+            raise FormulaError(
+                f"The contrasts of {label} do not fit the levels that have rows, {levels}: {error}"
+            ) from error
+        codings.append(
+            {label + k: pieces.setdefault(v.tobytes(), len(pieces)) for k, v in columns.items()}
+        )
+    return [np.frombuffer(piece) for piece in pieces], codings[0], codings[1]

@@ -1,0 +1,113 @@
+"""The design's columns: which pieces of which factors each one multiplies."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from vcasync.errors import FormulaError
+from vcasync.formula import bridge
+from vcasync.formula.factors import Coded
+from vcasync.formula.parser import Formula, Term, too_many_columns
+from vcasync.support.limits import MAX_DESIGN_COLUMNS
+
+
+@dataclass(frozen=True)
+class Part:
+    """One piece of one factor."""
+
+    factor: int
+    piece: int
+    label: str
+
+
+@dataclass(frozen=True)
+class DesignColumn:
+    """A product of parts; the intercept has none."""
+
+    name: str
+    term: Term
+    parts: tuple[Part, ...]
+
+
+def lay_out(formula: Formula, coded: Sequence[Coded]) -> list[DesignColumn]:
+    """The columns in the formula's order, given `formula.factors` coded. Nothing is allocated."""
+    position = {factor: i for i, factor in enumerate(formula.factors)}
+    members = tuple(tuple(position[factor] for factor in term.factors) for term in formula.terms)
+    fix = "Use fewer levels, interactions or spline terms."
+    for term, factors in zip(formula.terms, members, strict=True):
+        if (width := math.prod(len(coded[i].full) for i in factors)) > MAX_DESIGN_COLUMNS:
+            raise too_many_columns(f"{term.label} needs {width:,} columns", fix)
+    blocks = bridge.full_rank_blocks(members, tuple(factor.spans_intercept for factor in coded))
+    _refuse_time(formula, members, coded)
+    _refuse_flat_reference(formula, members, coded)
+
+    columns = []
+    for term, term_blocks in zip(formula.terms, blocks, strict=True):
+        for block in term_blocks:
+            choices = [
+                [Part(i, p, name) for name, p in (coded[i].reduced if r else coded[i].full).items()]
+                for i, r in block
+            ]
+            # The first factor changes fastest, as in formulaic and R.
+            for backwards in itertools.product(*choices[::-1]):
+                name = ":".join(part.label for part in backwards[::-1]) or term.label
+                columns.append(DesignColumn(name, term, backwards[::-1]))
+    if len(columns) > MAX_DESIGN_COLUMNS:
+        raise too_many_columns(f"The formula needs {len(columns):,} columns", fix)
+    _refuse_shared_names([(term.label, term) for term in formula.terms])
+    _refuse_shared_names([(column.name, column.term) for column in columns])
+    return columns
+
+
+def _refuse_shared_names(named: list[tuple[str, Term]]) -> None:
+    seen: dict[str, Term] = {}
+    for name, term in named:
+        if name in seen:
+            first = seen[name].marked if seen[name].factors else "the intercept"
+            raise FormulaError(
+                f"Results name terms without their markers, so {first} and {term.marked} would "
+                f"both be called {name!r}. Rename one of the columns, or put one inside I()."
+            )
+        seen[name] = term
+
+
+def _refuse_time(
+    formula: Formula, members: Sequence[tuple[int, ...]], coded: Sequence[Coded]
+) -> None:
+    """A curve for x already holds x times any function of time; so does the intercept's."""
+    of_time = {i for i, c in enumerate(coded) if set(c.source.columns.values()) == {"time"}}
+    categorical = {i for i, c in enumerate(coded) if c.spans_intercept} - of_time
+    pairs = list(zip(formula.terms, map(set, members), strict=True))
+    for (term, own), (curve, other) in itertools.permutations(pairs, 2):
+        rest = own - of_time
+        if curve.varying and rest != own and rest <= other and other - rest <= categorical:
+            if not curve.factors:
+                raise FormulaError(
+                    f"{term.label} cannot be told from the intercept, which is already a curve "
+                    f"in time. Leave it out, or hold the intercept flat: const(1) + {term.written}."
+                )
+            raise FormulaError(
+                f"{term.label} cannot be told from {curve.marked}, which is already a curve in "
+                f"time. Leave it out, or write {curve.written} without tv()."
+            )
+
+
+def _refuse_flat_reference(
+    formula: Formula, members: Sequence[tuple[int, ...]], coded: Sequence[Coded]
+) -> None:
+    """With a flat intercept, curves for the other levels would single out the reference."""
+    spanning = [
+        term
+        for term, factors in zip(formula.terms, members, strict=True)
+        if all(coded[i].spans_intercept for i in factors)
+    ]
+    spanning.sort(key=lambda term: len(term.factors))
+    curves = [term for term in spanning if term.varying]
+    if curves and not spanning[0].varying:
+        flat = spanning[0].written if spanning[0].factors else "const(1)"
+        fix = "Let the intercept vary" if spanning[0].factors else "Leave out const(1)"
+        raise FormulaError(
+            f"With {flat} and {curves[0].marked}, only the reference level would be held flat. "
+            f"{fix}, or write {curves[0].written} without tv()."
+        )

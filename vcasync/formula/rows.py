@@ -1,0 +1,190 @@
+"""The rows and subjects that a model uses, and a count of those that it leaves out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vcasync.data.tables import Table, Tables
+from vcasync.errors import DataError
+from vcasync.formula.columns import Rows, locate_row, numbers, read_column
+from vcasync.formula.ordering import Column, Visits, order_rows, order_subjects
+from vcasync.formula.sources import describe
+from vcasync.support.arrays import BoolArray, IntArray, ranges
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The used rows of every used table, with subjects numbered alike in all of them."""
+
+    rows: dict[str, Rows]  # by table; the baseline table has exactly one row for each subject
+    n_subjects: int
+    n_incomplete: int
+    usage: dict[str, Any]
+
+
+class _Candidate:
+    """A table's rows that have a value in every used column."""
+
+    def __init__(self, table: Table, names: Sequence[str], n_ids: int, missing: str) -> None:
+        self.table = table
+        self.columns = {name: read_column(table.frame, name) for name in names}
+        self.dropped = dict(table.dropped)
+        self.gaps: dict[str, IntArray] = {}  # column -> the rows that are first missed in it
+        complete = np.ones(len(table.subject), dtype=bool)
+        for name, values in self.columns.items():
+            gaps = np.flatnonzero(pd.isna(values) & complete)
+            if len(gaps):
+                if missing == "raise":
+                    raise DataError(
+                        f"{name!r} is missing in {_count(len(gaps), 'row')}, such as "
+                        f"{locate_row(table, gaps[0])}. Fill the gaps, or pass missing='drop'."
+                    )
+                self.gaps[name] = gaps
+                self.dropped[f"missing {name}"] = len(gaps)
+                complete[gaps] = False
+        self.rows = np.flatnonzero(complete)
+        self.subject = table.subject[self.rows] if self.gaps else table.subject
+        self.count = np.bincount(self.subject, minlength=n_ids)
+
+    def visits(self) -> Visits:
+        table, rows = self.table, self.rows
+        keys: list[Column] = list(self.columns.values())
+        if table.time_column is not None:
+            rows = order_rows(
+                rows, self.subject, table.time[rows] if self.gaps else table.time, keys
+            )
+            keys.insert(0, table.time)
+        return Visits(rows, np.cumsum(self.count) - self.count, self.count, keys)
+
+    def take(self, visits: Visits, subjects: IntArray) -> Rows:
+        count = self.count[subjects]
+        index = ranges(visits.start[subjects], count)
+        if self.gaps or visits.rows is not self.rows:
+            index = visits.rows[index]
+        columns = {name: values[index] for name, values in self.columns.items()}
+        time = self.table.time if self.table.time_column is None else self.table.time[index]
+        return Rows(self.table, index, np.repeat(np.arange(len(subjects)), count), time, columns)
+
+    def usage(self, used: int) -> dict[str, Any]:
+        dropped = self.dropped | {"subject left out": len(self.rows) - used}
+        dropped = {reason: int(count) for reason, count in dropped.items() if count}
+        return {"given": int(self.table.n_given), "used": used, "dropped": dropped}
+
+
+class _Cohort:
+    """The subjects still in, and why the others are out."""
+
+    def __init__(self, n_ids: int) -> None:
+        self.kept = np.ones(n_ids, dtype=bool)
+        self.dropped: dict[str, int] = {}
+
+    def drop(self, subjects: BoolArray | IntArray, reason: str) -> None:
+        if count := int(np.count_nonzero(self.kept[subjects])):
+            self.dropped[reason] = count
+            self.kept[subjects] = False
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _listed(dropped: Mapping[str, int]) -> str:
+    return "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
+
+
+def select_rows(
+    tables: Tables,
+    needs: Sequence[tuple[Table, Sequence[str]]],
+    *,
+    weights: str | None,
+    missing: str,
+    every_clock: bool,
+) -> Selection:
+    """Choose and order the rows, given the columns needed from each table.
+
+    The response's table comes first in `needs`, and the response first among its columns.
+    """
+    n_ids = len(tables.ids)
+    candidates = [_Candidate(table, names, n_ids, missing) for table, names in needs]
+    for candidate in candidates:
+        if not len(candidate.rows):
+            raise DataError(
+                f"No row of {describe(candidate.table)} has a value in every column that the "
+                f"model uses ({_listed(candidate.dropped) or 'it is empty'}). Check those "
+                "columns, or leave them out of the formula."
+            )
+    cohort = _Cohort(n_ids)
+    cohort.drop(candidates[0].count == 0, "no usable response row")
+    for candidate in candidates:
+        if candidate.table is tables.baseline:
+            _require_baseline(candidate, cohort, tables, weights, missing)
+    if not cohort.kept.any():
+        raise DataError(
+            f"No subject is left to fit ({_listed(cohort.dropped)}). Check that the tables share "
+            "their ids, and that the baseline columns have values."
+        )
+    clocks = [c for c in candidates[1:] if c.table is not tables.baseline]
+    n_incomplete = _require_clocks(clocks, cohort, every_clock)
+
+    visits = [candidate.visits() for candidate in candidates]
+    subjects = order_subjects(np.flatnonzero(cohort.kept), visits)
+    rows = {c.table.name: c.take(v, subjects) for c, v in zip(candidates, visits, strict=True)}
+    usage = {
+        "subjects": {"given": n_ids, "used": len(subjects), "dropped": cohort.dropped},
+        "tables": {c.table.name: c.usage(len(rows[c.table.name].index)) for c in candidates},
+    }
+    return Selection(rows, len(subjects), n_incomplete, usage)
+
+
+def _require_baseline(
+    baseline: _Candidate, cohort: _Cohort, tables: Tables, weights: str | None, missing: str
+) -> None:
+    table = baseline.table
+    absent = cohort.kept.copy()
+    absent[table.subject] = False
+    if missing == "raise" and absent.any():
+        raise DataError(
+            f"The baseline table has no row for {_count(int(absent.sum()), 'subject')}, such as "
+            f"{tables.ids[int(absent.argmax())]}, so {next(iter(baseline.columns))!r} is missing. "
+            "Add the rows, or pass missing='drop'."
+        )
+    cohort.drop(absent, "not in the baseline table")
+    for name, gaps in baseline.gaps.items():
+        cohort.drop(table.subject[gaps], f"missing {name} at baseline")
+    if weights is not None:
+        values = numbers(baseline.columns[weights][baseline.rows], weights, "The weights")
+        if len(bad := np.flatnonzero(~np.isfinite(values) | (values < 0))):
+            raise DataError(
+                f"Weights must be finite and not negative, but {weights!r} is "
+                f"{values[bad[0]]:g} in {locate_row(table, baseline.rows[bad[0]])}. Correct it."
+            )
+        cohort.drop(baseline.subject[values == 0], "zero weight")
+
+
+def _require_clocks(clocks: Sequence[_Candidate], cohort: _Cohort, every_clock: bool) -> int:
+    """The number of subjects who are missing from some clock."""
+    complete = cohort.kept.copy()
+    for clock in clocks:
+        complete &= clock.count > 0
+    n_kept = int(cohort.kept.sum())
+    seen = [int(np.count_nonzero(clock.count[cohort.kept])) for clock in clocks]
+    if not complete.any():
+        counts = ", ".join(
+            f"{n:,} in {describe(c.table)}" for c, n in zip(clocks, seen, strict=True)
+        )
+        advice = (
+            "Fit the asynchronous tables in separate models, or leave out the sparsest."
+            if all(seen)
+            else "Check that the tables share their ids, and that the used columns have values."
+        )
+        raise DataError(
+            f"No subject has usable rows on every clock: of {_count(n_kept, 'subject')} with a "
+            f"response, there are {counts}. {advice}"
+        )
+    if every_clock:
+        for clock in clocks:
+            cohort.drop(clock.count == 0, f"no usable row in {describe(clock.table)}")
+    return n_kept - int(complete.sum())

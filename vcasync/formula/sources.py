@@ -1,0 +1,209 @@
+"""Which table each name in a formula is read from."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from vcasync.data.tables import Table, Tables
+from vcasync.errors import FormulaError
+from vcasync.formula.context import STOCK, is_callers, may_be_column
+from vcasync.formula.expression import Expression, Reference, quote
+from vcasync.formula.parser import Factor
+
+Home = Literal["own", "time", "baseline"]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a factor is evaluated, and what its names mean there."""
+
+    expression: Expression
+    table: Table  # the baseline table, if it has all of the columns
+    columns: dict[str, Home]  # in that table, that table's time, or in the baseline table
+    callers: dict[str, Any]  # alias -> the caller's function or value
+
+
+def describe(table: Table) -> str:
+    """A table's name, for a sentence."""
+    if table.name == "sync":
+        return "the response's table"
+    if table.name in ("baseline", "asynchronous"):
+        return f"the {table.name} table"
+    return f"the table {table.name!r}"
+
+
+def suggestion(name: str, choices: Iterable[Any]) -> str:
+    """A question that offers the nearest of `choices`, or else a list of some."""
+    lowered = {str(choice).lower(): str(choice) for choice in choices}
+    near = [choice for choice in lowered if choice.startswith(f"{name.lower()}.")]
+    if near := near or difflib.get_close_matches(name.lower(), lowered, n=1):
+        return f"Did you mean {quote(lowered[near[0]])}?"
+    shown = ", ".join(quote(choice) for choice in list(lowered.values())[:12])
+    return f"The choices are {shown}{', ...' if len(lowered) > 12 else '.'}"
+
+
+def _has(table: Table | None, name: str) -> bool:
+    return table is not None and name in table.frame.columns
+
+
+class Locator:
+    """Finds the sources of a formula's factors, and keeps what the user should be told."""
+
+    def __init__(self, tables: Tables, context: Mapping[str, Any]) -> None:
+        self.tables, self.context = tables, context
+        self.all = [tables.sync, *tables.clocks.values(), *filter(None, [tables.baseline])]
+        self.warnings: dict[str, str] = {}
+
+    def covariate(self, factor: Factor) -> Source:
+        names, callers = self._split(factor)
+        table = self._other_clock(factor, names) if factor.asynchronous else self.tables.sync
+        columns = {name: self._home(factor, name, table) for name in names}
+        if table is self.tables.sync:
+            for name, home in columns.items():
+                if home == "own" and self._prefer_baseline(name):
+                    columns[name] = "baseline"
+        if self.tables.baseline is not None and set(columns.values()) == {"baseline"}:
+            table = self.tables.baseline
+        return Source(factor.expression, table, columns, callers)
+
+    def response(self, factor: Factor) -> Source:
+        names, callers = self._split(factor)
+        sync = self.tables.sync
+        for name in names:
+            is_covariate = _has(self.tables.baseline, name) and any(_has(sync, n) for n in names)
+            if not _has(sync, name) and not is_covariate:
+                raise FormulaError(
+                    f"The response uses {name!r}, which is in {self._holder(name)}. The response "
+                    "must be in the table given as sync, which has a row per response visit."
+                )
+        columns = {name: self._home(factor, name, sync) for name in names}
+        return Source(factor.expression, sync, columns, callers)
+
+    def option(self, option: str, name: object, table: Table | None, where: str) -> None:
+        """Check that `weights` or `offset` names a column of `table`."""
+        if not isinstance(name, str):
+            raise FormulaError(
+                f"{option} must be the name of a column of {where}, not {type(name).__name__}."
+            )
+        if table is not None and _has(table, name):
+            self._refuse_id(name, table)
+            return
+        if self._is_column(name):
+            advice = f"It is in {self._holder(name)}; move it."
+        elif table is None:
+            advice = "Give LongitudinalData a baseline table, with a row per subject."
+        else:
+            advice = suggestion(name, table.frame.columns)
+        raise FormulaError(f"{option}={name!r} is not a column of {where}. {advice}")
+
+    def _is_column(self, name: str) -> bool:
+        return any(_has(table, name) for table in self.all)
+
+    def _holder(self, name: str) -> str:
+        return " and ".join(describe(table) for table in self.all if _has(table, name))
+
+    def _split(self, factor: Factor) -> tuple[list[str], dict[str, Any]]:
+        """The columns that a factor uses, and the caller's objects."""
+        names, callers = [], {}
+        references = factor.expression.references
+        for alias, reference in references.items():
+            if may_be_column(reference, self.context) and self._is_column(reference.name):
+                names.append(reference.name)
+            elif is_callers(reference, self.context):
+                callers[alias] = self.context[reference.name]
+            elif reference.role == "column" or reference.name not in STOCK:
+                raise self._unknown(reference)
+        if not names:
+            for reference in references.values():
+                if reference.role == "value":
+                    raise self._unknown(reference)
+            raise FormulaError(f"{factor.label} uses no column. For an intercept, write 1.")
+        return list(dict.fromkeys(names)), callers
+
+    def _unknown(self, reference: Reference) -> FormulaError:
+        name = reference.name
+        if reference.role == "function":
+            if name == "offset":
+                return FormulaError("An offset is not a term. Pass its column's name as offset=.")
+            known = ["tv", "async", "const", "C", "I", "bs", "cr", "poly", "center", "scale", "log"]
+            near = difflib.get_close_matches(name.lower(), [*known, *self.context], n=1)
+            near = [f"np.{name}"] if isinstance(vars(np).get(name), np.ufunc) else near
+            advice = f"Did you mean {near[0]}()?" if near else "Define it, or pass it in context=."
+            return FormulaError(f"The formula calls {name}(), which is not defined. {advice}")
+        columns = [c for table in self.all for c in table.frame.columns if c != table.id_column]
+        return FormulaError(f"No table has a column {name!r}. {suggestion(name, columns)}")
+
+    def _refuse_id(self, name: str, table: Table) -> None:
+        if name == table.id_column:
+            raise FormulaError(
+                f"{name!r} is the subject id, which cannot be in the model. Leave it out: "
+                "standard errors already allow for repeated visits of a subject."
+            )
+
+    def _home(self, factor: Factor, name: str, table: Table) -> Home:
+        for holder in (table, self.tables.baseline):
+            if holder is not None and _has(holder, name):
+                self._refuse_id(name, holder)
+                if holder is not table:
+                    return "baseline"
+                return "time" if name == table.time_column else "own"
+        place = describe(table) if factor.asynchronous else "the response's visits"
+        if factor.asynchronous or any(
+            _has(table, other) and other != name
+            for other in factor.expression.names_in(factor.expression.tree)
+        ):
+            advice = (
+                f"One expression cannot mix clocks, as {factor.label} does; "
+                "for a product write an interaction, as in x:async(z)."
+            )
+        else:
+            advice = f"Write async({factor.written})."
+        raise FormulaError(
+            f"{name!r} is in {self._holder(name)}, not {'in' if factor.asynchronous else 'at'} "
+            f"{place}. {advice}"
+        )
+
+    def _other_clock(self, factor: Factor, names: list[str]) -> Table:
+        clocks = self.tables.clocks.values()
+        # Every clock has a time, so the other columns say which one is meant.
+        for name in sorted(names, key=lambda name: any(name == c.time_column for c in clocks)):
+            holders = [clock for clock in clocks if _has(clock, name)]
+            if holders:
+                self._refuse_id(name, holders[0])
+            if len(holders) > 1:
+                raise FormulaError(
+                    f"{name!r} is in {' and '.join(map(describe, holders))}, so {factor.marked} "
+                    "could mean either. Rename the column in one of them."
+                )
+            if holders:
+                return holders[0]
+        raise FormulaError(
+            f"{names[0]!r} is in {self._holder(names[0])}, not on another clock. "
+            f"Write {factor.written}, outside async()."
+        )
+
+    def _prefer_baseline(self, name: str) -> bool:
+        """Whether a column of the response's table only repeats one of the baseline table."""
+        sync, baseline = self.tables.sync, self.tables.baseline
+        if baseline is None or not _has(baseline, name):
+            return False
+        at_visits = sync.frame[name].to_numpy()
+        repeated = by_subject(baseline, name, self.tables).to_numpy()[sync.subject]
+        seen, known = pd.notna(at_visits), pd.notna(repeated)
+        both = seen & known
+        if (at_visits[both].astype(object) != repeated[both].astype(object)).any():
+            self.warnings[name] = (
+                f"{name!r} is in the response's table and in the baseline table, with different "
+                "values. The response's table was used; to use the other, rename its column."
+            )
+            return False
+        return bool(known[seen].all())
+
+
+def by_subject(baseline: Table, name: str, tables: Tables) -> "pd.Series[Any]":
+    """A baseline column with a row for every subject, missing where the table has none."""
+    return baseline.frame[name].set_axis(baseline.subject).reindex(range(len(tables.ids)))
