@@ -32,6 +32,15 @@ def name_tables(sync: Any, asynchronous: Any, baseline: Any) -> dict[str, Any]:
     return {"sync": sync, **asynchronous, **({} if baseline is None else {"baseline": baseline})}
 
 
+def require_known_tables(option: str, choice: Mapping[str, Any], tables: list[str]) -> None:
+    """Refuse an option's mapping by table if it names a table that is not there."""
+    if unknown := [name for name in choice if name not in tables]:
+        raise DataError(
+            f"{option}= names the table {listing(unknown)}, but the tables are "
+            f"{listing(tables, 15)}."
+        )
+
+
 def column_by_table(option: str, choice: ColumnChoice, tables: list[str]) -> dict[str, str]:
     """The `id` or `time` option as a column name for each table that needs one.
 
@@ -42,11 +51,7 @@ def column_by_table(option: str, choice: ColumnChoice, tables: list[str]) -> dic
         raise DataError(f"{option}= takes a column name, or a mapping from table name to one.")
     if not isinstance(choice, Mapping):
         return dict.fromkeys(needing, str(choice))
-    if unknown := [name for name in choice if name not in tables]:
-        raise DataError(
-            f"{option}= names the table {listing(unknown)}, but the tables are "
-            f"{listing(tables, 15)}."
-        )
+    require_known_tables(option, choice, tables)
     return {name: str(choice.get(name, option)) for name in needing}
 
 
@@ -93,7 +98,7 @@ def _take(frame: pd.DataFrame, rows: IntArray, ready: Mapping[str, Any]) -> pd.D
     return pd.DataFrame(columns, copy=False)
 
 
-def repeated(frame: pd.DataFrame) -> BoolArray:
+def _repeated(frame: pd.DataFrame) -> BoolArray:
     """Which rows equal an earlier one."""
     try:
         return frame.duplicated().to_numpy()
@@ -107,9 +112,9 @@ def _baseline_table(frame: pd.DataFrame, id_column: str, subject: IntArray, ids:
     table = _take(frame, rows, {id_column: ids.to_numpy()[subject[rows]]})
     again = np.append(False, np.diff(subject[rows]) == 0)
     if again.any():
-        if len(conflicts := np.flatnonzero(again & ~repeated(table))):
+        if len(conflicts := np.flatnonzero(again & ~_repeated(table))):
             pair = table.iloc[[conflicts[0] - 1, conflicts[0]]]
-            differing = [name for name in pair.columns if not repeated(pair[[name]])[1]]
+            differing = [name for name in pair.columns if not _repeated(pair[[name]])[1]]
             raise DataError(
                 f"Subject {listing(pair[id_column].iloc[:1])} has baseline rows that differ in "
                 f"{listing(differing)} (subjects with such rows: "
@@ -138,7 +143,7 @@ def _repeat_warnings(tables: list[Table]) -> list[str]:
         tied = (table.subject[1:] == table.subject[:-1]) & (table.time[1:] == table.time[:-1])
         if tied.any():
             suspects = table.frame[np.append(tied, False) | np.append(False, tied)]
-            if count := int(repeated(suspects).sum()):
+            if count := int(_repeated(suspects).sum()):
                 counts.append(f"{count:,} in {table.name!r}")
     message = (
         f"Some rows repeat another row exactly ({', '.join(counts)}). All are kept, and each "
@@ -166,6 +171,18 @@ def _range_warnings(sync: Table, clocks: list[Table], from_dates: bool) -> list[
             f"{cause}."
         )
     return messages
+
+
+def _digit_date_warnings(sync: Table, scale: TimeScale) -> list[str]:
+    time = sync.time
+    if scale.unit or time.min() < 19_000_101 or time.max() > 21_001_231:
+        return []
+    if ((time % 1 > 0) | (time % 100 > 31) | (time // 100 % 100 > 12)).any():
+        return []
+    return [
+        "Time looks like dates written as YYYYMMDD, but it is used as plain numbers. If these "
+        "are dates, write them as YYYY-MM-DD; if not, name their unit with time_unit=."
+    ]
 
 
 def _no_origin(scale: TimeScale) -> str:
@@ -233,6 +250,7 @@ def assemble(
     warnings = (
         *subjects.warnings,
         *_repeat_warnings(timed),
+        *_digit_date_warnings(sync, scale),
         *_range_warnings(sync, clocks, from_dates),
     )
     return Tables(sync, {clock.name: clock for clock in clocks}, baseline, ids, scale, warnings)

@@ -1,15 +1,31 @@
 """The container that holds a cohort's tables."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from vcasync.data import describe, figures
 from vcasync.data.assemble import assemble, name_tables
+from vcasync.data.files.cohort import read_cohort, respell
+from vcasync.data.frames import as_names
+from vcasync.data.long import split_long
+from vcasync.data.standardize import standardize
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import warn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from vcasync.data.files.reader import FilePath
+    from vcasync.plotting.style import AxesLike
+
+_T = TypeVar("_T")
+ByTable = _T | Mapping[str, _T]
 
 
 def _hand_back(table: Table) -> pd.DataFrame:
@@ -19,8 +35,51 @@ def _hand_back(table: Table) -> pd.DataFrame:
     return frame
 
 
+def _warned(tables: Tables) -> Tables:
+    for message in tables.warnings:
+        warn(message)
+    return tables
+
+
 class LongitudinalData:
-    """A cohort whose response and covariates are measured on different clocks."""
+    """A cohort whose response and covariates are measured on different clocks.
+
+    The container copies its tables and never changes. Rows without an id or a time are left out
+    and counted.
+
+    Parameters
+    ----------
+    sync : DataFrame
+        A row per response visit, with the covariates measured at that visit. Tables may be
+        pandas or Polars frames, and may hold the id or the time in their index.
+    asynchronous : DataFrame or mapping of str to DataFrame, optional
+        A row per measurement on another clock. A mapping gives several clocks by name; a lone
+        frame is named "asynchronous".
+    baseline : DataFrame, optional
+        A row per subject.
+    id, time : str or mapping of str to str
+        The column's name, or its name in each table. The tables are "sync", "baseline" and the
+        asynchronous ones.
+    origin : str or date, optional
+        Where time is zero: a baseline column or a date. By default, dates count from each
+        subject's first response visit, and numbers and durations keep their own zero.
+    time_unit : {"years", "months", "weeks", "days", "hours", "minutes", "seconds"}, optional
+        The unit that dates and durations become; years of 365.25 days by default. Numeric time
+        is never converted, and this only names its unit.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import vcasync as vc
+    >>> visits = pd.DataFrame({"id": [1, 1, 2], "time": [0.0, 1.0, 0.5], "MMSE": [29, 27, 30]})
+    >>> scans = pd.DataFrame({"id": [1, 2], "time": [0.25, 0.75], "FA": [0.41, 0.47]})
+    >>> vc.LongitudinalData(visits, scans, time_unit="years")
+    LongitudinalData of 2 subjects
+    table         subjects  rows  visits  time          columns
+    sync                 2     3  1 to 2  0 to 1        MMSE
+    asynchronous         2     2  1 to 1  0.25 to 0.75  FA
+    Time is 'time', in years.
+    """
 
     __slots__ = ("_tables",)
     _tables: Tables
@@ -31,29 +90,131 @@ class LongitudinalData:
         asynchronous: Any = None,
         baseline: Any = None,
         *,
-        id: str | Mapping[str, str] = "id",
-        time: str | Mapping[str, str] = "time",
+        id: ByTable[str] = "id",
+        time: ByTable[str] = "time",
         origin: Any = None,
         time_unit: str | None = None,
     ) -> None:
         given = name_tables(sync, asynchronous, baseline)
-        self._tables = assemble(given, id, time, origin, time_unit)
-        for message in self._tables.warnings:
-            warn(message)
+        self._tables = _warned(assemble(given, id, time, origin, time_unit))
 
     @classmethod
-    def _of(cls, tables: Tables) -> "LongitudinalData":
-        data = cls.__new__(cls)
-        data._tables = tables
-        return data
+    def from_long(
+        cls,
+        frame: Any,
+        *,
+        id: str,
+        time: str,
+        variable: str,
+        value: str,
+        sync: str | Iterable[str],
+        baseline: Any = None,
+        origin: Any = None,
+        time_unit: str | None = None,
+    ) -> Self:
+        """Make the tables from an extract that has a row per measurement.
 
-    def _with_notes(self, *sentences: str) -> "LongitudinalData":
-        """The same data, with more to say about where they came from."""
-        return self._of(replace(self._tables, notes=(*self._tables.notes, *sentences)))
+        Parameters
+        ----------
+        frame : DataFrame
+            The extract.
+        id, time, variable, value : str
+            Its columns for the subject, the time, the name of what was measured, and the result.
+        sync : str or list of str
+            The variables of the response's table, which are joined by subject and time. Every
+            other variable becomes a clock of its own, under its name.
+        baseline : DataFrame or list of str, optional
+            A row per subject, or the variables of `frame` that have one value per subject.
+        origin, time_unit : optional
+            As in `LongitudinalData`.
+
+        Returns
+        -------
+        LongitudinalData
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import vcasync as vc
+        >>> labs = pd.DataFrame(
+        ...     [(1, 0, "sbp", 128), (1, 40, "hdl", 51), (2, 90, "sbp", 141), (2, 10, "ldl", 99)],
+        ...     columns=["id", "day", "test", "value"],
+        ... )
+        >>> data = vc.LongitudinalData.from_long(
+        ...     labs, id="id", time="day", variable="test", value="value", sync="sbp"
+        ... )
+        >>> list(data.asynchronous)
+        ['hdl', 'ldl']
+        """
+        names = {"id": str(id), "time": str(time), "variable": str(variable), "value": str(value)}
+        return cls._of(_warned(split_long(frame, names, sync, baseline, origin, time_unit)))
+
+    @classmethod
+    def from_files(
+        cls,
+        sync: FilePath,
+        asynchronous: ByTable[FilePath] | None = None,
+        baseline: FilePath | None = None,
+        *,
+        id: ByTable[str] = "id",
+        time: ByTable[str] = "time",
+        origin: Any = None,
+        time_unit: str | None = None,
+        columns: Iterable[str] | None = None,
+        sheet: ByTable[str | int] | None = None,
+        encoding: ByTable[str] | None = None,
+        separator: ByTable[str] | None = None,
+        decimal: ByTable[str] | None = None,
+        dayfirst: ByTable[bool] | None = None,
+        na_values: ByTable[Iterable[object]] = (),
+    ) -> Self:
+        """Read the tables from CSV, TSV, Excel, Parquet, Stata, SAS or SPSS files.
+
+        The format, encoding, separator, header row and the spelling of numbers and dates are
+        found from each file. Where a file does not show them, the error names the option to set.
+        The options from `sheet` on also take a mapping from table name to value.
+
+        Parameters
+        ----------
+        sync, asynchronous, baseline : path
+            As in `LongitudinalData`, with a path in place of each frame.
+        id, time, origin, time_unit : optional
+            As in `LongitudinalData`. Names match in any letter case.
+        columns : list of str, optional
+            The other columns that will be used. They take this spelling, and ambiguous values
+            in the rest are no error.
+        sheet : str or int, optional
+            A workbook's sheet, by name or by position from 0.
+        encoding : str, optional
+            The encoding of a file that has no byte-order mark, such as "cp1251".
+        separator : str, optional
+            The character between fields.
+        decimal : {".", ","}, optional
+            The decimal mark in values such as 1,234 that could be read either way.
+        dayfirst : bool, optional
+            Whether 03/04/2020 is the 3rd of April.
+        na_values : list, optional
+            More codes for a missing value, such as -999.
+
+        Returns
+        -------
+        LongitudinalData
+        """
+        paths = name_tables(sync, asynchronous, baseline)
+        wanted = None if columns is None else as_names(columns)
+        options = {
+            "sheet": sheet,
+            "encoding": encoding,
+            "separator": separator,
+            "decimal": decimal,
+            "dayfirst": dayfirst,
+            "na_values": na_values,
+        }
+        return cls._of(_warned(read_cohort(paths, id, time, origin, time_unit, wanted, options)))
 
     @property
     def sync(self) -> pd.DataFrame:
-        """A copy of the response's table."""
+        """A copy of the response's usable rows, with their order and index, and numeric time."""
         return _hand_back(self._tables.sync)
 
     @property
@@ -65,3 +226,98 @@ class LongitudinalData:
     def baseline(self) -> pd.DataFrame | None:
         """A copy of the baseline table, or None."""
         return None if self._tables.baseline is None else _hand_back(self._tables.baseline)
+
+    def describe(self) -> pd.DataFrame:
+        """Count the subjects and rows of each table.
+
+        Returns
+        -------
+        DataFrame
+            A row per table: its `subjects`, how many of them are `with_response`, its `rows` and
+            those `dropped`, the `min_visits`, `median_visits` and `max_visits` of a subject, and
+            the `first_time` and `last_time`.
+        """
+        return describe.describe(self._tables)
+
+    def standardize(self, columns: str | Iterable[str], bandwidth: float | None = None) -> Self:
+        """Give columns a mean of 0 and a standard deviation of 1 at every time.
+
+        A value x at time t becomes (x − m(t)) / s(t), where m and s are the Epanechnikov-weighted
+        mean and standard deviation of all subjects' values near t. A baseline column gets a
+        z-score across subjects. Missing values stay missing.
+
+        Parameters
+        ----------
+        columns : str or list of str
+            Each is standardized in every table that has it.
+        bandwidth : float, optional
+            In the unit of time. The default is the column's range of time × n^-0.4 for n
+            subjects, widened where that would hold fewer than 20 rows.
+
+        Returns
+        -------
+        LongitudinalData
+            A new container.
+        """
+        names = as_names(columns)
+        return self._of(standardize(self._respelt(names)._tables, names, bandwidth))
+
+    def plot_visits(self, *, axes: AxesLike = None) -> Figure:
+        """Draw when all subjects were seen on each clock, and a few of them close up.
+
+        The figure shows no ids.
+
+        Parameters
+        ----------
+        axes : sequence of Axes, optional
+            One for each clock, the response's included, and one for the close-up.
+
+        Returns
+        -------
+        Figure
+        """
+        return figures.plot_visits(self._tables, axes)
+
+    def plot_trajectories(
+        self, columns: str | Iterable[str], subjects: Any = None, *, axes: AxesLike = None
+    ) -> Figure:
+        """Draw some subjects' values over time, in front of the cohort's values and their mean.
+
+        Parameters
+        ----------
+        columns : str or list of str
+            Columns of any clock, a panel each.
+        subjects : list, optional
+            The ids to draw. By default, five subjects with few to many visits, shown by letter.
+        axes : Axes or sequence of Axes, optional
+            One for each panel.
+
+        Returns
+        -------
+        Figure
+        """
+        names = as_names(columns)
+        return figures.plot_trajectories(self._respelt(names)._tables, names, subjects, axes)
+
+    @classmethod
+    def _of(cls, tables: Tables) -> Self:
+        data = cls.__new__(cls)
+        data._tables = tables
+        return data
+
+    def _with_notes(self, *sentences: str) -> Self:
+        """The same data, with more to say about where they came from."""
+        return self._of(replace(self._tables, notes=(*self._tables.notes, *sentences)))
+
+    def _respelt(self, names: Iterable[str]) -> Self:
+        """The same data, in which the headers of files take the letter case of `names`."""
+        return self._of(respell(self._tables, list(names))) if self._tables.from_files else self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._of, (self._tables,)
+
+    def __repr__(self) -> str:
+        return describe.as_text(self._tables)
+
+    def _repr_html_(self) -> str:
+        return describe.as_html(self._tables)

@@ -25,7 +25,6 @@ _FORMS = [
     )
 ]
 _ISO_WITHOUT_ZONE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)?")
-_SETTLE = "Read the file with dayfirst=True or dayfirst=False, or write dates as YYYY-MM-DD."
 
 
 class DateProblem(Exception):
@@ -81,7 +80,8 @@ def _day_comes_first(matches: list[re.Match[str]], dayfirst: bool | None) -> boo
     if unclear and not (day or month):
         raise DateProblem(
             f"has dates such as {unclear[0]!r}, and none shows whether the day or the month "
-            f"comes first. {_SETTLE}"
+            f"comes first. Read the file with dayfirst=True or dayfirst=False, or write dates "
+            "as YYYY-MM-DD."
         )
     return day is not None
 

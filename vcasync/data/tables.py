@@ -1,7 +1,7 @@
 """The checked and indexed tables that the layers above read."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -27,6 +27,13 @@ class Table:
     n_given: int
     dropped: Mapping[str, int]  # reason -> number of rows
     given_index: pd.Index  # (given row,) the index of the caller's frame, without its names
+
+    @property
+    def measured(self) -> list[str]:
+        """The columns other than the id and the time."""
+        return [
+            name for name in self.frame.columns if name not in (self.id_column, self.time_column)
+        ]
 
     def labels(self, rows: IntArray) -> pd.Index:
         """The caller's index labels for these positions in `frame`."""
@@ -66,3 +73,12 @@ class Tables:
     def every(self) -> list[Table]:
         """The tables that have a time, and then the baseline table if there is one."""
         return self.timed if self.baseline is None else [*self.timed, self.baseline]
+
+    def mapped(self, change: Callable[[Table], Table]) -> "Tables":
+        """The same cohort with `change` applied to every table."""
+        return replace(
+            self,
+            sync=change(self.sync),
+            clocks={name: change(table) for name, table in self.clocks.items()},
+            baseline=None if self.baseline is None else change(self.baseline),
+        )

@@ -1,12 +1,14 @@
 """Turn numbers, dates and durations into one numeric time."""
 
 import datetime as dt
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from vcasync.data.dates import DateProblem, match_date, parse_dates
 from vcasync.data.frames import listing, no_such_column, plain_column
 from vcasync.data.tables import TimeScale
 from vcasync.errors import DataError, one_of
@@ -21,10 +23,35 @@ _SECONDS = {
     "minutes": 60.0,
     "seconds": 1.0,
 }
+_DURATION = re.compile(r"-?\d{1,5} days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?")
 
 
 def _kind(column: pd.Series) -> str:
     return {"M": "dates", "m": "durations"}.get(column.dtype.kind, "numbers")
+
+
+def _from_text(column: pd.Series, where: str) -> pd.Series:
+    """Numbers, dates or durations that are held as text."""
+    text = column.astype(str).str.strip()
+    codes, distinct = pd.factorize(text.mask(column.isna() | (text == "")))
+    numbers = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce")
+    texts: list[str] = distinct.tolist()
+    values: Any
+    if not numbers.hasnans:
+        values = distinct.to_numpy(dtype=object).astype(np.float64)
+    elif all(map(_DURATION.fullmatch, texts)):
+        values = pd.to_timedelta(texts).array
+    elif any(map(match_date, texts[:20])):
+        try:
+            values = parse_dates(texts).values.array
+        except DateProblem as problem:
+            raise DataError(f"The time in {where} {problem}") from None
+    else:
+        raise DataError(
+            f"The time in {where} must be numbers, dates or durations, but it holds "
+            f"{listing(distinct[numbers.isna().to_numpy()])}. Correct or blank such values."
+        )
+    return pd.Series(pd.api.extensions.take(values, codes, allow_fill=True), index=column.index)
 
 
 def time_values(column: pd.Series, table: str) -> pd.Series:
@@ -35,13 +62,10 @@ def time_values(column: pd.Series, table: str) -> pd.Series:
     values = plain_column(column)
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = plain_column(values.astype(object))
+    if values.dtype.kind not in "mMif":
+        values = _from_text(values, where)
     if values.dtype.kind in "mM":
         return values
-    if values.dtype.kind not in "if":
-        raise DataError(
-            f"The time in {where} must be numbers, dates or durations, but it holds "
-            f"{listing(values.dropna().astype(str).unique())}."
-        )
     if len(infinite := np.flatnonzero(np.isinf(values.to_numpy()))):
         raise DataError(
             f"The time in {where} is infinite in row {listing(values.index[infinite], 1)}. "

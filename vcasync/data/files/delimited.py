@@ -27,6 +27,9 @@ _MARKS = {
 _NOT_WESTERN = re.compile(
     r"[^\x00-\x7fÀ-ÿŠšŽžŒœµ°±²³§©®ªº«»¿¡£€¥·½¼¾´–—‘’“”„…•™‰\xa0]|[À-ÿ]{3}|[\x80-\xff]{4}|[³£¥¼¾][^\W\d]"
 )
+_NOT_A_TABLE = re.compile(
+    r'[\x01-\x08]|\A\s*(?:<\?xml|<!doctype|<html|\[?\s*\{\s*")', re.IGNORECASE
+)
 _SEPARATORS = "\t;|,"  # a tie goes to the earlier, since commas also sit inside numbers
 _SAMPLE_ROWS = 200
 _CHUNK_ROWS = 50_000
@@ -125,7 +128,7 @@ def read_delimited(data: bytes, options: Options, notes: list[str]) -> Grid:
     text = _decode(data, options.encoding, notes)
     for invisible in "\ufeff\u200b\x00\x1a":
         text = text.replace(invisible, "")
-    if re.search(r"[\x01-\x08]", text[:2_000]) or text.lstrip()[:1] in set("<{"):
+    if _NOT_A_TABLE.search(text[:2_000]):
         raise DataError("It is not a table in a known format. Save it as CSV, Excel or Parquet.")
     text, separator = unicodedata.normalize("NFC", text), options.separator
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):

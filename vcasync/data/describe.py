@@ -1,0 +1,100 @@
+"""What a cohort holds, as a frame, as text and as HTML."""
+
+import textwrap
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from vcasync.data.tables import Table, Tables
+from vcasync.support.arrays import IntArray
+
+_COLUMNS_SHOWN = 12
+
+
+def _rows_per_subject(table: Table, tables: Tables) -> IntArray:
+    return np.bincount(table.subject, minlength=len(tables.ids))
+
+
+def describe(tables: Tables) -> pd.DataFrame:
+    """A row for each table."""
+    has_response = _rows_per_subject(tables.sync, tables) > 0
+    rows = {}
+    for table in tables.every:
+        counts = _rows_per_subject(table, tables)
+        present = counts[counts > 0]
+        rows[table.name] = {
+            "subjects": len(present),
+            "with_response": np.count_nonzero(counts[has_response]),
+            "rows": len(table.subject),
+            "dropped": sum(table.dropped.values()),
+            "min_visits": present.min(),
+            "median_visits": np.median(present),
+            "max_visits": present.max(),
+            "first_time": table.time.min() if len(table.time) else np.nan,
+            "last_time": table.time.max() if len(table.time) else np.nan,
+        }
+    frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("table")
+    frame.attrs["notes"] = tables.notes
+    return frame
+
+
+def _cells(tables: Tables) -> list[list[str]]:
+    cells = [["table", "subjects", "rows", "visits", "time", "columns"]]
+    for table, row in zip(tables.every, describe(tables).to_dict("records"), strict=True):
+        visits = f"{row['min_visits']:,} to {row['max_visits']:,}"
+        time = f"{row['first_time']:.6g} to {row['last_time']:.6g}"
+        names = table.measured[:_COLUMNS_SHOWN]
+        if more := len(table.measured) - len(names):
+            names.append(f"and {more:,} more")
+        counts = [f"{row['subjects']:,}", f"{row['rows']:,}"]
+        timing = ["", ""] if table.time_column is None else [visits, time]
+        cells.append([table.name, *counts, *timing, ", ".join(names)])
+    return cells
+
+
+def _title(tables: Tables) -> str:
+    n = len(tables.ids)
+    return f"LongitudinalData of {n:,} subject{'s' * (n != 1)}"
+
+
+def _sentences(tables: Tables) -> list[str]:
+    sentences = [tables.time_scale.description]
+    for table in tables.every:
+        if table.dropped:
+            counts = "; ".join(f"{reason}: {count:,}" for reason, count in table.dropped.items())
+            sentences.append(f"Rows left out of {table.name!r} ({counts}).")
+    return [*sentences, *tables.notes, *(f"Warning: {text}" for text in tables.warnings)]
+
+
+def as_text(tables: Tables) -> str:
+    """The display in a terminal."""
+    cells = _cells(tables)
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = [
+        "  ".join(map(format, row, (f"{a}{w}" for a, w in zip("<>><<<", widths, strict=True))))
+        for row in cells
+    ]
+    prose = [textwrap.fill(text, 88, subsequent_indent="  ") for text in _sentences(tables)]
+    return "\n".join([_title(tables), *(line.rstrip() for line in lines), *prose])
+
+
+def as_html(tables: Tables) -> str:
+    """The display in a notebook."""
+
+    def row(cells: list[str], tag: str) -> str:
+        sides = ["left", "right", "right", "left", "left", "left"]
+        inner = (
+            f'<{tag} style="text-align: {side}">{escape(cell)}</{tag}>'
+            for cell, side in zip(cells, sides, strict=True)
+        )
+        return f"<tr>{''.join(inner)}</tr>"
+
+    head, *body = _cells(tables)
+    # The two classes stop MathJax from reading a name such as $x$ as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{_title(tables)}</strong></p>'
+        f"<table><thead>{row(head, 'th')}</thead>"
+        f"<tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table>"
+        f"{''.join(f'<p>{escape(text)}</p>' for text in _sentences(tables))}</div>"
+    )

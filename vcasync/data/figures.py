@@ -1,0 +1,91 @@
+"""Choose what the plots of a cohort show."""
+
+from __future__ import annotations
+
+from string import ascii_uppercase
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from vcasync.data.lookup import find_subjects, tables_with
+from vcasync.data.tables import Table, Tables
+from vcasync.errors import DataError
+from vcasync.plotting.style import AxesLike
+from vcasync.plotting.trajectories import draw_trajectories
+from vcasync.plotting.visits import MOST_CLOCKS, Track, draw_visits
+from vcasync.support.arrays import IntArray
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_LEVELS = 20
+
+
+def _examples(tracks: list[Track], n_subjects: int, count: int) -> dict[str, int]:
+    """Subjects seen on the most tracks, from few visits to many, labelled by letter."""
+    visits = np.array([np.bincount(track.subject, minlength=n_subjects) for track in tracks])
+    seen = np.count_nonzero(visits, axis=0)
+    enough = np.sort(seen)[-min(count, n_subjects)]
+    pool: IntArray = np.flatnonzero(seen >= max(enough, 1))
+    pool = pool[np.argsort(visits.sum(axis=0)[pool], kind="stable")]
+    if len(pool) > count:
+        pool = pool[(np.linspace(0.15, 0.9, count) * len(pool)).astype(int)]
+    return dict(zip(ascii_uppercase, dict.fromkeys(pool.tolist()), strict=False))
+
+
+def _caption(tables: Tables) -> list[str]:
+    return ["Synthetic data."] if any("are synthetic" in note for note in tables.notes) else []
+
+
+def plot_visits(tables: Tables, axes: AxesLike) -> Figure:
+    """When each subject was seen on each clock."""
+    clocks, caption = list(tables.clocks.values()), _caption(tables)
+    if len(clocks) >= MOST_CLOCKS:
+        caption.append(f"The {MOST_CLOCKS - 1} largest of {len(clocks)} other clocks are shown.")
+        clocks = sorted(clocks, key=lambda table: -len(table.time))[: MOST_CLOCKS - 1]
+    tracks = [Track("response", tables.sync.subject, tables.sync.time)]
+    tracks += [Track(table.name, table.subject, table.time) for table in clocks]
+    examples = _examples(tracks, len(tables.ids), 8)
+    return draw_visits(tracks, examples, tables.time_scale.label, " ".join(caption), axes)
+
+
+def _measurements(table: Table, column: str, label: str) -> Track:
+    series, levels = table.frame[column], None
+    if series.dtype.kind in "ifb":
+        values = series.to_numpy(dtype=np.float64)
+    else:
+        codes, distinct = pd.factorize(series.astype(str).where(series.notna()), sort=True)
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            codes, distinct = pd.factorize(series, sort=True)
+        if len(distinct) > _MOST_LEVELS:
+            raise DataError(
+                f"Column {column!r} is not numeric and has {len(distinct):,} different values, "
+                f"more than the {_MOST_LEVELS} that can be drawn. Convert it to numbers."
+            )
+        values, levels = np.where(codes < 0, np.nan, codes), [str(level) for level in distinct]
+    if not (known := np.isfinite(values)).any():
+        raise DataError(f"Column {column!r} of table {table.name!r} has no value to draw.")
+    return Track(label, table.subject[known], table.time[known], values[known], levels)
+
+
+def plot_trajectories(
+    tables: Tables, columns: tuple[str, ...], subjects: Any, axes: AxesLike
+) -> Figure:
+    """Some subjects' values over time, in front of the cohort's."""
+    if not columns:
+        raise DataError("Name at least one column to draw.")
+    tracks = []
+    for column in columns:
+        timed = [table for table in tables_with(tables, column) if table.time_column is not None]
+        if not timed:
+            raise DataError(f"{column!r} is a baseline column, so it has no course over time.")
+        for table in timed:
+            label = column if len(timed) == 1 else f"{column} ({table.name})"
+            tracks.append(_measurements(table, column, label))
+    if subjects is None:
+        chosen = _examples(tracks, len(tables.ids), 5)
+    else:
+        chosen = {str(tables.ids[i]): int(i) for i in find_subjects(tables, subjects)}
+    caption = " ".join(_caption(tables))
+    return draw_trajectories(tracks, chosen, tables.time_scale.label, caption, axes)

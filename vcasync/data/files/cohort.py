@@ -1,0 +1,84 @@
+"""Read all of a cohort's files, with one set of options."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from vcasync.data.assemble import ColumnChoice, assemble, column_by_table, require_known_tables
+from vcasync.data.files.options import Options, renames
+from vcasync.data.files.reader import FilePath, read_with_notes
+from vcasync.data.frames import as_names
+from vcasync.data.tables import Table, Tables
+
+_SERIAL_DATES = (30_000, 55_000)  # a spreadsheet's day numbers for 1982 to 2050
+
+
+def respell(tables: Tables, names: Collection[str]) -> Tables:
+    """`tables` with columns renamed to the `names` that no table has in exactly that spelling."""
+    present = {column for table in tables.every for column in table.frame.columns}
+    if not set(names) - present:
+        return tables
+
+    def renamed(table: Table) -> Table:
+        found = renames(table.frame.columns, names)
+        change = {old: new for old, new in found.items() if new not in present}
+        frame = table.frame.copy(deep=False)
+        frame.columns = pd.Index([change.get(column, column) for column in frame.columns])
+        time = table.time_column
+        return replace(
+            table,
+            frame=frame,
+            id_column=change.get(table.id_column, table.id_column),
+            time_column=time and change.get(time, time),
+        )
+
+    return tables.mapped(renamed)
+
+
+def _options_for(table: str, options: Mapping[str, Any], tables: list[str]) -> dict[str, Any]:
+    chosen = {}
+    for option, value in options.items():
+        if isinstance(value, Mapping):
+            require_known_tables(option, value, tables)
+        chosen[option] = value.get(table) if isinstance(value, Mapping) else value
+    codes = chosen["na_values"]
+    return {**chosen, "na_values": () if codes is None else as_names(codes)}
+
+
+def _serial_warnings(tables: Tables) -> tuple[str, ...]:
+    time, (low, high) = tables.sync.time, _SERIAL_DATES
+    if tables.time_scale.unit or time.min() < low or time.max() > high:
+        return ()
+    return (
+        f"Time runs from {time.min():.0f} to {time.max():.0f}, like the day numbers that a "
+        "spreadsheet keeps behind dates, and is used as it is. If these are dates, format them "
+        "as dates and save again; if not, name their unit, such as time_unit='days'.",
+    )
+
+
+def read_cohort(
+    paths: Mapping[str, FilePath],
+    id: ColumnChoice,
+    time: ColumnChoice,
+    origin: Any,
+    unit: str | None,
+    columns: tuple[str, ...] | None,
+    options: Mapping[str, Any],
+) -> Tables:
+    """The tables in `paths`. Each of `options` is one value, or a mapping by table."""
+    names = list(paths)
+    id_of, time_of = column_by_table("id", id, names), column_by_table("time", time, names)
+    frames, notes = {}, []
+    for name, path in paths.items():
+        dated = time_of.get(name, origin)
+        hints = (dated,) if isinstance(dated, str) else ()
+        chosen = Options(columns, (id_of[name],), hints=hints, **_options_for(name, options, names))
+        frame, phrases = read_with_notes(path, chosen)
+        frames[name] = frame.rename(columns=renames(frame.columns, (id_of[name], *hints)))
+        if phrases:
+            notes.append(f"In the file of table {name!r}, {'; '.join(phrases)}.")
+    tables = respell(assemble(frames, id, time, origin, unit), columns or ())
+    warnings = (*tables.warnings, *_serial_warnings(tables))
+    return replace(tables, warnings=warnings, notes=tuple(notes), from_files=True)

@@ -1,0 +1,125 @@
+"""Split a table with a row per measurement into one table per clock."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vcasync.data.assemble import assemble, name_tables
+from vcasync.data.frames import as_names, as_pandas, listing, no_such_column, plain_column
+from vcasync.data.ids import number_subjects
+from vcasync.data.tables import Tables
+from vcasync.data.times import time_values
+from vcasync.errors import DataError
+from vcasync.support.arrays import IntArray
+
+
+def _values(column: pd.Series) -> pd.Series:
+    """One variable's values. They share a column with other variables', so numbers may be text."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    values = plain_column(column)
+    if values.dtype != object:
+        return values
+    values = values.mask(values.astype(str).str.strip() == "")
+    numbers = pd.to_numeric(values, errors="coerce")
+    return numbers if numbers.count() == values.count() else values
+
+
+def _rows_by_variable(column: pd.Series) -> dict[str, IntArray]:
+    codes, distinct = pd.factorize(column)
+    spelt = plain_column(pd.Series(distinct)).astype(str).str.strip()
+    if distinct.dtype.kind == "f":  # test codes that a missing value made floats
+        spelt = spelt.str.removesuffix(".0")
+    merged, names = pd.factorize(spelt.mask(spelt == ""), sort=True)
+    codes = np.append(merged, -1)[codes]
+    order = np.argsort(codes, kind="stable")
+    starts = np.searchsorted(codes[order], np.arange(len(names)))
+    return dict(zip(names, np.split(order, starts)[1:], strict=True))
+
+
+def _side_by_side(parts: Mapping[str, pd.DataFrame], keys: list[str]) -> tuple[pd.DataFrame, int]:
+    """The variables joined on `keys`, and how many values repeat a variable at the same keys."""
+    if len(parts) == 1:
+        return next(iter(parts.values())), 0
+    stacked = pd.concat([part[keys] for part in parts.values()], ignore_index=True)
+    visit = stacked.groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
+    # A row without its keys joins no other, and stays so that it is counted when it is dropped.
+    visit = np.where(stacked.isna().any(axis=1), -1 - np.arange(len(visit)), visit)
+    edges = np.cumsum([len(part) for part in parts.values()])[:-1]
+    turns = []
+    for (name, part), own in zip(parts.items(), np.split(visit, edges), strict=True):
+        # Repeats take turns in the order of their values, so that row order changes nothing.
+        values = part[name].astype(str) if part[name].dtype == object else part[name]
+        order = values.reset_index(drop=True).sort_values().index.to_numpy()
+        turns.append(pd.Series(order, order).groupby(own[order]).cumcount().sort_index())
+    turn = np.concatenate(turns)
+    _, first, row = np.unique(
+        visit * (turn.max() + 1) + turn, return_index=True, return_inverse=True
+    )
+    wide = stacked.take(first).reset_index(drop=True)
+    for (name, part), rows in zip(parts.items(), np.split(row, edges), strict=True):
+        wide[name] = part[name].set_axis(rows)
+    return wide, int(np.count_nonzero(turn))
+
+
+def _baseline_from(parts: Mapping[str, pd.DataFrame], id: str) -> pd.DataFrame:
+    """The variables side by side. Values that conflict make two rows, which `assemble` refuses."""
+    once = {name: part[[id, name]].dropna().drop_duplicates() for name, part in parts.items()}
+    return _side_by_side(once, [id])[0]
+
+
+def split_long(
+    given: Any, names: Mapping[str, str], sync: Any, baseline: Any, origin: Any, unit: str | None
+) -> Tables:
+    """`names` holds the columns given as id, time, variable and value."""
+    frame = as_pandas(given, "frame")
+    for option, column in names.items():
+        if column not in frame:
+            raise no_such_column(column, "the frame", frame.columns, f"Check {option}=.")
+    if len(set(names.values())) < len(names):
+        raise DataError("id=, time=, variable= and value= must name four different columns.")
+    id, time = names["id"], names["time"]
+    rows = _rows_by_variable(frame[names["variable"]])
+    by_name = isinstance(baseline, str | list | tuple | set)
+    responses, constants = as_names(sync), as_names(baseline) if by_name else ()
+    for name in (*responses, *constants):
+        if name not in rows:
+            raise DataError(
+                f"No row has {name!r} in column {names['variable']!r}. "
+                f"The variables are {listing(rows, 15) or 'none: the frame is empty'}."
+            )
+    if not responses or set(responses) & set(constants):
+        raise DataError("sync= must name at least one variable, and none that baseline= names.")
+    if taken := [name for name in rows if name in (id, time)]:
+        raise DataError(f"The variable {taken[0]!r} has the name of a column. Rename one of them.")
+
+    subjects = number_subjects({"frame": frame[id]})
+    subject = pd.Series(subjects.ids, dtype=object).array.take(
+        subjects.codes["frame"], allow_fill=True
+    )
+    keys = pd.DataFrame({id: subject, time: time_values(frame[time], "frame").array})
+    parts = {}
+    for name, own in rows.items():
+        parts[name] = keys.take(own).set_axis(frame.index.take(own))
+        parts[name][name] = _values(frame[names["value"]].take(own)).array
+    visits, repeats = _side_by_side({name: parts.pop(name) for name in responses}, [id, time])
+    if by_name:
+        chosen = {name: parts.pop(name) for name in constants}
+        baseline = _baseline_from(chosen, id) if chosen else None
+    tables = assemble(name_tables(visits, parts, baseline), id, time, origin, unit)
+
+    notes, warnings = [], list(tables.warnings)
+    if unnamed := len(frame) - sum(map(len, rows.values())):
+        notes.append(f"Rows left out for having no {names['variable']!r}: {unnamed:,}.")
+    if unused := [column for column in frame.columns if column not in names.values()]:
+        notes.append(f"Columns of the long table that were not used: {listing(unused)}.")
+    if repeats:
+        warnings.append(
+            f"Some values of {listing(responses)} ({repeats:,}) repeat a variable for the same "
+            "subject and time. Each repeat makes a further row, in which values were paired from "
+            "smallest to largest. Average the repeats first to pair them otherwise."
+        )
+    return replace(tables, notes=tuple(notes), warnings=tuple(warnings))
