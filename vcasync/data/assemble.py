@@ -192,7 +192,12 @@ def _no_origin(scale: TimeScale) -> str:
 
 
 def assemble(
-    given: Mapping[str, Any], id: ColumnChoice, time: ColumnChoice, origin: Any, unit: str | None
+    given: Mapping[str, Any],
+    id: ColumnChoice,
+    time: ColumnChoice,
+    origin: Any,
+    unit: str | None,
+    zeros_matter: bool = False,
 ) -> Tables:
     """The tables that `name_tables` named, checked, copied and sorted."""
     frames = {name: as_pandas(table, name) for name, table in given.items()}
@@ -211,7 +216,7 @@ def assemble(
         if written[name].isna().all():
             raise DataError(f"Every time in column {column!r} of table {name!r} is missing.")
 
-    subjects = number_subjects(id_columns)
+    subjects = number_subjects(id_columns, zeros_matter)
     require_common_ids(subjects)
     ids, codes = subjects.ids, subjects.codes
     baseline = None

@@ -251,8 +251,8 @@ class LongitudinalData:
         columns : str or list of str
             Each is standardized in every table that has it.
         bandwidth : float, optional
-            In the unit of time. The default is the column's range of time × n^-0.4 for n
-            subjects, widened where that would hold fewer than 20 rows.
+            In the unit of time. The default is twice the interquartile range of the column's
+            times × n^-0.4 for n subjects, widened where that would hold fewer than 20 rows.
 
         Returns
         -------

@@ -111,6 +111,8 @@ def _plain_objects(column: pd.Series) -> pd.Series:
         column = column.where(column.notna(), np.nan).astype(object)
     if kind in _NUMBERS:
         return _plain_numbers(column)
+    if kind == "bytes":  # as pandas.read_sas leaves text
+        return column.str.decode("utf-8", "backslashreplace").astype(object)
     if kind in {"timedelta", "timedelta64"}:
         return pd.to_timedelta(column)
     if kind in {"date", "datetime", "datetime64"}:

@@ -20,6 +20,7 @@ class Subjects:
 
     ids: pd.Index  # (subject,)
     codes: Mapping[str, IntArray]  # table -> (row,) positions in `ids`; -1 where the id is missing
+    zeros_matter: bool  # whether a table has ids that differ only by leading zeros
     warnings: tuple[str, ...]
 
 
@@ -52,46 +53,45 @@ def _as_text(ids: pd.Series) -> pd.Series:
     if ids.dtype == np.int64:
         return text
     text = text.str.strip()
-    if text.str.endswith(".0").any() or text.str.endswith(".00").any():
+    if text.str.contains(".0", regex=False).any():
         text = text.str.replace(r"^(-?\d+)\.0+$", r"\1", regex=True)
     return text.mask(text.isin(_MISSING))
 
 
-def _text_keys(distinct: Mapping[str, pd.Series]) -> tuple[pd.Series, pd.Series, tuple[str, ...]]:
-    """For every table's ids end to end: the spelling, and the key that they are matched by.
+def _without_zeros(text: pd.Series) -> pd.Series:
+    if not text.str.startswith("0", na=False).any():
+        return text
+    return text.str.replace(r"^0+(\d+)$", r"\1", regex=True)
+
+
+def _clashes(spelt: pd.Series, bare: pd.Series) -> bool:
+    return bare is not spelt and bare.nunique() < spelt.nunique()
+
+
+def number_subjects(columns: Mapping[str, pd.Series], zeros_matter: bool = False) -> Subjects:
+    """Number the subjects in the id columns of all tables, in the order of their ids.
 
     Leading zeros are ignored, since spreadsheets drop them, unless a table shows that they matter.
     """
-    spelt = {name: _as_text(ids) for name, ids in distinct.items()}
-    exact = pd.concat(spelt.values(), ignore_index=True)
-    if not exact.str.startswith("0", na=False).any():
-        return exact, exact, ()
-    bare = {k: text.str.replace(r"^0+(\d+)$", r"\1", regex=True) for k, text in spelt.items()}
-    for name, text in spelt.items():
-        keys = bare[name][text.notna() & ~text.duplicated()]
-        if (clash := keys[keys.duplicated()]).empty:
-            continue
-        numeric = [other for other, ids in distinct.items() if ids.dtype == np.int64]
-        message = (
-            f"Table {name!r} has ids that differ only by leading zeros "
-            f"({listing(text[bare[name] == clash.iloc[0]].unique())}), and the ids of "
-            f"{listing(numeric)} are numbers, which have none. Ids were matched exactly as "
-            "written. Read the ids of every table as text."
-        )
-        return exact, exact, (message,) if numeric else ()
-    return exact, pd.concat(bare.values(), ignore_index=True), ()
-
-
-def number_subjects(columns: Mapping[str, pd.Series]) -> Subjects:
-    """Number the subjects in the id columns of all tables, in the order of their ids."""
     rows, distinct = {}, {}
     for name, column in columns.items():
         rows[name], distinct[name] = _distinct(column, name)
-    warnings: tuple[str, ...] = ()
-    if all(ids.dtype.kind in "if" for ids in distinct.values()):
+    numeric = [name for name, ids in distinct.items() if ids.dtype == np.int64]
+    warnings = []
+    if len(numeric) == len(distinct) or all(ids.dtype == np.float64 for ids in distinct.values()):
         shown = keys = pd.concat(distinct.values(), ignore_index=True)
     else:
-        shown, keys, warnings = _text_keys(distinct)
+        spelt = [_as_text(ids) for ids in distinct.values()]
+        bare = [_without_zeros(text) for text in spelt]
+        zeros_matter = zeros_matter or any(map(_clashes, spelt, bare))
+        shown = pd.concat(spelt, ignore_index=True)
+        keys = shown if zeros_matter else pd.concat(bare, ignore_index=True)
+        if zeros_matter and numeric:
+            warnings.append(
+                "Some ids differ only by leading zeros, and the ids of "
+                f"{listing(numeric)} are numbers, which have none. Ids were matched exactly as "
+                "written. Read the ids of every table as text."
+            )
     number, unique = pd.factorize(keys, sort=True)
     present = np.flatnonzero(number >= 0)
     first = np.full(len(unique), len(number))
@@ -103,7 +103,7 @@ def number_subjects(columns: Mapping[str, pd.Series]) -> Subjects:
         # The appended -1 is what a missing id's code of -1 picks.
         codes[name] = np.append(number[start : start + len(values)], -1)[rows.pop(name)]
         start += len(values)
-    return Subjects(ids.rename(None), codes, warnings)
+    return Subjects(ids.rename(None), codes, zeros_matter, tuple(warnings))
 
 
 def require_common_ids(subjects: Subjects) -> None:

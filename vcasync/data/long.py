@@ -109,7 +109,8 @@ def split_long(
     if by_name:
         chosen = {name: parts.pop(name) for name in constants}
         baseline = _baseline_from(chosen, id) if chosen else None
-    tables = assemble(name_tables(visits, parts, baseline), id, time, origin, unit)
+    split = name_tables(visits, parts, baseline)
+    tables = assemble(split, id, time, origin, unit, subjects.zeros_matter)
 
     notes, warnings = [], list(tables.warnings)
     if unnamed := len(frame) - sum(map(len, rows.values())):

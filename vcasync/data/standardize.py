@@ -21,7 +21,8 @@ _PRECISE = 1e-5  # a local variance under this share of the whole has lost digit
 
 def _default_widths(time: FloatArray, n_subjects: int) -> tuple[float, FloatArray]:
     """span × n^-0.4, and each row's width once sparse stretches of sorted `time` are widened."""
-    width = float(time[-1] - time[0]) * n_subjects**-0.4 or 1.0
+    span = 2 * np.ptp(np.quantile(time, [0.25, 0.75])) or np.ptp(time) or 1.0
+    width = float(span * n_subjects**-0.4)
     count = min(_FEWEST_ROWS, len(time))
     start = np.clip(np.arange(len(time)) - count // 2, 0, len(time) - count)
     # Rows at one time share a width, that of the first of them.

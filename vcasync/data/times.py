@@ -95,9 +95,11 @@ def _common_kind(columns: Mapping[str, pd.Series]) -> str:
     kinds = {name: _kind(column) for name, column in columns.items()}
     for name, kind in kinds.items():
         if kind != kinds["sync"]:
+            serial = " (A spreadsheet saves dates as day numbers unless they have a date format.)"
             raise DataError(
                 f"Time is in {kinds['sync']} in table 'sync' and in {kind} in table {name!r}. "
                 "Use dates in every table, or numbers in one unit in every table."
+                + (serial if {kind, kinds["sync"]} == {"dates", "numbers"} else "")
             )
     return kinds["sync"]
 

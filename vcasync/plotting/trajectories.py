@@ -27,7 +27,7 @@ def _draw_cohort(ax: Axes, track: Track, values: FloatArray) -> dict[str, Artist
     entries: dict[str, Artist] = {"cohort" if len(shown) == len(values) else "cohort sample": dots}
     if track.levels is not None:
         ax.set_yticks(range(len(track.levels)), [plain(level, 20) for level in track.levels])
-    elif (n_slices := min(len(values) // 50, 25)) > 1:
+    elif (n_slices := min(len(values) // 80, 12)) > 1:
         edges = np.quantile(track.time, np.arange(1, n_slices) / n_slices)
         part = np.searchsorted(edges, track.time)
         counts = np.bincount(part)

@@ -70,15 +70,8 @@ def _reader(format: str) -> Iterator[Any]:
         ) from error
 
 
-def _cell_text(cell: object) -> str:
-    if isinstance(cell, float):
-        # An exponent keeps a stored 1.234 from being taken for a grouped 1234.
-        return "" if np.isnan(cell) else f"{cell!r}e0" if _looks_grouped(cell) else repr(cell)
-    return "" if cell is None or cell is pd.NaT else str(cell)
-
-
-def _looks_grouped(number: float) -> bool:
-    return repr(number)[-4:-3] == "."
+def _cell_text(cell: Any) -> str:
+    return "" if pd.isna(cell) else str(cell)
 
 
 def _choose_sheet(sheets: dict[str, Grid], options: Options) -> str:
@@ -116,7 +109,7 @@ def read_sheet(path: Path, format: str, options: Options, notes: list[str]) -> G
             engine=reader.__name__,
         )
     sheets = {
-        str(name): Grid(cells.map(_cell_text).astype(object), None, ".")
+        str(name): Grid(cells.map(_cell_text).astype(object), None, None)
         for name, cells in book.items()
     }
     name = _choose_sheet(sheets, options)

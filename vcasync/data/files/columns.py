@@ -135,8 +135,20 @@ def _missing(options: Options) -> frozenset[str]:
     return MISSING | set(options.na_values)
 
 
+def _decimal_mark(
+    unclear: list[str], shown: set[str], separator: str | None, given: str | None
+) -> str | None:
+    """The mark for values such as 1.234, when the file's other columns have `shown` theirs."""
+    points_only = not any("," in text for text in unclear)
+    if separator is None and points_only:
+        return "."
+    if separator == "," and points_only:
+        shown = shown | {"."}
+    return given or (min(shown) if len(shown) == 1 else None)
+
+
 def typed_columns(
-    table: pd.DataFrame, options: Options, usual_decimal: str | None, notes: list[str]
+    table: pd.DataFrame, options: Options, separator: str | None, notes: list[str]
 ) -> pd.DataFrame:
     """A table of text with its numbers, dates and flags converted, and its gaps as NaN."""
     ids, typed, numeric = set(map(fold, options.ids)), {}, {}
@@ -154,13 +166,11 @@ def typed_columns(
                 typed[name] = _words(column, options, notes)
 
     shown = {mark for _, values in numeric.values() if len(values) == 1 for mark in values}
-    mark = options.decimal or (shown.pop() if len(shown) == 1 else None)
     for name, (column, values) in numeric.items():
         unclear = [column.texts[i] for i in np.flatnonzero(disagree(values))]
-        usual = usual_decimal if not any("," in text for text in unclear) else None
         if not unclear:
             typed[name] = _numbers(column, next(iter(values.values())))
-        elif settled := mark or usual:
+        elif settled := _decimal_mark(unclear, shown, separator, options.decimal):
             typed[name] = _numbers(column, values[settled])
         elif options.columns is None or fold(name) in options.expected:
             raise DataError(

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, zip_longest
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,8 @@ _MARKS = {
 }
 # Another code page read as cp1252 shows as rare signs, signs inside words or runs of accents.
 _NOT_WESTERN = re.compile(
-    r"[^\x00-\x7fÀ-ÿŠšŽžŒœµ°±²³§©®ªº«»¿¡£€¥·½¼¾´–—‘’“”„…•™‰\xa0]|[À-ÿ]{3}|[\x80-\xff]{4}|[³£¥¼¾][^\W\d]"
+    r"[^\x00-\x7fÀ-ÿŠšŽžŒœµ°±²³§©®ªº«»¿¡£€¥·½¼¾´–—‘’“”„…•™‰\xa0]|[À-ÿ]{3}"
+    r"|[\x80-\xff]{4}|[³£¥¼¾][^\W\d]"
 )
 _NOT_A_TABLE = re.compile(
     r'[\x01-\x08]|\A\s*(?:<\?xml|<!doctype|<html|\[?\s*\{\s*")', re.IGNORECASE
@@ -106,20 +107,23 @@ def _split(text: str, separator: str) -> Grid:
     records, chunks, widths = _records(text, separator), [], []
     while chunk := list(islice(records, _CHUNK_ROWS)):
         widths.append(np.fromiter(map(len, chunk), np.intp, len(chunk)))
-        chunks.append(pd.DataFrame(chunk, dtype=object))
+        columns = np.array(list(zip_longest(*chunk, fillvalue="")), dtype=object)
+        chunks.append(pd.DataFrame(columns.reshape(-1, len(chunk)).T, dtype=object))
     cells = pd.concat(chunks, ignore_index=True)
-    if len(cells) <= text.rstrip("\r\n").count("\n"):
+    if '"' in text:
         _refuse_swallowed_rows(cells, separator, int(np.median(widths[0])))
-    return Grid(cells, np.concatenate(widths), "." if separator == "," else None)
+    return Grid(cells, np.concatenate(widths), separator)
 
 
 def _refuse_swallowed_rows(cells: pd.DataFrame, separator: str, width: int) -> None:
     for _, column in cells.items():
-        for row, cell in column[column.str.contains("\n", regex=False, na=False)].items():
-            if any(line.count(separator) == width - 1 > 1 for line in cell.split("\n")[1:]):
+        for row, cell in enumerate(column.tolist()):
+            if not isinstance(cell, str) or "\n" not in cell:
+                continue
+            if any(line.count(separator) == width - 1 > 0 for line in cell.split("\n")[1:]):
                 raise DataError(
-                    f"A quotation mark in row {int(str(row)) + 1} is not closed, so the rows "
-                    "after it run into one cell. Close or remove it."
+                    f"A quotation mark in row {row + 1} is not closed, so the rows after it run "
+                    "into one cell. Close or remove it."
                 )
 
 

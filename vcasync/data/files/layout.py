@@ -26,7 +26,7 @@ class Grid(NamedTuple):
 
     cells: pd.DataFrame
     widths: IntArray | None  # (row,) how many fields each line of a text file has
-    usual_decimal: str | None  # the mark to take for "1.234" if nothing else tells
+    separator: str | None  # None for a workbook, whose stored numbers are spelt with a point
 
 
 def _is_value(cell: str) -> bool:
@@ -129,7 +129,7 @@ def _named_columns(body: pd.DataFrame, header: list[str]) -> pd.DataFrame:
 
 
 def find_table(grid: Grid, options: Options, notes: list[str]) -> pd.DataFrame:
-    """The data rows under the header's names, as text, indexed by their row in the file."""
+    """The data rows under the header's names, as text."""
     cells = _stripped(grid.cells)
     cells = cells[(cells.to_numpy() != "").any(axis=1)]
     if cells.empty:
@@ -144,6 +144,4 @@ def find_table(grid: Grid, options: Options, notes: list[str]) -> pd.DataFrame:
     body = _data_rows(cells.iloc[position + 1 :], header, notes)
     if grid.widths is not None and (short := _check_widths(body, grid.widths, header, top)):
         notes.append(f"the fields that {_rows(short)} lacked at the end were read as missing")
-    table = _named_columns(body, header)
-    table.index = table.index + 1
-    return table
+    return _named_columns(body, header)
