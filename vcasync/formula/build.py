@@ -2,26 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from vcasync.data.container import LongitudinalData
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, FormulaError, one_of
 from vcasync.formula.checks import refuse_degenerate_columns
 from vcasync.formula.columns import Rows, numbers
+from vcasync.formula.context import variable_names
 from vcasync.formula.encoding import describe_encoding
 from vcasync.formula.factors import Coded, code_factor, require_finite, response_values
 from vcasync.formula.layout import DesignColumn, Part, lay_out
 from vcasync.formula.parser import Formula, parse
 from vcasync.formula.rows import select_rows
-from vcasync.formula.sources import Locator, Source
+from vcasync.formula.sources import Locator, Source, with_names_as_written
 from vcasync.smoothing.design import ABSENT, Clock, Design, Timeline
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.limits import require_memory
-
-if TYPE_CHECKING:
-    from vcasync.data.container import LongitudinalData
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class ModelFrame:
 
 def build_design(
     formula: str,
-    data: "LongitudinalData",
+    data: LongitudinalData,
     *,
     weights: str | None,
     offset: str | None,
@@ -54,7 +53,9 @@ def build_design(
     response rows stay. Transforms and levels are learnt on the rows that are left.
     """
     one_of("missing", missing, ("drop", "raise"), DataError)
-    parsed, tables = parse(formula), data._tables
+    parsed = parse(formula)
+    options = {name for name in (weights, offset) if isinstance(name, str)}
+    tables = with_names_as_written(data._tables, variable_names(formula, context) | options)
     locator = Locator(tables, context)
     response = locator.response(parsed.response)
     sources = [locator.covariate(factor) for factor in parsed.factors]
@@ -89,7 +90,7 @@ def build_design(
         response=parsed.response.written,
         terms=_describe_terms(parsed, columns, coded),
         usage=selection.usage,
-        encoding=describe_encoding(coded, columns, tables, offset),
+        encoding=describe_encoding(coded, columns, data._tables, offset),
         response_rows=visits.index,
         n_incomplete=selection.n_incomplete,
         warnings=tuple(locator.warnings.values()),
@@ -111,8 +112,8 @@ def _needs(
             names.setdefault(table_name, []).append(option)
     return [
         (table, list(dict.fromkeys(names[table.name])))
-        for table in (tables.sync, *tables.clocks.values(), tables.baseline)
-        if table is not None and table.name in names
+        for table in tables.every
+        if table.name in names
     ]
 
 

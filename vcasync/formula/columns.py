@@ -31,19 +31,14 @@ def locate_row(table: Table, row: int | np.integer[Any]) -> str:
     place = f"subject {table.frame[table.id_column].iloc[int(row)]}"
     if table.time_column is not None:
         place += f", time {table.time[row]:g}"
-    return f"row {table.source_row[row]} of {describe(table)} ({place}; rows count from 0)"
-
-
-def read_column(frame: pd.DataFrame, name: str) -> Column:
-    """A column's values. Whole numbers become floats, whose arithmetic cannot wrap around."""
-    column = frame[name]
-    if isinstance(column, pd.DataFrame):
-        raise DataError(f"Two columns are called {name!r}. Rename or remove one.")
-    return plain_values(column)
+    return f"row {table.labels(np.array([row]))[0]} of {describe(table)} ({place})"
 
 
 def plain_values(column: "pd.Series[Any]") -> Column:
-    """Floats, booleans, a categorical, or whatever else the column holds."""
+    """Floats, booleans, a categorical, or whatever else the column holds.
+
+    Whole numbers become floats, whose arithmetic cannot wrap around.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return pd.Categorical(column)
     values = column.to_numpy()

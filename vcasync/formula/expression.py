@@ -49,7 +49,7 @@ class Expression:
 
     def parts(self) -> list[ast.expr]:
         """The calls and arithmetic in the expression, inner ones first."""
-        return [n for n in ast.walk(self.tree) if isinstance(n, ast.Call | ast.BinOp)][::-1]
+        return [n for n in list(ast.walk(self.tree))[::-1] if isinstance(n, ast.Call | ast.BinOp)]
 
 
 def quote(name: str) -> str:

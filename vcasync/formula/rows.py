@@ -9,7 +9,7 @@ import pandas as pd
 
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError
-from vcasync.formula.columns import Rows, locate_row, numbers, read_column
+from vcasync.formula.columns import Rows, locate_row, numbers, plain_values
 from vcasync.formula.ordering import Column, Visits, order_rows, order_subjects
 from vcasync.formula.sources import describe
 from vcasync.support.arrays import BoolArray, IntArray, ranges
@@ -30,7 +30,7 @@ class _Candidate:
 
     def __init__(self, table: Table, names: Sequence[str], n_ids: int, missing: str) -> None:
         self.table = table
-        self.columns = {name: read_column(table.frame, name) for name in names}
+        self.columns = {name: plain_values(table.frame[name]) for name in names}
         self.dropped = dict(table.dropped)
         self.gaps: dict[str, IntArray] = {}  # column -> the rows that are first missed in it
         complete = np.ones(len(table.subject), dtype=bool)

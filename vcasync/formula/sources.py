@@ -2,12 +2,13 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from vcasync.data.files.options import renames
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import FormulaError
 from vcasync.formula.context import STOCK, is_callers, may_be_column
@@ -55,7 +56,6 @@ class Locator:
 
     def __init__(self, tables: Tables, context: Mapping[str, Any]) -> None:
         self.tables, self.context = tables, context
-        self.all = [tables.sync, *tables.clocks.values(), *filter(None, [tables.baseline])]
         self.warnings: dict[str, str] = {}
 
     def covariate(self, factor: Factor) -> Source:
@@ -101,10 +101,10 @@ class Locator:
         raise FormulaError(f"{option}={name!r} is not a column of {where}. {advice}")
 
     def _is_column(self, name: str) -> bool:
-        return any(_has(table, name) for table in self.all)
+        return any(_has(table, name) for table in self.tables.every)
 
     def _holder(self, name: str) -> str:
-        return " and ".join(describe(table) for table in self.all if _has(table, name))
+        return " and ".join(describe(table) for table in self.tables.every if _has(table, name))
 
     def _split(self, factor: Factor) -> tuple[list[str], dict[str, Any]]:
         """The columns that a factor uses, and the caller's objects."""
@@ -134,7 +134,9 @@ class Locator:
             near = [f"np.{name}"] if isinstance(vars(np).get(name), np.ufunc) else near
             advice = f"Did you mean {near[0]}()?" if near else "Define it, or pass it in context=."
             return FormulaError(f"The formula calls {name}(), which is not defined. {advice}")
-        columns = [c for table in self.all for c in table.frame.columns if c != table.id_column]
+        columns = [
+            c for table in self.tables.every for c in table.frame.columns if c != table.id_column
+        ]
         return FormulaError(f"No table has a column {name!r}. {suggestion(name, columns)}")
 
     def _refuse_id(self, name: str, table: Table) -> None:
@@ -207,3 +209,26 @@ class Locator:
 def by_subject(baseline: Table, name: str, tables: Tables) -> "pd.Series[Any]":
     """A baseline column with a row for every subject, missing where the table has none."""
     return baseline.frame[name].set_axis(baseline.subject).reindex(range(len(tables.ids)))
+
+
+def with_names_as_written(tables: Tables, names: set[str]) -> Tables:
+    """Tables from files, with a header in another letter case spelt as the formula spells it."""
+    if not tables.from_files:
+        return tables
+    unknown = {name for name in names if not any(_has(table, name) for table in tables.every)}
+
+    def respell(table: Table) -> Table:
+        new = renames([name for name in table.frame.columns if name not in names], unknown)
+        return replace(
+            table,
+            frame=table.frame.rename(columns=new) if new else table.frame,
+            id_column=new.get(table.id_column, table.id_column),
+            time_column=new.get(table.time_column or "", table.time_column),
+        )
+
+    return replace(
+        tables,
+        sync=respell(tables.sync),
+        clocks={name: respell(table) for name, table in tables.clocks.items()},
+        baseline=tables.baseline and respell(tables.baseline),
+    )

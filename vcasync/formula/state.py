@@ -18,7 +18,7 @@ def to_json(value: Any) -> Any:
         return value
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return {"array": to_json(value.tolist())}
-    if isinstance(value, list | tuple | dict) and len(value) <= MAX_ITEMS:
+    if type(value) in (list, tuple, dict) and len(value) <= MAX_ITEMS:
         if isinstance(value, dict):
             return {"dict": [[to_json(key), to_json(item)] for key, item in value.items()]}
         items = [to_json(item) for item in value]

@@ -1,0 +1,163 @@
+"""Evaluating an expression from a file that may have been made by anyone.
+
+No Python code is run: a small interpreter walks the syntax tree, and knows only arithmetic,
+comparisons, formulaic's transforms and contrasts, and NumPy's mathematical functions.
+"""
+
+import ast
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from vcasync.errors import FormulaError
+from vcasync.formula import bridge
+
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.BitXor: operator.xor,
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
+    ast.Invert: operator.invert,
+}
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_MAX_EXPONENT = 64  # for two Python integers, whose power has no upper bound
+
+_UFUNCS = {k: v for k, v in vars(np).items() if isinstance(v, np.ufunc) and not v.signature}
+_NUMPY = _UFUNCS | {k: getattr(np, k) for k in ("clip", "round", "where", "e", "inf", "nan", "pi")}
+# The number of inputs of each function; one more would be an array to write into.
+_INPUTS: list[tuple[Any, tuple[int, ...]]] = [
+    *((ufunc, (ufunc.nin,)) for ufunc in _UFUNCS.values()),
+    (np.clip, (3,)),
+    (np.round, (1, 2)),
+    (np.where, (3,)),
+    (abs, (1,)),
+    (bridge.TRANSFORMS["exp10"], (1,)),
+]
+_OF_A_COLUMN = [
+    bridge.TRANSFORMS[name]
+    for name in ("C", "I", "bs", "cc", "cr", "center", "poly", "scale", "standardize")
+]
+_CONTRASTS = [*bridge.CONTRASTS.values(), *(bridge.TRANSFORMS[k] for k in bridge.PATSY_CONTRASTS)]
+
+
+class _NotAllowed(Exception):
+    pass
+
+
+def needs_trust(label: str, why: str) -> FormulaError:
+    """The error for a term that only a trusted file may evaluate."""
+    return FormulaError(
+        f"The saved formula has {label}, which {why}. A loaded result evaluates only arithmetic, "
+        "formulaic's transforms and NumPy's mathematical functions. If you trust the file, "
+        "load it with trusted=True."
+    )
+
+
+def run_untrusted(label: str, node: ast.expr, names: dict[str, Any], state: dict[str, Any]) -> Any:
+    """The value of `node`, or an error if it holds anything outside the allow-list."""
+    try:
+        return _Interpreter(names, state).value(node)
+    except _NotAllowed:
+        raise needs_trust(label, "is outside what is safe to run") from None
+
+
+def _among(value: Any, allowed: list[Any]) -> bool:
+    return any(value is item for item in allowed)
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise _NotAllowed
+
+
+def _flat(value: Any) -> Any:
+    """One value or one column, so that broadcasting cannot make anything larger."""
+    _require(not isinstance(value, list | tuple | dict) and np.ndim(value) <= 1)
+    return value
+
+
+def _number(value: Any) -> Any:
+    _require(np.asarray(_flat(value)).dtype.kind in "biuf")
+    return value
+
+
+class _Interpreter:
+    def __init__(self, names: dict[str, Any], state: dict[str, Any]) -> None:
+        self.names, self.state = names, state
+
+    def value(self, node: ast.expr | None) -> Any:
+        match node:
+            case ast.Constant(value=None | bool() | int() | float() | str() as constant):
+                return constant
+            case ast.Name() | ast.Attribute():
+                found = self.lookup(node)
+                _require(found is not np and (not callable(found) or _among(found, _CONTRASTS)))
+                return found
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return [self.literal(item) for item in items]
+            case ast.Dict(keys=keys, values=items):
+                return dict(zip(map(self.literal, keys), map(self.literal, items), strict=True))
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _ARITHMETIC:
+                return _ARITHMETIC[type(op)](_number(self.value(operand)))
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
+                a, b = _number(self.value(left)), _number(self.value(right))
+                if isinstance(op, ast.Pow) and isinstance(a, int) and isinstance(b, int):
+                    _require(b <= _MAX_EXPONENT)
+                return _ARITHMETIC[type(op)](a, b)
+            case ast.Compare(left=left, ops=[test], comparators=[right]):
+                _require(type(test) in _COMPARISONS)
+                return _COMPARISONS[type(test)](_flat(self.value(left)), _flat(self.value(right)))
+            case ast.Call():
+                return self.call(node)
+        raise _NotAllowed
+
+    def literal(self, node: ast.expr | None) -> Any:
+        """An item of a list of knots, levels or contrasts, which is never a column."""
+        value = self.value(node)
+        _require(isinstance(node, ast.List | ast.Tuple) or np.ndim(value) == 0)
+        return value
+
+    def lookup(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Name(id=alias) if alias in self.names:
+                return self.names[alias]
+            case ast.Attribute(value=ast.Name(id=alias), attr=name):
+                owner = self.names.get(alias)
+                if owner is np and name in _NUMPY:
+                    return _NUMPY[name]
+                if owner is bridge.TRANSFORMS["contr"] and name in bridge.CONTRASTS:
+                    return bridge.CONTRASTS[name]
+        raise _NotAllowed
+
+    def call(self, node: ast.Call) -> Any:
+        function = self.lookup(node.func)
+        args = [self.value(argument) for argument in node.args]
+        for known, n_inputs in _INPUTS:
+            if function is known:
+                _require(len(args) in n_inputs and not node.keywords)
+                return function(*map(_flat if function is np.where else _number, args))
+        if not _among(function, _CONTRASTS):
+            _require(_among(function, _OF_A_COLUMN) and bool(args))
+            _flat(args[0])
+        keywords = {}
+        for keyword in node.keywords:
+            _require(keyword.arg is not None and not keyword.arg.startswith("_"))
+            keywords[str(keyword.arg)] = self.value(keyword.value)
+        return bridge.call(self.state, ast.unparse(node), function, *args, **keywords)
