@@ -10,16 +10,31 @@ from vcasync.errors import (
     VcasyncError,
     VcasyncWarning,
 )
+from vcasync.estimators.bandwidth import Bandwidth, CrossValidation
+from vcasync.model.model import VaryingCoefficientModel
+from vcasync.results.comparison import Comparison, compare
+from vcasync.results.contrast import Contrast
+from vcasync.results.prediction import Prediction
+from vcasync.results.results import VaryingCoefficientResults, load
 from vcasync.workflows.simulate import simulate
 
 __all__ = [
+    "Bandwidth",
+    "Comparison",
+    "Contrast",
+    "CrossValidation",
     "DataError",
     "EstimationError",
     "FormulaError",
     "LongitudinalData",
+    "Prediction",
+    "VaryingCoefficientModel",
+    "VaryingCoefficientResults",
     "VcasyncError",
     "VcasyncWarning",
     "__version__",
+    "compare",
     "datasets",
+    "load",
     "simulate",
 ]

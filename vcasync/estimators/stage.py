@@ -1,0 +1,235 @@
+"""One regression with curves, constants or both, at given bandwidths (profile least squares)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vcasync.errors import EstimationError
+from vcasync.estimators.families import Family
+from vcasync.estimators.protocol import Estimates
+from vcasync.smoothing.basis import Basis, condition
+from vcasync.smoothing.design import Design
+from vcasync.smoothing.influence import Influence
+from vcasync.smoothing.kernels import Smoother
+from vcasync.smoothing.local import LocalCurves, LocalFit, LocalProblem
+from vcasync.smoothing.moments import Moments, unpack
+from vcasync.smoothing.nodes import EXACT_TIMES, NODES_PER_BANDWIDTH, Interpolation, thin_out
+from vcasync.smoothing.pairs import PairProblem, Profile, paired_rows
+from vcasync.smoothing.reweighting import reweight
+from vcasync.smoothing.solve import Solution, influence, null_direction, solve
+from vcasync.support.arrays import FloatArray, IntArray
+
+_THIN_NODE = 10  # subjects per regressor below which a local fit is too rough to interpolate
+_MAX_ROUNDS = 100
+
+
+class NotIdentifiedError(EstimationError):
+    """Too little data within the bandwidth. Whoever chose it adds a range that would work."""
+
+
+def refuse_empty(basis: Basis, fit: LocalFit) -> None:
+    """Raise if a local fit is identified at no time at all."""
+    if np.isfinite(fit.levels[0, 0]).any():
+        return
+    if fit.failed.any():
+        raise EstimationError(
+            "The fit separated or did not converge in every window. Use a wider bandwidth, "
+            "degree=0 or fewer varying terms, and check that the response varies."
+        )
+    if fit.n_subjects.max(initial=0) <= _THIN_NODE * basis.n_varying:
+        raise NotIdentifiedError("no window holds enough subjects to identify the curves")
+    if (direction := null_direction(fit.gram)) is not None:
+        basis.refuse_collinear(np.pad(direction, (0, basis.n_constant)), "in every window")
+    raise EstimationError(
+        f"The varying columns ({', '.join(map(repr, basis.names[: basis.n_varying]))}) are "
+        "identified in no window, though the windows are well filled. One of them is the same "
+        "for all subjects at a given time, or rests on a single subject. Remove it."
+    )
+
+
+def fit_at_rows(problem: LocalProblem, rows: IntArray) -> Profile:
+    """The local fit at the time of each response row in `rows`, less those not identified."""
+    timeline = problem.basis.timelines[0]
+    times = timeline.time[rows]
+    nodes = distinct = np.unique(times)
+    if np.count_nonzero(np.diff(timeline.by_time[1])) >= EXACT_TIMES:
+        nodes = thin_out(distinct, problem.smoother.widths.min() / NODES_PER_BANDWIDTH)
+    fit = problem.fit(nodes)
+    refuse_empty(problem.basis, fit)
+    levels = fit.levels
+
+    # Where subjects are few the fit jumps as each one enters, so those times are fitted exactly.
+    quality = fit.n_subjects / (_THIN_NODE * problem.k)
+    quality[fit.without_slopes | np.isnan(levels[0, 0])] = 0
+    between = Interpolation.between(nodes, distinct)
+    worst = np.minimum(quality[between.left], quality[between.right])
+    rough = np.flatnonzero((worst < 1) & (between.share > 0))
+    if len(rough):
+        extra = distinct[np.sort(rough[np.argsort(worst[rough], kind="stable")[:EXACT_TIMES]])]
+        nodes = np.concatenate([nodes, extra])
+        order = np.argsort(nodes)
+        nodes, levels = nodes[order], np.dstack([levels, problem.fit(extra).levels])[..., order]
+
+    found = np.isfinite(Interpolation.between(nodes, times)(levels[0, 0]))
+    return Profile(rows[found], nodes, levels, Interpolation.between(nodes, times[found]))
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A regression whose constants are known, and whose curves can be read at any times."""
+
+    local: LocalProblem
+    jackknife: bool
+    influence: FloatArray  # (constant, subject)
+    leverage: FloatArray  # (constant, subject)
+    pairs: PairProblem | None = None
+    solution: Solution | None = None
+    n_paired_rows: int = 0
+    n_paired_subjects: int = 0
+
+    @property
+    def basis(self) -> Basis:
+        return self.local.basis
+
+    @property
+    def constants(self) -> FloatArray:
+        p = self.basis.n_varying
+        return self.basis.transform[p:, p:] @ self.local.constants + self.basis.shift[p:]
+
+    @property
+    def n_left_out(self) -> int:
+        """The response rows where the curves were not identified."""
+        return self.n_paired_rows - len(self.pairs.rows) if self.pairs else 0
+
+    def read(self, levels: FloatArray) -> FloatArray:
+        """The design's curves (curve, time), from the levels of a local fit."""
+        p, constants = self.basis.n_varying, self.local.constants
+        fitted = np.einsum("vrt,r->vt", levels, np.append(-constants, 1.0))
+        base = self.basis.transform[:p, p:] @ constants + self.basis.shift[:p]
+        return np.asarray(self.basis.transform[:p, :p] @ fitted + base[:, None])
+
+    def _loading(self, levels: FloatArray) -> FloatArray:
+        """How the curves move with the constants, −η_U(t): (curve, time, constant)."""
+        p, transform = self.basis.n_varying, self.basis.transform
+        through = np.einsum("jv,vct->jtc", transform[:p, :p], np.nan_to_num(levels[:, :-1]))
+        return np.asarray((transform[:p, None, p:] - through) @ np.linalg.inv(transform[p:, p:]))
+
+    def evaluate(self, times: FloatArray) -> tuple[Estimates, LocalCurves | None]:
+        """The estimates, with the curves at `times`, and the local fit behind them."""
+        p, q = self.basis.n_varying, self.basis.n_constant
+        curves, counts = np.zeros((p, len(times))), np.zeros((p, len(times)), np.intp)
+        no_loading = np.zeros((p, len(times), q))
+        moves = Influence((), self.influence, no_loading)
+        leverage = Influence((), self.leverage, no_loading)
+        local = None
+        if p and len(times):
+            local = self.local.curves(times, jackknife=self.jackknife)
+            curves, counts[:] = self.read(local.fit.levels), local.fit.n_subjects
+            loading = self._loading(local.fit.levels) if self.jackknife else no_loading
+            moves = Influence(tuple(local.influence), self.influence, loading)
+            leverage = replace(leverage, local=tuple(local.leverage))
+        names = self.basis.names
+        shown = names[:p] if local else ()
+        return Estimates(shown, names[p:], curves, counts, self.constants, moves, leverage), local
+
+    def sensitivity(self, times: FloatArray, loading: FloatArray) -> Influence:
+        """How each response row moves the estimates, laid out as an influence with rows for
+        subjects. `loading` is that of the stage's own influence at `times`."""
+        p, q, transform = self.basis.n_varying, self.basis.n_constant, self.basis.transform
+        shared = np.zeros((q, len(self.basis.timelines[0].time)))
+        if self.pairs is not None and self.solution is not None:
+            readout = transform[p:, p:] @ self.solution.inverse[0]
+            loadings = np.einsum("cd,dvn->cvn", readout, self.pairs.loadings())
+            shared[:, self.pairs.rows] = loadings[:, -1]
+            if (profile := self.pairs.profile) is not None:
+                spread = profile.at_rows.matrix()
+                for v, moves in enumerate(self.local.sensitivity(profile.nodes, np.eye(p))):
+                    shared -= (loadings[:, v] @ spread) @ moves
+        local = self.local.sensitivity(times, transform[:p, :p]) if p else []
+        return Influence(tuple(local), shared, loading)
+
+
+def _solve_constants(pairs: PairProblem, family: Family) -> tuple[Moments, Solution]:
+    basis, p, q = pairs.basis, pairs.basis.n_varying, pairs.basis.n_constant
+    if family.is_linear:
+        moments = pairs.moments()
+    else:
+        moments, failed = reweight(pairs.tuples(), family, q)
+        if failed.any():
+            raise EstimationError(
+                "The constant coefficients did not converge: some combination of "
+                f"{', '.join(map(repr, basis.names[p:]))} predicts the response perfectly, or "
+                "the response does not vary. Remove a term, or merge rare levels."
+            )
+    solution = solve(moments, q, q)
+    if len(moments.subject) <= q + 1 and not solution.identified[0]:
+        raise NotIdentifiedError("too few subjects have pairs of visits to identify the constants")
+    if p and family.is_linear:
+        # The columns had unit size, so next to nothing is left of one that the curves absorb.
+        own = basis.weights[pairs.rows].mean() if basis.weights is not None else 1.0
+        eigenvalues, vectors = np.linalg.eigh(solution.gram[0])
+        if eigenvalues[0] < 1e-14 * own * len(pairs.rows):
+            _refuse_absorbed(basis, vectors[:, 0])
+    if not solution.identified[0]:
+        _refuse_unidentified(pairs, moments, solution)
+    return moments, solution
+
+
+def _refuse_absorbed(basis: Basis, direction: FloatArray) -> None:
+    p = basis.n_varying
+    share = np.abs(basis.transform[p:, p:] @ direction) / np.abs(np.diag(basis.transform)[p:])
+    names = [repr(basis.names[p + j]) for j in np.flatnonzero(share >= 1e-4 * share.max())]
+    raise EstimationError(
+        f"{' with '.join(names)} is collinear with the varying terms "
+        f"({', '.join(map(repr, basis.names[:p]))}), as a function of time is with a varying "
+        "intercept. Remove it, or make the intercept constant with const(1)."
+    )
+
+
+def _refuse_unidentified(pairs: PairProblem, moments: Moments, solution: Solution) -> None:
+    basis, p, q = pairs.basis, pairs.basis.n_varying, pairs.basis.n_constant
+    if len(basis.timelines) > 1 and len(moments.subject) < min(
+        _THIN_NODE * q, basis.n_subjects / 4
+    ):
+        raise NotIdentifiedError("too few subjects have pairs of visits to identify the constants")
+    gram, where = solution.gram[0], "in the rows that the fit uses"
+    direction = null_direction(gram)
+    if direction is None:
+        rest = gram - unpack(moments.packed, moments.size)[:, :q, :q]
+        scale = 1 / np.sqrt(np.diag(gram))
+        eigenvalues, vectors = np.linalg.eigh(rest * np.outer(scale, scale))
+        direction = scale * vectors[eigenvalues[:, 0].argmin(), :, 0]
+        where = "in all subjects but one, which leaves no way to tell its error"
+    basis.refuse_collinear(np.pad(direction, (p, 0)), where)
+
+
+def fit_stage(design: Design, smoother: Smoother, family: Family, *, jackknife: bool) -> Stage:
+    """Estimate the constants, with the curves profiled out at each response time."""
+    basis = condition(design, linear=family.is_linear)
+    p, q = basis.n_varying, basis.n_constant
+    local = LocalProblem(basis, smoother, family, np.zeros(q))
+    by_subject = np.zeros((2, q, design.n_subjects))
+    if not q:
+        return Stage(local, jackknife, *by_subject)
+
+    rows = paired = paired_rows(basis.timelines, smoother)
+    if not len(paired):
+        raise NotIdentifiedError("no subject has a pair of visits that close together")
+    # With a link the local fits depend on the constants, so the two alternate until they agree.
+    for _ in range(_MAX_ROUNDS):
+        profile = fit_at_rows(local, rows) if p else None
+        rows = rows if profile is None else profile.rows
+        pairs = PairProblem(basis, smoother, rows, profile)
+        moments, solution = _solve_constants(pairs, family)
+        before, local = local.constants, replace(local, constants=solution.coefficients[0, :, 0])
+        if family.is_linear or not p or np.allclose(before, local.constants, 1e-7, 1e-7):
+            break
+    else:
+        raise EstimationError(
+            "The constants and the curves did not converge together. Use a wider bandwidth, "
+            "degree=0 or fewer terms."
+        )
+    by_subject[:, :, moments.subject] = influence(
+        moments, solution, np.ones(1), basis.transform[p:, p:], jackknife=jackknife
+    )
+    return Stage(local, jackknife, *by_subject, pairs, solution, len(paired), len(moments.subject))

@@ -1,0 +1,53 @@
+"""What a result says about how it was made."""
+
+import platform
+from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from vcasync._version import __version__
+from vcasync.estimators.bandwidth import Bandwidth, CrossValidation, is_number
+
+
+@cache
+def versions() -> dict[str, str]:
+    packages = ("numpy", "scipy", "pandas", "xarray", "formulaic", "statsmodels")
+    own = {"vcasync": __version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in packages}
+
+
+class Source(str):
+    """Text that is Python source already."""
+
+    __slots__ = ()
+
+
+def _source(value: Any) -> str:
+    if isinstance(value, Source):
+        return value
+    if isinstance(value, Bandwidth | CrossValidation):
+        return f"vc.{value!r}".replace("(Bandwidth(", "(vc.Bandwidth(").replace(" Band", " vc.Band")
+    if isinstance(value, np.ndarray):
+        first, last = float(value[0]), float(value[-1])
+        if len(value) > 5 and np.array_equal(value, np.linspace(first, last, len(value))):
+            return f"np.linspace({first!r}, {last!r}, {len(value)})"
+        return repr(value.tolist())
+    return repr(value.item() if is_number(value) and isinstance(value, np.generic) else value)
+
+
+def call_source(formula: str, model: Mapping[str, Any], fit: Mapping[str, Any]) -> str:
+    """Python source that repeats a fit, given `data`. Arguments that are None are left out."""
+
+    def arguments(given: Mapping[str, Any]) -> str:
+        return "".join(f"    {k}={_source(v)},\n" for k, v in given.items() if v is not None)
+
+    body = (
+        f"model = vc.VaryingCoefficientModel(\n    {formula!r},\n    data,\n{arguments(model)})\n"
+        f"res = model.fit(\n{arguments(fit)})"
+    )
+    imports = {"np.linspace(": "numpy as np", "sm.families.": "statsmodels.api as sm"}
+    needed = [module for marker, module in imports.items() if marker in body]
+    return "".join(f"import {module}\n" for module in (*needed, "vcasync as vc")) + "\n" + body
