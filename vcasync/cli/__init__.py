@@ -2,17 +2,17 @@
 
 import argparse
 import os
+import shlex
 import sys
 from collections.abc import Sequence
-from types import ModuleType
 
 from vcasync._version import __version__
-from vcasync.cli import console
+from vcasync.cli import adni, console, demo, fit, study
 from vcasync.errors import VcasyncError
 
 # Each has add_parser(subparsers), which sets the default `run`: a function of the parsed
 # arguments that returns an exit status, or None for success.
-COMMANDS: list[ModuleType] = []
+COMMANDS = (demo, fit, adni, study)
 
 _INTERRUPTED, _BROKEN_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     console.escape_unencodable()
     try:
-        status = _run(argv)
+        status = _run(sys.argv[1:] if argv is None else argv)
         sys.stdout.flush()
     except KeyboardInterrupt:
         console.tell("Interrupted.")
@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _run(argv: Sequence[str] | None) -> int:
+def _run(argv: Sequence[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="vcasync",
         description="Regression on longitudinal data with asynchronous covariates.",
@@ -48,6 +48,7 @@ def _run(argv: Sequence[str] | None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
 
+    arguments.command_line = shlex.join(["vcasync", *argv])
     flags = {
         action.dest: action.option_strings[0]
         for action in commands.choices[arguments.command]._actions

@@ -16,9 +16,13 @@ from vcasync.results.document.blocks import printable
 
 Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
-# Quoted names and formulas are the user's own words, and are passed over.
 _ARGUMENT = re.compile(
-    r"""(?<!\w)'[^']*'|`[^`]*`|(?<![\w(-])(?P<name>[a-z]\w*)=(?P<value>'[^']*'|"[^"]*"|[\w.]*\w|)"""
+    r"""
+    `(?P<bare>\w+)`
+    | (?<!\w)'[^']*' | `[^`]*`  # the user's own names, which are passed over
+    | (?<![\w(-]) (?P<name>[a-z]\w*) = (?P<value>'[^']*' | "[^"]*" | [\w.]*\w | )
+    """,
+    re.VERBOSE,
 )
 
 
@@ -53,12 +57,12 @@ def tell(message: str) -> None:
 
 
 def with_flags(message: str, flags: Mapping[str, str]) -> str:
-    """`message` with each Python argument, ``name=value``, as its flag in `flags`."""
+    """`message` with each Python argument, ``name=value`` or a name in backticks, as a flag."""
 
     def flag(match: re.Match[str]) -> str:
-        if match["name"] not in flags:
+        if (name := match["name"] or match["bare"]) not in flags:
             return match[0]
-        option, value = flags[match["name"]], match["value"]
+        option, value = flags[name], re.sub(r"""^['"]([\w-]+)['"]$""", r"\1", match["value"] or "")
         if value == "False":
             return f"--no-{option[2:]}"
         return option if value in ("", "True") else f"{option} {value}"

@@ -63,8 +63,13 @@ def result_sections(results: VaryingCoefficientResults, *, rows: bool = True) ->
     return [Section(title, blocks) for title, blocks in parts.items() if blocks]
 
 
-def write_report(results: VaryingCoefficientResults, path: str | os.PathLike[str]) -> Path:
-    """Write the report of a fit as one HTML file."""
+def write_report(
+    results: VaryingCoefficientResults, path: str | os.PathLike[str], command: str | None = None
+) -> Path:
+    """Write the report of a fit as one HTML file, with the shell `command` that made it."""
     check_writable(path)
-    title = facts.title(results._metadata)
-    return write_page(path, title, result_sections(results), subtitle=results.formula)
+    parts = result_sections(results)
+    if command is not None:
+        blocks = [Paragraph("This command made the report:"), Code(command), *parts[-1].blocks]
+        parts[-1] = Section(parts[-1].title, blocks)
+    return write_page(path, facts.title(results._metadata), parts, subtitle=results.formula)

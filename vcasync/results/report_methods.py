@@ -1,5 +1,8 @@
 """A fit in prose: the model, and a methods paragraph with its references."""
 
+from collections.abc import Mapping
+
+import numpy as np
 import xarray as xr
 
 from vcasync.results import summary_facts as facts
@@ -103,7 +106,8 @@ def _opening(fit: Metadata) -> str:
     text += f", with {listed(extras)}." if extras else "."
     subjects = fit["usage"]["subjects"]
     if left_out := subjects["given"] - subjects["used"]:
-        text += f" We left out {counted(left_out, 'further subject')} without usable data."
+        reasons = "; ".join(f"{reason}: {n:,}" for reason, n in subjects["dropped"].items())
+        text += f" We left out {counted(left_out, 'further subject')} ({reasons})."
     return text
 
 
@@ -157,6 +161,7 @@ def _pairing(fit: Metadata, has_curves: bool, linear: bool) -> str:
         extension = ", extended here to time-varying coefficients" if has_curves else ""
         return (
             f"Following {_LAST_VALUE}{extension}, we paired each response with {_PAIRINGS[method]}."
+            " A response with no such measurement did not enter the fit."
         )
     pairs = "each response is paired with every asynchronous measurement of the same subject"
     if has_curves:
@@ -176,24 +181,32 @@ def _smoothing(dataset: xr.Dataset, fit: Metadata) -> list[str]:
     if phrases := facts.bandwidth_phrases(fit):
         widths = "; ".join(phrases).replace(", as given", ", set by the analyst")
         sentences.append(f"We used the {facts.kernel_name(fit)} with bandwidth {widths}.")
-    sentences += undersmoothing(dataset)
+    sentences += undersmoothing(dataset, fit)
     if dataset.sizes["term"]:
         sentences.append(f"The curves were evaluated at {facts.describe_grid(dataset)}.")
     return sentences
 
 
-def undersmoothing(dataset: xr.Dataset) -> list[str]:
+def undersmoothing(dataset: xr.Dataset, fit: Metadata) -> list[str]:
     """A sentence for each bandwidth that is narrower than the one that won cross-validation."""
-    if "cv_best" not in dataset:
+    if "cv_step" not in dataset.dims:
         return []
-    return [
-        f"To limit bias, {step} is {number(used / best, 3)} times the width that had the least "
-        "cross-validation loss."
-        for step, best, used in zip(
-            *(dataset[name].values for name in ("cv_step", "cv_best", "cv_used")), strict=True
-        )
-        if used < 0.999 * best
-    ]
+    sentences = []
+    columns = (dataset[name].values for name in ("cv_step", "cv_bandwidth", "cv_best", "cv_used"))
+    for step, candidates, best, used in zip(*columns, strict=True):
+        if np.isnan(best):  # pointwise: the winners are not kept, but each was a candidate
+            widths = fit["bandwidth"][step.split()[0]]
+            widths = next(iter(widths.values())) if isinstance(widths, Mapping) else widths
+            is_narrower = not np.isclose(np.min(widths) / candidates, 1).any()
+            relation = "at each time narrower than"
+        else:
+            is_narrower, relation = used < 0.999 * best, f"{number(used / best, 3)} times"
+        if is_narrower:
+            sentences.append(
+                f"To limit bias, {step} was {relation} the width with the least "
+                "cross-validation loss."
+            )
+    return sentences
 
 
 def _errors(fit: Metadata) -> str:

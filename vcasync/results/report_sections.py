@@ -100,7 +100,7 @@ def bandwidth(results: VaryingCoefficientResults) -> list[Block]:
                 [
                     "A bandwidth sets how far away in time a visit still counts. A wider one gives "
                     "less noise, and more bias.",
-                    *prose.undersmoothing(results._dataset),
+                    *prose.undersmoothing(results._dataset, fit),
                 ]
             )
         ),

@@ -12,6 +12,7 @@ import xarray as xr
 
 from vcasync._version import __version__
 from vcasync.errors import DataError, EstimationError
+from vcasync.results.dataset import METADATA, metadata
 from vcasync.results.document.blocks import printable
 from vcasync.results.storage_schema import first_problem
 from vcasync.support.atomic import replacing
@@ -38,9 +39,9 @@ def save(dataset: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     stored = dataset.drop_encoding().assign_coords(
         {name: np.array([printable(x) for x in names], dtype=str) for name, names in labels.items()}
     )
-    fields = json.loads(dataset.attrs["vcasync"])
+    fields = metadata(dataset)
     stored.attrs = {
-        "vcasync": json.dumps({"format_version": FORMAT_VERSION, **fields, "labels": labels})
+        METADATA: json.dumps({"format_version": FORMAT_VERSION, **fields, "labels": labels})
     }
     with replacing(path) as scratch:
         scratch.touch()  # a folder that cannot be written to fails here, in plain words
@@ -83,7 +84,7 @@ def read(path: str | os.PathLike[str]) -> xr.Dataset:
         raise DataError(f"'{path}' is not a valid vcasync result: {problem}. {_RESTORE}")
     del fields["format_version"]
     labels = {name: np.array(names, dtype=object) for name, names in fields.pop("labels").items()}
-    dataset.attrs = {"vcasync": json.dumps(fields)}
+    dataset.attrs = {METADATA: json.dumps(fields)}
     return dataset.assign_coords(labels)
 
 
@@ -107,7 +108,7 @@ def _content(path: str | os.PathLike[str]) -> bytes:
 
 def _fields(dataset: xr.Dataset, path: str | os.PathLike[str]) -> dict[str, Any]:
     """The JSON attribute, if it is of a format that this version reads."""
-    fields = json.loads(dataset.attrs.get("vcasync", "{}"))
+    fields = json.loads(dataset.attrs.get(METADATA, "{}"))
     version = fields.get("format_version")
     if not isinstance(version, int) or version < 1:
         raise DataError(

@@ -81,12 +81,13 @@ def bandwidth_phrases(fit: Metadata) -> list[str]:
 def settings(dataset: xr.Dataset, fit: Metadata) -> list[tuple[str, str]]:
     """The model and the options, as labelled lines."""
     has_curves, phrases = bool(dataset.sizes["term"]), bandwidth_phrases(fit)
+    method, description = fit["method"], fit["method_description"]
     lines = [
         ("Formula", " ".join(fit["formula"].split())),
         ("Intercept", _INTERCEPTS[fit["intercept"]]),
         ("Family", f"{fit['family']['name']}, {fit['family']['link']} link"),
         *((key.title(), fit[key]) for key in ("weights", "offset") if fit[key] is not None),
-        ("Method", f"{fit['method']}: {fit['method_description']}"),
+        ("Method", description if method in description else f"{method} ({description})"),
         ("Time", fit["time_scale"]["description"]),
     ]
     if phrases:

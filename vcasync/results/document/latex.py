@@ -15,7 +15,7 @@ _ESCAPES = {
     **{char: "{" + char + "}" for char in "[]*"},
     # pdfLaTeX has no Greek in text, and Unicode spells lambda without its b.
     **{
-        char: "$\\{}$".format(name.title() if char.isupper() else name.lower())
+        char: f"$\\{name.title() if char.isupper() else name.lower()}$"
         for char in _GREEK
         for name in [unicodedata.name(char).split()[-1].replace("LAMDA", "LAMBDA")]
     },

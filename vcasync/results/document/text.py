@@ -71,6 +71,7 @@ def _table(block: Table) -> list[str]:
     # The first column gets what the others leave; a name too long for it has a line of its own.
     room = max(WIDTH - sum(widths[1:]) - _GAP * (len(widths) - 1), 0)
     widths[0] = max((w for row in [header, *rows] if (w := _width(row[0])) <= room), default=0)
+    tight = widths.copy()
     spare, n_figures = room - widths[0], max(len(widths) - block.n_labels, 1)
     extra = min(spare // n_figures, 4)
     widths[block.n_labels :] = [width + extra for width in widths[block.n_labels :]]
@@ -89,12 +90,12 @@ def _table(block: Table) -> list[str]:
     lines = _wrap(block.caption) if block.caption else []
     lines.append("-" * WIDTH)
     if block.groups:
-        lines.append(
-            (" " * _GAP).join(
-                printable(name).rjust(sum(widths[start : start + count]) + _GAP * (count - 1))
-                for name, start, count in block.spans
-            )
-        )
+        headings = []
+        for name, start, count in block.spans:
+            full = sum(widths[start : start + count]) + _GAP * (count - 1)
+            filled = full - widths[start] + tight[start]
+            headings.append(printable(name).center(filled).rjust(full))
+        lines.append((" " * _GAP).join(headings))
     lines += [*lay_out(header), "-" * WIDTH]
     lines += [line for row in rows for line in lay_out(row)]
     lines.append("-" * WIDTH)

@@ -1,0 +1,42 @@
+"""``vcasync demo``: a whole analysis, on data that need no download."""
+
+import argparse
+
+from vcasync.cli import adni, console
+from vcasync.model.model import VaryingCoefficientModel
+from vcasync.plotting.style import offscreen
+from vcasync.results.report import Picture, write_report
+from vcasync.support.atomic import check_writable, replacing
+from vcasync.workflows.nafld import nafld
+
+# Centring makes the intercept the mean blood pressure of a woman with average covariates.
+_NAFLD = "sbp ~ tv(center(age)) + tv(male) + tv(center(bmi)) + tv(async(center(hdl)))"
+
+
+def add_parser(subparsers: console.Subparsers) -> None:
+    parser = subparsers.add_parser(
+        "demo",
+        help="run an example from start to finish",
+        description="nafld: blood pressure and HDL cholesterol in real health records (needs the "
+        "extra 'datasets'). adni: the paper's ADNI analysis, on a synthetic cohort.",
+    )
+    parser.add_argument("name", choices=["nafld", "adni"], help="which example")
+    console.add_output_option(parser, "vcasync-NAME")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.name == "adni":
+        adni.demo(console.output_folder(arguments.output, "adni"))
+        return
+    data = nafld()
+    folder = console.output_folder(arguments.output, "nafld")
+    bands, report = folder / "bands.png", folder / "report.html"
+    check_writable(bands)
+    check_writable(report)
+    results = VaryingCoefficientModel(_NAFLD, data).fit()
+    print(results.summary(), flush=True)
+    with offscreen(), replacing(bands) as scratch:
+        scratch.write_bytes(Picture.from_figure(results.plot_bands(), "").png)
+    console.announce(bands)
+    console.announce(write_report(results, report, arguments.command_line))

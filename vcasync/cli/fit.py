@@ -1,0 +1,167 @@
+"""``vcasync fit``: files and a formula in; a summary, a report, a saved result and a table out."""
+
+import argparse
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from vcasync.cli import console
+from vcasync.cli.fit_options import add_options
+from vcasync.data.container import LongitudinalData
+from vcasync.errors import VcasyncError, one_of
+from vcasync.estimators.bandwidth import Bandwidth, CrossValidation
+from vcasync.formula import variable_names
+from vcasync.inference.distributions import check_alpha
+from vcasync.model.model import VaryingCoefficientModel
+from vcasync.results.export import write_csv
+from vcasync.results.ratios import ratio_base
+from vcasync.results.report import write_report
+from vcasync.support.atomic import check_writable
+
+_MODEL = ("family", "weights", "offset", "missing")
+_FIT = (
+    "method",
+    "kernel",
+    "degree",
+    "grid",
+    "cov_type",
+    "multiplier",
+    "n_boot",
+    "seed",
+    "progress",
+)
+
+
+def add_parser(subparsers: console.Subparsers) -> None:
+    parser = subparsers.add_parser(
+        "fit",
+        help="fit a formula to your files",
+        description="Fit a formula to tables in files, and print the summary.",
+        usage="%(prog)s FORMULA --sync FILE [--async FILE] [--baseline FILE] [options]",
+        allow_abbrev=False,
+    )
+    add_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    clocks = _clocks(arguments.asynchronous or [])
+    _check_outputs(arguments, [arguments.sync, *clocks.values(), arguments.baseline])
+    alpha, exponentiate = check_alpha(arguments.alpha), arguments.exponentiate
+    bandwidth = _bandwidth(arguments, list(clocks))
+    model = VaryingCoefficientModel(
+        arguments.formula, _read(arguments, clocks), context={}, **_given(arguments, _MODEL)
+    )
+    if exponentiate:
+        ratio_base(model._family.to_json())
+    results = model.fit(bandwidth=bandwidth, **_given(arguments, _FIT))
+    try:
+        print(results.summary(alpha, exponentiate=exponentiate), flush=True)
+    finally:  # a reader that stops early, such as `head`, must not cost the files
+        if arguments.save:
+            console.announce(results.save(arguments.save))
+        if arguments.csv:
+            table = results.to_frame(alpha, exponentiate=exponentiate)
+            console.announce(write_csv(table, arguments.csv))
+        if arguments.report:
+            console.announce(write_report(results, arguments.report, arguments.command_line))
+
+
+def _given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _clocks(given: Sequence[str]) -> dict[str, str]:
+    """The asynchronous files, by the name of their table."""
+    clocks: dict[str, str] = {}
+    for text in given:
+        name, _, path = text.partition("=")
+        if not (name and path) or os.path.exists(os.path.expanduser(text)):
+            name, path = Path(text).stem if len(given) > 1 else "asynchronous", text
+        if name in ("sync", "baseline", *clocks):
+            raise VcasyncError(
+                f"Two tables would be called {name!r}. Name this one: --async NAME={path}"
+            )
+        clocks[name] = path
+    return clocks
+
+
+def _by_table(given: Sequence[str] | None, tables: Sequence[str]) -> dict[str, str]:
+    """The value of a ``[TABLE=]VALUE`` flag for each table that has one."""
+    shared, single = {}, {}
+    for text in given or []:
+        table, equals, value = text.partition("=")
+        if equals and table in tables:
+            single[table] = value
+        else:
+            shared = dict.fromkeys(tables, text)
+    return shared | single
+
+
+def _read(arguments: argparse.Namespace, clocks: dict[str, str]) -> LongitudinalData:
+    timed = ["sync", *clocks]
+    tables = [*timed, "baseline"] if arguments.baseline is not None else timed
+    options: dict[str, Any] = {
+        name: _by_table(getattr(arguments, name), tables)
+        for name in ("sheet", "encoding", "decimal", "separator", "na_values")
+    }
+    options["separator"] = {
+        table: "\t" if mark in ("tab", r"\t") else mark
+        for table, mark in options["separator"].items()
+    }
+    options["na_values"] = {table: text.split(",") for table, text in options["na_values"].items()}
+    options["dayfirst"] = dict.fromkeys(tables, arguments.dayfirst) | {
+        one_of("table", table, tables, VcasyncError): True for table in arguments.dayfirst_in or []
+    }
+    names = variable_names(arguments.formula)
+    return LongitudinalData.from_files(
+        arguments.sync,
+        clocks or None,
+        arguments.baseline,
+        id=dict.fromkeys(tables, "id") | _by_table(arguments.id, tables),
+        time=dict.fromkeys(timed, "time") | _by_table(arguments.time, timed),
+        columns=[*names, *_given(arguments, ("weights", "offset")).values()],
+        **_given(arguments, ("origin", "time_unit")),
+        **options,
+    )
+
+
+def _bandwidth(
+    arguments: argparse.Namespace, clocks: list[str]
+) -> str | float | Bandwidth | CrossValidation:
+    widths = _given(arguments, ("h", "h1", "h2"))
+    search = _given(arguments, ("folds", "candidates", "pointwise"))
+    fixed = isinstance(arguments.bandwidth, float)
+    used = [next(iter(group)) for group in (["bandwidth"] * fixed, widths, search) if group]
+    if len(used) > 1:
+        raise VcasyncError(f"--{used[0]} and --{used[1]} both decide the bandwidth. Give only one.")
+    if "h2" in widths:
+        given = widths["h2"]
+        try:
+            if any("=" in text for text in given):
+                widths["h2"] = {name: float(h) for name, h in _by_table(given, clocks).items()}
+            else:
+                widths["h2"] = float(given[-1])
+        except ValueError:
+            raise VcasyncError(
+                f"--h2 takes a number, or TABLE=NUMBER for one of the tables {clocks}; "
+                f"not {' '.join(given)!r}."
+            ) from None
+    if widths:
+        return Bandwidth(**widths)
+    return arguments.bandwidth if fixed else CrossValidation(**search) if search else "cv"
+
+
+def _check_outputs(arguments: argparse.Namespace, inputs: Sequence[str | None]) -> None:
+    """Refuse, before any work, a file that cannot be written or that would replace another."""
+    sources = [Path(path).expanduser() for path in inputs if path is not None]
+    targets: dict[Path, str] = {}
+    for name, path in _given(arguments, ("report", "save", "csv")).items():
+        target = check_writable(path)
+        if not os.access(target.parent, os.W_OK):
+            raise VcasyncError(f"Cannot write '{path}': its folder is read-only. Change --{name}.")
+        if target.exists() and any(file.exists() and target.samefile(file) for file in sources):
+            raise VcasyncError(f"--{name} would overwrite the input '{path}'. Give another name.")
+        if (other := targets.setdefault(target, name)) != name:
+            raise VcasyncError(f"--{other} and --{name} are both '{path}'. Give each its own file.")

@@ -1,0 +1,147 @@
+"""The flags of ``vcasync fit``."""
+
+import argparse
+import re
+
+import numpy as np
+
+from vcasync.support.limits import MAX_GRID_TIMES
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.rstrip(",").split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected numbers with commas between them, such as 0.5,1,2, not {text!r}"
+        ) from None
+
+
+def _bandwidth(text: str) -> str | float:
+    try:
+        return text if text == "cv" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected cv or a number, not {text!r}") from None
+
+
+def _grid(text: str) -> int | list[float]:
+    if text.isdecimal():
+        return int(text)
+    if ":" not in text:
+        return _numbers(text)
+    try:
+        first, last, count = text.split(":")
+        if np.isfinite(float(last) - float(first)) and 0 < int(count) <= MAX_GRID_TIMES:
+            return list(map(float, np.linspace(float(first), float(last), int(count))))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(
+        f"expected FIRST:LAST:COUNT with at most {MAX_GRID_TIMES:,} times, such as 0:5:51, "
+        f"not {text!r}"
+    )
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    """Add every flag. Each `dest` is the Python argument, and None leaves its default."""
+    # Otherwise argparse takes "-5,0,5" for a flag.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    parser.add_argument("formula", help='in quotes: "MMSE ~ tv(Age) + APOE4 + async(FA)"')
+    _add_tables(parser)
+    _add_reading(parser)
+    _add_model(parser)
+    _add_bandwidth(parser)
+    _add_output(parser)
+
+
+def _add_tables(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "tables",
+        "CSV, TSV, Excel, Parquet, Stata, SAS or SPSS files. A flag that shows [TABLE=] applies "
+        "to every table, or can be repeated for single ones: sync, baseline, or the NAME of an "
+        "asynchronous table.",
+    ).add_argument
+    add("--sync", required=True, metavar="FILE", help="a row per response visit")
+    add(
+        "--async",
+        dest="asynchronous",
+        action="append",
+        metavar="[NAME=]FILE",
+        help="a row per measurement on another clock; repeat it for several clocks. NAME is by "
+        "default 'asynchronous', or with several, the file's name without its ending",
+    )
+    add("--baseline", metavar="FILE", help="a row per subject")
+    add("--id", action="append", metavar="[TABLE=]COL", help="the subject's id (default: id)")
+    add("--time", action="append", metavar="[TABLE=]COL", help="numbers or dates (default: time)")
+    add(
+        "--origin",
+        metavar="COL|DATE",
+        help="time zero for dates: a baseline column or a date (default: the first response visit)",
+    )
+    add("--time-unit", metavar="UNIT", help="days, weeks, months or years (default for dates)")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading files", "Needed only where a file is ambiguous; the error then names the flag."
+    ).add_argument
+    add(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="03/04/2020 is 3 April, or with --no-dayfirst, 4 March",
+    )
+    add("--dayfirst-in", action="append", metavar="TABLE", help="--dayfirst for one table")
+    add("--decimal", action="append", metavar="[TABLE=]MARK", help="the decimal mark: . or ,")
+    add("--separator", action="append", metavar="[TABLE=]CHAR", help="between cells; or tab")
+    add("--encoding", action="append", metavar="[TABLE=]NAME", help="such as cp1252")
+    add("--sheet", action="append", metavar="[TABLE=]NAME", help="a workbook's sheet")
+    add(
+        "--na-values",
+        action="append",
+        metavar="[TABLE=]CODES",
+        help="more codes for a missing value, such as -1,-4",
+    )
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model and fit").add_argument
+    add("--family", help="gaussian (default), binomial or poisson")
+    add("--weights", metavar="COL", help="a baseline column of sampling weights")
+    add("--offset", metavar="COL", help="a column of the response's table")
+    add("--missing", help="what to do with a row that has a missing value: drop (default) or raise")
+    add(
+        "--method",
+        help="one-step (default), two-step-centering, two-step-vcm, calibrated, last-value, "
+        "weighted-last-value or half-kernel",
+    )
+    add("--kernel", help="epanechnikov (default), uniform, gaussian or triangular")
+    add("--degree", type=int, help="0, 1 or 2 (default: the method's own)")
+    add("--grid", type=_grid, help="a number of times, 51; the times, 0,1,2; or a range, 0:5:51")
+    add("--cov-type", help="jackknife (default) or sandwich")
+    add("--multiplier", help="of the bootstrap: normal (default) or rademacher")
+    add("--n-boot", type=int, metavar="N", help="bootstrap draws (default: 1000)")
+    add("--seed", type=int, help="for the folds and the bootstrap (default: 0)")
+    add("--progress", action=argparse.BooleanOptionalAction, help="always or never show a bar")
+
+
+def _add_bandwidth(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("bandwidth", "In the unit of time.").add_argument
+    add("--bandwidth", type=_bandwidth, metavar="cv|H", help="cv (default), or every width")
+    add("--h", type=float, metavar="H", help="the width for one clock, or for a first step")
+    add("--h1", type=float, metavar="H", help="the width for the response's time in a pair")
+    add("--h2", action="append", metavar="[TABLE=]H", help="the width for the other time")
+    add("--folds", type=int, metavar="N", help="of the cross-validation (default: 5)")
+    add("--candidates", type=_numbers, metavar="H,H,...", help="the widths to cross-validate")
+    add("--pointwise", action="store_true", default=None, help="cross-validate at each time")
+
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--report", metavar="FILE", help="write a self-contained HTML report")
+    add("--save", metavar="FILE", help="write a netCDF file that vcasync.load opens")
+    add("--csv", metavar="FILE", help="write the curves, bands and constants as one table")
+    add("--alpha", type=float, default=0.05, help="for the summary and the CSV (default: 0.05)")
+    add(
+        "--exponentiate",
+        action="store_true",
+        help="odds or rate ratios in the summary and the CSV",
+    )
