@@ -18,7 +18,7 @@ from vcasync.errors import VcasyncError
 from vcasync.estimators.bandwidth import Bandwidth
 from vcasync.formula import capture_context
 from vcasync.inference.distributions import check_alpha, t_pvalue, t_quantile
-from vcasync.results import figures, rows, storage
+from vcasync.results import calibration, figures, rows, storage
 from vcasync.results.contrast import Contrast, Weight
 from vcasync.results.curves import CurveSet
 from vcasync.results.dataset import metadata
@@ -65,7 +65,7 @@ class VaryingCoefficientResults(CurveSet):
         super().__init__(dataset, fit, Names.of(dataset, fit["terms"]))
         self._model = model
         self._trusted = trusted or model is not None
-        self._context: Mapping[str, Any] = {} if model is None else model._context
+        self._context: dict[str, Any] = {} if model is None else model._context
         self._unpickled: tuple[str, ...] = ()  # the caller's names that pickling left behind
 
     @property
@@ -233,6 +233,40 @@ class VaryingCoefficientResults(CurveSet):
         """
         return figures.plot_bandwidth(self, axes)
 
+    def calibration(self) -> pd.DataFrame:
+        """How well a fit with ``method="calibrated"`` models and predicts each column.
+
+        Residuals are what time and the synchronous covariates leave of the column.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each asynchronous column. `residual_sd` and `measurement_error_sd` are in
+            its unit. `held_out_r2` is the share of a residual's variance that the subject's
+            other measurements predict, and `held_out_slope` the slope of the residual on that
+            prediction, which should be near 1. `explained` is the share predicted at the
+            response's visits. `n_repeated` and `n_unmeasured` count the subjects measured at two
+            times or more, and at none. `poor_fit` is True if the fit warned of the model.
+
+        Examples
+        --------
+        >>> import vcasync as vc
+        >>> model = vc.VaryingCoefficientModel("y ~ tv(x) + tv(async(z))", vc.simulate(400, seed=1))
+        >>> model.fit("calibrated").calibration()["poor_fit"].to_dict()
+        {'z': False}
+        """
+        return calibration.table(self)
+
+    def plot_calibration(self, *, axes: AxesLike = None) -> Figure:
+        """Draw the empirical variogram beside the one that ``method="calibrated"`` fitted.
+
+        Parameters
+        ----------
+        axes : Axes or array of Axes, optional
+            One for each row of `calibration`.
+        """
+        return calibration.plot(self, axes)
+
     def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
         """The fit in tables, with `as_text`, `as_html` and `as_latex`.
 
@@ -296,10 +330,11 @@ class VaryingCoefficientResults(CurveSet):
         return self.__copy__()
 
     def __getstate__(self) -> dict[str, Any]:
-        lost = [name for name, value in self._context.items() if not _pickles(value)]
+        kind = type(self._context)  # the formula's own kind of dictionary can pickle modules
+        lost = [name for name, value in self._context.items() if not _pickles(kind({name: value}))]
         if not lost:
             return vars(self)
-        context = {name: value for name, value in self._context.items() if name not in lost}
+        context = kind({name: value for name, value in self._context.items() if name not in lost})
         model = copy.copy(self._model)
         if model is not None:
             model._context = context

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -10,8 +9,8 @@ import pandas as pd
 
 from vcasync.data.container import LongitudinalData
 from vcasync.data.tables import TimeScale
-from vcasync.errors import VcasyncError
-from vcasync.estimators.families import family_from_json
+from vcasync.errors import FormulaError, VcasyncError
+from vcasync.estimators.families import Family, family_from_json
 from vcasync.formula import NewRows, encode_rows
 from vcasync.results.prediction import Prediction, Predictor, mean_response
 from vcasync.results.terms import quoted
@@ -19,7 +18,7 @@ from vcasync.results.terms import quoted
 if TYPE_CHECKING:
     from vcasync.model.model import VaryingCoefficientModel
     from vcasync.results.results import VaryingCoefficientResults
-    from vcasync.support.arrays import FloatArray
+    from vcasync.support.arrays import FloatArray, IntArray
 
 NewData: TypeAlias = pd.DataFrame | LongitudinalData | None
 
@@ -34,35 +33,44 @@ def model_of(results: VaryingCoefficientResults, wanted: str) -> VaryingCoeffici
     return results._model
 
 
-def _encode(results: VaryingCoefficientResults, data: pd.DataFrame | LongitudinalData) -> NewRows:
-    if results._unpickled:
-        raise VcasyncError(
-            f"The formula uses {quoted(results._unpickled)}, which could not be pickled with this "
-            "result, so it cannot compute predictions or residuals. Define functions with def at "
-            "the top level of a module, or save() the result and load it with trusted=True."
-        )
+def _family(results: VaryingCoefficientResults) -> Family:
+    # Only the model has a link that the user wrote; a file names the standard ones.
+    model = results._model
+    return family_from_json(results._metadata["family"]) if model is None else model._family
+
+
+def _encode(
+    results: VaryingCoefficientResults,
+    data: pd.DataFrame | LongitudinalData,
+    fitted_rows: IntArray | None = None,
+) -> NewRows:
     fit = results._metadata
-    scale = TimeScale(**fit["time_scale"])
-    return encode_rows(
-        fit["encoding"], data, scale, context=results._context, trusted=results._trusted
-    )
+    try:
+        return encode_rows(
+            fit["encoding"],
+            data,
+            TimeScale(**fit["time_scale"]),
+            context=results._context,
+            trusted=results._trusted,
+            fitted_rows=fitted_rows,
+        )
+    except FormulaError as error:
+        lost = [name for name in results._unpickled if repr(name) in str(error)]
+        if not lost:
+            raise
+        raise FormulaError(
+            f"The formula uses {quoted(lost)}, which could not be pickled with this result, so it "
+            "cannot compute predictions or residuals. Define functions with def at the top level "
+            "of a module, or save() the result and load it with trusted=True."
+        ) from None
 
 
 def _fitted_rows(results: VaryingCoefficientResults, wanted: str) -> tuple[NewRows, FloatArray]:
     """The rows that were fitted, in the caller's order, and their response."""
     model = model_of(results, wanted)
-    every, table = _encode(results, model.data), model.data._tables.sync
     used = model._frame.response_rows
-    order = np.argsort(table.source_row[used])
-    keep = np.searchsorted(np.sort(table.source_row), table.source_row[used[order]])
-    rows = replace(
-        every,
-        time=every.time[keep],
-        columns=every.columns[:, keep],
-        offset=None if every.offset is None else every.offset[keep],
-        index=table.labels(used[order]),
-    )
-    return rows, model._frame.design.response[order]
+    order = np.argsort(model.data._tables.sync.source_row[used])
+    return _encode(results, model.data, used), model._frame.design.response[order]
 
 
 def _predictor(results: VaryingCoefficientResults, rows: NewRows) -> Predictor:
@@ -80,7 +88,7 @@ def _mean(results: VaryingCoefficientResults, rows: NewRows, *, quiet: bool = Fa
     predictor = _predictor(results, rows)
     if not quiet:
         predictor.warn_of_missing_times()
-    return mean_response(family_from_json(results._metadata["family"]), predictor.linear())
+    return mean_response(_family(results), predictor.linear())
 
 
 def predict(results: VaryingCoefficientResults, data: NewData) -> pd.Series[float]:
@@ -94,8 +102,7 @@ def get_prediction(results: VaryingCoefficientResults, data: NewData) -> Predict
     rows = _rows(results, data)
     predictor = _predictor(results, rows)
     predictor.warn_of_missing_times()
-    family = family_from_json(results._metadata["family"])
-    return Prediction(predictor.with_errors(), family, rows.index)
+    return Prediction(predictor.with_errors(), _family(results), rows.index)
 
 
 def residuals(results: VaryingCoefficientResults) -> pd.Series[float]:

@@ -19,6 +19,11 @@ def quoted(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(map(repr, names[:most])) + rest
 
 
+def _bare(name: str) -> str:
+    """The name without markers, brackets or case, to find what a near miss meant."""
+    return re.sub(r"\b(?:tv|async|C)\(|[`()]", "", name).lower()
+
+
 @dataclass(frozen=True)
 class Names:
     """The curves and constants of a fit, and the columns that each term of its formula has."""
@@ -42,10 +47,9 @@ class Names:
             return [name]
         if isinstance(name, str) and name in self.groups:
             return self.groups[name]
-        bare = re.sub(r"\b(?:tv|async)\(|`", "", str(name)).lower()
-        lowered = {option.lower(): option for option in [*known, *self.groups]}
-        near = difflib.get_close_matches(bare, lowered, n=1)
-        hint = f" Did you mean {lowered[near[0]]!r}?" if near else ""
+        options = {_bare(option): option for option in [*self.groups, *known]}
+        near = difflib.get_close_matches(_bare(str(name)), options, n=1)
+        hint = f" Did you mean {options[near[0]]!r}?" if near else ""
         raise VcasyncError(
             f"There is no term {name!r}.{hint} Terms are named without tv() and async(): "
             f"{quoted(known)}."

@@ -1,0 +1,69 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import vcasync as vc
+from tests.results.cohort import fitted, with_gap
+from vcasync.plotting.bands import Band, Panel, plot_bands
+
+
+def test_the_figure_shows_the_estimate_and_the_band_and_leaves_the_style_alone():
+    res, before = fitted(), dict(plt.rcParams)
+    figure = res.plot_bands(["z", "C(g)"], alpha=0.1)
+    assert [ax.get_title() for ax in figure.axes] == ["z", "C(g)[T.b]", "C(g)[T.c]"]
+    ax, band = figure.axes[0], res.bands(0.1).sel(term="z")
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), band["estimate"])
+    outline = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(outline) == {*band["lower"].values, *band["upper"].values}
+    labels = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert labels == ["estimate", "90% simultaneous band"]
+    assert dict(plt.rcParams) == before
+
+
+def test_the_best_constant_and_line_are_drawn_inside_a_band_that_holds_one():
+    res, (figure, ax) = fitted(), plt.subplots()
+    assert res.plot_bands("C(g)[T.b]", constant=True, line=True, axes=ax) is figure
+    band = res.bands().sel(term="C(g)[T.b]")
+    constant, line = (drawn.get_ydata() for drawn in ax.lines[1:3])
+    assert np.ptp(constant) == 0
+    np.testing.assert_allclose(np.diff(line, 2), 0, atol=1e-12)
+    for values in (constant, line):
+        assert ((band["lower"] <= values + 1e-12) & (values <= band["upper"] + 1e-12)).all()
+
+
+def test_nothing_is_drawn_across_a_gap():
+    (ax,) = with_gap().plot_bands("x").axes
+    spans = [area.get_paths()[0].vertices[:, 0] for area in ax.collections]
+    assert len(spans) == 2
+    assert spans[0].max() < 0.4 < 0.6 < spans[1].min()
+
+
+def test_an_isolated_time_is_a_point_with_a_bar_and_nan_breaks_the_curve():
+    estimate = np.array([1, 2, 2, np.nan, 3, 3])
+    band = Band(np.arange(6.0), np.array([0, 1, 1, 1, 1, 1]), estimate, estimate - 1, estimate + 1)
+    figure = plot_bands([Panel("x", "y", {"band": band})], xlabel="t", ratio=False, axes=None)
+    (ax,) = figure.axes
+    drawn = [(line.get_xdata().tolist(), line.get_marker()) for line in ax.lines[:3]]
+    assert drawn == [([0], "o"), ([1, 2], ""), ([4, 5], "")]
+    assert ax.collections[0].get_segments()[0].tolist() == [[0, 0], [0, 2]]
+
+
+def test_ratios_are_named_and_drawn_on_a_logarithmic_axis():
+    res = fitted("event ~ tv(x) + w", "binomial")
+    axes = res.plot_bands(exponentiate=True).axes
+    assert [(ax.get_ylabel(), ax.get_yscale()) for ax in axes] == [
+        ("odds", "log"),
+        ("odds ratio", "log"),
+    ]
+    assert res.plot_bands("x").axes[0].get_ylabel() == "log odds ratio"
+
+
+def test_a_refused_plot_leaves_no_figure_open():
+    for res, options in [
+        (fitted("y ~ const(1) + x"), {}),
+        (fitted(), {"terms": []}),
+        (fitted(), {"exponentiate": True}),
+    ]:
+        with pytest.raises(vc.VcasyncError, match=r"no curve|empty|no meaning"):
+            res.plot_bands(**options)
+    assert not plt.get_fignums()
