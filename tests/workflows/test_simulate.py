@@ -125,7 +125,7 @@ def test_the_seed_decides_the_cohort():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"n": 2}, "at least 3"),
+        ({"n": 2}, "3 or more"),
         ({"n": 10.5}, "whole number"),
         ({"n": 10**13}, "GB"),
         ({"n": 10, "setting": "iii"}, "'i', 'ii'"),

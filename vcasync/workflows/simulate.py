@@ -7,9 +7,9 @@ import pandas as pd
 
 from vcasync.data.container import LongitudinalData
 from vcasync.errors import VcasyncError, one_of
+from vcasync.model.options import whole_number
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.limits import require_memory
-from vcasync.workflows.arguments import whole_number
 
 Curve = Callable[[FloatArray], FloatArray]
 Visits = Callable[[int, np.random.Generator], tuple[IntArray, FloatArray]]

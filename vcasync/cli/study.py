@@ -1,0 +1,77 @@
+"""``vcasync study``: the paper's simulation tables and Figure 2."""
+
+import argparse
+
+from vcasync.cli import console
+
+_FULL, _QUICK = 1000, 40
+
+
+def add_parser(subparsers: console.Subparsers) -> None:
+    parser = subparsers.add_parser(
+        "study",
+        help="run the paper's simulation study",
+        description=(
+            "Regenerate Tables 1, 2, S.1 and S.2 and Figure 2 of Liu, Sun and Cao "
+            "(arXiv:2305.17662), beside the published figures. After an interruption, the same "
+            "command resumes."
+        ),
+    )
+    size = parser.add_mutually_exclusive_group()
+    size.add_argument(
+        "--replicates",
+        type=int,
+        default=_FULL,
+        metavar="N",
+        help=f"data sets for each setting and size (default: {_FULL})",
+    )
+    size.add_argument(
+        "--quick", action="store_true", help=f"{_QUICK} replicates: about a minute on one core"
+    )
+    parser.add_argument(
+        "--n-jobs", type=int, default=-1, metavar="N", help="workers (default: one per core)"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="for the data sets (default: 0)")
+    console.add_output_option(parser, "vcasync-study")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from vcasync.plotting import style
+    from vcasync.results.document.text import as_text
+    from vcasync.results.export import write_csv
+    from vcasync.results.report import Picture, Section, write_page
+    from vcasync.support.atomic import check_writable, replacing
+    from vcasync.workflows.paper import figure, tables
+    from vcasync.workflows.paper.study import run_study
+
+    folder = console.output_folder(arguments.output, "study")
+    paths = [folder / name for name in ("tables.csv", "defaults.csv", "figure2.png", "report.html")]
+    for path in paths:
+        check_writable(path)
+    study = run_study(
+        _QUICK if arguments.quick else arguments.replicates,
+        seed=arguments.seed,
+        n_jobs=arguments.n_jobs,
+        checkpoints=console.output_folder(str(folder / "checkpoints"), "study"),
+        announce=console.tell,
+    )
+    title = "The simulation study of Liu, Sun and Cao, run with vcasync"
+    verdict, others = tables.verdict(study), tables.disagreements(study)
+    published, defaults = list(tables.paper_tables(study).values()), tables.defaults_table(study)
+    with style.offscreen():
+        picture = Picture.from_figure(figure.figure_2(arguments.seed), figure.CAPTION)
+
+    write_csv(study.figures, paths[0])
+    write_csv(study.defaults, paths[1])
+    with replacing(paths[2]) as scratch:
+        scratch.write_bytes(picture.png)
+    sections = [
+        Section("Agreement", [verdict, others]),
+        Section("Default intervals and bands", [defaults]),
+        Section("The paper's figure and tables", [picture, *published]),
+    ]
+    write_page(paths[3], title, sections, subtitle="Published figures: arXiv:2305.17662")
+    print(as_text(title, [*published, others, defaults, verdict]))
+    for path in paths:
+        console.announce(path)
