@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.container import LongitudinalData
-from vcasync.errors import DataError
 from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.workflows.arguments import whole_number
 
 N_SUBJECTS = 256
 FOLLOW_UP = 5.0  # years
@@ -23,7 +23,7 @@ _CORE_MONTHS = np.array([0, 6, 12, 24, 36, 48, 60])
 
 def intercept(years: FloatArray) -> FloatArray:
     """The mean MMSE at age 75, with no APOE4 copy and an FA of 0.4."""
-    return 27.7 - 0.45 * years - 0.7 * np.sin(np.pi * years / FOLLOW_UP) ** 2
+    return 28.2 - 0.4 * years - 0.8 * np.sin(np.pi * years / FOLLOW_UP) ** 2
 
 
 def age_effect(years: FloatArray) -> FloatArray:
@@ -53,7 +53,7 @@ def adni_like(seed: int = 0) -> LongitudinalData:
     -----
     With t in years and s = sin²(πt/5), the mean of MMSE is::
 
-        27.7 - 0.45 t - 0.7 s + (-0.02 - 0.16 s) (Age - 75) - 1.5 APOE4 + 12 (FA - 0.4)
+        28.2 - 0.4 t - 0.8 s + (-0.02 - 0.16 s) (Age - 75) - 1.5 APOE4 + 12 (FA - 0.4)
 
     or 29.8 where that is more. Education has no effect. FA falls by 0.0012 per year of age, and a
     scan measures it with an error of SD 0.005. Older subjects and APOE4 carriers drop out sooner;
@@ -66,11 +66,10 @@ def adni_like(seed: int = 0) -> LongitudinalData:
     >>> list(data.sync.columns), len(data.baseline)
     (['RID', 'years', 'MMSE', 'Age'], 256)
     """
-    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
-        raise DataError(f"The seed must be a whole number, zero or more, not {seed!r}.")
-    visits, scans, subjects = draw_tables(np.random.default_rng(seed), N_SUBJECTS)
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    visits, scans, subjects = draw_tables(rng, N_SUBJECTS)
     data = LongitudinalData(visits, scans, subjects, id="RID", time="years", time_unit="years")
-    return data
+    return data._with_notes(SYNTHETIC)
 
 
 def draw_tables(
@@ -96,7 +95,7 @@ def draw_tables(
     mean = intercept(years) + age_effect(years) * (age - 75)
     mean += APOE4_EFFECT * apoe4[who] + FA_EFFECT * (true_fa(who, years) - 0.4)
     # Points lost are a count with a frailty of mean one: skewed and correlated, with the same mean.
-    frailty = rng.gamma(5, 1 / 5, n)
+    frailty = rng.gamma(3, 1 / 3, n)
     lost = rng.binomial(30, np.minimum(np.maximum(30 - mean, 0.2) * frailty[who] / 30, 1))
     visits = pd.DataFrame({"RID": who + 1, "years": years, "MMSE": 30 - lost, "Age": age.round(2)})
 
@@ -107,6 +106,7 @@ def draw_tables(
     who, years = _attend(rng, scan_days, _SCAN_MONTHS, leaves, chance=np.array(0.75))
     fa = true_fa(who, years) + rng.normal(0, 0.005, len(who))
     scans = pd.DataFrame({"RID": who + 1, "years": years, "FA": fa.round(4)})
+    scans = scans.drop_duplicates(["RID", "years"])
 
     subjects = pd.DataFrame({"RID": np.arange(1, n + 1), "Edu": education, "APOE4": apoe4})
     return visits, scans.sort_values(["RID", "years"], ignore_index=True), subjects

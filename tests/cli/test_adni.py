@@ -1,0 +1,47 @@
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import vcasync as vc
+from tests.workflows.adni.files import MERGED, as_download, write
+from vcasync.cli import main
+
+FILES = ["age.png", "bands.png", "report.html", "table3.csv", "table4.csv", "tests.csv"]
+FILES += ["trajectories.png", "visits.png"]
+
+
+def test_a_download_becomes_tables_figures_and_a_report(tmp_path, capsys):
+    source, output = as_download(vc.datasets.adni_like(2), tmp_path), tmp_path / "out"
+    assert (
+        main(["adni", str(source), "--paper", "--max-years", "4.5", "--output", str(output)]) == 0
+    )
+    assert sorted(path.name for path in output.iterdir()) == FILES
+    expected = vc.adni.analyze(vc.adni.load(source, max_years=4.5), paper=True).table4
+    written = pd.read_csv(output / "table4.csv")
+    assert_allclose(written["these data: estimate"], expected["these data"]["estimate"])
+    assert written["published, ADNI: estimate"].tolist() == [-0.472, 0.129, -0.471, 0.121]
+    for text in (capsys.readouterr().out, (output / "report.html").read_text(encoding="utf-8")):
+        assert "after year 4.5" in " ".join(text.split())
+
+
+def test_the_demo_calls_every_file_synthetic(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["demo", "adni"]) == 0
+    names = sorted(path.name for path in (tmp_path / "vcasync-adni").iterdir())
+    assert names == [f"synthetic-{name}" for name in FILES]
+    assert "synthetic data (not ADNI)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--region", "GCC"], "no column FA_GCC"),
+        (["--columns", "MMSE=score", "MMSE=total"], "no column 'score' or 'total'"),
+        (["--columns", "score"], "write KEY=HEADER"),
+    ],
+)
+def test_bad_input_is_one_message_and_no_files(tmp_path, capsys, options, message):
+    output = tmp_path / "out"
+    assert main(["adni", str(write(tmp_path, MERGED)), "--output", str(output), *options]) != 0
+    assert message in capsys.readouterr().err
+    assert not output.exists()

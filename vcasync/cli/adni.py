@@ -1,0 +1,107 @@
+"""``vcasync adni``: the paper's Section 4, from a download to a report."""
+
+import argparse
+from pathlib import Path
+
+from vcasync.cli import console
+from vcasync.results.export import write_csv
+from vcasync.support.atomic import check_writable, replacing
+from vcasync.workflows.adni import report
+from vcasync.workflows.adni.analysis import Analysis
+from vcasync.workflows.adni.loader import WHOLE_WHITE_MATTER, load
+from vcasync.workflows.adni.steps import analyze
+from vcasync.workflows.adni.synthetic import adni_like
+
+
+def add_parser(subparsers: console.Subparsers) -> None:
+    parser = subparsers.add_parser(
+        "adni",
+        help="run the paper's ADNI analysis on your own download",
+        description="Print Tables 3 and 4 beside the paper's, and write them with the figures and "
+        "a report. To try it on synthetic data, run: vcasync demo adni",
+    )
+    parser.add_argument("source", nargs="+", metavar="FOLDER", help="or the CSV files themselves")
+    parser.add_argument("--region", help=f"the FA column to use (default: {WHOLE_WHITE_MATTER})")
+    parser.add_argument(
+        "--versions", nargs="+", type=int, metavar="N", help="keep these DTI processing versions"
+    )
+    parser.add_argument(
+        "--max-years", type=float, metavar="YEARS", help="cut the follow-up (the paper has 5)"
+    )
+    parser.add_argument(
+        "--columns",
+        nargs="*",
+        type=_column,
+        metavar="KEY=HEADER",
+        help="read prepared tables; the keys are id, time, MMSE, Age, FA, Edu and APOE4, and one "
+        "may be repeated if the files differ",
+    )
+    parser.add_argument(
+        "--paper", action="store_true", help="use the paper's errors, bands and other choices"
+    )
+    parser.add_argument(
+        "--bandwidth", type=float, metavar="WIDTH", help="of the fits (default: the paper's rule)"
+    )
+    parser.add_argument(
+        "--standardize-bandwidth",
+        type=float,
+        metavar="WIDTH",
+        help="of the standardization (default: 0.108 of the follow-up)",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="for the bootstrap (default: 0)")
+    console.add_output_option(parser, "vcasync-adni")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    columns: dict[str, list[str]] = {}
+    for key, header in arguments.columns or ():
+        columns.setdefault(key, []).append(header)
+    data = load(
+        arguments.source,
+        region=arguments.region,
+        versions=arguments.versions,
+        max_years=arguments.max_years,
+        columns=None if arguments.columns is None else columns,
+    )
+    analysis = analyze(
+        data,
+        paper=arguments.paper,
+        bandwidth=arguments.bandwidth,
+        standardize_bandwidth=arguments.standardize_bandwidth,
+        seed=arguments.seed,
+    )
+    _deliver(analysis, console.output_folder(arguments.output, "adni"))
+
+
+def demo(folder: Path) -> None:
+    """Analyze the synthetic cohort, and write into `folder`."""
+    _deliver(analyze(adni_like()), folder)
+
+
+def _column(text: str) -> tuple[str, str]:
+    key, _, header = text.partition("=")
+    if not header:
+        raise argparse.ArgumentTypeError(f"write KEY=HEADER, such as FA=fa35, not {text!r}")
+    return key, header
+
+
+def _deliver(analysis: Analysis, folder: Path) -> None:
+    print(analysis.summary(), flush=True)
+    # The name keeps a synthetic table from passing for, or replacing, a real one.
+    prefix = "synthetic-" if analysis._synthetic else ""
+    frames = {"table3": analysis.table3, "table4": analysis.table4, "tests": analysis.tests}
+    tables = {folder / f"{prefix}{name}.csv": frame for name, frame in frames.items()}
+    drawn = report.pictures(analysis)
+    images = {folder / f"{prefix}{name}.png": picture for name, picture in drawn.items()}
+    page = folder / f"{prefix}report.html"
+    for path in [*tables, *images, page]:
+        check_writable(path)
+    for path, frame in tables.items():
+        flat = frame.set_axis([": ".join(column) for column in frame.columns], axis=1)
+        console.announce(write_csv(flat, path))
+    for path, picture in images.items():
+        with replacing(path) as scratch:
+            scratch.write_bytes(picture.png)
+        console.announce(path)
+    console.announce(report.write_report(analysis, page, drawn))

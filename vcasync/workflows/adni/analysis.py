@@ -1,0 +1,166 @@
+"""The outcome of the ADNI analysis."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from vcasync.errors import warn
+from vcasync.formula import rewrite
+from vcasync.results.summary import Summary
+from vcasync.results.summary_tables import SHAPES
+from vcasync.workflows.adni import published, report
+from vcasync.workflows.adni.synthetic import SYNTHETIC
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from vcasync.data.container import LongitudinalData
+    from vcasync.results.results import VaryingCoefficientResults
+    from vcasync.workflows.adni.cohort import Cohort
+
+_FIGURES = ["estimate", "se", "pvalue"]
+_DEPENDENT = 0.01  # the level at which any two-step fit warns
+
+
+class Analysis:
+    """The fits, tables and figures of the ADNI analysis. `vcasync.adni.analyze` makes one.
+
+    Attributes
+    ----------
+    data : LongitudinalData
+        The standardized cohort that was fitted.
+    full, final, two_step : VaryingCoefficientResults
+        The one-step fit in which every coefficient varies; the paper's final model; and that model
+        without age, in two steps with centering.
+    table3, table4 : pandas.DataFrame
+        `estimate`, `se` and `pvalue` under ``"these data"``, and the paper's figures under
+        ``"published, ADNI"``. Its p-values are text, as some are bounds.
+    tests : pandas.DataFrame
+        For each covariate's curve in `full`, `pvalue` and `inside_band` under each of ``"zero"``,
+        ``"constant"`` and ``"linear"``.
+    suggested_formula : str
+        The model that these data suggest at the 5% level: ``full.simplify()``, or with
+        ``paper=True`` zero or a constant for each curve whose band holds one.
+    """
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        dependence: pd.DataFrame,
+        full: VaryingCoefficientResults,
+        final: VaryingCoefficientResults,
+        two_step: VaryingCoefficientResults,
+        *,
+        paper: bool,
+        bandwidth: float,
+    ) -> None:
+        self._cohort, self._paper, self._bandwidth = cohort, paper, bandwidth
+        self._kind = "flat" if paper else "studentized"
+        self._synthetic = SYNTHETIC in cohort.data._tables.notes
+        self.data: LongitudinalData = full.model.data
+        self.full, self.final, self.two_step = full, final, two_step
+
+        by_term = dependence.droplevel(0)
+        self.table3 = self._beside(
+            {way: pd.DataFrame(by_term[way]) for way in ("separately", "jointly")},
+            published.TABLE_3,
+        )
+        constants = {
+            name: pd.DataFrame({"estimate": fit.params, "se": fit.bse, "pvalue": fit.pvalues})
+            for name, fit in (("one-step", final), ("two-step", two_step))
+        }
+        self.table4 = self._beside(constants, published.TABLE_4)
+        terms = list(cohort.terms.values())
+        tests = {shape: full._test(shape, terms, report.ALPHA, self._kind) for shape in SHAPES}
+        self.tests = pd.concat(
+            {shape: test[["pvalue", "inside_band"]] for shape, test in tests.items()}, axis=1
+        )
+        self.suggested_formula = self._read_bands() if paper else full.simplify(report.ALPHA)
+
+        self._cautions: list[str] = []
+        if by_term["separately"]["pvalue"][cohort.terms["APOE4"]] < _DEPENDENT:
+            self._cautions.append(
+                f"{cohort.columns['FA']} is related to {cohort.columns['APOE4']} in these data "
+                "(Table 3, p < 0.01), so the two-step rows of Table 4 may be biased. Rely on the "
+                "one-step rows."
+            )
+            warn(self._cautions[0])
+
+    def summary(self) -> Summary:
+        """The data, Tables 3 and 4 and the tests, with what they suggest.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has ``as_text()``, ``as_html()`` and ``as_latex()``.
+        """
+        return Summary(report.title(self), report.summary_blocks(self))
+
+    def figures(self) -> dict[str, Figure]:
+        """Draw the figures.
+
+        Returns
+        -------
+        dict of str to matplotlib.figure.Figure
+            ``"visits"`` and ``"trajectories"`` show the data before standardizing, ``"bands"`` the
+            curves of `full` with a constant and a line, and ``"age"`` the age curve of `final`.
+        """
+        raw, columns, terms = self._cohort.data, self._cohort.columns, self._cohort.terms
+        figures = {
+            "visits": raw.plot_visits(),
+            "trajectories": raw.plot_trajectories([columns[r] for r in ("MMSE", "Age", "FA")]),
+            "bands": self.full.plot_bands(
+                list(terms.values()), kind=self._kind, constant=True, line=True
+            ),
+            "age": self.final.plot_bands([terms["Age"]], kind=self._kind),
+        }
+        if self._synthetic:
+            for figure in figures.values():
+                figure.suptitle("Synthetic data, not ADNI", fontsize="medium", style="italic")
+        return figures
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write the whole analysis as one self-contained HTML file, which holds no subject ids.
+
+        Parameters
+        ----------
+        path : path
+            The file to write.
+
+        Returns
+        -------
+        pathlib.Path
+        """
+        return report.write_report(self, path)
+
+    def _beside(
+        self,
+        fits: Mapping[str, pd.DataFrame],
+        theirs: Mapping[tuple[str, str], tuple[float, float, str]],
+    ) -> pd.DataFrame:
+        rows = [(fit, self._cohort.terms[role]) for fit, role in theirs]
+        ours = pd.concat(fits, names=["fit", "term"]).loc[rows, _FIGURES]
+        paper = pd.DataFrame(list(theirs.values()), index=ours.index, columns=_FIGURES)
+        return pd.concat({report.OURS: ours, published.SOURCE: paper}, axis=1)
+
+    def _read_bands(self) -> str:
+        fit = self.full._metadata
+        inside = self.tests.xs("inside_band", axis=1, level=1)
+        choices = {
+            term["label"]: "drop" if zero else "constant" if constant else "varying"
+            for term, zero, constant in zip(
+                fit["terms"][1:], inside["zero"], inside["constant"], strict=True
+            )
+        }
+        return rewrite(fit["response"], fit["terms"], choices)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

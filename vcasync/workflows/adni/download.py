@@ -1,0 +1,163 @@
+"""From the tables of an ADNI download to visits, scans and subjects."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from vcasync.data.container import LongitudinalData
+from vcasync.errors import DataError, warn
+from vcasync.results.document.wording import counted, listed
+from vcasync.workflows.adni import subjects as facts
+from vcasync.workflows.adni.scans import mixed_versions, region_column, usable_scans
+from vcasync.workflows.adni.sheets import Sheet, leave_out, open_sheet, table_of
+from vcasync.workflows.adni.subjects import DAYS_A_YEAR, Download
+
+_TABLES = ("ADNIMERGE", "MMSE", "DTI", "APOERES", "PTDEMOG")
+
+
+def read_download(
+    files: Mapping[Path, bool],
+    region: str,
+    versions: Sequence[int] | None,
+    max_years: float | None,
+) -> LongitudinalData:
+    """The cohort in `files`. Each maps to whether it was named, and so must be a known table."""
+    notes: list[str] = []
+    cautions: list[str] = []
+    download = _sort_files(files, notes, cautions)
+    column = region_column(region, download["DTI"])
+    baseline = facts.baseline_days(download)
+    visits = _visits(download, baseline, cautions)
+    first_visit = visits.groupby("RID")["day"].min()
+    origin = baseline.reindex(first_visit.index).fillna(first_visit)
+
+    scans = usable_scans(download["DTI"], column, versions, cautions)
+    scans = leave_out(scans, ~scans["RID"].isin(origin.index), "of subjects with no MMSE score")
+    visits, scans = (_in_years(rows, origin, max_years) for rows in (visits, scans))
+    accounts = [sheet.account(table) for table in _TABLES for sheet in download[table]]
+    for rows, what in ((visits, "MMSE score"), (scans, "scan")):
+        if rows.empty:
+            raise DataError(f"No usable {what} is left. {' '.join(accounts)}")
+    cautions += mixed_versions(scans)
+
+    subjects = pd.DataFrame(
+        {
+            "Age": facts.age_at_origin(download, origin, baseline, notes),
+            "Edu": facts.education(download, origin.index, notes),
+            "APOE4": facts.apoe4_copies(download, origin.index, cautions),
+        }
+    )
+    visits["Age"] = visits["RID"].map(subjects["Age"]) + visits["years"]
+    lacking = {"scan": (~origin.index.isin(scans["RID"])).sum(), **subjects.isna().sum()}
+    gaps = [f"{count:,} with no {name}" for name, count in lacking.items() if count]
+    found = f"The download has {counted(len(origin), 'subject')} with an MMSE score"
+    notes[:0] = [
+        f"FA is the column {column}. {_origin_note(origin, baseline)}",
+        *accounts,
+        f"{found}, among them {listed(gaps)}." if gaps else f"{found}.",
+    ]
+    for caution in cautions:
+        warn(caution)
+    data = LongitudinalData(
+        _tidy(visits, ["years", "MMSE", "Age"]),
+        _tidy(scans, ["years", "FA"]),
+        _tidy(subjects.reset_index(), ["Edu", "APOE4"]),
+        id="RID",
+        time="years",
+        time_unit="years",
+    )
+    return data._with_notes(*notes, *cautions)
+
+
+def _sort_files(files: Mapping[Path, bool], notes: list[str], cautions: list[str]) -> Download:
+    download: dict[str, list[Sheet]] = {table: [] for table in _TABLES}
+    others, unreadable = [], []
+    for path, named in files.items():
+        try:
+            sheet = open_sheet(path)
+        except DataError as error:
+            if named:
+                raise
+            others.append(path.name)
+            unreadable.append(f"'{path.name}' was passed over: {error}")
+            continue
+        if table := table_of(sheet):
+            sheet.require(table, "RID", "PTID")
+            download[table].append(sheet)
+        elif named:
+            raise DataError(
+                f"'{path.name}' is none of the tables {listed(_TABLES)}: it has no column "
+                "Years_bl, MMSCORE, FA_..., GENOTYPE, APGEN1, PTDOB or PTEDUCAT. For prepared "
+                "tables, give their column names with columns= (--columns)."
+            )
+        else:
+            others.append(path.name)
+    cautions += unreadable
+    if others:
+        shown = others if len(others) <= 6 else [*others[:5], f"{len(others) - 5:,} more"]
+        notes.append(f"Not used, being none of the known tables: {listed(shown)}.")
+
+    absent = []
+    if not download["ADNIMERGE"] and not download["MMSE"]:
+        absent.append("MMSE scores (ADNIMERGE with MMSE, or the MMSE table with MMSCORE)")
+    if not download["DTI"]:
+        absent.append("FA (a DTI table, DTIROI_* or ADNI_DTIROI_V1, with columns FA_...)")
+    if absent:
+        read = [f"{sheet.name} is {table}." for table in _TABLES for sheet in download[table]]
+        raise DataError(
+            " ".join([f"No table gives {', or '.join(absent)}.", *read, *notes, *unreadable])
+            + " Add what is missing. For prepared tables, give their column names with columns= "
+            "(--columns)."
+        )
+    return download
+
+
+def _visits(download: Download, baseline: pd.Series, cautions: list[str]) -> pd.DataFrame:
+    """``RID``, ``day`` and ``MMSE`` of each examination, once."""
+    parts = []
+    for table, score in (("MMSE", "MMSCORE"), ("ADNIMERGE", "MMSE")):
+        for sheet in download[table]:
+            if table == "MMSE" or not download["MMSE"]:
+                sheet.require(table, score)
+            sheet.require(table, *(["VISDATE"] if table == "MMSE" else []), "EXAMDATE")
+            rid = sheet.subjects()
+            implied = rid.map(baseline) + (DAYS_A_YEAR * sheet.numbers("Years_bl")).round()
+            day = facts.visit_days(sheet).fillna(implied)
+            columns = {"RID": rid, "day": day, "MMSE": sheet.numbers(score)}
+            parts.append(pd.DataFrame({"sheet": sheet, "table": table, **columns}))
+    rows = pd.concat(parts, ignore_index=True)
+    rows = leave_out(rows, rows["RID"].isna(), "with no RID")
+    rows = leave_out(rows, rows["MMSE"].isna(), "with no MMSE score")
+    rows = leave_out(rows, ~rows["MMSE"].between(0, 30), "with a score outside 0 to 30")
+    rows = leave_out(rows, rows["day"].isna(), "with no date")
+    # ADNIMERGE files the screening score under the baseline date, so dates cannot match the two.
+    twice = (rows["table"] == "ADNIMERGE") & rows["RID"].isin(rows["RID"][rows["table"] == "MMSE"])
+    rows = leave_out(rows, twice, "of subjects whose scores come from the MMSE table")
+    rows = leave_out(rows, rows.duplicated(["RID", "day", "MMSE"]), "repeating a visit")
+    if disputed := rows.duplicated(["RID", "day"]).sum():
+        cautions.append(
+            f"In {counted(disputed, 'case')}, a subject has two different MMSE scores on one day. "
+            "Both were kept; if the files are of two downloads, give only the later one."
+        )
+    return rows
+
+
+def _in_years(rows: pd.DataFrame, origin: pd.Series, max_years: float | None) -> pd.DataFrame:
+    rows = rows.assign(years=(rows["day"] - rows["RID"].map(origin)) / DAYS_A_YEAR)
+    if max_years is not None:
+        rows = leave_out(rows, rows["years"] > max_years, f"after year {max_years:g}").copy()
+    return rows
+
+
+def _origin_note(origin: pd.Series, baseline: pd.Series) -> str:
+    without = int((~origin.index.isin(baseline.index)).sum())
+    if without == len(origin):
+        return "Time is years since the first MMSE, as no table dates the baseline visit."
+    but = f", or since the first MMSE for {counted(without, 'subject')} with no baseline date"
+    return f"Time is years since the baseline visit{but if without else ''}."
+
+
+def _tidy(rows: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    table = rows[["RID", *columns]].astype({"RID": "int64"})
+    return table.sort_values(["RID", *columns], ignore_index=True)
