@@ -45,7 +45,6 @@ TRANSFORMS: dict[str, Any] = {
     "exp10": lambda x: np.power(10.0, x),
 }
 CONTRASTS = {k: v for k, v in vars(TRANSFORMS["contr"]).items() if not k.startswith("_")}
-PATSY_CONTRASTS = ("Treatment", "Poly", "Sum", "Helmert", "Diff")
 _BASES = [TRANSFORMS[name] for name in ("bs", "cc", "cr", "hashed", "poly")]
 
 

@@ -17,7 +17,7 @@ from vcasync.formula.factors import Coded, code_factor, require_finite, response
 from vcasync.formula.layout import DesignColumn, Part, lay_out
 from vcasync.formula.parser import Formula, parse
 from vcasync.formula.rows import select_rows
-from vcasync.formula.sources import Locator, Source, with_names_as_written
+from vcasync.formula.sources import Locator, Source
 from vcasync.smoothing.design import ABSENT, Clock, Design, Timeline
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.limits import require_memory
@@ -55,7 +55,7 @@ def build_design(
     one_of("missing", missing, ("drop", "raise"), DataError)
     parsed = parse(formula)
     options = {name for name in (weights, offset) if isinstance(name, str)}
-    tables = with_names_as_written(data._tables, variable_names(formula, context) | options)
+    tables = data._respelt(variable_names(formula, context) | options)._tables
     locator = Locator(tables, context)
     response = locator.response(parsed.response)
     sources = [locator.covariate(factor) for factor in parsed.factors]

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from types import FrameType, ModuleType
 from typing import Any
 
-from vcasync.formula.bridge import PATSY_CONTRASTS, TRANSFORMS, is_stock
+from vcasync.formula.bridge import TRANSFORMS, is_stock
 from vcasync.formula.expression import Reference
 from vcasync.formula.parser import parse
 
@@ -60,12 +60,10 @@ def capture_context(formula: str, frame: FrameType) -> dict[str, Any]:
 
 
 def variable_names(formula: str, context: Mapping[str, Any] | None = None) -> set[str]:
-    """The names in `formula` that could be columns; a contrast or a name in `context` is not."""
+    """The names in `formula` that could be columns; a function, or a name in `context`, is not."""
     context = context or {}
     return {
         reference.name
         for reference in _references(formula)
-        if may_be_column(reference, context)
-        and not is_callers(reference, context)
-        and (reference.role == "column" or reference.name not in PATSY_CONTRASTS)
+        if may_be_column(reference, context) and not is_callers(reference, context)
     }

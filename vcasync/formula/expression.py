@@ -13,12 +13,19 @@ from typing import Literal
 from vcasync.errors import FormulaError
 
 MARKERS = ("tv", "async", "const")
+PATSY_CONTRASTS = ("Treatment", "Poly", "Sum", "Helmert", "Diff")
 STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _WORD = re.compile(rf"{STRING}|`(?P<quoted>[^`]*)`|(?P<name>[^\W\d]\w*)", re.DOTALL)
 
 # "column" is certainly a column. A "value" or the "owner" of an attribute may be one, or the
 # caller's. A "function" never is, so a column called `scale` leaves scale() alone.
 Role = Literal["column", "value", "owner", "function"]
+
+
+class NestedMarker(FormulaError):
+    """A marker stands inside Python code."""
+
+    bare = ""  # the code without the marker
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,14 @@ class Expression:
     def parts(self) -> list[ast.expr]:
         """The calls and arithmetic in the expression, inner ones first."""
         return [n for n in list(ast.walk(self.tree))[::-1] if isinstance(n, ast.Call | ast.BinOp)]
+
+    def compared(self) -> list[ast.expr]:
+        """The parts whose NaN a comparison would turn into False, unless where() guards them."""
+        nodes = list(ast.walk(self.tree))
+        if any(isinstance(node, ast.Attribute) and node.attr == "where" for node in nodes):
+            return []
+        sides = [s for n in nodes if isinstance(n, ast.Compare) for s in (n.left, *n.comparators)]
+        return [part for part in self.parts() if part in sides]
 
 
 def quote(name: str) -> str:
@@ -117,6 +132,7 @@ class _Names(ast.NodeTransformer):
     def __init__(self, tree: ast.expr, hidden: dict[str, Reference], label: str) -> None:
         self.hidden, self.label = hidden, label
         self.aliases: dict[Reference, str] = {}
+        self.contrasts: set[ast.Name] = set()  # such as the Sum of C(g, Sum)
         nodes = list(ast.walk(tree))
         self.local = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
             node.id for node in nodes if isinstance(node, ast.Name) and type(node.ctx) is ast.Store
@@ -135,7 +151,7 @@ class _Names(ast.NodeTransformer):
         return ast.Name(alias, ast.Load())
 
     def visit_Name(self, node: ast.Name) -> ast.Name:
-        return self.alias(node, "value")
+        return self.alias(node, "function" if node in self.contrasts else "value")
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.Attribute:
         owner = node.value
@@ -150,6 +166,10 @@ class _Names(ast.NodeTransformer):
             if name == "Q":
                 return self._name(Reference(self._quoted(node), "column"))
             self._refuse(name)
+            if name == "C":
+                for argument in [*node.args[1:], *(named.value for named in node.keywords)]:
+                    if isinstance(argument, ast.Name) and argument.id in PATSY_CONTRASTS:
+                        self.contrasts.add(argument)
             node.func = self.alias(node.func, "function")
         else:
             node.func = self.visit(node.func)
@@ -172,7 +192,9 @@ class _Names(ast.NodeTransformer):
             )
         if name in MARKERS:
             inner = re.sub(rf"\b{name}\(((?:[^()]|\([^()]*\))*)\)", r"\1", self.label)
-            raise FormulaError(
+            error = NestedMarker(
                 f"{name}() marks whole terms, so it cannot stand inside {self.label}. Write "
                 + ("const(1) as a term of its own." if name == "const" else f"{name}({inner}).")
             )
+            error.bare = inner
+            raise error

@@ -66,20 +66,22 @@ class _Learner:
 
     def learn(self) -> tuple[bridge.Evaluated, bool]:
         """The factor's values, and whether each depends on its own row alone."""
+        expression = self.source.expression
         self._refuse_gap_handling()
         try:
             self._learn_on_baseline()
             result = self.run(self.columns)
         except FormulaError:
             self._check_text()
-            self._blame_inner_part()
+            self._blame(expression.parts())
             raise
         if not result.declared_categorical and not all(map(is_numeric, result.columns.values())):
             self._check_text(result)
-        row_by_row = self.source.expression.is_column or self._is_row_by_row(result)
+        row_by_row = expression.is_column or self._is_row_by_row(result)
         if (row := _first_undefined(result)) is not None:
-            self._blame_inner_part()
+            self._blame(expression.parts())
             raise self._undefined(row)
+        self._blame(expression.compared())
         return result, row_by_row
 
     def _refuse_gap_handling(self) -> None:
@@ -138,14 +140,19 @@ class _Learner:
         self.state = learnt
         return row_by_row
 
-    def _blame_inner_part(self) -> None:
+    def _blame(self, parts: list[ast.expr]) -> None:
         """Find the row at fault in center(np.log(x)), where one zero spoils every row."""
-        for part in self.source.expression.parts():
+        for part in parts:
             result = self._try(self.columns, part)
             if result and (row := _first_undefined(result)) is not None:
                 raise self._undefined(row) from None
 
     def _undefined(self, row: int) -> DataError:
+        if all((values == values[0]).all() for values in self.columns.values()):
+            return DataError(
+                f"{self.label} is undefined, because {' and '.join(map(repr, self.columns))} is "
+                "constant in the rows that are used. Leave it out of the formula."
+            )
         given = " and ".join(
             f"{name!r} is {values[row]:g}" if is_numeric(values) else f"{name!r} is {values[row]!r}"
             for name, values in self.columns.items()

@@ -16,7 +16,7 @@ from vcasync.errors import DataError, VcasyncError
 from vcasync.formula.carry import carry
 from vcasync.formula.columns import locate_row, numbers, plain_values
 from vcasync.formula.ordering import Column
-from vcasync.formula.sources import by_subject, describe, with_names_as_written
+from vcasync.formula.sources import by_subject, describe
 from vcasync.formula.stored import Encoder, StoredFactor
 from vcasync.smoothing.design import Timeline
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
@@ -87,7 +87,9 @@ def encode_rows(
     encoder = Encoder(context, trusted, as_fitted=fitted_rows is not None)
     if isinstance(new, LongitudinalData):
         _require_same_scale(new._tables.time_scale, time_scale)
-        return _from_tables(stored, encoder, new._tables, fitted_rows)
+        names = [name for factor in stored.factors for name in factor.columns]
+        tables = new._respelt(filter(None, [*names, stored.offset]))._tables
+        return _from_tables(stored, encoder, tables, fitted_rows)
     return _from_frame(stored, encoder, as_pandas(new, "data"), time_scale)
 
 
@@ -202,8 +204,6 @@ def _table_columns(
 def _from_tables(
     stored: _Encoding, encoder: Encoder, tables: Tables, fitted_rows: IntArray | None
 ) -> NewRows:
-    names = {name for factor in stored.factors for name in factor.columns}
-    tables = with_names_as_written(tables, names | {stored.offset or ""})
     sync = tables.sync
     rows = np.arange(len(sync.time)) if fitted_rows is None else np.sort(fitted_rows)
     visits = Timeline(sync.subject[rows], sync.time[rows])

@@ -64,8 +64,8 @@ class _Candidate:
         index = ranges(visits.start[subjects], count)
         if self.gaps or visits.rows is not self.rows:
             index = visits.rows[index]
-        columns = {name: values[index] for name, values in self.columns.items()}
-        time = self.table.time if self.table.time_column is None else self.table.time[index]
+        columns = {name: values.take(index) for name, values in self.columns.items()}
+        time = self.table.time if self.table.time_column is None else self.table.time.take(index)
         return Rows(self.table, index, np.repeat(np.arange(len(subjects)), count), time, columns)
 
     def usage(self, used: int) -> dict[str, Any]:

@@ -2,13 +2,12 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from vcasync.data.files.options import renames
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import FormulaError
 from vcasync.formula.context import STOCK, is_callers, may_be_column
@@ -209,26 +208,3 @@ class Locator:
 def by_subject(baseline: Table, name: str, tables: Tables) -> "pd.Series[Any]":
     """A baseline column with a row for every subject, missing where the table has none."""
     return baseline.frame[name].set_axis(baseline.subject).reindex(range(len(tables.ids)))
-
-
-def with_names_as_written(tables: Tables, names: set[str]) -> Tables:
-    """Tables from files, with a header in another letter case spelt as the formula spells it."""
-    if not tables.from_files:
-        return tables
-    unknown = {name for name in names if not any(_has(table, name) for table in tables.every)}
-
-    def respell(table: Table) -> Table:
-        new = renames([name for name in table.frame.columns if name not in names], unknown)
-        return replace(
-            table,
-            frame=table.frame.rename(columns=new) if new else table.frame,
-            id_column=new.get(table.id_column, table.id_column),
-            time_column=new.get(table.time_column or "", table.time_column),
-        )
-
-    return replace(
-        tables,
-        sync=respell(tables.sync),
-        clocks={name: respell(table) for name, table in tables.clocks.items()},
-        baseline=tables.baseline and respell(tables.baseline),
-    )

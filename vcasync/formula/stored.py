@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from vcasync.data.frames import listing
 from vcasync.errors import DataError, FormulaError, warn
@@ -84,6 +86,11 @@ class Encoder:
         run = run_python if self.trusted else partial(run_untrusted, label)
         callers, state = self._callers(factor), self._state(factor)
         result = evaluate(factor.expression, given, callers, state, run=run)
+        for part in factor.expression.compared():
+            with suppress(FormulaError):  # a side may be one number, not a column
+                side = evaluate(factor.expression, given, callers, state, part=part, run=run)
+                for column in side.columns.values():
+                    _require_defined(pd.notna(column), label, lambda i: place(rows[i]))
         values = list(result.columns.values())
         if factor.levels is not None:
             codes, levels = as_levels(values[0])

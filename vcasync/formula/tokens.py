@@ -19,6 +19,7 @@ _BRACKET = re.compile(rf"{STRING}|`[^`]*`|(?P<open>[(\[{{])|(?P<close>[)\]}}])",
 _TRAILER = re.compile(r"(?:\.\w+)*(?=[(\[])")
 _ADVICE = {
     "|": "There are no random effects or further parts: errors are already clustered by subject.",
+    ",": "Join terms with '+', as in tv(a + b).",
     "`": "A name in backticks needs one at each end.",
     '"': "Put a column's name in backticks, not in quotes.",
     "'": "Put a column's name in backticks, not in quotes.",

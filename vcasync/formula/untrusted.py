@@ -13,6 +13,7 @@ import numpy as np
 
 from vcasync.errors import FormulaError
 from vcasync.formula import bridge
+from vcasync.formula.expression import PATSY_CONTRASTS
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -54,7 +55,7 @@ _OF_A_COLUMN = [
     bridge.TRANSFORMS[name]
     for name in ("C", "I", "bs", "cc", "cr", "center", "poly", "scale", "standardize")
 ]
-_CONTRASTS = [*bridge.CONTRASTS.values(), *(bridge.TRANSFORMS[k] for k in bridge.PATSY_CONTRASTS)]
+_CONTRASTS = [*bridge.CONTRASTS.values(), *(bridge.TRANSFORMS[k] for k in PATSY_CONTRASTS)]
 
 
 class _NotAllowed(Exception):
