@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -48,7 +49,7 @@ def result_sections(results: VaryingCoefficientResults, *, rows: bool = True) ->
     """
     fit = results._metadata
     with offscreen():
-        parts = {
+        parts: dict[str, Sequence[Block | Section]] = {
             "Warnings": [Notes(fit["warnings"], warning=True)] if fit["warnings"] else [],
             "Data": sections.data(results, rows),
             "Model": sections.model(results),

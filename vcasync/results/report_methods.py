@@ -80,10 +80,11 @@ def methods_paragraph(dataset: xr.Dataset, fit: Metadata, has_bands: bool) -> st
         *([_bands(fit)] if has_bands else []),
         "The analysis assumes that subjects are independent, and that the times of the visits "
         "are unrelated to the response and the covariates.",
-        f"It used vcasync {fit['versions'].get('vcasync', '')} for Python, which builds on "
-        f"{_PAPER}.",
     ]
-    return " ".join(sentences)
+    text = " ".join(sentences)
+    source = "" if _PAPER in text else f", which builds on {_PAPER}"
+    version = fit["versions"].get("vcasync", "")
+    return f"{text} Computations used vcasync {version} for Python{source}."
 
 
 def references(paragraph: str) -> list[str]:
@@ -120,8 +121,8 @@ def _estimator(fit: Metadata, has_curves: bool, has_constants: bool) -> list[str
     if has_curves and has_constants:
         profile = "profile least squares" if linear else "profiling out the curves"
         sentences.append(f"Constant coefficients were estimated by {profile}.")
-    if not linear and method == "calibrated":
-        sentences.append("With this family and link, the calibration is an approximation.")
+    if method == "calibrated" and fit["family"]["link"] != "identity":
+        sentences.append("With this link, the calibration is an approximation.")
     if not linear:
         source = f", following {_KERNEL_WEIGHTS}" if _is_paired(fit) else ""
         sentences.append(
@@ -155,7 +156,7 @@ def _pairing(fit: Metadata, has_curves: bool, linear: bool) -> str:
             "visits, from the subject's own measurements and other covariates under a fitted "
             "model of its mean, its covariance over time and its measurement error. This "
             f"calibrated estimator is vcasync's own, is not in {_PAPER}, and is supported by "
-            "simulation rather than by theory. Its standard errors treat the predictions as fixed."
+            "simulation rather than by theory."
         )
     if method in _PAIRINGS:
         extension = ", extended here to time-varying coefficients" if has_curves else ""
@@ -210,14 +211,20 @@ def undersmoothing(dataset: xr.Dataset, fit: Metadata) -> list[str]:
 
 
 def _errors(fit: Metadata) -> str:
-    two_step = fit["method"] in _FIRST_STEPS
+    stages = ""
     if fit["cov_type"] == "sandwich":
-        stages = ", taking each step on its own" if two_step else ""
+        if fit["method"] in _FIRST_STEPS:
+            stages = ", taking each step on its own"
+        elif fit["method"] == "calibrated":
+            stages = ", treating the predictions as fixed"
         return (
             f"Standard errors came from the sandwich formula, clustered by subject{stages}, and "
             "intervals from the normal distribution."
         )
-    stages = ", carrying the first step's uncertainty into the second" if two_step else ""
+    if fit["method"] in _FIRST_STEPS:
+        stages = ", carrying the first step's uncertainty into the second to first order"
+    elif fit["method"] == "calibrated":
+        stages = ", carrying the calibration model's uncertainty to first order"
     return (
         f"Standard errors came from vcasync's leave-one-subject-out jackknife{stages}, and "
         "intervals from Student's t with degrees of freedom based on the subjects' leverage."

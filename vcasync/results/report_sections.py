@@ -31,9 +31,16 @@ if TYPE_CHECKING:
 ALPHA = 0.05
 
 _WIDTH_ROLES = {
-    "h": "smoothing on the response's clock alone",
-    "h1": "the response's time in a pair of visits",
-    "h2": "the asynchronous measurement's time in a pair of visits",
+    "h": "It smooths on the response's clock alone.",
+    "h1": "It weights a pair of visits by the time of the response.",
+    "h2": "It weights a pair of visits by the time of the asynchronous measurement.",
+}
+_CALIBRATION = {
+    "residual_sd": "residual SD",
+    "measurement_error_sd": "measurement error SD",
+    "held_out_r2": "held-out R²",
+    "held_out_slope": "held-out slope",
+    "poor_fit": "poor fit",
 }
 _FINDINGS = {  # shape: what rejecting it means, and what not rejecting it does
     "zero": ("differs from zero at some time", "zero at every time"),
@@ -59,7 +66,7 @@ def model(results: VaryingCoefficientResults) -> list[Block]:
     return [
         _equation(results),
         Paragraph(
-            "The mean is that at time t, given the covariates' values at t. "
+            "E is the mean at time t, given the covariates' values at t. "
             + prose.model_in_words(fit)
         ),
         Facts(facts.settings(results._dataset, fit)),
@@ -94,22 +101,16 @@ def bandwidth(results: VaryingCoefficientResults) -> list[Block]:
     fit = results._metadata
     if not (widths := facts.widths(fit)):
         return []
-    blocks: list[Block] = [
-        Paragraph(
-            " ".join(
-                [
-                    "A bandwidth sets how far away in time a visit still counts. A wider one gives "
-                    "less noise, and more bias.",
-                    *prose.undersmoothing(results._dataset, fit),
-                ]
-            )
-        ),
-        Table(
-            ["", "for", "chosen", facts.time_unit(fit)],
-            [[name, _WIDTH_ROLES[name.split()[0]], how, value] for name, value, how in widths],
-            n_labels=3,
-        ),
+    sentences = [
+        "A bandwidth sets how far away in time a visit still counts. A wider one gives less "
+        "noise, and more bias.",
+        *prose.undersmoothing(results._dataset, fit),
     ]
+    lines = [
+        (name, f"{value} {facts.time_unit(fit)}, {how}. {_WIDTH_ROLES[name.split()[0]]}")
+        for name, value, how in widths
+    ]
+    blocks: list[Block] = [Paragraph(" ".join(sentences)), Facts(lines)]
     if "cv_loss" in results._dataset:
         caption = "The loss on held-out subjects at each candidate bandwidth."
         blocks.append(Picture.from_figure(results.plot_bandwidth(), caption))
@@ -176,7 +177,7 @@ def tests(results: VaryingCoefficientResults) -> list[Block]:
     joint = tables.joint_terms(results)
     findings = []
     for name in [*results._names.curves, *joint]:
-        some, every = ("one of its curves", "each being") if name in joint else ("it", "it being")
+        some, every = ("one of its curves", "each being") if name in joint else ("it", "its being")
         sentences = []
         for shape, frame in outcomes.items():
             if name not in frame.index:
@@ -204,8 +205,20 @@ def _p(value: float, n_draws: int | None = None) -> str:
     return f"p {relation}".replace(" ", "\N{NO-BREAK SPACE}")
 
 
+def _calibration(results: VaryingCoefficientResults) -> list[Block]:
+    table = Table.from_frame(
+        results.calibration()[list(_CALIBRATION)].rename(columns=_CALIBRATION),
+        "Calibration of the asynchronous covariates",
+        "Residuals are what time and the synchronous covariates leave of a column. R² is the "
+        "share of a held-out residual's variance that the subject's other measurements predict, "
+        "and the slope of the residual on that prediction should be near 1.",
+    )
+    caption = "The empirical variogram beside the fitted one. The two should agree."
+    return [table, Picture.from_figure(results.plot_calibration(), caption)]
+
+
 def diagnostics(results: VaryingCoefficientResults, rows: bool) -> list[Block]:
-    blocks: list[Block] = []
+    blocks = _calibration(results) if "calibration_column" in results._dataset.dims else []
     if rows and results._model is not None:
         try:
             figure = results.plot_residuals()

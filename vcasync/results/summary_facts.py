@@ -125,7 +125,7 @@ def usage_table(fit: Metadata) -> Table:
         rows.append([label, f"{given:,}", f"{used:,}", f"{given - used:,}"])
         if why := [f"{n:,} ({reason})" for reason, n in counts["dropped"].items() if n]:
             reasons.append(f"{label} left out: {', '.join(why)}.")
-    return Table(["", "given", "used", "left out"], rows, "Data", " ".join(reasons))
+    return Table(["", "given", "used", "left out"], rows, "Subjects and rows", " ".join(reasons))
 
 
 def notes(fit: Metadata) -> list[Notes]:

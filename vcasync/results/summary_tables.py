@@ -67,7 +67,7 @@ def _figures(values: Sequence[float], se: float, exponentiate: bool) -> list[str
 def constants_table(results: VaryingCoefficientResults, alpha: float, exponentiate: bool) -> Table:
     """The constant coefficients, laid out as statsmodels does."""
     limits = results.conf_int(alpha, exponentiate=exponentiate).to_numpy().tolist()
-    estimates = results._scaled(results.params.to_numpy(), exponentiate).tolist()
+    estimates = results._scaled(results._dataset["params"].values, exponentiate).tolist()
     student = results._metadata["cov_type"] != "sandwich"
     rows = []
     for name, estimate, interval, se, t, df, p in zip(

@@ -1,0 +1,198 @@
+import html
+import re
+import shutil
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import vcasync as vc
+from tests.results.outputs import AWKWARD, ID_PREFIX, altered, awkward, fit, frames, mixed
+from tests.results.saved.write import FITS, HERE
+from vcasync.results import report_sections
+from vcasync.results.report import Picture, result_sections
+
+BROWSER_FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+INSPECT_IMAGES = """images => images.map(image => {
+    const canvas = new OffscreenCanvas(image.naturalWidth, image.naturalHeight);
+    const context = canvas.getContext("2d");
+    context.drawImage(image, 0, 0);
+    const pixels = context.getImageData(0, 0, canvas.width, canvas.height).data;
+    let ink = 0;
+    for (let i = 0; i < pixels.length; i += 4) ink += pixels[i] < 200 && pixels[i + 3] > 0;
+    return {ink: ink, width: image.getBoundingClientRect().width};
+})"""
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    return awkward().report(tmp_path_factory.mktemp("report") / "report.html")
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Figures are made, but not turned into pixels, which takes most of a report's time."""
+    monkeypatch.setattr(Picture, "from_figure", lambda _, caption: Picture(b"", 100, caption))
+
+
+def text_of(path):
+    page = path.read_text(encoding="utf-8").split("</head>")[1]
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", "", page)).split())
+
+
+def kept(name):
+    return vc.load(HERE / "v1" / f"{name}.nc")
+
+
+def methods(results):
+    paragraph, references = report_sections.methods(results)
+    return paragraph.text, " ".join(references.blocks[0].items)
+
+
+def test_a_browser_draws_it_whole_without_errors_network_or_sideways_scroll(report):
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not on PATH")
+    from playwright.sync_api import sync_playwright
+
+    problems, requests = [], []
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=chromium, args=BROWSER_FLAGS)
+        page = browser.new_page(offline=True)
+        page.on("console", lambda message: problems.append(message.text))
+        page.on("pageerror", problems.append)
+        page.on("request", lambda request: requests.append(request.url))
+        for width in (400, 1280):
+            page.set_viewport_size({"width": width, "height": 800})
+            page.goto(report.as_uri())
+            images = page.eval_on_selector_all("img", INSPECT_IMAGES)
+            assert len(images) == 6  # visits, bandwidth, three curves, residuals
+            assert all(image["ink"] > 2000 and image["width"] > 300 for image in images)
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert page.locator("script").count() == 0
+        assert set(AWKWARD) < set(page.locator("tbody th").all_inner_texts())
+        browser.close()
+    assert problems == []
+    assert {url for url in requests if not url.startswith("data:")} == {report.as_uri()}
+
+
+def test_it_has_every_part_and_leaves_no_figure_open(report):
+    assert re.findall("<h2>(.*)</h2>", report.read_text(encoding="utf-8"))[-9:] == [
+        "Data",
+        "Model",
+        "Bandwidth",
+        "Curves",
+        "Constants",
+        "Tests",
+        "Diagnostics",
+        "Methods",
+        "Reproducing this fit",
+    ]
+    text = text_of(report)
+    assert "E[y(t)] = β0(t) + β1(t) <script> + β2 a_b & 5% + β3(t) $x$ + β4 =1+1" in text
+    assert f"numpy {np.__version__}" in text
+    assert "VaryingCoefficientModel(" in text
+    assert plt.get_fignums() == []
+
+
+def test_no_id_appears_even_when_the_data_draw_warnings(tmp_path, undrawn):
+    sync, clocks, baseline = frames(n=60)
+    sync.loc[7, "x"] = np.nan
+    with pytest.warns(vc.VcasyncWarning, match="repeat"):
+        data = vc.LongitudinalData(pd.concat([sync, sync[:3]]), clocks["scans"][9:], baseline[1:])
+    text = text_of(fit("y ~ tv(x) + C(group) + async(z)", data).report(tmp_path / "a.html"))
+    assert re.search("Warnings .*repeat.* Data ", text)
+    assert ID_PREFIX not in text
+    assert not any(ID_PREFIX in str(x) for x in data.plot_visits().findobj(plt.Text))
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_loaded_result_of_any_method_and_family_reports_without_rows(tmp_path, undrawn, name):
+    results = kept(name)
+    text = text_of(results.report(tmp_path / "a.html"))
+    assert "saved result, which holds no rows" in text
+    assert "Residuals against time" not in text
+    assert text.count("over time.") >= results.curves.sizes["term"]
+    assert ("empirical variogram" in text) == ("held-out R²" in text) == (name == "calibrated")
+    assert ("odds ratio" in text) == (name == "binomial")
+    assert ("rate ratio" in text) == (name == "poisson")
+
+
+def test_other_reports_can_leave_out_the_figures_of_rows(undrawn):
+    sections = result_sections(mixed(), rows=False)
+    drawn = {part.title for part in sections if any(isinstance(b, Picture) for b in part.blocks)}
+    assert drawn == {"Curves"}
+
+
+def test_each_test_gets_a_sentence_that_follows_its_outcome():
+    time = mixed().curves["time"].values
+    shapes = np.stack([0 * time, 0 * time + 50, 200 * time])
+    results = altered(mixed(), {"estimate": shapes, "params": [0, -50, 50]})
+    sentences = dict(report_sections.tests(results)[1].items)
+    verdicts = {name: re.findall("evidence|compatible", text) for name, text in sentences.items()}
+    assert verdicts == {
+        "Intercept": ["compatible", "compatible", "compatible"],
+        "x": ["evidence", "compatible", "compatible"],
+        "z": ["evidence", "evidence", "compatible"],
+    }
+    assert "it changes over time (p < 0.0051)" in sentences["z"].replace("\xa0", " ")
+    constants = " ".join(report_sections.constants(results)[-1].items)
+    assert re.findall("zero|negative|positive", constants) == ["zero", "negative", "positive"]
+
+
+@pytest.mark.parametrize(
+    ("name", "said", "unsaid"),
+    [
+        (
+            "one-step",
+            ["one-step estimator of Liu", "cross-validation", "0.75 times", "profile least sq"],
+            ["Fine", "sandwich", "set by the analyst"],
+        ),
+        ("one-step-pointwise", ["by pointwise cross-validation"], ["To limit bias"]),
+        ("one-step-constants", ["Cao, Zeng and Fine"], ["bands", "Curves", "one-step estimator"]),
+        (
+            "one-step-two-clocks",
+            ["sandwich", "Rademacher", "sampling weight", "h2 for labs = 0.4 years"],
+            ["jackknife"],
+        ),
+        ("binomial", ["logistic", "an extension of", "Cao, Zeng and Fine"], ["a linear model"]),
+        ("poisson", ["Poisson", "exposure as an offset"], ["logistic"]),
+        ("two-step-centering", ["Nadaraya", "first step's uncertainty"], ["one-step"]),
+        ("two-step-vcm", ["with a time-varying intercept", "This assumes"], ["Nadaraya"]),
+        (
+            "calibrated",
+            ["vcasync's own", "local quadratic", "model's uncertainty"],
+            ["paired", "fixed,"],
+        ),
+        ("last-value", ["Cao, Li and Fine", "biased"], ["weighted by"]),
+        ("weighted-last-value", ["Cao, Li and Fine", "weighted by"], ["biased"]),
+        ("half-kernel", ["Cao, Li and Fine", "every earlier"], ["latest"]),
+    ],
+)
+def test_the_methods_paragraph_is_true_of_the_fit(name, said, unsaid):
+    paragraph, references = methods(kept(name))
+    assert [phrase for phrase in said if phrase not in paragraph] == []
+    assert [phrase for phrase in unsaid if phrase in paragraph] == []
+    assert set(re.findall(r"\((20\d\d)\)", paragraph)) == set(
+        re.findall(r"\((20\d\d)\)", references)
+    )
+
+
+def test_the_default_pointwise_search_says_that_it_narrows_the_winners():
+    results = fit("y ~ tv(async(z))", bandwidth=vc.CrossValidation(pointwise=True))
+    assert "h1 = h2 was at each time narrower than" in methods(results)[0]
+
+
+def test_a_model_on_one_clock_claims_no_pairing():
+    paragraph, _ = methods(fit("y ~ 0 + tv(x)"))
+    assert "no pairing was needed" in paragraph
+    assert (
+        "The coefficient of x was a smooth function of time. There was no intercept." in paragraph
+    )
