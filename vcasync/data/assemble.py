@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.frames import as_pandas, listing, no_such_column, plain_column
-from vcasync.data.ids import number_subjects, require_common_ids
+from vcasync.data.ids import Subjects, number_subjects, require_common_ids
 from vcasync.data.tables import Table, Tables, TimeScale
 from vcasync.data.times import numeric_times, time_values
 from vcasync.errors import DataError
@@ -62,16 +62,30 @@ def _column(frames: Mapping[str, pd.DataFrame], table: str, column: str, option:
     return frames[table][column]
 
 
+def _in_runs(same_as_next: BoolArray) -> BoolArray:
+    return np.append(same_as_next, False) | np.append(False, same_as_next)
+
+
 def _sort_order(subject: IntArray, time: FloatArray) -> IntArray | slice:
     """The order by subject and then time: a slice if the rows are in that order already."""
     step = np.diff(subject)
     if ((step > 0) | ((step == 0) & (time[1:] >= time[:-1]))).all():
         return slice(None)
-    # Sorting one integer key is several times faster than np.lexsort.
-    by_time = np.argsort(time)
-    key = subject[by_time].astype(np.int64, copy=False) * len(time) + np.arange(len(time))
+    # Subject, rounded time and row packed into one integer sort much faster than np.lexsort,
+    # which is left with the few rows that rounding has tied.
+    row_bits = len(time).bit_length()
+    time_bits = min(62 - row_bits - int(subject.max()).bit_length(), 40)
+    key = ((time - time.min()) / (np.ptp(time) or 1.0) * (2**time_bits - 1)).astype(np.int64)
+    key |= subject.astype(np.int64, copy=False) << time_bits
+    key <<= row_bits
+    key |= np.arange(len(time))
     key.sort()
-    return by_time[key % len(time)]
+    order = (key & (2**row_bits - 1)).astype(np.intp, copy=False)
+    key >>= row_bits
+    tied = _in_runs(key[1:] == key[:-1])
+    rows = order[tied]
+    order[tied] = rows[np.lexsort((time[rows], subject[rows]))]
+    return order
 
 
 def _usable_rows(name: str, unusable: Mapping[str, BoolArray]) -> tuple[IntArray, dict[str, int]]:
@@ -142,7 +156,7 @@ def _repeat_warnings(tables: list[Table]) -> list[str]:
     for table in tables:
         tied = (table.subject[1:] == table.subject[:-1]) & (table.time[1:] == table.time[:-1])
         if tied.any():
-            suspects = table.frame[np.append(tied, False) | np.append(False, tied)]
+            suspects = table.frame[_in_runs(tied)]
             if count := int(_repeated(suspects).sum()):
                 counts.append(f"{count:,} in {table.name!r}")
     message = (
@@ -197,9 +211,13 @@ def assemble(
     time: ColumnChoice,
     origin: Any,
     unit: str | None,
-    zeros_matter: bool = False,
+    split_from: Subjects | None = None,
 ) -> Tables:
-    """The tables that `name_tables` named, checked, copied and sorted."""
+    """The tables that `name_tables` named, checked, copied and sorted.
+
+    `split_from` holds the subjects of the one table that the clocks were split from. Such clocks
+    cannot differ in kind of id or in unit, and a rare one may miss every response visit.
+    """
     frames = {name: as_pandas(table, name) for name, table in given.items()}
     for name, frame in frames.items():
         if not len(frame):
@@ -216,8 +234,9 @@ def assemble(
         if written[name].isna().all():
             raise DataError(f"Every time in column {column!r} of table {name!r} is missing.")
 
-    subjects = number_subjects(id_columns, zeros_matter)
-    require_common_ids(subjects)
+    subjects = number_subjects(id_columns, split_from is not None and split_from.zeros_matter)
+    apart = [name for name in frames if split_from is None or name in {"sync", "baseline"}]
+    require_common_ids(subjects, apart)
     ids, codes = subjects.ids, subjects.codes
     baseline = None
     if "baseline" in frames:
@@ -256,6 +275,6 @@ def assemble(
         *subjects.warnings,
         *_repeat_warnings(timed),
         *_digit_date_warnings(sync, scale),
-        *_range_warnings(sync, clocks, from_dates),
+        *_range_warnings(sync, [clock for clock in clocks if clock.name in apart], from_dates),
     )
     return Tables(sync, {clock.name: clock for clock in clocks}, baseline, ids, scale, warnings)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from vcasync.plotting.style import AxesLike
 
 _T = TypeVar("_T")
-ByTable = _T | Mapping[str, _T]
+ByTable: TypeAlias = _T | Mapping[str, _T]
 
 
 def _hand_back(table: Table) -> pd.DataFrame:
@@ -194,7 +194,7 @@ class LongitudinalData:
         dayfirst : bool, optional
             Whether 03/04/2020 is the 3rd of April.
         na_values : list, optional
-            More codes for a missing value, such as -999.
+            More codes for a missing value, such as -999, in any column but the id.
 
         Returns
         -------

@@ -17,7 +17,7 @@ _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
 
 def listing(values: Iterable[Any], limit: int = 5) -> str:
     """The first few values, quoted for a message."""
-    shown = []
+    shown: list[str] = []
     for value in values:
         if len(shown) == limit:
             return ", ".join([*shown, "..."])
@@ -133,13 +133,13 @@ def plain_column(column: pd.Series) -> pd.Series:
         if dtype in (np.float64, np.int64, np.bool_) or dtype.kind in "mMc":
             return column
     elif isinstance(dtype, pd.PeriodDtype):
-        return column.dt.to_timestamp()
+        return pd.Series(column.dt.to_timestamp())
     elif isinstance(dtype, pd.SparseDtype):
-        return plain_column(column.sparse.to_dense())
+        return plain_column(pd.Series(column.to_numpy(), index=column.index))
     elif isinstance(dtype, pd.ArrowDtype) and (
         dtype.kind in "mM" or hasattr(dtype.pyarrow_dtype, "ordered")
     ):
-        arrow = column.array.__arrow_array__()  # type: ignore[attr-defined]
+        arrow = column.array.__arrow_array__()
         return pd.Series(arrow.to_pandas(date_as_object=False).array, index=column.index)
     if dtype.kind in "iufb":
         return _plain_numbers(column)

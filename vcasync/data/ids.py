@@ -106,12 +106,12 @@ def number_subjects(columns: Mapping[str, pd.Series], zeros_matter: bool = False
     return Subjects(ids.rename(None), codes, zeros_matter, tuple(warnings))
 
 
-def require_common_ids(subjects: Subjects) -> None:
-    """Refuse a table that shares no subject with the response's."""
+def require_common_ids(subjects: Subjects, tables: list[str]) -> None:
+    """Refuse any of `tables` that shares no subject with the response's."""
     seen = {}
-    for name, codes in subjects.codes.items():
+    for name in tables:
         flags = np.zeros(len(subjects.ids) + 1, dtype=bool)
-        flags[codes] = True
+        flags[subjects.codes[name]] = True
         seen[name] = flags[:-1]
         if not seen[name].any():
             raise DataError(f"Every id in table {name!r} is missing. Check the id column.")

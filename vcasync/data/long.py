@@ -110,7 +110,7 @@ def split_long(
         chosen = {name: parts.pop(name) for name in constants}
         baseline = _baseline_from(chosen, id) if chosen else None
     split = name_tables(visits, parts, baseline)
-    tables = assemble(split, id, time, origin, unit, subjects.zeros_matter)
+    tables = assemble(split, id, time, origin, unit, split_from=subjects)
 
     notes, warnings = [], list(tables.warnings)
     if unnamed := len(frame) - sum(map(len, rows.values())):

@@ -16,6 +16,7 @@ from vcasync.support.arrays import FloatArray, IntArray
 
 _KERNEL = KERNELS["epanechnikov"]
 _FEWEST_ROWS = 20
+_BLOCK_ROWS = 200_000
 _PRECISE = 1e-5  # a local variance under this share of the whole has lost digits to cancellation
 
 
@@ -44,7 +45,8 @@ def _gap_to_other_value(time: FloatArray, values: FloatArray) -> FloatArray:
     lengths = np.diff(starts, append=len(time))
     before = np.append(-np.inf, time[starts[1:] - 1])
     after = np.append(time[starts[1:]], np.inf)
-    return np.minimum(time - np.repeat(before, lengths), np.repeat(after, lengths) - time)
+    back, ahead = time - np.repeat(before, lengths), np.repeat(after, lengths) - time
+    return np.asarray(np.minimum(back, ahead))
 
 
 def _local_scores(time: FloatArray, values: FloatArray, widths: FloatArray) -> FloatArray:
@@ -54,7 +56,8 @@ def _local_scores(time: FloatArray, values: FloatArray, widths: FloatArray) -> F
     halved and centred again on its own values until it does not.
     """
     low, high = _windows(time, widths)
-    scores, stretches = np.empty(len(time)), [(0, len(time))]
+    scores, block = np.empty(len(time)), max(_BLOCK_ROWS, 4 * int((high - low).max()))
+    stretches = [(i, min(i + block, len(time))) for i in range(0, len(time), block)]
     while stretches:
         start, stop = stretches.pop()
         near = slice(low[start:stop].min(), high[start:stop].max())

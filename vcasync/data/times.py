@@ -135,8 +135,9 @@ def _scale(column: str, unit: str | None, origin: str | None, value: str | None)
     if origin is None:
         if unit is None:
             return TimeScale(column, None, None, None, f"Time is {column!r}, in its own unit.")
-        label = column if column.casefold() == unit else f"{column} ({unit})"
-        return TimeScale(label, unit, None, None, f"Time is {column!r}, in {unit}.")
+        if column.casefold() == unit:
+            return TimeScale(column, unit, None, None, f"Time is in {unit}.")
+        return TimeScale(f"{column} ({unit})", unit, None, None, f"Time is {column!r}, in {unit}.")
     since = {
         "first visit": "each subject's first response visit",
         "column": f"each subject's {value!r}",

@@ -88,7 +88,8 @@ def _draw_cohort(
     from matplotlib import ticker
 
     n, rank = int(ranks.max()), ranks[track.subject]
-    counts = f"{len(rank):,} visits by {np.count_nonzero(np.diff(rank)) + 1:,} subjects"
+    seen = np.count_nonzero(np.diff(rank)) + 1
+    counts = f"{len(rank):,} visit{'s' * (len(rank) > 1)} by {seen:,} subject{'s' * int(seen > 1)}"
     if len(rank) > _MOST_DOTS:
         _shade(ax, track.time, rank, n, limits, colour)
         counts += "; darker is denser"

@@ -71,7 +71,7 @@ def _reader(format: str) -> Iterator[Any]:
 
 
 def _cell_text(cell: Any) -> str:
-    return "" if pd.isna(cell) else str(cell)
+    return "" if pd.isna(cell) else str(cell).strip()
 
 
 def _choose_sheet(sheets: dict[str, Grid], options: Options) -> str:
@@ -143,7 +143,7 @@ def read_typed(path: Path, format: str, options: Options, notes: list[str]) -> p
         encoding = {} if options.encoding is None else {"encoding": options.encoding}
         frame, meta = getattr(reader, f"read_{format}")(str(path), **encoding)
     for name, stored in meta.readstat_variable_types.items():
-        if stored == "float" and fold(name) in set(map(fold, options.ids)):
+        if stored == "float" and options.is_id(name):
             frame[name] = frame[name].astype(np.float32)  # so that rounded ids are noticed
     _apply_labels(frame, meta, options, notes)
     return pd.DataFrame(frame)

@@ -50,7 +50,8 @@ class _Column:
         return self.spread(np.array(self.texts, dtype=object))
 
 
-def _distinct(name: str, cells: pd.Series, missing: frozenset[str]) -> _Column:
+def _distinct(name: str, cells: pd.Series, options: Options) -> _Column:
+    missing = MISSING if options.is_id(name) else MISSING | set(options.na_values)
     codes, distinct = pd.factorize(cells.to_numpy(dtype=object))
     texts = distinct.tolist()
     return _Column(name, texts, codes).without([text in missing for text in texts])
@@ -88,7 +89,9 @@ def _number_readings(column: _Column, notes: list[str]) -> tuple[_Column, dict[s
     return column.without(gaps.tolist()), {mark: read[~gaps] for mark, read in values.items()}
 
 
-def _numbers(column: _Column, values: FloatArray) -> pd.Series:
+def _numbers(column: _Column, values: FloatArray, missing: list[float]) -> pd.Series:
+    coded = np.isin(values, missing)
+    column, values = column.without(coded.tolist()), values[~coded]
     texts = column.texts
     if np.isnan(values).any():
         # Left as text, but spelt so that the odd values stand out from the numbers.
@@ -97,7 +100,7 @@ def _numbers(column: _Column, values: FloatArray) -> pd.Series:
             for text, value in zip(texts, values.tolist(), strict=True)
         ]
         return column.spread(np.array(plain, dtype=object))
-    if not all(map(_INTEGER.fullmatch, texts)):
+    if not texts or not all(map(_INTEGER.fullmatch, texts)):
         return column.spread(values)
     if any(map(_PADDED.fullmatch, texts)):
         return column.as_text()
@@ -131,10 +134,6 @@ def _words(column: _Column, options: Options, notes: list[str]) -> pd.Series:
     return present.spread(dates.values.array)
 
 
-def _missing(options: Options) -> frozenset[str]:
-    return MISSING | set(options.na_values)
-
-
 def _decimal_mark(
     unclear: list[str], shown: set[str], separator: str | None, given: str | None
 ) -> str | None:
@@ -151,12 +150,12 @@ def typed_columns(
     table: pd.DataFrame, options: Options, separator: str | None, notes: list[str]
 ) -> pd.DataFrame:
     """A table of text with its numbers, dates and flags converted, and its gaps as NaN."""
-    ids, typed, numeric = set(map(fold, options.ids)), {}, {}
+    typed, numeric = {}, {}
     for name in table.columns:
-        column = _distinct(name, table[name], _missing(options))
+        column = _distinct(name, table[name], options)
         if options.as_text:
             typed[name] = column.as_text()
-        elif fold(name) in ids:
+        elif options.is_id(name):
             typed[name] = _ids(column)
         else:
             column, values = _number_readings(column, notes)
@@ -166,12 +165,13 @@ def typed_columns(
                 typed[name] = _words(column, options, notes)
 
     shown = {mark for _, values in numeric.values() if len(values) == 1 for mark in values}
+    missing = options.missing_numbers
     for name, (column, values) in numeric.items():
         unclear = [column.texts[i] for i in np.flatnonzero(disagree(values))]
         if not unclear:
-            typed[name] = _numbers(column, next(iter(values.values())))
+            typed[name] = _numbers(column, next(iter(values.values())), missing)
         elif settled := _decimal_mark(unclear, shown, separator, options.decimal):
-            typed[name] = _numbers(column, values[settled])
+            typed[name] = _numbers(column, values[settled], missing)
         elif options.columns is None or fold(name) in options.expected:
             raise DataError(
                 f"Column {name!r} holds {unclear[0]!r}, and nothing shows whether that mark "
@@ -185,7 +185,7 @@ def typed_columns(
 
 def typed_text(name: str, cells: pd.Series, options: Options, notes: list[str]) -> pd.Series:
     """A column that a binary file declares as text: blanks are missing, and dates are dates."""
-    column = _distinct(name, cells.str.strip(), _missing(options))
-    if fold(name) in set(map(fold, options.ids)):
+    column = _distinct(name, cells.str.strip(), options)
+    if options.is_id(name):
         return column.as_text()
     return _words(column, options, notes)

@@ -33,7 +33,7 @@ _NOT_A_TABLE = re.compile(
 )
 _SEPARATORS = "\t;|,"  # a tie goes to the earlier, since commas also sit inside numbers
 _SAMPLE_ROWS = 200
-_CHUNK_ROWS = 50_000
+_CHUNK_ROWS = 500  # few enough that the garbage collector does not rescan them
 
 
 def _line_of(data: bytes, position: int) -> int:
@@ -104,23 +104,25 @@ def _has_row_names(text: str, separator: str) -> bool:
 
 
 def _split(text: str, separator: str) -> Grid:
-    records, chunks, widths = _records(text, separator), [], []
+    records, chunks, counts = _records(text, separator), [], []
     while chunk := list(islice(records, _CHUNK_ROWS)):
-        widths.append(np.fromiter(map(len, chunk), np.intp, len(chunk)))
-        columns = np.array(list(zip_longest(*chunk, fillvalue="")), dtype=object)
-        chunks.append(pd.DataFrame(columns.reshape(-1, len(chunk)).T, dtype=object))
-    cells = pd.concat(chunks, ignore_index=True)
+        counts.append(np.fromiter(map(len, chunk), np.intp, len(chunk)))
+        columns = [list(map(str.strip, column)) for column in zip_longest(*chunk, fillvalue="")]
+        chunks.append(np.array(columns, dtype=object).reshape(-1, len(chunk)))
+    widths = np.concatenate(counts)
+    cells = np.full((widths.max(), len(widths)), "", dtype=object)
+    for i, block in enumerate(chunks):
+        cells[: len(block), i * _CHUNK_ROWS : (i + 1) * _CHUNK_ROWS] = block
     if '"' in text:
-        _refuse_swallowed_rows(cells, separator, int(np.median(widths[0])))
-    return Grid(cells, np.concatenate(widths), separator)
+        _refuse_swallowed_rows(cells.tolist(), separator, int(np.median(widths)))
+    return Grid(pd.DataFrame(cells.T, dtype=object, copy=False), widths, separator)
 
 
-def _refuse_swallowed_rows(cells: pd.DataFrame, separator: str, width: int) -> None:
-    for _, column in cells.items():
-        for row, cell in enumerate(column.tolist()):
-            if not isinstance(cell, str) or "\n" not in cell:
-                continue
-            if any(line.count(separator) == width - 1 > 0 for line in cell.split("\n")[1:]):
+def _refuse_swallowed_rows(columns: list[list[str]], separator: str, width: int) -> None:
+    for column in columns:
+        for row, cell in enumerate(column):
+            later = cell.split("\n")[1:] if "\n" in cell else ()
+            if later and any(line.count(separator) == width - 1 > 0 for line in later):
                 raise DataError(
                     f"A quotation mark in row {row + 1} is not closed, so the rows after it run "
                     "into one cell. Close or remove it."
@@ -137,7 +139,7 @@ def read_delimited(data: bytes, options: Options, notes: list[str]) -> Grid:
     text, separator = unicodedata.normalize("NFC", text), options.separator
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):
         text, separator = text[declared.end() :], separator or declared[1]
-    if not text.strip():
+    if not re.search(r"[^\s,;|]", text):
         raise DataError("The file is empty.")
     try:
         separator = separator or _find_separator(text)

@@ -22,7 +22,7 @@ _TOTAL = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average|gesamt|summe):?
 
 
 class Grid(NamedTuple):
-    """A sheet's cells as text, with a row for every line."""
+    """A sheet's cells as stripped text, with a row for every line."""
 
     cells: pd.DataFrame
     widths: IntArray | None  # (row,) how many fields each line of a text file has
@@ -35,11 +35,6 @@ def _is_value(cell: str) -> bool:
 
 def _is_word(cell: str) -> bool:
     return cell not in MISSING and not _is_value(cell)
-
-
-def _stripped(cells: pd.DataFrame) -> pd.DataFrame:
-    strip = np.frompyfunc(lambda cell: cell.strip() if isinstance(cell, str) else "", 1, 1)
-    return pd.DataFrame(strip(cells.to_numpy(dtype=object)), dtype=object)
 
 
 def header_matches(grid: Grid, expected: set[str]) -> int:
@@ -102,7 +97,7 @@ def _data_rows(body: pd.DataFrame, header: list[str], notes: list[str]) -> pd.Da
 def _check_widths(body: pd.DataFrame, widths: IntArray, header: list[str], top: int) -> list[int]:
     """Refuse rows that run past the header, and list those that stop short of it."""
     if (long := (body.iloc[:, widths[top] :] != "").any(axis=1)).any():
-        row = int(long.idxmax())
+        row = int(body.index[long][0])
         raise DataError(
             f"Row {row + 1} has {widths[row]} fields, and the header in row {top + 1} has "
             f"{widths[top]}. Put quotes around values that hold the separator, or name the "
@@ -130,8 +125,7 @@ def _named_columns(body: pd.DataFrame, header: list[str]) -> pd.DataFrame:
 
 def find_table(grid: Grid, options: Options, notes: list[str]) -> pd.DataFrame:
     """The data rows under the header's names, as text."""
-    cells = _stripped(grid.cells)
-    cells = cells[(cells.to_numpy() != "").any(axis=1)]
+    cells = grid.cells[(grid.cells.to_numpy() != "").any(axis=1)]
     if cells.empty:
         raise DataError("The file is empty.")
     position = _header_position(cells.head(_HEADER_ROWS).to_numpy().tolist(), options.expected)

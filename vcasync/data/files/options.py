@@ -4,6 +4,8 @@ import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 
+import pandas as pd
+
 from vcasync.errors import DataError, one_of
 
 
@@ -53,6 +55,15 @@ class Options:
             and self.separator not in '"\r\n'
         ):
             raise DataError(f"separator must be one character, not {self.separator!r}.")
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        """The `na_values` that are numbers, which match however a file spells them."""
+        numbers = pd.to_numeric(pd.Series(self.na_values, dtype=object), errors="coerce")
+        return numbers.dropna().tolist()
+
+    def is_id(self, column: str) -> bool:
+        return fold(column) in map(fold, self.ids)
 
     @property
     def expected(self) -> set[str]:

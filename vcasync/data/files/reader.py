@@ -21,12 +21,12 @@ FilePath = str | os.PathLike[str]
 
 def _tidy_typed(frame: pd.DataFrame, options: Options, notes: list[str]) -> pd.DataFrame:
     frame = as_pandas(frame.rename(columns=clean_name), "in the file").reset_index(drop=True)
-    codes = pd.to_numeric(pd.Series(options.na_values, dtype=object), errors="coerce").dropna()
+    codes = options.missing_numbers
     for name in frame.columns:
         column = frame[name]
         if pd.api.types.infer_dtype(column) == "string":
             frame[name] = typed_text(name, column, options, notes)
-        elif len(codes) and column.isin(codes).any():
+        elif codes and not options.is_id(name) and column.isin(codes).any():
             frame[name] = column.mask(column.isin(codes))
     return frame
 
