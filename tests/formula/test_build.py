@@ -217,6 +217,14 @@ def test_an_odd_name_works_alone_and_inside_calls(name):
     assert_allclose(found.iloc[:, 2], (logs - logs.mean()) / logs.std())
 
 
+def test_a_dotted_name_needs_backticks_only_inside_a_call():
+    tables = frames()
+    tables["baseline"]["x.bl"] = tables["baseline"]["age"]
+    assert build("y ~ x.bl", tables).design.names[1] == "x.bl"
+    with pytest.raises(FormulaError, match=r"write `x\.bl`"):
+        build("y ~ np.log(x.bl)", tables)
+
+
 def test_a_column_called_time_is_a_covariate_when_time_has_another_name():
     tables = frames()
     sync = tables["sync"].rename(columns={"time": "years", "x": "time"})

@@ -1,5 +1,6 @@
 """Which table each name in a formula is read from."""
 
+import ast
 import difflib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -39,8 +40,7 @@ def describe(table: Table) -> str:
 def suggestion(name: str, choices: Iterable[Any]) -> str:
     """A question that offers the nearest of `choices`, or else a list of some."""
     lowered = {str(choice).lower(): str(choice) for choice in choices}
-    near = [choice for choice in lowered if choice.startswith(f"{name.lower()}.")]
-    if near := near or difflib.get_close_matches(name.lower(), lowered, n=1):
+    if near := difflib.get_close_matches(name.lower(), lowered, n=1):
         return f"Did you mean {quote(lowered[near[0]])}?"
     shown = ", ".join(quote(choice) for choice in list(lowered.values())[:12])
     return f"The choices are {shown}{', ...' if len(lowered) > 12 else '.'}"
@@ -109,6 +109,15 @@ class Locator:
         """The columns that a factor uses, and the caller's objects."""
         names, callers = [], {}
         references = factor.expression.references
+        for node in ast.walk(factor.expression.tree):
+            match node:
+                case ast.Attribute(value=ast.Name(id=alias), attr=tail) if alias in references:
+                    dotted = f"{references[alias].name}.{tail}"
+                    if self._is_column(dotted):
+                        raise FormulaError(
+                            f"Inside a call, a name with a dot needs backticks. In {factor.label}, "
+                            f"write {quote(dotted)}."
+                        )
         for alias, reference in references.items():
             if may_be_column(reference, self.context) and self._is_column(reference.name):
                 names.append(reference.name)
