@@ -4,7 +4,7 @@ import argparse
 
 from vcasync.cli import console
 
-_FULL, _QUICK = 1000, 40
+_FULL, _QUICK = 1000, 30
 
 
 def add_parser(subparsers: console.Subparsers) -> None:

@@ -23,7 +23,7 @@ _EMPTY = "#BDBDBD"
 
 def _edges(time: FloatArray) -> FloatArray:
     if len(time) == 1:
-        return time + np.array([-0.5, 0.5])
+        return np.array([time[0] - 0.5, time[0] + 0.5])
     middles = (time[1:] + time[:-1]) / 2
     return np.concatenate([[2 * time[0] - middles[0]], middles, [2 * time[-1] - middles[-1]]])
 

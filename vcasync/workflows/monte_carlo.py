@@ -95,8 +95,8 @@ class _Replicate:
                 estimates["curves"][term] = np.array([curve.estimate, curve.se, *margins, true])
         if scored := [term for term in self.truth if term in params]:
             upper = results.conf_int(self.alpha).to_numpy()[:, 1]
-            value = fitted["params"].values
-            constants = np.column_stack([value, fitted["bse"].values, upper - value])
+            centre = fitted["params"].values
+            constants = np.column_stack([centre, fitted["bse"].values, upper - centre])
             estimates["params"] = {term: constants[params.index(term)] for term in scored}
         return estimates
 

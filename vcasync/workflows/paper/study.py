@@ -73,11 +73,12 @@ def _widths(n: int, first: float | None, pair: float) -> Bandwidth:
 def paper_options(n: int, method: str, h: str, h12: str, *, bands: bool) -> dict[str, Any]:
     """The arguments of `fit` for a row of the tables; `h` and `h12` are its exponents of n."""
     bandwidth: Bandwidth | CrossValidation
+    grid = np.array(TIMES)
     if h12 == "cv":
         exponents = zip(np.linspace(-0.8, -0.6, 5), np.linspace(-0.5, -0.4, 5), strict=True)
         candidates = [_widths(n, first if h else None, pair) for first, pair in exponents]
-        # Equations 10 and 11 choose at each time, so no other time of a grid would bear on it.
-        bandwidth = CrossValidation(candidates=candidates, pointwise=True)
+        # The loss is integrated over the whole range: at one time alone it is mostly noise.
+        bandwidth, grid = CrossValidation(candidates=candidates), GRID[::10]
     else:
         bandwidth = _widths(n, float(h) if h else None, float(h12))
     return {
@@ -85,7 +86,7 @@ def paper_options(n: int, method: str, h: str, h12: str, *, bands: bool) -> dict
         "bandwidth": bandwidth,
         "cov_type": "sandwich",
         "multiplier": "rademacher",
-        "grid": GRID if bands else TIMES,
+        "grid": GRID if bands else grid,
         "n_boot": 1000 if bands else 1,
         "check_dependence": False,
     }

@@ -1,0 +1,70 @@
+"""The paper's simulation study with 1,000 replicates, for docs/paper.md.
+
+An interrupted run resumes from benchmarks/.checkpoints/paper. Delete that folder to start afresh,
+which is also the only way to measure the running time.
+"""
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+import vcasync as vc
+from benchmarks.record import DOCS, markdown_table, record
+from vcasync.plotting import style
+from vcasync.support.atomic import replacing
+from vcasync.workflows.paper import figure, tables
+from vcasync.workflows.paper.study import FORMULA, GRID, paper_options, run_study
+from vcasync.workflows.replicates import replicates
+
+PAGE = "paper.md"
+REPLICATES = 1000
+CHECKPOINTS = Path(__file__).parent / ".checkpoints" / "paper"
+
+
+def markdown(table):
+    rows = [[cell.replace("*", r"\*") for cell in row] for row in table.rows]
+    return markdown_table([dict(zip(table.header, row, strict=True)) for row in rows])
+
+
+def band_covers(rng):
+    """Whether the flat band holds each curve: (multipliers shared or new at each time, term)."""
+    model = vc.VaryingCoefficientModel(FORMULA, vc.simulate(400, seed=rng))
+    options = paper_options(400, "one-step", "", "-0.45", bands=True)
+    fit = model.fit(**options, seed=int(rng.integers(2**31))).to_xarray()
+    truth = np.array([curve(GRID) for curve in vc.simulation.true_curves().values()])
+    error = np.abs(fit["estimate"].values - truth).max(axis=1)
+    shared = fit["draws"].values
+    # Shuffling the draws at each time on its own makes the times independent.
+    draws = np.abs([shared, rng.permuted(shared, axis=0)])
+    return error <= np.quantile(draws.max(axis=3), 0.95, axis=1)
+
+
+def main():
+    fresh = not CHECKPOINTS.exists()
+    CHECKPOINTS.mkdir(parents=True, exist_ok=True)
+    wall, cpu = time.perf_counter(), time.process_time()
+    study = run_study(REPLICATES, n_jobs=1, checkpoints=CHECKPOINTS, announce=print)
+    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    if fresh:
+        minutes = f"{cpu / 60:.0f} minutes of CPU time, and {wall / 60:.0f} by the clock"
+        record(PAGE, "time", f"In one process, the full study took {minutes}.")
+    record(PAGE, "agreement", "\n\n".join(tables.verdict(study).items))
+    record(PAGE, "disagreements", markdown(tables.disagreements(study)))
+    record(PAGE, "defaults", markdown(tables.defaults_table(study)))
+    for name, table in tables.paper_tables(study).items():
+        record(PAGE, f"table {name}", markdown(table))
+    with style.offscreen(), replacing(DOCS / "images" / "paper-figure-2.png") as scratch:
+        figure.figure_2().savefig(scratch, dpi=110)
+
+    coverage = 100 * np.mean(replicates(band_covers, REPLICATES), axis=0)
+    labels = ["one per subject, for all times", "new at each time"]
+    rows = [
+        {"multipliers": label, "β": f"{beta:.1f}", "γ": f"{gamma:.1f}"}
+        for label, (beta, gamma) in zip(labels, coverage, strict=True)
+    ]
+    record(PAGE, "multipliers", markdown_table(rows))
+
+
+if __name__ == "__main__":
+    main()

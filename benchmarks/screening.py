@@ -1,0 +1,78 @@
+"""Speed, false discoveries and power of `vc.screen`, for docs/screening.md."""
+
+import time
+
+import numpy as np
+import pandas as pd
+from scipy.stats import binomtest
+
+import vcasync as vc
+from benchmarks.record import DOCS, record
+from vcasync.plotting import style
+from vcasync.support.atomic import replacing
+from vcasync.workflows.parallel import collecting_warnings
+from vcasync.workflows.replicates import replicates
+from vcasync.workflows.simulate import cohort, paper_process
+
+PAGE = "screening.md"
+N = 256
+FORMULA = "y ~ tv(x) + tv(async({}))"
+NULL_RUNS, NULL_COLUMNS = 200, 50
+POWER_RUNS = 20
+
+
+def regions(rng, n_columns, signal):
+    """Setting i with independent copies of Z's process. Without `signal`, z is null too."""
+    data = vc.simulate(N, seed=rng) if signal else cohort(N, rng, gamma=0.0)
+    scans = data.asynchronous["asynchronous"]
+    subject, when = scans["id"].to_numpy(), scans["time"].to_numpy()
+    nulls = {f"null {k}": paper_process(subject, when, rng) for k in range(1, n_columns)}
+    scans = scans.join(pd.DataFrame(nulls, index=scans.index))
+    return vc.LongitudinalData(data.sync, scans), ["z", *nulls]
+
+
+def screen(rng, n_columns, signal):
+    """The screen, its CPU seconds and its seconds by the clock."""
+    data, columns = regions(rng, n_columns, signal)
+    cpu, wall = time.process_time(), time.perf_counter()
+    with collecting_warnings():
+        found = vc.screen(FORMULA, data, columns, bandwidth=N**-0.45, seed=int(rng.integers(2**31)))
+    assert not any(found["failure"].values)
+    return found, time.process_time() - cpu, time.perf_counter() - wall
+
+
+def discoveries(found):
+    return found["adjusted_pvalue"].sel(term="{}", test="zero").values <= 0.05
+
+
+def share(hits):
+    count, n = int(np.sum(hits)), len(hits)
+    low, high = binomtest(count, n).proportion_ci()
+    return f"{count} of {n} runs ({count / n:.1%}; 95% interval {low:.1%} to {high:.1%})"
+
+
+def speed_and_power():
+    found, cpu, wall = zip(*replicates(lambda rng: screen(rng, 100, True), POWER_RUNS), strict=True)
+    with style.offscreen(), replacing(DOCS / "images" / "screen.png") as scratch:
+        vc.plot_screen(found[0].isel(column=slice(30))).savefig(scratch, dpi=110)
+    record(
+        PAGE,
+        "speed and power",
+        f"- A screen of 100 columns in one process takes {np.median(cpu):.1f} s of CPU time and "
+        f"{np.median(wall):.1f} s by the clock (medians of {POWER_RUNS} runs; the longest took "
+        f"{max(cpu):.1f} s and {max(wall):.1f} s).\n"
+        f"- One real curve among 99 nulls is found in {share([discoveries(f)[0] for f in found])}.",
+    )
+
+
+def false_discoveries():
+    runs = replicates(
+        lambda rng: discoveries(screen(rng, NULL_COLUMNS, False)[0]).any(), NULL_RUNS, seed=1
+    )
+    text = f"- With {NULL_COLUMNS} columns, all null, some discovery is made in {share(runs)}."
+    record(PAGE, "false discoveries", text)
+
+
+if __name__ == "__main__":
+    speed_and_power()
+    false_discoveries()
