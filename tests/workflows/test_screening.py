@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from statsmodels.stats.multitest import multipletests
 
 import vcasync as vc
-from tests.workflows.regions import with_null_columns
 from vcasync.workflows.screening.candidates import Fit
 from vcasync.workflows.screening.dataset import collect
 
@@ -17,6 +16,16 @@ FORMULA = "y ~ x + tv(async({}))"
 CURVES = "y ~ tv(x) + tv(async({}))"
 OPTIONS = {"bandwidth": 0.15, "grid": np.linspace(0.1, 0.9, 9), "n_boot": 199}
 ODD = ["a `b` {}", "_$x$ & 5%", "tv"]
+
+
+def with_null_columns(names, n=200, seed=0):
+    """The paper's cohort, with noise beside its real covariate z."""
+    rng = np.random.default_rng(seed)
+    data = vc.simulate(n, seed=rng)
+    scans = data.asynchronous["asynchronous"]
+    for name in names:
+        scans[name] = rng.normal(size=len(scans))
+    return vc.LongitudinalData(data.sync, scans)
 
 
 @pytest.fixture(scope="module")

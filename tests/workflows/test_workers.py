@@ -5,7 +5,6 @@ import pytest
 import xarray as xr
 
 import vcasync as vc
-from tests.workflows.regions import with_null_columns
 
 
 def study_and_screen(n_jobs):
@@ -20,9 +19,11 @@ def study_and_screen(n_jobs):
         replicates=4,
         n_jobs=n_jobs,
     )
+    data = vc.simulate(150)
+    scans = data.asynchronous["asynchronous"]
     screen = vc.screen(
         "y ~ tv(half(x)) + tv(async({}))",
-        with_null_columns("ab"),
+        vc.LongitudinalData(data.sync, scans.assign(a=scans["z"] ** 2, b=scans["z"].abs())),
         ["a", "b", "z"],
         bandwidth=0.2,
         n_boot=99,
