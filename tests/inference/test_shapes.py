@@ -85,7 +85,7 @@ def test_a_shape_is_found_in_the_band_whenever_linear_programming_finds_one(seed
     line = shape_in_band(curve, width, shape)
     assert (line is not None) == program.success
     if line is not None:
-        assert (abs(line(curve.time) - curve.estimate) <= width + 1e-12).all()
+        assert (abs(line(curve.time) - curve.estimate) <= width + 1e-9).all()
 
 
 def test_any_constant_counts_and_not_only_the_fitted_one():

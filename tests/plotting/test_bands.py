@@ -28,7 +28,7 @@ def test_the_best_constant_and_line_are_drawn_inside_a_band_that_holds_one():
     assert np.ptp(constant) == 0
     np.testing.assert_allclose(np.diff(line, 2), 0, atol=1e-12)
     for values in (constant, line):
-        assert ((band["lower"] <= values + 1e-12) & (values <= band["upper"] + 1e-12)).all()
+        assert ((band["lower"] <= values + 1e-9) & (values <= band["upper"] + 1e-9)).all()
 
 
 def test_nothing_is_drawn_across_a_gap():
@@ -67,3 +67,10 @@ def test_a_refused_plot_leaves_no_figure_open():
         with pytest.raises(vc.VcasyncError, match=r"no curve|empty|no meaning"):
             res.plot_bands(**options)
     assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize(("value", "note"), [(np.nan, "not identified"), (np.inf, "rescale")])
+def test_a_panel_with_nothing_to_draw_says_why(value, note):
+    band = Band(np.arange(3.0), np.zeros(3, int), *np.full((3, 3), value))
+    figure = plot_bands([Panel("x", "y", {"band": band})], xlabel="t", ratio=True, axes=None)
+    assert note in figure.axes[0].texts[0].get_text()

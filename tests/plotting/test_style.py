@@ -34,3 +34,14 @@ def test_an_offscreen_figure_is_unknown_to_pyplot():
         assert len(style.panels(5)[0].axes) == 5
     assert not plt.get_fignums()
     assert [style.panels(1)[0].number] == plt.get_fignums()
+
+
+@pytest.mark.parametrize("limits", [(1 - 2e-9, 1 + 3e-9), (0.7, 1.6), (0.2, 30), (1e-4, 1e5)])
+def test_a_logarithmic_axis_has_distinct_labels_that_read_as_their_ticks(limits):
+    _, (ax,) = style.panels(1)
+    ax.plot(limits)
+    ax.set_yscale("log")
+    style.plain_log_ticks(ax.yaxis)
+    values = [float(label.get_text()) for label in ax.get_yticklabels()]
+    assert len(set(values)) == len(values) > 2
+    assert values == pytest.approx(ax.get_yticks(), rel=1e-13)

@@ -111,3 +111,9 @@ def test_only_a_trusted_file_may_call_the_callers_functions(tmp_path):
         vc.load(path).predict(NEW)
     with pytest.raises(vc.VcasyncError, match="True or False"):
         vc.load(path, trusted="no")
+
+
+def test_a_module_in_the_formula_survives_pickle():
+    model = vc.VaryingCoefficientModel("y ~ tv(stats.norm.cdf(x))", cohort())
+    res = model.fit(bandwidth=0.1, grid=GRID, n_boot=99)
+    assert pickle.loads(pickle.dumps(res)).predict(NEW).item() == res.predict(NEW).item()

@@ -105,7 +105,9 @@ def shape_in_band(curve: Curve, half_width: FloatArray, shape: str) -> Line | No
     """A line of that shape inside the band, near the fitted one; None only if there is none."""
     known = curve.identified
     time = curve.time[known]
-    lower, upper = (curve.estimate - half_width)[known], (curve.estimate + half_width)[known]
+    # Where the error is zero the band is a point, which rounding alone must not move.
+    reach = half_width[known] + 1e-10 * np.median(half_width[known])
+    lower, upper = curve.estimate[known] - reach, curve.estimate[known] + reach
     if shape == "zero":
         return Line() if lower.max() <= 0 <= upper.min() else None
     fitted = fitted_shape(curve, shape)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 
@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SHAPES = {"constant": (style.RED, "--"), "line": (style.GREEN, "-.")}
-_DASHES = ("-", "--", "-.", ":")
+_Dashes = Literal["-", "--", "-.", ":"]
+_DASHES = get_args(_Dashes)
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def _draw_limits(ax: Axes, band: Band, colour: str, opacity: float) -> None:
             ax.fill_between(time, lower, upper, color=colour, alpha=opacity, linewidth=0)
 
 
-def _draw_estimate(ax: Axes, band: Band, colour: str, dashes: str = "-") -> Artist:
+def _draw_estimate(ax: Axes, band: Band, colour: str, dashes: _Dashes = "-") -> Artist:
     from matplotlib.lines import Line2D
 
     for run in runs(band.segment, band.estimate):
@@ -85,14 +86,21 @@ def _draw_estimate(ax: Axes, band: Band, colour: str, dashes: str = "-") -> Arti
     return Line2D([], [], color=colour, linestyle=dashes, linewidth=1.6)
 
 
+def _note(ax: Axes, text: str) -> None:
+    ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
+
+
 def _finish(ax: Axes, panel: Panel, xlabel: str, ratio: bool) -> None:
     ax.set_title(style.plain(panel.title, 36), fontsize="medium")
     ax.set_xlabel(style.plain(xlabel, 44))
     ax.set_ylabel(style.plain(panel.ylabel, 34))
+    if any(np.isinf(band.estimate).any() for band in panel.bands.values()):
+        _note(ax, "ratios too large to draw:\nrescale the covariate")
+        return
     limits = np.concatenate([[b.lower, b.upper] for b in panel.bands.values()], axis=None)
     limits = limits[np.isfinite(limits)]
     if not len(limits):
-        ax.text(0.5, 0.5, "not identified at any time", ha="center", transform=ax.transAxes)
+        _note(ax, "not identified at any time")
         return
     null = float(ratio)
     if ratio:

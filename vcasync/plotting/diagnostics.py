@@ -28,7 +28,7 @@ def _draw_losses(ax: Axes, step: xr.Dataset) -> dict[str, Artist]:
     entries: dict[str, Artist] = {}
     (entries["candidate"],) = ax.plot(width, loss, "o-", color=style.BLUE, markersize=4)
     if not usable.all():
-        (entries["too narrow to score"],) = ax.plot(
+        (entries["could not be scored"],) = ax.plot(
             width[~usable],
             np.full((~usable).sum(), 0.96),
             "x",
@@ -41,7 +41,8 @@ def _draw_losses(ax: Axes, step: xr.Dataset) -> dict[str, Artist]:
         (entries["lowest loss"],) = ax.plot(
             best, loss[nearest], "o", color=style.RED, fillstyle="none", markersize=11
         )
-        entries["bandwidth used"] = ax.axvline(used, color=style.RED, linestyle="--", linewidth=1.2)
+        label = "used" if used == best else f"used: {used / best:.2g} × the best"
+        entries[label] = ax.axvline(used, color=style.RED, linestyle="--", linewidth=1.2)
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.locator_params(axis="x", nbins=5)
     return entries
@@ -103,9 +104,9 @@ def plot_residuals(
         opacity = float(np.clip(15 / np.sqrt(len(time)), 0.2, 0.8))
         entries["visit"] = ax.scatter(time, residual, 9, style.BLUE, alpha=opacity, linewidths=0)
     else:
-        shades = LinearSegmentedColormap.from_list("visits", ["#D6E8F3", style.BLUE, "#00304D"])
+        shades = LinearSegmentedColormap.from_list("visits", ["#E3F0F8", style.SKY, style.BLUE])
         cells = ax.hexbin(
-            time, residual, gridsize=70, bins="log", mincnt=1, cmap=shades, linewidths=0.2
+            time, residual, gridsize=(60, 24), bins="log", mincnt=1, cmap=shades, linewidths=0.2
         )
         style.plain_log_ticks(figure.colorbar(cells, ax=ax, label="visits").ax.yaxis)
     ax.axhline(0, color=style.BLACK, linewidth=0.8)

@@ -132,5 +132,6 @@ def plain_log_ticks(axis: Axis) -> None:
         axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
     else:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if spread < 500 else (1,)))
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    # Ticks that are very close to one another need more digits to differ.
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:.15g}" if spread < 8 else "{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())

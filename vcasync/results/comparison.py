@@ -99,7 +99,7 @@ class Comparison:
         ends = np.array([time.min(), time.max()])
         for label, fit in self._fits.items():
             if name in fit._names.constants:
-                estimate = fit._scaled(fit.params[[name]].to_numpy(), self._exponentiate)
+                estimate = fit._scaled(np.array([fit.params[name]]), self._exponentiate)
                 limits = fit.conf_int(self._alpha, exponentiate=self._exponentiate).loc[name]
                 values = np.outer([*estimate, *limits], np.ones(2))
                 bands[label] = Band(ends, np.zeros(2, dtype=np.intp), *values)

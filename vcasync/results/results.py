@@ -117,7 +117,7 @@ class VaryingCoefficientResults(CurveSet):
     def pvalues(self) -> pd.Series[float]:
         """Two-sided p-values of the constants: Student's t, or the normal under the sandwich."""
         df = self._dataset["param_df"].values
-        return self._by_constant(t_pvalue(self.tvalues.to_numpy(), df))
+        return self._by_constant(t_pvalue(np.asarray(self.tvalues, np.float64), df))
 
     def conf_int(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """Confidence intervals for the constant coefficients.
