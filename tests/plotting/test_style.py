@@ -42,6 +42,6 @@ def test_a_logarithmic_axis_has_distinct_labels_that_read_as_their_ticks(limits)
     ax.plot(limits)
     ax.set_yscale("log")
     style.plain_log_ticks(ax.yaxis)
-    values = [float(label.get_text()) for label in ax.get_yticklabels()]
+    values = [float(label.get_text().replace("−", "-")) for label in ax.get_yticklabels()]
     assert len(set(values)) == len(values) > 2
     assert values == pytest.approx(ax.get_yticks(), rel=1e-13)
