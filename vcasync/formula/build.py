@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -135,17 +136,28 @@ def _clock(
         key = frozenset((part.factor, part.piece) for part in parts)
         taken.append(products.setdefault(key, (len(products), parts))[0] if parts else ABSENT)
     require_memory(8 * len(products) * len(rows.index), "The design", "Use fewer columns.")
-    values = np.ones((len(products), len(rows.index)))
     labels = tuple(":".join(part.label for part in parts) for _, parts in products.values())
-    for i, parts in products.values():
-        for part in parts:
-            factor = coded[part.factor]
-            piece = factor.piece(part.piece)
-            with np.errstate(over="ignore", invalid="ignore"):
-                values[i] *= piece if factor.source.table is rows.table else piece[rows.subject]
-        if len(parts) > 1:
-            require_finite(values[i], labels[i], rows)
+    made = (_product(parts, labels[i], rows, coded) for i, parts in products.values())
+    if len(products) == 1:
+        values = np.require(next(made), requirements=["C", "W"])[None]  # mostly spares a copy
+    else:
+        values = np.empty((len(products), len(rows.index)))
+        for row, product in zip(values, made, strict=True):
+            row[:] = product
     return Clock(rows.table.name, Timeline(rows.subject, rows.time), values, labels), taken
+
+
+def _product(parts: list[Part], label: str, rows: Rows, coded: Sequence[Coded]) -> FloatArray:
+    def on_rows(part: Part) -> FloatArray:
+        factor = coded[part.factor]
+        piece = factor.piece(part.piece)
+        return piece if factor.source.table is rows.table else piece[rows.subject]
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        product: FloatArray = reduce(np.multiply, map(on_rows, parts))
+    if len(parts) > 1:
+        require_finite(product, label, rows)
+    return product
 
 
 def _describe_terms(

@@ -23,10 +23,14 @@ Column: TypeAlias = "NDArray[Any] | pd.Categorical"
 class Visits:
     """Each subject's rows in one table: ``rows[start:start + count]``, in order."""
 
-    rows: IntArray
+    rows: IntArray | None  # None for every row of the table, as it stands
     start: IntArray  # (subject,)
     count: IntArray  # (subject,)
     keys: Sequence[Column]  # (row of the table,) each
+
+    def locate(self, places: IntArray) -> IntArray:
+        """The positions in the table of ``rows[places]``."""
+        return places if self.rows is None else self.rows[places]
 
 
 def _comparable(values: Column) -> NDArray[Any]:
@@ -73,15 +77,15 @@ class _Ranking:
         for values in table.keys:
             tied = self.tied
             seen = table.count[tied] > visit
-            found = _comparable(values[table.rows[table.start[tied[seen]] + visit]])
+            found = _comparable(values[table.locate(table.start[tied[seen]] + visit)])
             key = np.zeros(len(tied), found.dtype)
             key[seen] = found
             self.refine(key)
 
 
 def order_rows(
-    rows: IntArray, subject: IntArray, time: NDArray[Any], keys: Sequence[Column]
-) -> IntArray:
+    rows: IntArray | None, subject: IntArray, time: NDArray[Any], keys: Sequence[Column]
+) -> IntArray | None:
     """`rows`, with those of one subject at one time sorted by `keys`.
 
     `subject` and `time` are sorted, and have a value for each of `rows`.
@@ -89,7 +93,8 @@ def order_rows(
     tied = (time[1:] == time[:-1]) & (subject[1:] == subject[:-1])
     if not tied.any():
         return rows
-    ranking = _Ranking(rows.copy(), np.concatenate([[True], ~tied]))
+    order = np.arange(len(time)) if rows is None else rows.copy()
+    ranking = _Ranking(order, np.concatenate([[True], ~tied]))
     for values in keys:
         ranking.refine(_comparable(values[ranking.tied]))
     return ranking.order

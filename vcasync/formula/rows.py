@@ -45,31 +45,27 @@ class _Candidate:
                 self.gaps[name] = gaps
                 self.dropped[f"missing {name}"] = len(gaps)
                 complete[gaps] = False
-        self.rows = np.flatnonzero(complete)
-        self.subject = table.subject[self.rows] if self.gaps else table.subject
+        self.complete = complete
+        self.subject = table.subject[complete] if self.gaps else table.subject
         self.count = np.bincount(self.subject, minlength=n_ids)
 
     def visits(self) -> Visits:
-        table, rows = self.table, self.rows
+        time, rows = self.table.time, np.flatnonzero(self.complete) if self.gaps else None
         keys: list[Column] = list(self.columns.values())
-        if table.time_column is not None:
-            rows = order_rows(
-                rows, self.subject, table.time[rows] if self.gaps else table.time, keys
-            )
-            keys.insert(0, table.time)
+        if self.table.time_column is not None:
+            rows = order_rows(rows, self.subject, time if rows is None else time[rows], keys)
+            keys.insert(0, time)
         return Visits(rows, np.cumsum(self.count) - self.count, self.count, keys)
 
     def take(self, visits: Visits, subjects: IntArray) -> Rows:
         count = self.count[subjects]
-        index = ranges(visits.start[subjects], count)
-        if self.gaps or visits.rows is not self.rows:
-            index = visits.rows[index]
+        index = visits.locate(ranges(visits.start[subjects], count))
         columns = {name: values.take(index) for name, values in self.columns.items()}
         time = self.table.time if self.table.time_column is None else self.table.time.take(index)
         return Rows(self.table, index, np.repeat(np.arange(len(subjects)), count), time, columns)
 
     def usage(self, used: int) -> dict[str, Any]:
-        dropped = self.dropped | {"subject left out": len(self.rows) - used}
+        dropped = self.dropped | {"subject left out": len(self.subject) - used}
         dropped = {reason: int(count) for reason, count in dropped.items() if count}
         return {"given": int(self.table.n_given), "used": used, "dropped": dropped}
 
@@ -110,7 +106,7 @@ def select_rows(
     n_ids = len(tables.ids)
     candidates = [_Candidate(table, names, n_ids, missing) for table, names in needs]
     for candidate in candidates:
-        if not len(candidate.rows):
+        if not len(candidate.subject):
             raise DataError(
                 f"No row of {describe(candidate.table)} has a value in every column that the "
                 f"model uses ({_listed(candidate.dropped) or 'it is empty'}). Check those "
@@ -155,11 +151,12 @@ def _require_baseline(
     for name, gaps in baseline.gaps.items():
         cohort.drop(table.subject[gaps], f"missing {name} at baseline")
     if weights is not None:
-        values = numbers(baseline.columns[weights][baseline.rows], weights, "The weights")
+        rows = np.flatnonzero(baseline.complete)
+        values = numbers(baseline.columns[weights][rows], weights, "The weights")
         if len(bad := np.flatnonzero(~np.isfinite(values) | (values < 0))):
             raise DataError(
                 f"Weights must be finite and not negative, but {weights!r} is "
-                f"{values[bad[0]]:g} in {locate_row(table, baseline.rows[bad[0]])}. Correct it."
+                f"{values[bad[0]]:g} in {locate_row(table, rows[bad[0]])}. Correct it."
             )
         cohort.drop(baseline.subject[values == 0], "zero weight")
 
