@@ -129,7 +129,7 @@ def plain_log_ticks(axis: Axis) -> None:
     low, high = sorted(axis.get_data_interval())
     spread = high / low if low > 0 else math.inf
     if spread < 8:
-        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]))
     else:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if spread < 500 else (1,)))
     # Ticks that are very close to one another need more digits to differ.
