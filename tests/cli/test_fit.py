@@ -9,23 +9,31 @@ import pytest
 import vcasync as vc
 from tests.results.outputs import GRID, fit, frames
 from vcasync.cli import main
+from vcasync.results import report
 
 QUICK = "--grid 0.2:0.8:5 --n-boot 199"
 
 
-@pytest.fixture(autouse=True)
-def files(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(scope="module")
+def texts():
     sync, clocks, baseline = frames()
-    for name, frame in {"visits": sync, "subjects": baseline, **clocks}.items():
-        frame.to_csv(f"{name}.csv", index=False)
+    tables = {"visits": sync, "subjects": baseline, **clocks}
+    return {name: frame.to_csv(index=False) for name, frame in tables.items()}
+
+
+@pytest.fixture(autouse=True)
+def files(texts, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, text in texts.items():
+        Path(f"{name}.csv").write_text(text, newline="")
 
 
 def run(formula, flags):
     return main(["fit", formula, "--sync", "visits.csv", *shlex.split(flags)])
 
 
-def test_one_command_prints_the_summary_and_writes_every_file(capsys):
+def test_one_command_prints_the_summary_and_writes_every_file(capsys, monkeypatch):
+    monkeypatch.setattr(report, "result_sections", lambda _: [report.Section("Last", [])])
     formula = "y ~ 0 + tv(async(np.tanh(z))) + center(x) + `=1+1`"
     flags = "--async scans.csv --baseline subjects.csv --bandwidth 0.25 --time-unit years"
     assert run(formula, f"{flags} {QUICK} --report r.html --save r.nc --csv r.csv") == 0
@@ -111,9 +119,11 @@ def test_a_warning_is_a_plain_line(capsys):
         ("y ~ z", "--async scans.csv", "async(z)"),
         ("y ~ tv(", "", "formula"),
         ("y ~ x", "--async absent.csv", "absent.csv"),
-        ("y ~ x", "--id RID", "--id"),
+        ("y ~ x", "--id RID", "--id, which also takes TABLE=COL"),
+        ("y ~ mine(x)", "", "NumPy as np"),
+        ("y ~ x", "--cov-type robust", "Unknown --cov-type 'robust'"),
         ("y ~ x", "--method fast", "'one-step'"),
-        ("y ~ x", "--alpha 95", "--alpha 0.05"),
+        ("y ~ x", "--alpha 95", "--alpha must be"),
         ("y ~ x", "--exponentiate", "--exponentiate has no meaning"),
         ("y ~ x", "--bandwidth -1", "andwidth"),
         ("y ~ x", "--bandwidth 1 --folds 3", "--bandwidth and --folds"),

@@ -1,6 +1,7 @@
 import html
 import re
 import shutil
+from functools import cache
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -48,6 +49,7 @@ def text_of(path):
     return " ".join(html.unescape(re.sub(r"<[^>]*>", "", page)).split())
 
 
+@cache
 def kept(name):
     return vc.load(HERE / "v1" / f"{name}.nc")
 

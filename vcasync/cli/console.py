@@ -18,12 +18,16 @@ Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 _ARGUMENT = re.compile(
     r"""
-    `(?P<bare>\w+)`
+    `(?P<quoted>\w+)` | (?<=^Unknown\ ) (?P<unknown>\w+) | ^ (?P<subject>\w+) (?=\ must\ )
     | (?<!\w)'[^']*' | `[^`]*`  # the user's own names, which are passed over
     | (?<![\w(-]) (?P<name>[a-z]\w*) = (?P<value>'[^']*' | "[^"]*" | [\w.]*\w | )
     """,
     re.VERBOSE,
 )
+_ADVICE = {
+    "also takes a mapping by table": "also takes TABLE=COL for one table",
+    "Define it, or pass it in context=.": "Use formulaic's transforms, or NumPy as np.",
+}
 
 
 def add_output_option(parser: argparse.ArgumentParser, default: str) -> None:
@@ -57,16 +61,19 @@ def tell(message: str) -> None:
 
 
 def with_flags(message: str, flags: Mapping[str, str]) -> str:
-    """`message` with each Python argument, ``name=value`` or a name in backticks, as a flag."""
+    """`message` with each Python argument, such as ``name=value``, as its flag in `flags`."""
 
     def flag(match: re.Match[str]) -> str:
-        if (name := match["name"] or match["bare"]) not in flags:
+        name = match["name"] or match["quoted"] or match["unknown"] or match["subject"]
+        if name not in flags:
             return match[0]
         option, value = flags[name], re.sub(r"""^['"]([\w-]+)['"]$""", r"\1", match["value"] or "")
         if value == "False":
             return f"--no-{option[2:]}"
         return option if value in ("", "True") else f"{option} {value}"
 
+    for in_python, here in _ADVICE.items():
+        message = message.replace(in_python, here)
     return _ARGUMENT.sub(flag, message)
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -159,8 +160,12 @@ def _check_outputs(arguments: argparse.Namespace, inputs: Sequence[str | None]) 
     targets: dict[Path, str] = {}
     for name, path in _given(arguments, ("report", "save", "csv")).items():
         target = check_writable(path)
-        if not os.access(target.parent, os.W_OK):
-            raise VcasyncError(f"Cannot write '{path}': its folder is read-only. Change --{name}.")
+        try:
+            tempfile.TemporaryFile(dir=target.parent).close()
+        except OSError as error:
+            raise VcasyncError(
+                f"Cannot write '{path}': {error.strerror}. Give --{name} another folder."
+            ) from None
         if target.exists() and any(file.exists() and target.samefile(file) for file in sources):
             raise VcasyncError(f"--{name} would overwrite the input '{path}'. Give another name.")
         if (other := targets.setdefault(target, name)) != name:

@@ -58,8 +58,9 @@ def _scale_note(results: VaryingCoefficientResults, names: list[str], exponentia
 def _figures(values: Sequence[float], se: float, exponentiate: bool) -> list[str]:
     """An estimate, its error and then its limits, given the estimate and the limits."""
     if exponentiate:
-        # A ratio's limits can be orders of magnitude apart.
-        estimate, *limits = (with_error([value], value * min(se, 1.0))[0] for value in values)
+        # A ratio's limits can be orders of magnitude apart, or all but equal to one.
+        relative = min(max(se, 2e-5), 1.0)
+        estimate, *limits = (with_error([value], value * relative)[0] for value in values)
         return [estimate, *with_error([se], se), *limits]
     return with_error([values[0], se, *values[1:]], se)
 

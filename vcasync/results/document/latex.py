@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from vcasync.results.document.blocks import Facts, Notes, Table, TextBlock, printable
 
 _ROWS_A_PAGE = 40  # a tabular cannot break across pages
-_LONG_LABEL = 24  # characters; a longer name would push the figures into the margin
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
 _ESCAPES = {
     **{char: "\\" + char for char in "#$%&_{}"},
@@ -65,7 +64,10 @@ def _row(cells: Sequence[str]) -> str:
 def _facts(block: Facts) -> list[str]:
     return [
         r"\begin{tabular}{@{}lp{0.78\linewidth}@{}}",
-        *(_row([escape(label), escape(value)]) for label, value in block.items),
+        *(
+            rf"{escape(label)} & \raggedright {escape(value)}\tabularnewline"
+            for label, value in block.items
+        ),
         r"\end{tabular}",
     ]
 
@@ -97,7 +99,7 @@ def _table(block: Table) -> list[str]:
         for row in block.rows[start : start + _ROWS_A_PAGE]:
             cells = [escape(cell) for cell in row[: block.n_labels]]
             cells += [re.sub(r"^-(?=\d)", "$-$", escape(cell)) for cell in row[block.n_labels :]]
-            if len(row[0]) > _LONG_LABEL and n_columns > 4:
+            if block.needs_own_line(row[0]):
                 lines.append(_row([_across(n_columns, cells[0])]))
                 cells[0] = ""
             lines.append(_row(cells))
