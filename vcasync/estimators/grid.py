@@ -1,13 +1,14 @@
 """The times at which curves are reported: by default, only where the data are."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vcasync.errors import EstimationError
 from vcasync.estimators.step import Plan, quantiles
 from vcasync.smoothing.design import Design, Timeline
+from vcasync.smoothing.kernels import Smoother
 from vcasync.smoothing.windows import support, windows
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
@@ -18,19 +19,51 @@ _SHARED_BY = 0.05  # the share of subjects, at least, who make a tied time a sch
 
 @dataclass(frozen=True)
 class Grid:
-    times: FloatArray
-    segment: IntArray
+    """The times that were considered, and which of them are kept."""
+
+    start: FloatArray
+    keep: BoolArray
     is_given: bool = False
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def given(cls, times: FloatArray) -> "Grid":
+        return cls(times, np.ones(len(times), bool), is_given=True)
+
+    @property
+    def times(self) -> FloatArray:
+        return self.start[self.keep]
+
+    @property
+    def segment(self) -> IntArray:
+        index = np.flatnonzero(self.keep)
+        return np.cumsum(np.diff(index, prepend=index[:1]) > 1)
+
+    def narrowed(self, keep: BoolArray) -> "Grid":
+        """The grid with only some of its kept times."""
+        mask = self.keep.copy()
+        mask[self.keep] = keep
+        return Grid(self.start, mask)
 
 
-def unbroken(times: FloatArray, *, is_given: bool = False) -> Grid:
-    return Grid(times, np.zeros(len(times), np.intp), is_given)
+def _enough(n_subjects: int) -> int:
+    return max(MIN_SUBJECTS, int(_SHARED_BY * n_subjects))
+
+
+def _missed_bunches(timeline: Timeline, n_subjects: int, even: FloatArray) -> FloatArray:
+    """The middle of each tight bunch of visits that falls between two of the even times."""
+    ordered, step = timeline.by_time[1], even[1] - even[0]
+    around = even[:-1, None] + step * np.array([-2.5, -0.5, 1.5, 3.5])
+    outer_start, start, stop, outer_stop = np.searchsorted(ordered, around.T)
+    count = stop - start
+    tight = np.flatnonzero(
+        (count >= _enough(n_subjects)) & (count > 0.8 * (outer_stop - outer_start))
+    )
+    lower, middle, upper = (ordered[start[tight] + count[tight] * k // 4] for k in (1, 2, 3))
+    return np.asarray(middle[(even[tight] < lower) & (upper < even[tight + 1])])
 
 
 def _shared_times(timeline: Timeline, n_subjects: int) -> FloatArray:
-    enough = max(MIN_SUBJECTS, int(_SHARED_BY * n_subjects))
+    enough = _enough(n_subjects)
     ordered = timeline.by_time[1]
     if not (ordered[enough - 1 :] == ordered[: max(len(ordered) - enough + 1, 0)]).any():
         return np.zeros(0)
@@ -49,6 +82,10 @@ def starting_times(design: Design, count: int) -> FloatArray:
     shared = np.unique(
         np.concatenate([_shared_times(c.timeline, design.n_subjects) for c in design.clocks])
     )
+    if len(even) > 1:
+        shared = np.union1d(
+            shared, _missed_bunches(design.clocks[0].timeline, design.n_subjects, even)
+        )
     if len(shared) > count:
         shared = shared[np.linspace(0, len(shared) - 1, count).round().astype(np.intp)]
     if len(shared):
@@ -77,6 +114,30 @@ def backed(plans: Sequence[Plan], times: FloatArray, factor: float = 1.0) -> Boo
     return keep
 
 
+def surrounded(design: Design, smoother: Smoother, times: FloatArray) -> BoolArray:
+    """The times that have visits on both sides within half a bandwidth, on each clock.
+
+    A window that reaches two bunches of visits looks balanced from between them, but its
+    estimate is an average of the two, with a bias that the standard error does not show.
+    """
+    keep = np.ones(len(times), bool)
+    for clock, widths in zip(design.clocks, smoother.widths, strict=True):
+        narrow = replace(smoother, widths=widths[None] / 2)
+        for batch in windows([_sample(clock.timeline, narrow)], 1, None, narrow, times):
+            effective, imbalance = support(batch)
+            keep[batch.times] &= (effective > 0) & (imbalance <= 1 + 1e-9)
+    return keep
+
+
+def _sample(timeline: Timeline, smoother: Smoother) -> Timeline:
+    """The visit times as one subject's, thinned evenly so that a large cohort costs little."""
+    ordered = timeline.by_time[1]
+    stride = 1 + int(
+        len(ordered) * smoother.widths.min() / (np.ptp(ordered[[0, -1]]) or np.inf) / 500
+    )
+    return Timeline(np.zeros(len(ordered[::stride]), np.intp), ordered[::stride])
+
+
 def round_up(width: float) -> float:
     """To two significant digits, upward, so that the bandwidth quoted is one that works."""
     unit = 10.0 ** (np.floor(np.log10(width)) - 1)
@@ -88,6 +149,7 @@ def _closing_width(plans: Sequence[Plan], holes: FloatArray, length: float) -> f
     widest = 0.0
     for plan in plans:
         width = pilot = float(plan.pilot.widths.max())
+        widest = max(widest, round_up(width))
         missing = holes[~backed([plan], holes)]
         while len(missing):
             if width > length:
@@ -97,12 +159,11 @@ def _closing_width(plans: Sequence[Plan], holes: FloatArray, length: float) -> f
     return widest
 
 
-def keep_backed(plans: Sequence[Plan], start: FloatArray, keep: BoolArray) -> Grid:
-    """The grid of the kept times, with a note on the rest."""
-    index = np.flatnonzero(keep)
-    segment = np.cumsum(np.diff(index, prepend=index[0]) > 1)
+def gap_notes(plans: Sequence[Plan], grid: Grid) -> list[str]:
+    """A note on the times that were not kept, if there are any."""
+    start, keep, index = grid.start, grid.keep, np.flatnonzero(grid.keep)
     if keep.all():
-        return Grid(start, segment)
+        return []
     note = (
         f"Curves are given at {len(index)} of {len(start)} grid times. At the others, too few "
         "subjects are seen"
@@ -118,4 +179,4 @@ def keep_backed(plans: Sequence[Plan], start: FloatArray, keep: BoolArray) -> Gr
             if width is None
             else f" A bandwidth of about {width:g} would close the gaps, at the price of bias."
         )
-    return Grid(start[index], segment, notes=(note,))
+    return [note]

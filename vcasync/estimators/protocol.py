@@ -1,7 +1,7 @@
 """What a backend is given, and what it returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from vcasync.estimators.bandwidth import Bandwidth, CrossValidation
@@ -74,6 +74,16 @@ class Estimates:
             self.constants[constants],
             self.influence.select(curves, constants),
             self.leverage.select(curves, constants),
+        )
+
+    def at(self, times: IntArray) -> "Estimates":
+        """The curves at only some of their times."""
+        return replace(
+            self,
+            curves=self.curves[:, times],
+            n_subjects=self.n_subjects[:, times],
+            influence=self.influence.at(times),
+            leverage=self.leverage.at(times),
         )
 
 

@@ -1,12 +1,13 @@
 """The table that `method` is looked up in."""
 
-from vcasync.estimators import backward, one_step, two_step
+from vcasync.estimators import backward, calibrated, one_step, two_step
 from vcasync.estimators.protocol import Backend
 
 BACKENDS: dict[str, Backend] = {
     "one-step": one_step.OneStep(),
     "two-step-centering": two_step.CENTERING,
     "two-step-vcm": two_step.VARYING_INTERCEPT,
+    "calibrated": calibrated.Calibrated(),
     "last-value": backward.LAST_VALUE,
     "weighted-last-value": backward.WEIGHTED_LAST_VALUE,
     "half-kernel": backward.HALF_KERNEL,

@@ -76,7 +76,7 @@ def choose(plan: Plan, options: Options, times: FloatArray) -> Choice:
         return plan.choice(plan.pilot, "rule")
     request = options.bandwidth
     settings = request if isinstance(request, CrossValidation) else CrossValidation()
-    source = plan.step.design
+    source = plan.step.centred(plan.pilot)
     source = replace(source, varying=np.ones_like(source.varying))
     folds = min(settings.folds, source.n_subjects)
     losses = np.empty((len(plan.candidates), len(times)))

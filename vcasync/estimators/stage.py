@@ -6,7 +6,7 @@ import numpy as np
 
 from vcasync.errors import EstimationError
 from vcasync.estimators.families import Family
-from vcasync.estimators.protocol import Estimates
+from vcasync.estimators.protocol import Choice, Estimates
 from vcasync.smoothing.basis import Basis, condition
 from vcasync.smoothing.design import Design
 from vcasync.smoothing.influence import Influence
@@ -147,6 +147,17 @@ class Stage:
                     shared -= (loadings[:, v] @ spread) @ moves
         local = self.local.sensitivity(times, transform[:p, :p]) if p else []
         return Influence(tuple(local), shared, loading)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One step of an estimator, fitted. `design` is the regression as it was arranged."""
+
+    choice: Choice
+    design: Design
+    stage: Stage
+    estimates: Estimates
+    local: LocalCurves | None
 
 
 def _solve_constants(pairs: PairProblem, family: Family) -> tuple[Moments, Solution]:

@@ -66,13 +66,18 @@ class Step:
     """A design, the bandwidth that each of its clocks takes, and where to look for them.
 
     `arrange` turns the design and a choice of bandwidths into the regression that is fitted,
-    for estimators whose rows depend on the bandwidth.
+    for estimators whose rows depend on the bandwidth. `centre` changes only the values; the
+    search applies it once, since a narrow centering would shrink its own held-out residuals.
     """
 
     design: Design
     slots: tuple[Slot | None, ...]  # (clock,); None for a clock that needs no bandwidth
     range: Range
     arrange: Callable[[Design, Smoother], tuple[Design, Smoother]] = _unchanged
+    centre: Callable[[Design, Smoother], Design] | None = None
+
+    def centred(self, smoother: Smoother) -> Design:
+        return self.design if self.centre is None else self.centre(self.design, smoother)
 
 
 def standard_step(design: Design) -> Step:

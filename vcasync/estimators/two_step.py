@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from vcasync.errors import EstimationError
-from vcasync.estimators.procedure import Outcome, Procedure
+from vcasync.estimators.procedure import Procedure
 from vcasync.estimators.protocol import Estimates, Fit, Options
-from vcasync.estimators.stage import Stage, fit_at_rows
+from vcasync.estimators.stage import Outcome, Stage, fit_at_rows
 from vcasync.estimators.step import ONE_CLOCK, Step, standard_step
 from vcasync.smoothing.design import ABSENT, Design
 from vcasync.smoothing.influence import Influence
@@ -22,7 +22,7 @@ from vcasync.support.arrays import FloatArray, IntArray
 _CARRY_NODES_PER_BANDWIDTH = 4
 
 
-def _centre(design: Design, smoother: Smoother) -> tuple[Design, Smoother]:
+def _centre(design: Design, smoother: Smoother) -> Design:
     clock = design.clocks[0]
     values = np.vstack([clock.values, design.response])
     width = smoother.widths_at(clock.time)[0]
@@ -30,7 +30,7 @@ def _centre(design: Design, smoother: Smoother) -> tuple[Design, Smoother]:
     # What is left of a column that time alone decides is rounding, and must count as nothing.
     centred[np.abs(centred).max(axis=1) <= 1e-10 * np.ptp(values, axis=1)] = 0
     clocks = (replace(clock, values=centred[:-1]),)
-    return replace(design, clocks=clocks, response=centred[-1]), smoother
+    return replace(design, clocks=clocks, response=centred[-1])
 
 
 def with_intercept(design: Design, *, varying: bool) -> Design:
@@ -142,7 +142,7 @@ class TwoStep:
         early = design.select(~later)
         early = replace(early, clocks=early.clocks[:1], factors=early.factors[:1])
         if self.centering:
-            first_step = Step(early, (("h", None),), ONE_CLOCK, _centre)
+            first_step = Step(early, (("h", None),), ONE_CLOCK, centre=_centre)
         else:
             first_step = standard_step(with_intercept(early, varying=True))
         steps = [first_step, standard_step(design.select(later))]

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from vcasync.data.container import LongitudinalData
 from vcasync.errors import DataError, one_of, warn
 from vcasync.estimators.bandwidth import Bandwidth, CrossValidation
+from vcasync.estimators.cautions import FEW_DEGREES_OF_FREEDOM, list_times
 from vcasync.estimators.families import Family, family_source, resolve_family
-from vcasync.estimators.procedure import list_times
 from vcasync.estimators.protocol import Fit
 from vcasync.estimators.registry import BACKENDS
 from vcasync.estimators.step import bandwidth_used, subjects_on_every_clock
@@ -31,7 +31,6 @@ from vcasync.support.progress import showing
 
 MIN_SUBJECTS = 3
 FEW_SUBJECTS = 100
-FEW_DEGREES_OF_FREEDOM = 4
 
 
 def _caller() -> FrameType:

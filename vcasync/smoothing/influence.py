@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from vcasync.support.arrays import FloatArray
+from vcasync.support.arrays import FloatArray, IntArray
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,11 @@ class Influence:
         """Some curves, and every constant in a new order."""
         local = tuple(self.local[j] for j in curves)
         return Influence(local, self.shared[constants], self.loading[curves][:, :, constants])
+
+    def at(self, times: IntArray) -> "Influence":
+        """The curves at only some of their times."""
+        local = tuple(matrix[times] for matrix in self.local)
+        return Influence(local, self.shared, self.loading[:, times])
 
     def beside(self, other: "Influence") -> "Influence":
         """Both sets of estimates, neither passing through the other's constants."""

@@ -12,7 +12,7 @@ from vcasync.smoothing.moments import CellSums, Moments
 from vcasync.smoothing.reweighting import MeanModel, Tuples, reweight
 from vcasync.smoothing.solve import Solution, influence, solve
 from vcasync.smoothing.windows import Windows, support, windows
-from vcasync.support.arrays import BoolArray, FloatArray, IntArray, ranges
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray, ranges, sum_runs
 from vcasync.support.limits import require_memory
 
 
@@ -46,6 +46,15 @@ class LocalCurves:
     influence: list[sparse.csr_array]  # (varying column,) of (time, subject)
     leverage: list[sparse.csr_array]  # the same
     support: FloatArray  # (2, time), see `windows.support`
+
+    @property
+    def degrees_of_freedom(self) -> FloatArray:
+        """(Σ ℓᵢ)² / Σ ℓᵢ², NaN where there is no fit: (varying column, time)."""
+        total, squares = (
+            np.array([sum_runs(m.data**power, m.indptr.astype(np.intp)) for m in self.leverage])
+            for power in (1, 2)
+        )
+        return np.asarray(total**2 / np.where(squares > 0, squares, np.nan))
 
 
 @dataclass(frozen=True)

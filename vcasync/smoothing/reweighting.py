@@ -9,7 +9,7 @@ from vcasync.smoothing.moments import Moments, triangle, unpack
 from vcasync.smoothing.solve import solve, solve_pooled
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray, sum_runs
 
-_TOLERANCE = 1e-9  # on the change of the linear predictor, relative to its size
+_TOLERANCE = 1e-8  # on the change of the linear predictor, relative to its size
 _MAX_ITERATIONS = 100
 # Under separation the predictor keeps moving until, near 37 steps, the mean rounds to its limit
 # and the fit looks converged. A fit that still moves after this many is given up before that.

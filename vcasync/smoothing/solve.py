@@ -68,13 +68,13 @@ def _survives_any_omission(
 def solve_pooled(
     pooled: FloatArray, k: int, n_levels: int, moments: Moments | None = None
 ) -> Solution:
-    """Regress the responses on the first `k` terms, or on the first `n_levels` where that fails.
+    """Regress the responses on the first `k` terms; where that fails, on `n_levels` fewer.
 
     With `moments`, a fit also fails if it would be singular without one of its subjects.
     """
     gram = pooled[:, :k, :k]
     inverse, active = np.zeros_like(gram), np.zeros((len(gram), k), bool)
-    for size in dict.fromkeys((k, n_levels)):
+    for size in range(k, 0, -n_levels):
         open_times = ~active[:, 0]
         if not open_times.any():
             break
