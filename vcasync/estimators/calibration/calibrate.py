@@ -23,6 +23,7 @@ class Factor:
 
     clock: int
     index: int  # among the clock's factors
+    label: str
     model: Covariate
     diagnostics: Diagnostics
 
@@ -57,7 +58,7 @@ def _series(clock: Clock, weights: FloatArray) -> Series:
         raise EstimationError(
             f"The calibrated estimator learns how a covariate moves from subjects measured at "
             f"two times or more. Table {clock.name!r} has {repeated}, and at least "
-            f"{MIN_REPEATED} are needed. Use method='one-step'."
+            f'{MIN_REPEATED} are needed. Use method="one-step".'
         )
     return series
 
@@ -94,7 +95,7 @@ def calibrate(design: Design, seed: int) -> Calibration:
     factors = []
     for c, j in track(trends, "Calibration"):
         model = fit(c, j, synchronous)
-        factors.append(Factor(c, j, model, diagnose(model, seed)))
+        factors.append(Factor(c, j, design.clocks[c].labels[j], model, diagnose(model, seed)))
     if len(factors) > 1:
         told = [factor.model.as_known(synchronous.timelines) for factor in factors]
         for i, factor in enumerate(track(factors, "Joint calibration")):

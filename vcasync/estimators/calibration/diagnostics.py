@@ -21,7 +21,6 @@ _STANDARD_ERRORS = 4.0
 _VARIOGRAM_MISS = 0.1  # of the residual variance
 _SLOPE_MISS = 0.1
 _FEWEST_SUBJECTS = 15  # below this, a standard error is itself too unsure to judge by
-BARELY_PREDICTABLE = 0.1
 
 
 @dataclass(frozen=True)

@@ -151,7 +151,8 @@ def fit_process(
         point, converged = _maximize(likelihood, parameters, tolerance)
         parameters = point.parameters
 
-    # At a bound the scores do not sum to zero.
+    # A variance that is estimated at zero may not be zero, so it keeps its influence. Its scores
+    # do not sum to zero, and are centred.
     scores = point.scores - np.outer(weights / weights.sum(), point.scores.sum(axis=0))
     by_subject = np.zeros((len(series.size), len(parameters)))
     np.add.at(by_subject, series.subject[start], scores)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vcasync.smoothing.design import Timeline
+from vcasync.smoothing.neighbours import position
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray, batches, ranges
 
 MAX_BLOCK = 32  # a longer series is cut up, so that the cost stays linear in its length
@@ -83,8 +84,7 @@ class Series:
 
     def position(self, subject: IntArray, time: FloatArray) -> IntArray:
         """The first row that is not before each subject and rescaled time."""
-        # NumPy orders complex numbers by the real part, then by the imaginary.
-        return np.searchsorted(self.subject + 1j * self.time, subject + 1j * time)
+        return position(Timeline(self.subject, self.time), subject, time, after=False)
 
     def window(self, subject: IntArray, time: FloatArray) -> IntArray:
         """The first of the rows that predict each time: all the subject's, or those around it."""

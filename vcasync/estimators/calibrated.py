@@ -1,0 +1,154 @@
+"""The calibrated estimator: predict Z at the response's visits, then fit on one clock."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from vcasync.errors import EstimationError
+from vcasync.estimators.bandwidth import CrossValidation
+from vcasync.estimators.calibration.calibrate import Factor, calibrate
+from vcasync.estimators.calibration.carry import carry
+from vcasync.estimators.calibration.gaps import determined_part
+from vcasync.estimators.procedure import Procedure
+from vcasync.estimators.protocol import Choice, Fit, Options
+from vcasync.estimators.search import choose
+from vcasync.estimators.step import Range, standard_step
+from vcasync.smoothing.basis import condition
+from vcasync.smoothing.design import Design
+
+LOCAL_QUADRATIC = Range(-0.35, -0.2)
+
+_SCORED_PER_BANDWIDTH = 2.5
+_BARELY_PREDICTABLE = 0.1  # of the residual variance
+_FEW_REPEATED = 30  # subjects
+_MANY_OUTSIDE = 0.2  # of the response's visits
+_COMPARE = 'See plot_calibration(), and compare with method="one-step".'
+_VARIOGRAM = ("lag", "empirical", "fitted", "se")
+_FIGURES = (
+    "residual_sd",
+    "measurement_error_sd",
+    "held_out_r2",
+    "held_out_slope",
+    "explained",
+    "n_repeated",
+    "n_unmeasured",
+)
+
+
+def _notes(design: Design, factors: tuple[Factor, ...], options: Options) -> Iterator[str]:
+    for factor in factors:
+        found = factor.diagnostics
+        noise = (found.measurement_error_sd / found.residual_sd) ** 2
+        yield (
+            f"Calibration of {factor.label!r}: a subject's other measurements explain "
+            f"{max(found.held_out_r2, 0):.0%} of the variance that time and the synchronous "
+            f"covariates leave in a held-out one. An estimated {min(noise, 1):.0%} of that "
+            "variance is measurement error."
+        )
+    for clock, count in {f.clock: f.diagnostics.n_unmeasured for f in factors}.items():
+        if count:
+            yield (
+                f"For {count:,} of {design.n_subjects:,} subjects, who have no measurement in "
+                f"table {design.clocks[clock].name!r}, its covariates are predicted from time "
+                "and the other covariates."
+            )
+    if options.family.link_name != "identity":
+        yield (
+            f"With the {options.family.link_name} link, calibration is an approximation: it is "
+            "best when the asynchronous effects are moderate and well predicted."
+        )
+
+
+def _warnings(design: Design, factors: tuple[Factor, ...]) -> Iterator[str]:
+    for factor in factors:
+        found = factor.diagnostics
+        if found.misfit:
+            yield (
+                f"The covariance model fits {factor.label!r} poorly: {found.misfit}. The "
+                f"calibrated estimates may be biased. {_COMPARE}"
+            )
+        if (share := min(found.held_out_r2, found.explained)) < _BARELY_PREDICTABLE:
+            yield (
+                f"{factor.label!r} is barely predictable: a subject's own measurements explain "
+                f"only {max(share, 0):.0%} of its variance at other times. Its coefficient rests "
+                f"on the covariance model more than on the data. {_COMPARE}"
+            )
+    visits = design.clocks[0].time
+    for c, repeated in {f.clock: f.diagnostics.n_repeated for f in factors}.items():
+        clock = design.clocks[c]
+        if repeated < _FEW_REPEATED:
+            yield (
+                f"Only {repeated} subjects were measured at two times or more in table "
+                f"{clock.name!r}, which is little to learn a covariance from. {_COMPARE}"
+            )
+        first, last = clock.time.min(), clock.time.max()
+        if (outside := np.mean((visits < first) | (visits > last))) > _MANY_OUTSIDE:
+            yield (
+                f"{outside:.0%} of the response's visits lie outside the times of table "
+                f"{clock.name!r}, {first:.4g} to {last:.4g}, so its covariates are extrapolated "
+                "there. Keep to the visits within those times."
+            )
+
+
+def _arrays(factors: tuple[Factor, ...]) -> dict[str, tuple[tuple[str, ...], object]]:
+    column, found = ("calibration_column",), [factor.diagnostics for factor in factors]
+    arrays: dict[str, tuple[tuple[str, ...], object]] = {
+        "column": (column, np.array([factor.label for factor in factors], dtype=object)),
+    }
+    for name in _FIGURES:
+        arrays[name] = column, np.array([getattr(one, name) for one in found])
+    arrays["poor_fit"] = column, np.array([one.misfit is not None for one in found], np.int8)
+    for name in _VARIOGRAM:
+        rows = [getattr(one.variogram, name) for one in found]
+        arrays[f"variogram_{name}"] = (*column, "calibration_bin"), np.array(rows)
+    return {f"calibration_{name}": array for name, array in arrays.items()}
+
+
+def _settle(procedure: Procedure) -> tuple[Procedure, Choice]:
+    """Fix the bandwidth and the grid. Windows are wide, so only some grid times are scored."""
+    (plan,), options, times = procedure.plans, procedure.options, procedure.grid.times
+    is_pointwise = isinstance(options.bandwidth, CrossValidation) and options.bandwidth.pointwise
+    if len(times) > 1 and not is_pointwise:
+        spacing = min(c.widths.min() for c in plan.candidates) / _SCORED_PER_BANDWIDTH
+        stride = int(np.clip(spacing / np.median(np.diff(times)), 1, max(len(times) // 10, 1)))
+        times = times[stride // 2 :: stride]
+    choice = choose(plan, options, times)
+    settled = replace(plan, candidates=(choice.smoother,), free=np.zeros_like(plan.free))
+    grid = procedure.grid
+    if len(grid.times) and not grid.is_given:
+        grid = determined_part(grid, plan.step.design, choice.smoother)
+    return replace(procedure, plans=(settled,), grid=grid), choice
+
+
+class Calibrated:
+    description = "calibration of the asynchronous covariates by kriging"
+    degree = 2
+    every_clock = False
+    assumes_independence = False
+
+    def fit(self, design: Design, options: Options) -> Fit:
+        if len(design.clocks) == 1:
+            raise EstimationError(
+                "The calibrated estimator needs an async() term. For a model on one clock, use "
+                'method="one-step".'
+            )
+        # Predictions of collinear columns are only nearly collinear, so the measured ones decide.
+        condition(design, linear=options.family.is_linear)
+        calibration = calibrate(design, options.seed)
+        step = standard_step(calibration.one_clock())
+        if design.varying.any():
+            step = replace(step, range=LOCAL_QUADRATIC)
+        procedure, choice = _settle(Procedure.prepare(design, [step], options))
+        outcome = replace(procedure.run(0), choice=choice)
+        estimates = outcome.estimates
+        if options.jackknife:
+            influence = carry(calibration, outcome, procedure.times, options.family)
+            estimates = replace(estimates, influence=influence)
+        fit = procedure.finish([outcome], estimates)
+        return replace(
+            fit,
+            notes=(*fit.notes, *_notes(design, calibration.factors, options)),
+            warnings=(*fit.warnings, *_warnings(design, calibration.factors)),
+            diagnostics=_arrays(calibration.factors),
+        )

@@ -1,0 +1,52 @@
+"""The variogram that a calibration fitted, beside the empirical one."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from vcasync.plotting import style
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def _draw(ax: Axes, column: xr.Dataset) -> dict[str, Artist]:
+    filled = np.isfinite(column["calibration_variogram_lag"].values)
+    lag, empirical, fitted, se = (
+        column[f"calibration_variogram_{name}"].values[filled]
+        for name in ("lag", "empirical", "fitted", "se")
+    )
+    ax.vlines(lag, empirical - 2 * se, empirical + 2 * se, color=style.BLUE, linewidth=1)
+    entries: dict[str, Artist] = {}
+    (entries["empirical ± 2 SE"],) = ax.plot(lag, empirical, "o", color=style.BLUE, markersize=4)
+    (entries["fitted"],) = ax.plot(lag, fitted, "x-", color=style.RED, markersize=4, linewidth=1.2)
+    entries["measurement error variance"] = ax.axhline(
+        float(column["calibration_measurement_error_sd"]) ** 2,
+        color=style.GREY,
+        linestyle="--",
+        linewidth=1,
+    )
+    ax.set_xlim(left=0)
+    ax.set_ylim(bottom=-0.03 * ax.get_ylim()[1])
+    return entries
+
+
+def plot_calibration(dataset: xr.Dataset, *, unit: str, axes: style.AxesLike) -> Figure:
+    """A panel for each calibrated column."""
+    names = dataset["calibration_column"].values.tolist()
+    figure, made = style.panels(len(names), axes)
+    entries: dict[str, Artist] = {}
+    for i, (ax, name) in enumerate(zip(made, names, strict=False)):
+        column = dataset.isel(calibration_column=i)
+        entries = _draw(ax, column)
+        verdict = f"held-out R² = {float(column['calibration_held_out_r2']):.2f}"
+        verdict += ", poor fit" * int(column["calibration_poor_fit"])
+        ax.set_title(f"{style.plain(name, 36)}\n{verdict}", fontsize="medium")
+        ax.set(xlabel=style.plain(f"lag ({unit})", 34), ylabel="semivariance of residuals")
+    style.add_legend(figure, None if axes is None else made[0], entries)
+    return figure
