@@ -16,7 +16,9 @@ def test_a_download_becomes_tables_figures_and_a_report(tmp_path, capsys):
         main(["adni", str(source), "--paper", "--max-years", "4.5", "--output", str(output)]) == 0
     )
     assert sorted(path.name for path in output.iterdir()) == FILES
-    expected = vc.adni.analyze(vc.adni.load(source, max_years=4.5), paper=True).table4
+    # The authors' grid runs through the gaps between yearly visits.
+    with pytest.warns(vc.VcasyncWarning, match="poorly supported"):
+        expected = vc.adni.analyze(vc.adni.load(source, max_years=4.5), paper=True).table4
     written = pd.read_csv(output / "table4.csv")
     assert_allclose(written["these data: estimate"], expected["these data"]["estimate"])
     assert written["published, ADNI: estimate"].tolist() == [-0.472, 0.129, -0.471, 0.121]

@@ -87,7 +87,7 @@ def test_published_figures_stand_beside_the_cohorts_own_and_are_labelled(analysi
 def test_every_figure_says_that_it_is_synthetic(analysis):
     figures = analysis.figures()
     assert list(figures) == ["visits", "trajectories", "bands", "age"]
-    assert {figure.get_suptitle() for figure in figures.values()} == {"Synthetic data, not ADNI"}
+    assert all("Synthetic data" in figure.get_suptitle() for figure in figures.values())
 
 
 def test_other_names_and_another_unit_of_time_give_the_same_tables(data, analysis, tmp_path):

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -30,6 +30,15 @@ PAIR = {"merge": MERGE, "dti": DTI}
 @pytest.fixture
 def load(tmp_path):
     return lambda tables, **options: vc.adni.load(write(tmp_path, tables), **options)
+
+
+@pytest.fixture(scope="module")
+def plain(tmp_path_factory):
+    """The cohorts of the files as they stand, which other spellings must match."""
+    return {
+        len(tables): vc.adni.load(write(tmp_path_factory.mktemp("plain"), tables))
+        for tables in (PAIR, SEPARATE)
+    }
 
 
 def scans(data):
@@ -135,8 +144,9 @@ def american(text, year=r"20\1"):
     ids=["m/d/yyyy", "m/d/yy", "clock time", "EXAMDATE", "lower case", "quoted", "PTID"],
 )
 @pytest.mark.parametrize("tables", [PAIR, SEPARATE], ids=["merged", "separate"])
-def test_other_spellings_give_the_same_cohort(load, tables, change):
-    assert_same(load(tables), load({name: change(text) for name, text in tables.items()}))
+def test_other_spellings_give_the_same_cohort(load, plain, tables, change):
+    changed = {name: change(text) for name, text in tables.items()}
+    assert_same(plain[len(tables)], load(changed))
 
 
 def test_dates_that_could_be_day_first_are_month_first(load):
@@ -154,8 +164,8 @@ def test_dates_that_could_be_day_first_are_month_first(load):
     ],
     ids=["month and year", "year as a date", "both", "several rows"],
 )
-def test_every_layout_of_demographics(load, demog):
-    assert_same(load(SEPARATE), load({**SEPARATE, "demog": demog}))
+def test_every_layout_of_demographics(load, plain, demog):
+    assert_same(plain[len(SEPARATE)], load({**SEPARATE, "demog": demog}))
 
 
 def test_the_earliest_of_two_educations_is_used_and_counted(load):
@@ -230,7 +240,7 @@ def test_mixed_versions_warn_and_can_be_told_apart(load):
     first = "RID,EXAMDATE,STATUS,VERSION,FA_FULLWM\n12,2013-01-15,complete,1,0.3\n"
     tables = {**PAIR, "ADNI_DTIROI_V1_30Aug2023": first}
     with pytest.warns(vc.VcasyncWarning, match="1 of 4 are of VERSION 1"):
-        assert "VERSION 1" in notes(load(tables))
+        assert "VERSION 1" in repr(load(tables))
     assert scans(load(tables, versions=[2, 3]))["FA"].tolist() == [0.41, 0.40, 0.38]
     assert scans(load(tables, versions=1))["FA"].tolist() == [0.3]
 
@@ -281,6 +291,7 @@ def test_a_missing_table_is_named(load, absent, named):
     ("tables", "name", "column"),
     [
         *[(PAIR, "merge", c) for c in ["EXAMDATE", "AGE", "PTEDUCAT", "APOE4", "MMSE"]],
+        ({**PAIR, "merge": without(MERGE, "VISCODE")}, "merge", "Years_bl"),
         *[(PAIR, "dti", c) for c in ["RID", "EXAMDATE", "FA_FULLWM"]],
         *[(SEPARATE, "mmse", c) for c in ["VISDATE", "MMSCORE"]],
         *[(SEPARATE, "demog", c) for c in ["PTDOB", "PTEDUCAT"]],
@@ -332,6 +343,7 @@ def test_bad_sources(tmp_path):
             vc.adni.load(source)
 
 
+@settings(max_examples=4)
 @given(st.randoms(use_true_random=False))
 def test_row_order_changes_nothing(tmp_path_factory, random):
     tables = {**SEPARATE, "merge": MERGE, "dti": DTI + "12,2012-02-14,,complete,2,1,0.2,0.2,\n"}

@@ -11,6 +11,7 @@ import pandas as pd
 
 from vcasync.errors import warn
 from vcasync.formula import rewrite
+from vcasync.plotting.visits import add_caption
 from vcasync.results.summary import Summary
 from vcasync.results.summary_tables import SHAPES
 from vcasync.workflows.adni import published, report
@@ -120,8 +121,9 @@ class Analysis:
             "age": self.final.plot_bands([terms["Age"]], kind=self._kind),
         }
         if self._synthetic:
-            for figure in figures.values():
-                figure.suptitle("Synthetic data, not ADNI", fontsize="medium", style="italic")
+            # The figures of the data have that caption already.
+            for name in ("bands", "age"):
+                add_caption(figures[name], "Synthetic data.")
         return figures
 
     def report(self, path: str | os.PathLike[str]) -> Path:

@@ -1,6 +1,7 @@
 """From the tables of an ADNI download to visits, scans and subjects."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -67,7 +68,8 @@ def read_download(
         time="years",
         time_unit="years",
     )
-    return data._with_notes(*notes, *cautions)
+    warnings = (*cautions, *data._tables.warnings)
+    return data._of(replace(data._tables, notes=tuple(notes), warnings=warnings))
 
 
 def _sort_files(files: Mapping[Path, bool], notes: list[str], cautions: list[str]) -> Download:
@@ -89,7 +91,7 @@ def _sort_files(files: Mapping[Path, bool], notes: list[str], cautions: list[str
             raise DataError(
                 f"'{path.name}' is none of the tables {listed(_TABLES)}: it has no column "
                 "Years_bl, MMSCORE, FA_..., GENOTYPE, APGEN1, PTDOB or PTEDUCAT. For prepared "
-                "tables, give their column names with columns= (--columns)."
+                "tables, give their column names with `columns`."
             )
         else:
             others.append(path.name)
@@ -107,8 +109,7 @@ def _sort_files(files: Mapping[Path, bool], notes: list[str], cautions: list[str
         read = [f"{sheet.name} is {table}." for table in _TABLES for sheet in download[table]]
         raise DataError(
             " ".join([f"No table gives {', or '.join(absent)}.", *read, *notes, *unreadable])
-            + " Add what is missing. For prepared tables, give their column names with columns= "
-            "(--columns)."
+            + " Add what is missing. For prepared tables, give their column names with `columns`."
         )
     return download
 

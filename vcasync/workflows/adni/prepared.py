@@ -77,7 +77,7 @@ def _absent(role: str, names: Mapping[str, list[str]], sheets: Sequence[Sheet]) 
     headers = "; ".join(f"'{s.name}' has {', '.join(s.frame.columns[:12])}" for s in sheets)
     return DataError(
         f"There is no column {' or '.join(map(repr, names[role]))} for {role}: {headers}. Add the "
-        f"table that has it, or give its name for {role!r} in columns= (--columns)."
+        f"table that has it, or give its name for {role!r} in `columns`."
     )
 
 

@@ -58,7 +58,7 @@ def mixed_versions(scans: pd.DataFrame) -> list[str]:
     return [
         f"The scans mix processing versions: {first:,} of {len(scans):,} are of VERSION 1, whose "
         "FA runs lower than that of versions 2 and 3, so a change of version looks like a change "
-        "in the brain. Keep one kind, with versions=[1] or versions=[2, 3] (--versions)."
+        "in the brain. Keep one kind: set `versions` to 1, or to 2 and 3."
     ]
 
 

@@ -16,6 +16,8 @@ Download = Mapping[str, Sequence[Sheet]]  # by table
 
 def baseline_days(download: Download) -> pd.Series:
     """The day of each subject's baseline visit, where a table gives it."""
+    for sheet in download["ADNIMERGE"]:
+        sheet.require("ADNIMERGE", "VISCODE", "Years_bl")
     found = []
     for sheet in [*download["ADNIMERGE"], *download["MMSE"]]:
         is_baseline = pd.concat([sheet.text("VISCODE"), sheet.text("VISCODE2")], axis=1).apply(

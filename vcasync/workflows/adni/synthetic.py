@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.container import LongitudinalData
+from vcasync.model.options import whole_number
 from vcasync.support.arrays import FloatArray, IntArray
-from vcasync.workflows.arguments import whole_number
 
 N_SUBJECTS = 256
 FOLLOW_UP = 5.0  # years
@@ -106,10 +106,14 @@ def draw_tables(
     who, years = _attend(rng, scan_days, _SCAN_MONTHS, leaves, chance=np.array(0.75))
     fa = true_fa(who, years) + rng.normal(0, 0.005, len(who))
     scans = pd.DataFrame({"RID": who + 1, "years": years, "FA": fa.round(4)})
-    scans = scans.drop_duplicates(["RID", "years"])
 
     subjects = pd.DataFrame({"RID": np.arange(1, n + 1), "Edu": education, "APOE4": apoe4})
-    return visits, scans.sort_values(["RID", "years"], ignore_index=True), subjects
+    return _in_order(visits), _in_order(scans), subjects
+
+
+def _in_order(table: pd.DataFrame) -> pd.DataFrame:
+    """A late appointment can pass the next one, or fall on its day and replace it."""
+    return table.drop_duplicates(["RID", "years"]).sort_values(["RID", "years"], ignore_index=True)
 
 
 def _attend(
