@@ -1,6 +1,7 @@
 """Studies and screens give the same numbers wherever they run."""
 
 import joblib
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -23,7 +24,7 @@ def study_and_screen(n_jobs):
     scans = data.asynchronous["asynchronous"]
     screen = vc.screen(
         "y ~ tv(half(x)) + tv(async({}))",
-        vc.LongitudinalData(data.sync, scans.assign(a=scans["z"] ** 2, b=scans["z"].abs())),
+        vc.LongitudinalData(data.sync, scans.assign(a=np.sin(scans["z"]), b=np.cos(scans["z"]))),
         ["a", "b", "z"],
         bandwidth=0.2,
         n_boot=99,
@@ -45,6 +46,7 @@ def test_two_processes_give_the_serial_numbers(serial):
 def test_a_dask_cluster_does_the_work_and_gives_the_serial_numbers(serial):
     distributed = pytest.importorskip("distributed")
     loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    loopback["processes"] = False  # tasks still travel pickled, and threads share the process
     loopback["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(n_workers=1, threads_per_worker=2, **loopback) as cluster,

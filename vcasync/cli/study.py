@@ -67,9 +67,10 @@ def run(arguments: argparse.Namespace) -> None:
     with replacing(paths[2]) as scratch:
         scratch.write_bytes(picture.png)
     sections = [
-        Section("Agreement", [verdict, others]),
+        Section("Agreement", [verdict]),
         Section("Default intervals and bands", [defaults]),
         Section("The paper's figure and tables", [picture, *published]),
+        Section("Disagreements", [others]),
     ]
     write_page(paths[3], title, sections, subtitle="Published figures: arXiv:2305.17662")
     print(as_text(title, [*published, others, defaults, verdict]))

@@ -66,9 +66,9 @@ def _side_by_side(figures: pd.DataFrame, caption: str, note: str) -> Table:
         cells = group.to_dict("records")
         time = [f"{cells[0]['time']:g}"] if by_time else []
         rows.append([*_fit(cells[0]), *time, *map(_beside, cells)])
-    labels = ["fit", "n", "of", "t"] if by_time else ["fit", "n", "of"]
+    labels = ["fit", "n", "curve", "t"] if by_time else ["fit", "n", "curve"]
     measures = [_MEASURES[name] for name in figures["measure"].unique()]
-    return Table([*labels, *measures], rows, caption, f"{_KEY} {note}", len(labels))
+    return Table([*labels, *measures], rows, caption, f"{_KEY} {note}")
 
 
 def paper_tables(study: PaperStudy) -> dict[str, Table]:
@@ -97,12 +97,11 @@ def defaults_table(study: PaperStudy) -> Table:
         )
     measures = [_MEASURES[name] for name in study.defaults["measure"].unique()]
     return Table(
-        ["method", "setting", "n", "of", *measures],
+        ["method", "setting", "n", "curve", *measures],
         rows,
         "vcasync's defaults on the same data sets",
         "Coverage at a nominal 95%, in per cent: of the intervals on average over the default "
         "grid, and of the band at all its times. Monte Carlo standard errors are in brackets.",
-        n_labels=4,
     )
 
 
@@ -111,16 +110,16 @@ def disagreements(study: PaperStudy) -> Table:
     judged = study.figures[study.figures["judged"]]
     rows = [
         [
-            row["table"],
             *_fit(row),
             "all" if math.isnan(row["time"]) else f"{row['time']:g}",
+            row["table"],
             _MEASURES[row["measure"]],
             *(_number(row[source], row["measure"]) for source in ("vcasync", "mcse", "paper")),
         ]
         for row in judged[~judged["agrees"]].to_dict("records")
     ]
-    header = ["table", "fit", "n", "of", "t", "measure", "vcasync", "MC error", "paper"]
-    return Table(header, rows, "Figures that disagree", n_labels=6)
+    header = ["fit", "n", "curve", "t", "table", "measure", "vcasync", "MC error", "paper"]
+    return Table(header, rows, "Figures that disagree")
 
 
 def verdict(study: PaperStudy) -> Notes:
