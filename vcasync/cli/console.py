@@ -20,7 +20,7 @@ _ARGUMENT = re.compile(
     r"""
     `(?P<quoted>\w+)` | (?<=^Unknown\ ) (?P<unknown>\w+) | ^ (?P<subject>\w+) (?=\ must\ )
     | (?<!\w)'[^']*' | `[^`]*`  # the user's own names, which are passed over
-    | (?<![\w(-]) (?P<name>[a-z]\w*) = (?P<value>'[^']*' | "[^"]*" | [\w.]*\w | )
+    | (?<![\w(-]) (?P<name>[a-z]\w*) = (?P<value>'[^']*' | "[^"]*" | \[[^]]*] | [\w.]*\w | )
     """,
     re.VERBOSE,
 )

@@ -120,7 +120,8 @@ def _estimator(fit: Metadata, has_curves: bool, has_constants: bool) -> list[str
         sentences.append(f"Curves were estimated by {facts.degree_name(fit)} kernel smoothing.")
     if has_curves and has_constants:
         profile = "profile least squares" if linear else "profiling out the curves"
-        sentences.append(f"Constant coefficients were estimated by {profile}.")
+        where = " in any step that also had curves" if method in _FIRST_STEPS else ""
+        sentences.append(f"Constant coefficients were estimated by {profile}{where}.")
     if method == "calibrated" and fit["family"]["link"] != "identity":
         sentences.append("With this link, the calibration is an approximation.")
     if not linear:

@@ -43,8 +43,7 @@ def multiplier_name(fit: Metadata) -> str:
 
 
 def time_unit(fit: Metadata) -> str:
-    scale = fit["time_scale"]
-    return str(scale["unit"] or f"units of '{scale['label']}'")
+    return str(fit["time_scale"]["unit"] or "time units")
 
 
 def widths(fit: Metadata) -> list[tuple[str, str, str]]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 MISSING = "n/a"
-_MAX_DIGITS = 12  # a standard error smaller than this resolves is rounding noise
+_MAX_DIGITS = 9  # more would not fit in a table
 
 
 def _exponent(value: float) -> int:
@@ -27,6 +27,8 @@ def with_error(values: Sequence[float], error: float) -> list[str]:
     largest = max((abs(value) for value in values if value and math.isfinite(value)), default=1.0)
     if not 0 < error < math.inf:
         error = largest
+    if error < 1e-10 * largest:  # an exact fit: the error is only rounding
+        return [number(value) for value in values]
     last = max(_exponent(error) - 2, _exponent(largest) - _MAX_DIGITS + 1)
     if largest >= 1e9 or (last < -7 and largest < 1e-2):
         return [
