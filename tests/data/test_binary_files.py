@@ -67,6 +67,14 @@ def test_a_workbook_may_have_titles_notes_and_typed_numbers(tmp_path):
     assert "sheet 'Data'" in data._tables.notes[0]
 
 
+def test_only_a_workbooks_text_cells_depend_on_the_decimal_mark(tmp_path):
+    path = workbook(tmp_path / "t.xlsx", Data=[["a", "b"], [1.234, "255.188"], ["2,5", 5.678]])
+    assert read_table(path).to_numpy().tolist() == [[1.234, 255188], [2.5, 5.678]]
+    path = workbook(tmp_path / "t.xlsx", Data=[["a", "b"], [0.5, "255.188"]])
+    with pytest.raises(DataError, match="decimal="):
+        read_table(path)
+
+
 def test_tables_may_be_sheets_of_one_workbook(tmp_path):
     path = workbook(
         tmp_path / "study.xlsx",

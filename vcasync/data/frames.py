@@ -12,7 +12,7 @@ from pandas.api import types
 from vcasync.errors import DataError
 
 EXACT_INTEGERS = 2**53  # past this, neighbouring integers share a float64
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
 def listing(values: Iterable[Any], limit: int = 5) -> str:

@@ -1,6 +1,7 @@
 """Excel, Parquet, Stata, SAS and SPSS files, through their own readers."""
 
 import importlib
+import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -74,6 +75,11 @@ def _cell_text(cell: Any) -> str:
     return "" if pd.isna(cell) else str(cell).strip()
 
 
+def _grid(cells: pd.DataFrame) -> Grid:
+    stored = frozenset(str(cell) for cell in cells.to_numpy().flat if isinstance(cell, float))
+    return Grid(cells.map(_cell_text).astype(object), stored=stored)
+
+
 def _choose_sheet(sheets: dict[str, Grid], options: Options) -> str:
     names, sheet = list(sheets), options.sheet
     if sheet is not None:
@@ -107,11 +113,9 @@ def read_sheet(path: Path, format: str, options: Options, notes: list[str]) -> G
             dtype=object,
             na_filter=False,
             engine=reader.__name__,
+            engine_kwargs={"logfile": io.StringIO()} if format == "xls" else {},  # or xlrd prints
         )
-    sheets = {
-        str(name): Grid(cells.map(_cell_text).astype(object), None, None)
-        for name, cells in book.items()
-    }
+    sheets = {str(name): _grid(cells) for name, cells in book.items()}
     name = _choose_sheet(sheets, options)
     if options.sheet is None and sum(not grid.cells.empty for grid in sheets.values()) > 1:
         notes.append(f"the sheet {name!r} was read")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.dates import DateProblem, match_date, parse_dates
-from vcasync.data.files.layout import MISSING
+from vcasync.data.files.layout import MISSING, Grid
 from vcasync.data.files.options import Options, fold
 from vcasync.data.frames import EXACT_INTEGERS
 from vcasync.data.numbers import disagree, readings
@@ -70,9 +70,23 @@ def _ids(column: _Column) -> pd.Series:
     return column.spread(np.array(numbers, dtype=object if -1 in column.codes else np.int64))
 
 
-def _number_readings(column: _Column, notes: list[str]) -> tuple[_Column, dict[str, FloatArray]]:
+def _readings(texts: list[str], stored: frozenset[str]) -> dict[str, FloatArray]:
+    """As `readings`, but a workbook's own numbers do not depend on the decimal mark or show it."""
+    if not stored:
+        return readings(texts)
+    exact = np.array([float(text) if text in stored else np.nan for text in texts])
+    values = {}
+    for mark, read in readings([text for text in texts if text not in stored]).items():
+        values[mark] = exact.copy()
+        values[mark][np.isnan(exact)] = read
+    return values
+
+
+def _number_readings(
+    column: _Column, stored: frozenset[str], notes: list[str]
+) -> tuple[_Column, dict[str, FloatArray]]:
     """The column without its gaps, and its readings as numbers; none if it is mostly words."""
-    values = readings(column.texts)
+    values = _readings(column.texts, stored)
     unread = np.isnan(next(iter(values.values())))
     if unread.all() and len(unread) > _MANY_LEVELS:
         parts = [_WITH_UNIT.fullmatch(text) for text in column.texts]
@@ -138,16 +152,13 @@ def _decimal_mark(
     unclear: list[str], shown: set[str], separator: str | None, given: str | None
 ) -> str | None:
     """The mark for values such as 1.234, when the file's other columns have `shown` theirs."""
-    points_only = not any("," in text for text in unclear)
-    if separator is None and points_only:
-        return "."
-    if separator == "," and points_only:
+    if separator == "," and not any("," in text for text in unclear):
         shown = shown | {"."}
     return given or (min(shown) if len(shown) == 1 else None)
 
 
 def typed_columns(
-    table: pd.DataFrame, options: Options, separator: str | None, notes: list[str]
+    table: pd.DataFrame, options: Options, grid: Grid, notes: list[str]
 ) -> pd.DataFrame:
     """A table of text with its numbers, dates and flags converted, and its gaps as NaN."""
     typed, numeric = {}, {}
@@ -158,7 +169,7 @@ def typed_columns(
         elif options.is_id(name):
             typed[name] = _ids(column)
         else:
-            column, values = _number_readings(column, notes)
+            column, values = _number_readings(column, grid.stored, notes)
             if values:
                 numeric[name] = column, values
             else:
@@ -170,7 +181,7 @@ def typed_columns(
         unclear = [column.texts[i] for i in np.flatnonzero(disagree(values))]
         if not unclear:
             typed[name] = _numbers(column, next(iter(values.values())), missing)
-        elif settled := _decimal_mark(unclear, shown, separator, options.decimal):
+        elif settled := _decimal_mark(unclear, shown, grid.separator, options.decimal):
             typed[name] = _numbers(column, values[settled], missing)
         elif options.columns is None or fold(name) in options.expected:
             raise DataError(

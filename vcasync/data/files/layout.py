@@ -25,8 +25,9 @@ class Grid(NamedTuple):
     """A sheet's cells as stripped text, with a row for every line."""
 
     cells: pd.DataFrame
-    widths: IntArray | None  # (row,) how many fields each line of a text file has
-    separator: str | None  # None for a workbook, whose stored numbers are spelt with a point
+    widths: IntArray | None = None  # (row,) how many fields each line of a text file has
+    separator: str | None = None
+    stored: frozenset[str] = frozenset()  # the texts of cells that a workbook holds as numbers
 
 
 def _is_value(cell: str) -> bool:

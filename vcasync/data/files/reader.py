@@ -42,7 +42,7 @@ def _read(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
     else:
         return _tidy_typed(read_typed(path, format, options, notes), options, notes)
     table = find_table(grid, options, notes)
-    return typed_columns(table, options, grid.separator, notes)
+    return typed_columns(table, options, grid, notes)
 
 
 def read_with_notes(path: FilePath, options: Options) -> tuple[pd.DataFrame, list[str]]:
