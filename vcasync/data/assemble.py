@@ -63,7 +63,7 @@ def _column(frames: Mapping[str, pd.DataFrame], table: str, column: str, option:
 
 
 def _in_runs(same_as_next: BoolArray) -> BoolArray:
-    return np.append(same_as_next, False) | np.append(False, same_as_next)
+    return np.asarray(np.append(same_as_next, False) | np.append(False, same_as_next))
 
 
 def _sort_order(subject: IntArray, time: FloatArray) -> IntArray | slice:
@@ -80,7 +80,7 @@ def _sort_order(subject: IntArray, time: FloatArray) -> IntArray | slice:
     key <<= row_bits
     key |= np.arange(len(time))
     key.sort()
-    order = (key & (2**row_bits - 1)).astype(np.intp, copy=False)
+    order: IntArray = (key & (2**row_bits - 1)).astype(np.intp, copy=False)
     key >>= row_bits
     tied = _in_runs(key[1:] == key[:-1])
     rows = order[tied]
