@@ -7,9 +7,9 @@ import numpy as np
 
 from vcasync.errors import EstimationError
 from vcasync.estimators.bandwidth import CrossValidation
-from vcasync.estimators.calibration.calibrate import Factor, calibrate
+from vcasync.estimators.calibration.calibrate import Calibration, Factor, calibrate
 from vcasync.estimators.calibration.carry import carry
-from vcasync.estimators.calibration.gaps import determined_part
+from vcasync.estimators.calibration.gaps import determined
 from vcasync.estimators.procedure import Procedure
 from vcasync.estimators.protocol import Choice, Fit, Options
 from vcasync.estimators.search import choose
@@ -105,20 +105,39 @@ def _arrays(factors: tuple[Factor, ...]) -> dict[str, tuple[tuple[str, ...], obj
     return {f"calibration_{name}": array for name, array in arrays.items()}
 
 
-def _settle(procedure: Procedure) -> tuple[Procedure, Choice]:
-    """Fix the bandwidth and the grid. Windows are wide, so only some grid times are scored."""
+def _choose(procedure: Procedure) -> Choice:
+    """The bandwidth. Windows are wide, so cross-validation scores only some of the grid's times."""
     (plan,), options, times = procedure.plans, procedure.options, procedure.grid.times
     is_pointwise = isinstance(options.bandwidth, CrossValidation) and options.bandwidth.pointwise
     if len(times) > 1 and not is_pointwise:
         spacing = min(c.widths.min() for c in plan.candidates) / _SCORED_PER_BANDWIDTH
         stride = int(np.clip(spacing / np.median(np.diff(times)), 1, max(len(times) // 10, 1)))
         times = times[stride // 2 :: stride]
-    choice = choose(plan, options, times)
+    return choose(plan, options, times)
+
+
+def _fit_on_predictions(whole: Design, calibration: Calibration, options: Options) -> Fit:
+    step = standard_step(calibration.one_clock())
+    if whole.varying.any():
+        step = replace(step, range=LOCAL_QUADRATIC)
+    procedure = Procedure.prepare(whole, [step], options)
+    (plan,), choice, notes = procedure.plans, _choose(procedure), []
+    if len(procedure.times) and not procedure.grid.is_given:
+        keep = determined(step.design, choice.smoother, procedure.times)
+        if keep.any() and not keep.all():
+            procedure = replace(procedure, grid=procedure.grid.narrowed(keep))
+            notes.append(
+                f"Of the grid times left out, {np.count_nonzero(~keep)} lie between bunches of "
+                "visits, where a window must reach three bunches to determine a quadratic."
+            )
     settled = replace(plan, candidates=(choice.smoother,), free=np.zeros_like(plan.free))
-    grid = procedure.grid
-    if len(grid.times) and not grid.is_given:
-        grid = determined_part(grid, plan.step.design, choice.smoother)
-    return replace(procedure, plans=(settled,), grid=grid), choice
+    outcome = replace(replace(procedure, plans=(settled,)).run(0), choice=choice)
+    estimates = outcome.estimates
+    if options.jackknife:
+        influence = carry(calibration, outcome, procedure.times, options.family)
+        estimates = replace(estimates, influence=influence)
+    fit = procedure.finish([outcome], estimates)
+    return replace(fit, notes=(*fit.notes, *notes))
 
 
 class Calibrated:
@@ -136,16 +155,7 @@ class Calibrated:
         # Predictions of collinear columns are only nearly collinear, so the measured ones decide.
         condition(design, linear=options.family.is_linear)
         calibration = calibrate(design, options.seed)
-        step = standard_step(calibration.one_clock())
-        if design.varying.any():
-            step = replace(step, range=LOCAL_QUADRATIC)
-        procedure, choice = _settle(Procedure.prepare(design, [step], options))
-        outcome = replace(procedure.run(0), choice=choice)
-        estimates = outcome.estimates
-        if options.jackknife:
-            influence = carry(calibration, outcome, procedure.times, options.family)
-            estimates = replace(estimates, influence=influence)
-        fit = procedure.finish([outcome], estimates)
+        fit = _fit_on_predictions(design, calibration, options)
         return replace(
             fit,
             notes=(*fit.notes, *_notes(design, calibration.factors, options)),

@@ -28,9 +28,10 @@ def _nodes(stage: Stage, times: FloatArray) -> FloatArray:
     return thin_out(np.unique(times), spacing) if len(times) else times
 
 
-def _coefficients(outcome: Outcome, design: Design, grid: FloatArray) -> FloatArray:
+def _coefficients(outcome: Outcome, grid: FloatArray) -> FloatArray:
     """Each coefficient at each response row, roughly: (column, row)."""
-    stage, time = outcome.stage, design.clocks[0].time
+    stage, design = outcome.stage, outcome.design
+    time = design.clocks[0].time
     p, names = stage.basis.n_varying, stage.basis.names
     by_name = {n: np.full(len(time), c) for n, c in zip(names[p:], stage.constants, strict=True)}
     if p:
@@ -74,13 +75,13 @@ def carry(
     calibration: Calibration, outcome: Outcome, grid: FloatArray, family: Family
 ) -> Influence:
     """Each subject's influence on the estimates, directly and through the calibration."""
-    own, design, stage = outcome.estimates.influence, calibration.one_clock(), outcome.stage
+    own, design, stage = outcome.estimates.influence, outcome.design, outcome.stage
     require_memory(
         32.0 * len(own.local) * len(grid) * design.n_subjects,
         "Every subject's influence through the calibration",
         'Use fewer grid times or varying terms, or cov_type="sandwich".',
     )
-    coefficients = _coefficients(outcome, design, grid)
+    coefficients = _coefficients(outcome, grid)
     if not family.is_linear:
         stage = _linearized(stage, design, coefficients, family)
     nodes = _nodes(stage, grid[np.isfinite(outcome.estimates.curves).all(axis=0)])
