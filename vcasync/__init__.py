@@ -1,8 +1,9 @@
 """Regression on longitudinal data whose covariates are not all measured when the response is."""
 
-from vcasync import adni, datasets, simulation
+import importlib
+import typing
+
 from vcasync._version import __version__
-from vcasync.data.container import LongitudinalData
 from vcasync.errors import (
     DataError,
     EstimationError,
@@ -10,15 +11,19 @@ from vcasync.errors import (
     VcasyncError,
     VcasyncWarning,
 )
-from vcasync.estimators.bandwidth import Bandwidth, CrossValidation
-from vcasync.model.model import VaryingCoefficientModel
-from vcasync.results.comparison import Comparison, compare
-from vcasync.results.contrast import Contrast
-from vcasync.results.prediction import Prediction
-from vcasync.results.results import VaryingCoefficientResults, load
-from vcasync.workflows.screening.plot import plot_screen
-from vcasync.workflows.screening.screen import screen
-from vcasync.workflows.simulate import simulate
+
+if typing.TYPE_CHECKING:
+    from vcasync import adni, datasets, simulation
+    from vcasync.data.container import LongitudinalData
+    from vcasync.estimators.bandwidth import Bandwidth, CrossValidation
+    from vcasync.model.model import VaryingCoefficientModel
+    from vcasync.results.comparison import Comparison, compare
+    from vcasync.results.contrast import Contrast
+    from vcasync.results.prediction import Prediction
+    from vcasync.results.results import VaryingCoefficientResults, load
+    from vcasync.workflows.screening.plot import plot_screen
+    from vcasync.workflows.screening.screen import screen
+    from vcasync.workflows.simulate import simulate
 
 __all__ = [
     "Bandwidth",
@@ -44,3 +49,35 @@ __all__ = [
     "simulate",
     "simulation",
 ]
+
+# Each name loads on first use, so that a fit does not pay for the workflows.
+_NAMESPACES = ("adni", "datasets", "simulation")
+_HOMES = {
+    "Bandwidth": "estimators.bandwidth",
+    "Comparison": "results.comparison",
+    "Contrast": "results.contrast",
+    "CrossValidation": "estimators.bandwidth",
+    "LongitudinalData": "data.container",
+    "Prediction": "results.prediction",
+    "VaryingCoefficientModel": "model.model",
+    "VaryingCoefficientResults": "results.results",
+    "compare": "results.comparison",
+    "load": "results.results",
+    "plot_screen": "workflows.screening.plot",
+    "screen": "workflows.screening.screen",
+    "simulate": "workflows.simulate",
+}
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
+if not typing.TYPE_CHECKING:  # so that type checkers still catch a misspelt name
+
+    def __getattr__(name):
+        if name in _NAMESPACES:
+            return importlib.import_module(f"{__name__}.{name}")
+        if name in _HOMES:
+            return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

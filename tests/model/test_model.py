@@ -130,7 +130,7 @@ def test_time_under_another_name_is_not_fitted_beside_a_varying_intercept(make):
 
 
 def test_a_covariate_that_one_subject_has_is_named(make):
-    with pytest.raises(vc.EstimationError, match="'rare'.*all subjects but one"):
+    with pytest.raises(vc.EstimationError, match=r"'rare'.*all subjects but one"):
         make("y ~ const(1) + x1 + rare", rare=lambda f: 1.0 * (f.id == 3)).fit()
 
 
@@ -154,7 +154,7 @@ def test_few_subjects(reference_frames):
 
 
 def test_a_frame_in_place_of_the_container_says_how_to_wrap_it(reference_frames):
-    with pytest.raises(vc.DataError, match="vc.LongitudinalData"):
+    with pytest.raises(vc.DataError, match="LongitudinalData"):
         vc.VaryingCoefficientModel("y ~ x1", reference_frames[0])
 
 

@@ -118,8 +118,9 @@ def family_source(family: Family) -> str:
     """Python source for the `family` argument."""
     if (family.name, family.link_name) in (("binomial", "logit"), ("poisson", "log")):
         return repr(family.name)
+    parameter = family.to_json().get("link_parameter", "")
     arguments = [
-        f"sm.families.links.{type(family.link).__name__}({family.to_json().get('link_parameter', '')})",
+        f"sm.families.links.{type(family.link).__name__}({parameter})",
         *(
             f"{name}={float(getattr(family.distribution, name))!r}"
             for name in ("alpha", "var_power")

@@ -243,4 +243,7 @@ def fit_stage(design: Design, smoother: Smoother, family: Family, *, jackknife: 
     by_subject[:, :, moments.subject] = influence(
         moments, solution, np.ones(1), basis.transform[p:, p:], jackknife=jackknife
     )
-    return Stage(local, jackknife, *by_subject, pairs, solution, len(paired), len(moments.subject))
+    moves, leverage = by_subject
+    return Stage(
+        local, jackknife, moves, leverage, pairs, solution, len(paired), len(moments.subject)
+    )

@@ -39,9 +39,8 @@ def quantiles(ordered: FloatArray, shares: Sequence[float]) -> FloatArray:
     """`np.quantile` for times that are sorted already."""
     at = np.array(shares) * (len(ordered) - 1)
     low = at.astype(np.intp)
-    return ordered[low] + (at - low) * (
-        ordered[np.minimum(low + 1, len(ordered) - 1)] - ordered[low]
-    )
+    high = np.minimum(low + 1, len(ordered) - 1)
+    return np.asarray(ordered[low] + (at - low) * (ordered[high] - ordered[low]))
 
 
 def time_span(design: Design) -> float:

@@ -143,7 +143,12 @@ class VaryingCoefficientModel:
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
     ) -> Self:
-        """Make a model, under the name that statsmodels uses. The parameters are the class's.
+        """Make a model, under the name that statsmodels uses.
+
+        Parameters
+        ----------
+        formula, data, family, weights, offset, missing, context
+            As for the class.
 
         Returns
         -------

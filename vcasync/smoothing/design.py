@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vcasync.support.arrays import BoolArray, FloatArray, IntArray
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray, sorted_with_order
 
 ABSENT = -1  # in `Design.factors`: the column has no factor on this clock
 
@@ -19,10 +19,10 @@ class Timeline:
     time: FloatArray  # (row,)
 
     @cached_property
-    def by_time(self) -> tuple[IntArray, FloatArray, IntArray]:
+    def by_time(self) -> tuple[IntArray, FloatArray, IntArray, sorted_with_order]:
         """The rows in order of time, with their times and subjects."""
-        order = np.argsort(self.time)
-        return order, self.time[order], self.subject[order]
+        times, order = sorted_with_order(self.time)
+        return order, times, self.subject[order]
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ def local_means(
     distinct, first, index = np.unique(time, return_index=True, return_inverse=True)
     mass = np.ones(len(time)) if weights is None else weights
     level = values.mean(axis=1, keepdims=True)
-    totals = np.array([np.bincount(index, mass * row) for row in (1.0, *(values - level))])
+    totals = np.array([np.bincount(index, mass * row) for row in (1.0, *(values - level))], float)
     widths = np.broadcast_to(width, time.shape)[first]
     nodes = distinct
     if kernel.polynomial is None and len(distinct) > EXACT_TIMES:

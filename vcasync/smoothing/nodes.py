@@ -15,7 +15,7 @@ def thin_out(distinct: FloatArray, spacing: float) -> FloatArray:
     """About one of the sorted times per `spacing`, with both ends of every gap among them."""
     first = np.diff((distinct - distinct[0]) // spacing, prepend=-1) > 0
     before_gap = np.diff(distinct, append=np.inf) > spacing
-    return distinct[first | before_gap | np.roll(before_gap, 1)]
+    return np.asarray(distinct[first | before_gap | np.roll(before_gap, 1)])
 
 
 @dataclass(frozen=True)

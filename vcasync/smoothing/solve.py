@@ -36,7 +36,7 @@ def _invert(gram: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The inverses, zero where singular, and the equilibrated eigenvalues."""
     scale = _equilibration(gram)
     scaled = gram * scale
-    eigenvalues = np.linalg.eigvalsh(scaled)
+    eigenvalues: FloatArray = np.asarray(np.linalg.eigvalsh(scaled), np.float64)
     regular = eigenvalues[:, 0] > SINGULAR * eigenvalues[:, -1]
     inverse = np.zeros_like(scaled)
     inverse[regular] = np.linalg.inv(scaled[regular]) * scale[regular]
