@@ -1,6 +1,7 @@
 """Do intervals cover, and do tests hold their level? Monte Carlo on synthetic cohorts.
 
-``python -m benchmarks.validation [PART ...]`` rewrites the tables of docs/validation.md.
+``python -m benchmarks.validation [PART ...]`` rewrites the tables of docs/validation.md, and
+the one in docs/bandwidth.md.
 """
 
 import argparse
@@ -43,9 +44,9 @@ def share(flags):
     return percent(flags.mean(), flags.std() / np.sqrt(len(flags)))
 
 
-def curve_rows(label, study):
+def curve_rows(label, study, fit=0):
     for term, symbol in SYMBOLS.items():
-        one = study.isel(fit=0).sel(term=term)
+        one = study.isel(fit=fit).sel(term=term)
         yield {
             "design": label,
             "curve": symbol,
@@ -72,6 +73,14 @@ def small(run):
     for n in (60, 100):
         study = vc.simulation.monte_carlo(partial(cohort, n), PAPER, CURVES, **run)
         yield from curve_rows(f"uniform visits, n = {n}", study)
+
+
+def widths(run):
+    fits = {f"h1 = h2 = {h}": {"bandwidth": h} for h in (0.07, 0.12, 0.2)}
+    study = vc.simulation.monte_carlo(partial(cohort, 400), PAPER, CURVES, fits, **run)
+    for fit, label in enumerate(fits):
+        for row in curve_rows(label, study, fit):
+            yield {"bandwidth": label} | {key: row[key] for key in list(row)[1:5]}
 
 
 def bend(time):
@@ -163,6 +172,7 @@ PARTS = {
     for part, count in [
         (curves, 1000),
         (small, 500),
+        (widths, 300),
         (constants, 1000),
         (tests, 1000),
         (dependence, 500),
@@ -184,7 +194,7 @@ def main():
         if arguments.trial:
             print(text, flush=True)
         else:
-            record("validation.md", name, text)
+            record("bandwidth.md" if name == "widths" else "validation.md", name, text)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,204 @@
+"""Time and peak memory, beside what a Python user would write without vcasync.
+
+``python -m benchmarks`` rewrites the tables of docs/performance.md. Run it on a quiet
+machine. Every case has a process of its own, so that its peak memory is its own, and that peak
+includes Python, the libraries and the data.
+"""
+
+import argparse
+import compileall
+import multiprocessing
+import os
+import platform
+import resource
+import signal
+import subprocess
+import sys
+import threading
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+
+import vcasync as vc
+from benchmarks.record import markdown_table, record
+from benchmarks.validation import events
+from vcasync.workflows.simulate import cohort
+
+CURVES = "y ~ 0 + tv(x) + tv(async(z))"
+GRID = np.linspace(0.05, 0.95, 181)
+
+
+def baseline(sync, other, width):
+    """Merge into pairs, then statsmodels' WLS with cluster-robust errors at each time."""
+    from statsmodels.regression.linear_model import WLS
+
+    pairs = sync.merge(other, on="id", suffixes=("_y", "_z"))
+    ids, y, x, z, t1, t2 = (pairs[c].to_numpy() for c in ("id", "y", "x", "z", "time_y", "time_z"))
+    estimates = []
+    for t in GRID:
+        weight = (1 - ((t1 - t) / width) ** 2).clip(0) * (1 - ((t2 - t) / width) ** 2).clip(0)
+        k = np.flatnonzero(weight > 0)
+        design = np.column_stack([x[k], z[k], x[k] * (t1[k] - t), z[k] * (t2[k] - t)])
+        fit = WLS(y[k], design, weight[k]).fit(cov_type="cluster", cov_kwds={"groups": ids[k]})
+        estimates.append((fit.params[:2], fit.bse[:2]))
+    return np.array(estimates)
+
+
+def ours(data, formula=CURVES, family="gaussian", **options):
+    res = vc.VaryingCoefficientModel(formula, data, family=family).fit(progress=False, **options)
+    return res.bands() if res.curves.sizes["term"] else res.conf_int()
+
+
+def fixed(n):
+    return {"bandwidth": n**-0.45, "grid": GRID}
+
+
+def paper_case(n, default=False, **options):
+    data = vc.simulate(n, seed=1)
+    return lambda: ours(data, **({} if default else fixed(n)), **options)
+
+
+def baseline_case(n):
+    data = vc.simulate(n, seed=1)
+    frames = data.sync, *data.asynchronous.values()
+    return lambda: baseline(*frames, n**-0.45)
+
+
+def dense_case(visits, formula):
+    def times(n, rng):
+        return np.repeat(np.arange(n), visits), np.sort(rng.random((n, visits))).ravel()
+
+    data = cohort(200, np.random.default_rng(1), visits=times)
+    return lambda: ours(data, formula, **fixed(200))
+
+
+def wide_case():
+    data, rng = vc.simulate(10_000, seed=1), np.random.default_rng(2)
+    frames = [
+        frame.assign(**{f"{name}{j}": rng.normal(size=len(frame)) for j in range(10)})
+        for name, frame in zip("xz", (data.sync, *data.asynchronous.values()), strict=True)
+    ]
+    terms = " + ".join(f"tv(x{j}) + tv(async(z{j}))" for j in range(10))
+    data = vc.LongitudinalData(*frames)
+    return lambda: ours(data, f"y ~ {terms}", **fixed(10_000))
+
+
+def logistic_case(width):
+    data = cohort(10_000, np.random.default_rng(1), response=events)
+    grid = np.linspace(0.05, 0.95, 101)
+    return lambda: ours(data, "y ~ tv(x) + tv(async(z))", "binomial", bandwidth=width, grid=grid)
+
+
+def _measure(case, arguments, options):
+    warnings.simplefilter("ignore", vc.VcasyncWarning)
+    work, seconds = case(*arguments, **options), []
+    while len(seconds) < 3 or (sum(seconds) < 2 and len(seconds) < 15):
+        start = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - start)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return float(np.median(seconds)), peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def in_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def measure(case, *arguments, **options):
+    """Median seconds, and peak GB."""
+    return in_process(_measure, case, arguments, options)
+
+
+def row(label, measured, versus=None, what=""):
+    return {
+        "case": label,
+        "seconds": f"{measured[0]:.3g}",
+        "peak GB": f"{measured[1]:.2f}",
+        "ratio": "" if versus is None else f"{measured[0] / versus[0]:.1f} × {what}",
+    }
+
+
+def cohorts():
+    for n in (400, 100_000):
+        reference, size = measure(paper_case, n), f"n = {n:,}"
+        yield row(f"{size}: **one-step**", reference)
+        others = {
+            "baseline, without bands": measure(baseline_case, n),
+            "every default, with cross-validation": measure(paper_case, n, default=True),
+            "two-step-centering": measure(paper_case, n, method="two-step-centering"),
+            "two-step-vcm": measure(paper_case, n, method="two-step-vcm"),
+            "mixed: `y ~ tv(x) + async(z)`": measure(paper_case, n, formula="y ~ tv(x) + async(z)"),
+        }
+        for label, measured in others.items():
+            yield row(f"{size}: {label}", measured, reference, "one-step")
+    million = measure(paper_case, 1_000_000)
+    yield row("n = 1,000,000: **one-step**", million, reference, "n = 100,000")
+
+
+def shapes():
+    for label, formula in (("curves", CURVES), ("constants", "y ~ const(1) + x + async(z)")):
+        few, many = (measure(dense_case, visits, formula) for visits in (200, 2000))
+        yield row(f"200 subjects, 200 visits a clock, {label}", few)
+        yield row(f"200 subjects, 2,000 visits a clock, {label}", many, few, "200 visits")
+    yield row("n = 10,000, twenty varying terms and an intercept", measure(wide_case))
+    for width in (10_000**-0.45, 0.1):
+        yield row(
+            f"n = 10,000, logistic, 101 times, h = {width:.2g}", measure(logistic_case, width)
+        )
+
+
+def _interruption_delay():
+    work, delays = paper_case(1_000_000), []
+    for after in (0.5, 1.0, 1.5, 2.0, 2.5):
+        timer = threading.Timer(after, os.kill, (os.getpid(), signal.SIGINT))
+        start = time.perf_counter()
+        timer.start()
+        try:
+            while True:
+                work()
+        except KeyboardInterrupt:
+            delays.append(time.perf_counter() - start - after)
+    return max(delays)
+
+
+def startup():
+    # Compiled bytecode, as an installation has.
+    compileall.compile_dir(os.path.dirname(vc.__file__), quiet=1)
+
+    def seconds(modules):
+        start = time.perf_counter()
+        subprocess.run([sys.executable, "-c", f"import {modules}"], check=True)
+        return time.perf_counter() - start
+
+    cases = {
+        "`import pandas, xarray, formulaic`": "pandas, xarray, formulaic",
+        "`import vcasync`": "vcasync",
+        "the same, and the first use of the model class": "vcasync; vcasync.VaryingCoefficientModel",
+    }
+    medians = np.median([[seconds(code) for code in cases.values()] for _ in range(9)], axis=0)
+    for label, taken in zip(cases, medians, strict=True):
+        yield {"case": label, "seconds": f"{taken:.2f}", "ratio": f"{taken / medians[0]:.2f} ×"}
+    delay = f"{in_process(_interruption_delay):.2f}"
+    yield {"case": "Ctrl-C to stop, n = 1,000,000, worst of five", "seconds": delay, "ratio": ""}
+
+
+def machine():
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
+    return (
+        f"Measured on {platform.system()} {platform.machine()} with {os.cpu_count()} cores and "
+        f"{memory:.0f} GiB; Python {platform.python_version()}, NumPy {np.__version__}, pandas "
+        f"{pd.__version__}."
+    )
+
+
+def main():
+    parts = {part.__name__: part for part in (cohorts, shapes, startup)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    for name in parser.parse_args().parts or parts:
+        record("performance.md", name, markdown_table(list(parts[name]())))
+    record("performance.md", "machine", machine())
