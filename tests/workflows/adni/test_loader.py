@@ -193,42 +193,43 @@ def test_a_disputed_genotype_is_missing(load):
     assert "1 with no APOE4" in notes(data)
 
 
-@pytest.mark.parametrize(
-    ("row", "reason"),
-    [
-        ("ADNI2,,11,m24,2013-03-01,1,-1", "with no MMSE score"),
-        ("ADNI2,,11,m24,2013-03-01,1,-4", "with no MMSE score"),
-        ("ADNI2,,11,m24,2013-03-01,1,99", "with a score outside 0 to 30"),
-        ("ADNI2,,11,m24,-4,1,25", "with no date"),
-        ("ADNI2,,,m24,2013-03-01,1,25", "with no RID"),
-        ("ADNI2,,11,m12,2012-03-01,0,27", "repeating a visit"),
-    ],
-)
-def test_unusable_visits_are_left_out_and_counted(load, row, reason):
-    data = load({**SEPARATE, "mmse": f"{MMSE}{row}\n"})
+def test_unusable_visits_are_left_out_and_counted(load):
+    rows = """\
+ADNI2,,11,m24,2013-03-01,1,-1
+ADNI2,,11,m24,2013-03-02,1,-4
+ADNI2,,11,m24,2013-03-03,1,99
+ADNI2,,11,m24,-4,1,25
+ADNI2,,,m24,2013-03-04,1,25
+ADNI2,,11,m12,2012-03-01,0,27
+"""
+    data = load({**SEPARATE, "mmse": MMSE + rows})
     assert data.sync["MMSE"].tolist() == [28, 27, 30, 29]
-    assert f"mmse.csv (MMSE): 5 rows read, 1 left out: 1 {reason}." in notes(data)
+    assert (
+        "mmse.csv (MMSE): 10 rows read, 6 left out: 1 with no RID, 2 with no MMSE score, 1 with a "
+        "score outside 0 to 30, 1 with no date and 1 repeating a visit."
+    ) in notes(data)
 
 
-@pytest.mark.parametrize(
-    ("row", "reason"),
-    [
-        ("12,2013-01-01,2019-05-05,not processed,2,1,0.2,0.2,", "whose STATUS is not complete"),
-        ("12,2013-01-01,2019-05-05,complete,2,0,0.2,0.2,", "that failed QC"),
-        ("12,2013-01-01,2019-05-05,complete,2,Fail,0.2,0.2,", "that failed QC"),
-        ("12,2013-01-01,2019-05-05,complete,2,1,0.2,-4,", "with no FA_FULLWM"),
-        ("12,2013-01-01,2019-05-05,complete,2,1,0.2,0,", "with FA_FULLWM outside 0 to 1"),
-        ("12,,2019-05-05,complete,2,1,0.2,0.2,", "with no EXAMDATE"),
-        ("99,2013-01-01,2019-05-05,complete,2,1,0.2,0.2,", "of subjects with no MMSE score"),
-        ("12,2012-02-14,2019-05-05,complete,2,1,0.28,0.38,", "repeating a scan"),
-        ("12,2012-02-14,2015-05-05,complete,2,1,0.2,0.2,", "repeating a scan"),
-        ("12,2012-02-14,2020-05-05,complete,1,1,0.2,0.2,", "repeating a scan"),
-    ],
-)
-def test_unusable_scans_are_left_out_and_counted(load, row, reason):
-    data = load({**PAIR, "dti": f"{DTI}{row}\n"})
+def test_unusable_scans_and_older_runs_are_left_out_and_counted(load):
+    rows = """\
+12,2013-01-01,2019-05-05,not processed,2,1,0.2,0.2,
+12,2013-01-02,2019-05-05,complete,2,0,0.2,0.2,
+12,2013-01-03,2019-05-05,complete,2,Fail,0.2,0.2,
+12,2013-01-04,2019-05-05,complete,2,1,0.2,-4,
+12,2013-01-05,2019-05-05,complete,2,1,0.2,0,
+12,,2019-05-05,complete,2,1,0.2,0.2,
+99,2013-01-06,2019-05-05,complete,2,1,0.2,0.2,
+12,2012-02-14,2019-05-05,complete,2,1,0.28,0.38,
+12,2012-02-14,2015-05-05,complete,2,1,0.2,0.2,
+12,2012-02-14,2020-05-05,complete,1,1,0.2,0.2,
+"""
+    data = load({**PAIR, "dti": DTI + rows})
     assert scans(data)["FA"].tolist() == [0.41, 0.40, 0.38]
-    assert f"dti.csv (DTI): 4 rows read, 1 left out: 1 {reason}." in notes(data)
+    assert (
+        "dti.csv (DTI): 13 rows read, 10 left out: 1 whose STATUS is not complete, 2 that failed "
+        "QC, 1 with no FA_FULLWM, 1 with FA_FULLWM outside 0 to 1, 1 with no EXAMDATE, 3 repeating "
+        "a scan and 1 of subjects with no MMSE score."
+    ) in notes(data)
 
 
 def test_two_equal_runs_of_a_scan_are_averaged(load):
