@@ -165,3 +165,24 @@ def test_given_times_without_data_are_nan_with_one_warning(data):
 def test_given_times_that_extrapolate_are_warned_of():
     with pytest.warns(vc.VcasyncWarning, match="time 1.3, the visits lie to one side"):
         fit(scheduled([0.0, 1.0, 2.5], 0.05), bandwidth=0.5, grid=[1, 1.3])
+
+
+def test_a_schedule_closer_than_the_bandwidth_gives_an_unbroken_curve():
+    res = fit(scheduled(np.arange(21.0), 0, n=110), "y ~ tv(x)")
+    assert res.bandwidth.h > 1
+    assert not res.to_xarray().segment.any()
+
+
+def test_the_range_in_an_error_suits_the_users_grid():
+    data, options = scheduled([0.0, 1.0, 2.0], 0), {"grid": [0.5, 1.5]}
+    with pytest.raises(vc.EstimationError, match="from about") as error:
+        fit(data, bandwidth=0.1, **options)
+    low = float(str(error.value).split("from about ")[1].split()[0])
+    assert np.isfinite(fit(data, bandwidth=low, **options).curves.se).all()
+
+
+@pytest.mark.filterwarnings("ignore::vcasync.VcasyncWarning")
+def test_candidates_that_leave_no_pair_are_passed_over():
+    search = vc.CrossValidation(candidates=[0.5, 1.5])
+    res = fit(scheduled(np.arange(5.0), 0), method="half-kernel", bandwidth=search)
+    assert res.bandwidth.h2 == 1.5

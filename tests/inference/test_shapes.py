@@ -101,12 +101,23 @@ def test_the_fitted_line_is_weighted_least_squares():
     np.testing.assert_allclose(fitted_shape(curve, "linear")(curve.time), expected)
 
 
-def test_times_with_nan_or_no_error_are_left_out():
-    curve, keep = make_curve(truth=np.cos), np.arange(12) > 1
-    factor = np.r_[np.nan, 1e-17, np.ones(10)]
-    arrays = (curve.estimate * factor, curve.se * factor, curve.df, curve.draws * factor)
-    absent = Curve(curve.time[keep], *(array[..., keep] for array in arrays))
-    assert shape_test([Curve(curve.time, *arrays)], "linear") == shape_test([absent], "linear")
+def with_first_time_scaled(factor):
+    curve, factors = make_curve(truth=np.cos), np.r_[factor, np.ones(11)]
+    arrays = (curve.estimate * factors, curve.se * factors, curve.df, curve.draws * factors)
+    return Curve(curve.time, *arrays), Curve(curve.time[1:], *(a[..., 1:] for a in arrays))
+
+
+def test_times_with_nan_are_left_out():
+    curve, absent = with_first_time_scaled(np.nan)
+    assert shape_test([curve], "linear") == shape_test([absent], "linear")
+
+
+@pytest.mark.parametrize("factor", [0, 1e-17])
+@pytest.mark.parametrize("shape", DEGREES)
+def test_a_time_with_no_error_is_the_limit_of_a_small_one(shape, factor):
+    curve, absent = with_first_time_scaled(factor)
+    nearly = absent if shape == "zero" else with_first_time_scaled(1e-4)[0]
+    assert shape_test([curve], shape) == pytest.approx(shape_test([nearly], shape), rel=1e-3)
 
 
 def test_a_curve_that_is_constant_by_construction_is_not_rejected_by_rounding():

@@ -129,6 +129,31 @@ def test_time_under_another_name_is_not_fitted_beside_a_varying_intercept(make):
         make("y ~ months + x1", months=lambda f: 12 * f.time).fit(bandwidth=0.1)
 
 
+@pytest.mark.parametrize(
+    ("terms", "named"),
+    [
+        ("tv(months)", "'Intercept', 'months'"),
+        ("tv(x1 + entry + I(entry + time))", "'Intercept', 'entry', 'I.entry . time.'"),
+        ("tv(x1 + I(x1 * time))", "'x1', 'I.x1 . time.'"),
+    ],
+)
+def test_varying_columns_that_are_collinear_at_each_time_are_named(terms, named, make):
+    model = make(f"y ~ {terms}", months=lambda f: 12 * f.time, entry=lambda f: 70 + f.id % 9)
+    with pytest.raises(vc.EstimationError, match=f"columns {named} are collinear at any given"):
+        model.fit(bandwidth=0.2)
+
+
+def test_change_from_baseline_is_exactly_zero_there_and_so_not_constant():
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(200), 4)
+    sync = pd.DataFrame({"id": ids, "time": np.tile(np.arange(4.0), 200), "g": ids % 2})
+    sync["y"] = (sync.time > 0) * (0.7 * sync.g + rng.normal(size=800))
+    with pytest.warns(vc.VcasyncWarning, match="fitted exactly at time 0"):
+        res = vc.VaryingCoefficientModel("y ~ tv(g)", vc.LongitudinalData(sync)).fit(bandwidth=0.5)
+    assert not res.bands().sel(time=0).to_array().any()
+    assert res.test_constant("g").loc["g", "pvalue"] < 0.01
+    assert res.simplify() == "y ~ tv(g)"
+
+
 def test_a_covariate_that_one_subject_has_is_named(make):
     with pytest.raises(vc.EstimationError, match=r"'rare'.*all subjects but one"):
         make("y ~ const(1) + x1 + rare", rare=lambda f: 1.0 * (f.id == 3)).fit()
@@ -198,7 +223,7 @@ def test_a_window_without_events_is_nan(make):
 
 
 def test_separated_constants_are_an_error(make):
-    with pytest.raises(vc.EstimationError, match="predicts the response perfectly"):
+    with pytest.raises(vc.EstimationError, match="predict the response perfectly"):
         make("split ~ const(1) + x2", "binomial", split=lambda f: f.x2 > 0).fit()
 
 

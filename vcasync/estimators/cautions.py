@@ -10,6 +10,7 @@ from vcasync.estimators.step import Step
 from vcasync.support.arrays import BoolArray, FloatArray
 
 FEW_DEGREES_OF_FREEDOM = 4
+_LISTED = 8  # times or runs of times in one message
 
 
 def clock_advice(steps: Sequence[Step]) -> str:
@@ -30,8 +31,8 @@ def list_times(times: FloatArray, chosen: BoolArray) -> str:
     for run in np.split(index, np.flatnonzero(np.diff(index) > 1) + 1):
         shown = [f"{time:.{digits}g}" for time in times[run]]
         parts += shown if len(run) <= 3 else [f"{shown[0]} to {shown[-1]}"]
-    more = " and others" if len(parts) > 12 else ""
-    return f"time{'s' * (len(index) > 1)} {', '.join(parts[:12])}{more}"
+    more = " and others" if len(parts) > _LISTED else ""
+    return f"time{'s' * (len(index) > 1)} {', '.join(parts[:_LISTED])}{more}"
 
 
 def stage_cautions(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vcasync.errors import DataError, EstimationError, one_of
+from vcasync.errors import DataError, EstimationError
 from vcasync.support.arrays import FloatArray
 
 _NAMED = {"gaussian": "Gaussian", "binomial": "Binomial", "poisson": "Poisson"}
@@ -98,11 +98,13 @@ def family_from_json(entry: Mapping[str, Any]) -> Family:
 
 def resolve_family(family: object) -> Family:
     """The family that a name or a statsmodels family object stands for."""
-    if isinstance(family, str) and one_of("family", family, _NAMED) == "gaussian":
+    if isinstance(family, str) and family == "gaussian":
         return Family()
     from statsmodels.genmod import families
 
-    chosen = getattr(families, _NAMED[family])() if isinstance(family, str) else family
+    chosen = family
+    if isinstance(family, str) and family in _NAMED:
+        chosen = getattr(families, _NAMED[family])()
     if not isinstance(chosen, families.Family):
         raise EstimationError(
             f"Unknown family {family!r}. Choose from {', '.join(map(repr, _NAMED))}, or give a "

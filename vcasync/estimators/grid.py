@@ -1,7 +1,7 @@
 """The times at which curves are reported: by default, only where the data are."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 DEFAULT_TIMES = 101
 MIN_SUBJECTS = 15  # effective subjects in a window
 _SHARED_BY = 0.05  # the share of subjects, at least, who make a tied time a scheduled one
+_STRAY = 0.05  # the share of a window's visits, on each side, that is too few to fill a hole
 
 
 @dataclass(frozen=True)
@@ -115,27 +116,20 @@ def backed(plans: Sequence[Plan], times: FloatArray, factor: float = 1.0) -> Boo
 
 
 def surrounded(design: Design, smoother: Smoother, times: FloatArray) -> BoolArray:
-    """The times that have visits on both sides within half a bandwidth, on each clock.
+    """The times that lie in no hole wider than the bandwidth, on any clock.
 
-    A window that reaches two bunches of visits looks balanced from between them, but its
+    A window that just reaches two bunches of visits looks balanced from between them, but its
     estimate is an average of the two, with a bias that the standard error does not show.
     """
     keep = np.ones(len(times), bool)
-    for clock, widths in zip(design.clocks, smoother.widths, strict=True):
-        narrow = replace(smoother, widths=widths[None] / 2)
-        for batch in windows([_sample(clock.timeline, narrow)], 1, None, narrow, times):
-            effective, imbalance = support(batch)
-            keep[batch.times] &= (effective > 0) & (imbalance <= 1 + 1e-9)
+    for clock, width in zip(design.clocks, smoother.widths_at(times), strict=True):
+        ordered = clock.timeline.by_time[1]
+        first, last = np.searchsorted(ordered, [times - width, times + width])
+        middle = (np.searchsorted(ordered, times) + np.searchsorted(ordered, times, "right")) // 2
+        strays = 1 + (_STRAY * (last - first)).astype(np.intp)
+        before, after = np.take(ordered, [middle - strays, middle + strays - 1], mode="clip")
+        keep &= after - before <= width
     return keep
-
-
-def _sample(timeline: Timeline, smoother: Smoother) -> Timeline:
-    """The visit times as one subject's, thinned evenly so that a large cohort costs little."""
-    ordered = timeline.by_time[1]
-    stride = 1 + int(
-        len(ordered) * smoother.widths.min() / (np.ptp(ordered[[0, -1]]) or np.inf) / 500
-    )
-    return Timeline(np.zeros(len(ordered[::stride]), np.intp), ordered[::stride])
 
 
 def round_up(width: float) -> float:
@@ -145,12 +139,11 @@ def round_up(width: float) -> float:
 
 
 def _closing_width(plans: Sequence[Plan], holes: FloatArray, length: float) -> float | None:
-    """About the smallest bandwidth at which every time in `holes` would be kept."""
+    """About the smallest bandwidth past each pilot at which all of `holes` would be kept."""
     widest = 0.0
     for plan in plans:
         width = pilot = float(plan.pilot.widths.max())
-        widest = max(widest, round_up(width))
-        missing = holes[~backed([plan], holes)]
+        missing = holes
         while len(missing):
             if width > length:
                 return None
@@ -160,7 +153,7 @@ def _closing_width(plans: Sequence[Plan], holes: FloatArray, length: float) -> f
 
 
 def gap_notes(plans: Sequence[Plan], grid: Grid) -> list[str]:
-    """A note on the times that were not kept, if there are any."""
+    """A note on the times that were not kept. Each plan's pilot is the bandwidth used."""
     start, keep, index = grid.start, grid.keep, np.flatnonzero(grid.keep)
     if keep.all():
         return []

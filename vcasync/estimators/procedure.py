@@ -8,7 +8,7 @@ import numpy as np
 
 from vcasync.errors import EstimationError
 from vcasync.estimators import grid as grids
-from vcasync.estimators.bandwidth import CrossValidation
+from vcasync.estimators.bandwidth import Bandwidth, CrossValidation
 from vcasync.estimators.cautions import (
     FEW_DEGREES_OF_FREEDOM,
     clock_advice,
@@ -16,9 +16,10 @@ from vcasync.estimators.cautions import (
     stage_cautions,
 )
 from vcasync.estimators.grid import MIN_SUBJECTS, Grid
+from vcasync.estimators.identification import NotIdentifiedError, refuse_empty
 from vcasync.estimators.protocol import Estimates, Fit, Options
 from vcasync.estimators.search import choose
-from vcasync.estimators.stage import NotIdentifiedError, Outcome, fit_stage, refuse_empty
+from vcasync.estimators.stage import Outcome, fit_stage
 from vcasync.estimators.step import (
     Plan,
     Step,
@@ -34,41 +35,49 @@ from vcasync.support.arrays import BoolArray, FloatArray
 _WIDER = 1.3
 
 
-def _works(plan: Plan, whole: Design) -> bool:
-    """Whether the plan's pilot bandwidth leaves any default grid time, or enough pairs."""
+def _works(plan: Plan, whole: Design, times: FloatArray | None) -> bool:
+    """Whether the pilot bandwidth supports any of `times` or of the default grid, or has pairs."""
     if not plan.step.range.is_rule:
-        return bool(grids.backed([plan], grids.starting_times(whole, grids.DEFAULT_TIMES)).any())
+        times = grids.starting_times(whole, grids.DEFAULT_TIMES) if times is None else times
+        return bool(grids.backed([plan], times).any())
     design, smoother = plan.step.arrange(plan.step.design, plan.pilot)
     rows = paired_rows(tuple(clock.timeline for clock in design.clocks), smoother)
     n_paired = np.count_nonzero(np.diff(design.clocks[0].subject[rows], prepend=-1))
     return bool(n_paired >= min(MIN_SUBJECTS, subjects_on_every_clock(plan.step.design)))
 
 
-def _widen(plan: Plan, whole: Design) -> Plan | None:
+def _widen(plan: Plan, whole: Design, times: FloatArray | None = None) -> Plan | None:
     """The plan widened until it works, or None if no bandwidth does."""
     length = np.ptp(np.concatenate([clock.timeline.by_time[1][[0, -1]] for clock in whole.clocks]))
-    while not _works(plan, whole):
+    while not _works(plan, whole, times):
         if not plan.free.any() or plan.pilot.widths[plan.free].min() > length:
             return None
         plan = plan.widened(_WIDER)
     return plan
 
 
+def _too_little(options: Options) -> str:
+    if isinstance(options.bandwidth, Bandwidth):
+        return "The bandwidth is too small for the data"
+    return "The bandwidths that were tried are too small for the data"
+
+
 def _refusal(steps: Sequence[Step], options: Options, whole: Design, what: str) -> EstimationError:
     """An error about the bandwidth, with a range that would work."""
     advice = clock_advice(steps)
-    plans = [_widen(default_plan(step, options, whole), whole) for step in steps]
+    given = options.grid if isinstance(options.grid, np.ndarray) else None
+    plans = [_widen(default_plan(step, options, whole), whole, given) for step in steps]
     widths = [plan.pilot.widths.max() for plan in plans if plan is not None]
     if len(widths) < len(plans):
         return EstimationError(
-            f"{what} No bandwidth puts {MIN_SUBJECTS} subjects' worth of data around any time "
+            f"{what} No bandwidth puts {MIN_SUBJECTS} subjects' worth of data around any grid time "
             f"({subjects_on_every_clock(whole):,} subjects are on every clock). Fit constants "
-            f"only, or give both `grid` and `bandwidth`.{advice}"
+            f"only, or give a `bandwidth` and a `grid` of times within the data.{advice}"
         )
     low = grids.round_up(max(widths))
     return EstimationError(
         f"{what} For these data, bandwidths from about {low:g} to {2 * low:g} work, in the unit "
-        f'of time; or leave it at "cv".{advice}'
+        f"of time.{advice}"
     )
 
 
@@ -117,10 +126,7 @@ class Procedure:
                     f"Expect more bias than the intervals allow for.{clock_advice(steps)}"
                 )
         if starved and not (grid := _lay_grid(whole, plans, options)).keep.any():
-            what = (
-                f"The bandwidth is too small for the data: no grid time has {MIN_SUBJECTS} "
-                "subjects around it."
-            )
+            what = f"{_too_little(options)}: no grid time has {MIN_SUBJECTS} subjects around it."
             raise _refusal(steps, options, whole, what)
         request, searched = options.bandwidth, any(not step.range.is_rule for step in steps)
         if isinstance(request, CrossValidation) and request != CrossValidation() and not searched:
@@ -144,7 +150,7 @@ class Procedure:
             steps = [plan.step for plan in self.plans if any(plan.step.slots)]
             if not steps:
                 raise EstimationError(f"The model cannot be fitted: {error}.") from None
-            what = f"The bandwidth is too small for the data: {error}."
+            what = f"{_too_little(self.options)}: {error}."
             if self.grid.is_given and len(self.times):
                 visits = self.whole.clocks[0].time
                 what += (
@@ -206,7 +212,11 @@ class Procedure:
             more = curve_cautions(outcomes, self.times, keep, advice, given=grid.is_given)
             if not keep.all():
                 grid, estimates = grid.narrowed(keep), estimates.at(np.flatnonzero(keep))
-            local = [plan for plan in self.plans if not plan.step.range.is_rule]
+            local = [
+                replace(plan, candidates=(outcome.choice.smoother,))
+                for plan, outcome in zip(self.plans, outcomes, strict=True)
+                if not plan.step.range.is_rule
+            ]
             notes, warnings = [*grids.gap_notes(local, grid), *notes, *more[0]], warnings + more[1]
         choices = tuple(outcome.choice for outcome in outcomes)
         return Fit(grid.times, grid.segment, estimates, choices, tuple(notes), tuple(warnings))

@@ -79,10 +79,12 @@ def choose(plan: Plan, options: Options, times: FloatArray) -> Choice:
     source = plan.step.centred(plan.pilot)
     source = replace(source, varying=np.ones_like(source.varying))
     folds = min(settings.folds, source.n_subjects)
-    losses = np.empty((len(plan.candidates), len(times)))
+    losses = np.full((len(plan.candidates), len(times)), np.nan)
     basis: Basis | None = None
     for loss, candidate in track(list(zip(losses, plan.candidates, strict=True)), "Bandwidth"):
         design, smoother = plan.step.arrange(source, candidate)
+        if len(design.response) <= len(design.names):  # this width leaves no pairs
+            continue
         if basis is None or design is not source:
             basis = condition(design, linear=options.family.is_linear)
         loss[:] = _losses(LocalProblem(basis, smoother, options.family, np.zeros(0)), times, folds)

@@ -6,45 +6,28 @@ import numpy as np
 
 from vcasync.errors import EstimationError
 from vcasync.estimators.families import Family
+from vcasync.estimators.identification import (
+    THIN_WINDOW,
+    NotIdentifiedError,
+    refuse_absorbed,
+    refuse_empty,
+    refuse_time_in_disguise,
+    refuse_unidentified,
+)
 from vcasync.estimators.protocol import Choice, Estimates
 from vcasync.smoothing.basis import Basis, condition
 from vcasync.smoothing.design import Design
 from vcasync.smoothing.influence import Influence
 from vcasync.smoothing.kernels import Smoother
-from vcasync.smoothing.local import LocalCurves, LocalFit, LocalProblem
-from vcasync.smoothing.moments import Moments, unpack
+from vcasync.smoothing.local import LocalCurves, LocalProblem
+from vcasync.smoothing.moments import Moments
 from vcasync.smoothing.nodes import EXACT_TIMES, NODES_PER_BANDWIDTH, Interpolation, thin_out
 from vcasync.smoothing.pairs import PairProblem, Profile, paired_rows
 from vcasync.smoothing.reweighting import reweight
-from vcasync.smoothing.solve import Solution, influence, null_direction, solve
+from vcasync.smoothing.solve import Solution, influence, solve
 from vcasync.support.arrays import FloatArray, IntArray
 
-_THIN_NODE = 10  # subjects per regressor below which a local fit is too rough to interpolate
 _MAX_ROUNDS = 100
-
-
-class NotIdentifiedError(EstimationError):
-    """Too little data within the bandwidth. Whoever chose it adds a range that would work."""
-
-
-def refuse_empty(basis: Basis, fit: LocalFit) -> None:
-    """Raise if a local fit is identified at no time at all."""
-    if np.isfinite(fit.levels[0, 0]).any():
-        return
-    if fit.failed.any():
-        raise EstimationError(
-            "The fit separated or did not converge in every window. Use a wider bandwidth, "
-            "degree=0 or fewer varying terms, and check that the response varies."
-        )
-    if fit.n_subjects.max(initial=0) <= _THIN_NODE * basis.n_varying:
-        raise NotIdentifiedError("no window holds enough subjects to identify the curves")
-    if (direction := null_direction(fit.gram)) is not None:
-        basis.refuse_collinear(np.pad(direction, (0, basis.n_constant)), "in every window")
-    raise EstimationError(
-        f"The varying columns ({', '.join(map(repr, basis.names[: basis.n_varying]))}) are "
-        "identified in no window, though the windows are well filled. One of them is the same "
-        "for all subjects at a given time, or rests on a single subject. Remove it."
-    )
 
 
 def fit_at_rows(problem: LocalProblem, rows: IntArray) -> Profile:
@@ -59,7 +42,7 @@ def fit_at_rows(problem: LocalProblem, rows: IntArray) -> Profile:
     levels = fit.levels
 
     # Where subjects are few the fit jumps as each one enters, so those times are fitted exactly.
-    quality = fit.n_subjects / (_THIN_NODE * problem.k)
+    quality = fit.n_subjects / (THIN_WINDOW * problem.k)
     quality[fit.without_slopes | np.isnan(levels[0, 0])] = 0
     between = Interpolation.between(nodes, distinct)
     worst = np.minimum(quality[between.left], quality[between.right])
@@ -168,9 +151,10 @@ def _solve_constants(pairs: PairProblem, family: Family) -> tuple[Moments, Solut
         moments, failed = reweight(pairs.tuples(), family, q)
         if failed.any():
             raise EstimationError(
-                "The constant coefficients did not converge: some combination of "
-                f"{', '.join(map(repr, basis.names[p:]))} predicts the response perfectly, or "
-                "the response does not vary. Remove a term, or merge rare levels."
+                "The constant coefficients did not converge. Some combination of "
+                f"{', '.join(map(repr, basis.names[p:]))} may predict the response perfectly: "
+                "then remove a term, or merge rare levels. Or the link may let the mean leave "
+                "its range, as the identity and inverse links can: then use the log or logit."
             )
     solution = solve(moments, q, q)
     if len(moments.subject) <= q + 1 and not solution.identified[0]:
@@ -180,43 +164,18 @@ def _solve_constants(pairs: PairProblem, family: Family) -> tuple[Moments, Solut
         own = basis.weights[pairs.rows].mean() if basis.weights is not None else 1.0
         eigenvalues, vectors = np.linalg.eigh(solution.gram[0])
         if eigenvalues[0] < 1e-14 * own * len(pairs.rows):
-            _refuse_absorbed(basis, vectors[:, 0])
+            refuse_absorbed(basis, vectors[:, 0])
     if not solution.identified[0]:
-        _refuse_unidentified(pairs, moments, solution)
+        refuse_unidentified(pairs, moments, solution)
     return moments, solution
-
-
-def _refuse_absorbed(basis: Basis, direction: FloatArray) -> None:
-    p = basis.n_varying
-    share = np.abs(basis.transform[p:, p:] @ direction) / np.abs(np.diag(basis.transform)[p:])
-    names = [repr(basis.names[p + j]) for j in np.flatnonzero(share >= 1e-4 * share.max())]
-    raise EstimationError(
-        f"{' with '.join(names)} is collinear with the varying terms "
-        f"({', '.join(map(repr, basis.names[:p]))}), as a function of time is with a varying "
-        "intercept. Remove it, or make the intercept constant with const(1)."
-    )
-
-
-def _refuse_unidentified(pairs: PairProblem, moments: Moments, solution: Solution) -> None:
-    basis, p, q = pairs.basis, pairs.basis.n_varying, pairs.basis.n_constant
-    if len(basis.timelines) > 1 and len(moments.subject) < min(
-        _THIN_NODE * q, basis.n_subjects / 4
-    ):
-        raise NotIdentifiedError("too few subjects have pairs of visits to identify the constants")
-    gram, where = solution.gram[0], "in the rows that the fit uses"
-    direction = null_direction(gram)
-    if direction is None:
-        rest = gram - unpack(moments.packed, moments.size)[:, :q, :q]
-        scale = 1 / np.sqrt(np.diag(gram))
-        eigenvalues, vectors = np.linalg.eigh(rest * np.outer(scale, scale))
-        direction = scale * vectors[eigenvalues[:, 0].argmin(), :, 0]
-        where = "in all subjects but one, which leaves no way to tell its error"
-    basis.refuse_collinear(np.pad(direction, (p, 0)), where)
 
 
 def fit_stage(design: Design, smoother: Smoother, family: Family, *, jackknife: bool) -> Stage:
     """Estimate the constants, with the curves profiled out at each response time."""
+    if not len(design.response):
+        raise NotIdentifiedError("no subject has a pair of visits that close together")
     basis = condition(design, linear=family.is_linear)
+    refuse_time_in_disguise(basis)
     p, q = basis.n_varying, basis.n_constant
     local = LocalProblem(basis, smoother, family, np.zeros(q))
     by_subject = np.zeros((2, q, design.n_subjects))

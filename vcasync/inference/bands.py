@@ -62,5 +62,6 @@ def half_width(curve: Curve, alpha: float, kind: str) -> FloatArray:
     else:
         used = curve.informative()
         critical = _critical_value(suprema(used.draws, used.se), alpha)
-        width = curve.se * t_quantile(float(ndtr(-critical)), curve.df)
+        # Monte Carlo error must not make a band narrower than the pointwise interval.
+        width = curve.se * t_quantile(min(float(ndtr(-critical)), alpha / 2), curve.df)
     return np.where(curve.identified, width, np.nan)

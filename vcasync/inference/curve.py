@@ -22,6 +22,20 @@ class Curve:
         """The times that have an estimate and an error."""
         return np.isfinite(self.estimate) & np.isfinite(self.se)
 
+    def pinned(self) -> "Curve":
+        """The curve where it is identified, with a tiny error in place of none.
+
+        A constant or a line fitted by weighted least squares then goes through the times that
+        are known exactly.
+        """
+        used = self.informative()
+        if used is self or not len(used.se):
+            return used
+        known = self.identified
+        se = np.maximum(self.se[known], 1e-6 * used.se.min())
+        df = np.where(np.isnan(self.df[known]), np.inf, self.df[known])
+        return Curve(self.time[known], self.estimate[known], se, df, self.draws[:, known])
+
     def informative(self) -> "Curve":
         """The curve at the times that can be studentized.
 

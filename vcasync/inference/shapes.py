@@ -41,7 +41,7 @@ def _weighted_fit(curve: Curve, shape: str) -> tuple[float, FloatArray, FloatArr
 
 def fitted_shape(curve: Curve, shape: str) -> Line:
     """The 1/se²-weighted constant or line through a testable curve."""
-    used = curve.informative()
+    used = curve.pinned()
     centre, _, to_parameters = _weighted_fit(used, shape)
     return Line(centre, *(to_parameters @ used.estimate).tolist())
 
@@ -61,7 +61,7 @@ def _departure(curve: Curve, shape: str) -> tuple[float, FloatArray]:
         np.subtract(curve.draws, draws, out=draws)
         before, after = _root_sum_square(curve.draws), _root_sum_square(draws)
         # Where the shape absorbs all of the error, only rounding is left: it must not count.
-        free = after > 1e-7 * before
+        free = (after > 1e-7 * before) & (before > 0)
         se = np.where(free, se * after / np.where(free, before, 1.0), np.inf)
     return float(t_to_z(left / se, df).max()), suprema(draws, se)
 
@@ -70,7 +70,7 @@ def shape_test(curves: Sequence[Curve], shape: str) -> tuple[float, float]:
     """The statistic and the p-value for the hypothesis that each testable curve has the shape."""
     statistic, null = 0.0, np.zeros(len(curves[0].draws))
     for curve in curves:
-        observed, drawn = _departure(curve.informative(), shape)
+        observed, drawn = _departure(curve.pinned(), shape)
         statistic, null = max(statistic, observed), np.maximum(null, drawn)
     return statistic, (1 + int(np.count_nonzero(null >= statistic))) / (1 + len(null))
 

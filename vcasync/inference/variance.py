@@ -13,6 +13,7 @@ from vcasync.support.progress import track
 _BATCH = 2**21
 _DENSE = 0.04  # above this share of non-zeros, dense products are faster than sparse ones
 _FEW_SUBJECTS = 2_000
+ROUNDING = 1e-10  # of a curve's largest standard error
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,10 @@ def uncertainty(estimates: Estimates, multiplier: str, n_draws: int, seed: int) 
     covariance, constant_covariance = products(estimates.influence)
     leverage, constant_leverage = _leverage_products(estimates.leverage)
     curve_draws, constant_draws = bootstrap(estimates.influence, multiplier, n_draws, seed)
+    # An exact fit, as change from baseline has at baseline, leaves only rounding for an error.
+    variance = np.einsum("tjj->jt", covariance)[: len(estimates.curves)]
+    curve, time = np.nonzero(variance <= ROUNDING**2 * variance.max(axis=1, initial=0)[:, None])
+    curve_draws[:, curve, time] = covariance[time, curve, :] = covariance[time, :, curve] = 0
     curve, time = np.nonzero(np.isnan(estimates.curves))
     curve_draws[:, curve, time] = np.nan
     for matrix in (covariance, leverage):

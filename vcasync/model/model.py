@@ -49,6 +49,13 @@ def _weak_spots(design: Design, fit: Fit, spread: Uncertainty) -> Iterator[str]:
             f"Only {n} subjects have the data that the model needs. With fewer than "
             f"{FEW_SUBJECTS}, intervals and bands cover less often than they claim."
         )
+    p = len(fit.estimates.curve_names)
+    if (exact := (np.einsum("tjj->jt", spread.covariance)[:p] == 0).any(axis=0)).any():
+        yield (
+            f"The response is fitted exactly at {list_times(fit.times, exact)}, as change from "
+            "baseline is at baseline. The standard error there is zero, and tests take the "
+            "estimate there as known. To test the other times alone, leave it out of `grid`."
+        )
     thin = np.einsum("tjj->jt", spread.leverage_products) > 1 / FEW_DEGREES_OF_FREEDOM
     thin_constant = np.diag(spread.constant_leverage_products) > 1 / FEW_DEGREES_OF_FREEDOM
     weak = [
@@ -86,11 +93,6 @@ class VaryingCoefficientModel:
         What to do with a row that lacks a value the formula uses. Dropped rows are counted.
     context : mapping, optional
         The functions and values that the formula may use. By default, the caller's own.
-
-    Attributes
-    ----------
-    formula, data, family
-        As they were given.
 
     Examples
     --------

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from vcasync.estimators.protocol import Fit, Search
-from vcasync.inference.variance import Uncertainty
+from vcasync.inference.variance import ROUNDING, Uncertainty
 from vcasync.support.arrays import FloatArray
 
 METADATA = "vcasync"  # the attribute that holds the metadata, as JSON
@@ -53,9 +53,14 @@ def build_dataset(fit: Fit, spread: Uncertainty, entries: Mapping[str, Any]) -> 
         constant_df = 1 / np.abs(np.diag(constant_leverage))
     curve, square = ("term", "time"), ("time", "coefficient", "coefficient_2")
     names = estimates.curve_names + estimates.constant_names
+    se = np.sqrt(np.einsum("tjj->jt", spread.covariance)[:p].clip(0))
+    noise = ROUNDING * np.nan_to_num(se).max(axis=1, initial=0)[:, None]
     variables: dict[str, Any] = {
-        "estimate": (curve, estimates.curves),
-        "se": (curve, np.sqrt(np.einsum("tjj->jt", spread.covariance)[:p].clip(0))),
+        "estimate": (
+            curve,
+            np.where((se == 0) & (np.abs(estimates.curves) < noise), 0, estimates.curves),
+        ),
+        "se": (curve, se),
         "df": (curve, df),
         "n_subjects": (curve, estimates.n_subjects),
         "draws": (("draw", *curve), spread.curve_draws),
