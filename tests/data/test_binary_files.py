@@ -135,5 +135,5 @@ def test_a_damaged_file_or_a_missing_reader_is_explained(
     with pytest.raises(DataError, match=f"{kind} file .* may be damaged"):
         read_table(path)
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(DataError, match=r"pip install 'vcasync\[files\]'"):
+    with pytest.raises(DataError, match=f"extra 'files'.*pip install {module.split('.')[0]}$"):
         read_table(path)

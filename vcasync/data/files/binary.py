@@ -54,9 +54,10 @@ def _reader(format: str) -> Iterator[Any]:
     try:
         reader = importlib.import_module(module)
     except ImportError:
+        package = module.partition(".")[0]
         raise DataError(
-            f"Reading {title} file needs {module.partition('.')[0]}. "
-            "Install it with: pip install 'vcasync[files]'"
+            f"Reading {title} file needs {package}, from vcasync's extra 'files'. "
+            f"Install it with: pip install {package}"
         ) from None
     try:
         with warnings.catch_warnings():
