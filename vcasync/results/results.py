@@ -115,7 +115,7 @@ class VaryingCoefficientResults(CurveSet):
 
     @property
     def pvalues(self) -> pd.Series[float]:
-        """Two-sided p-values of the constants: Student's t, or the normal under the sandwich."""
+        """The constants' two-sided p-values, from Student's t, or the normal under the sandwich."""
         df = self._dataset["param_df"].values
         return self._by_constant(t_pvalue(np.asarray(self.tvalues, np.float64), df))
 
@@ -140,7 +140,12 @@ class VaryingCoefficientResults(CurveSet):
         return pd.DataFrame(limits, index=self._names.constants)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of the constant coefficients."""
+        """The covariance matrix of the constant coefficients.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
         names = self._names.constants
         return pd.DataFrame(self._dataset["cov_params"].values.copy(), names, names)
 
@@ -173,6 +178,10 @@ class VaryingCoefficientResults(CurveSet):
         ----------
         alpha : float
             The level of each test.
+
+        Returns
+        -------
+        str
         """
         return simplify(self, check_alpha(alpha))
 
@@ -219,7 +228,17 @@ class VaryingCoefficientResults(CurveSet):
         return rows.residuals(self)
 
     def plot_residuals(self, *, axes: AxesLike = None) -> Figure:
-        """Draw the residuals against time, with their local mean, on new axes or on `axes`."""
+        """Draw the residuals against time, with their local mean.
+
+        Parameters
+        ----------
+        axes : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return figures.plot_residuals(self, axes)
 
     def plot_bandwidth(self, *, axes: AxesLike = None) -> Figure:
@@ -230,6 +249,10 @@ class VaryingCoefficientResults(CurveSet):
         axes : Axes or array of Axes, optional
             One for each bandwidth that was cross-validated, and after pointwise
             cross-validation one more, for the widths over time.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
         return figures.plot_bandwidth(self, axes)
 
@@ -264,6 +287,10 @@ class VaryingCoefficientResults(CurveSet):
         ----------
         axes : Axes or array of Axes, optional
             One for each row of `calibration`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
         return calibration.plot(self, axes)
 
@@ -274,11 +301,20 @@ class VaryingCoefficientResults(CurveSet):
         ----------
         alpha, exponentiate
             As in `conf_int`.
+
+        Returns
+        -------
+        Summary
         """
         return summarize(self, alpha=check_alpha(alpha), exponentiate=exponentiate)
 
     def to_xarray(self) -> xr.Dataset:
-        """Everything that the fit keeps, as the Dataset that `save` writes."""
+        """Everything that the fit keeps, as the Dataset that `save` writes.
+
+        Returns
+        -------
+        xarray.Dataset
+        """
         return self._dataset.copy(deep=True)
 
     def to_frame(
@@ -301,11 +337,31 @@ class VaryingCoefficientResults(CurveSet):
         return tidy_frame(self, alpha, kind, exponentiate)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write a self-contained HTML report to `path`, and return where it is."""
+        """Write a self-contained HTML report.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Such as ``"fit.html"``. An existing file is replaced.
+
+        Returns
+        -------
+        pathlib.Path
+        """
         return write_report(self, path)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write a netCDF file that `load` reads, and return where it is. It holds no rows."""
+        """Write a netCDF file that `load` reads. It holds no subject's rows.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Such as ``"fit.nc"``. An existing file is replaced.
+
+        Returns
+        -------
+        pathlib.Path
+        """
         return storage.save(self._dataset, path)
 
     def _by_constant(self, values: FloatArray) -> pd.Series[float]:
