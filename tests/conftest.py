@@ -13,6 +13,13 @@ settings.load_profile("seeded")
 REFERENCE = Path(__file__).parent / "reference"
 
 
+def pytest_configure(config):
+    # Workers inherit these. Each would otherwise start a BLAS thread for every core.
+    if config.getoption("numprocesses", None):
+        for library in ("OMP", "OPENBLAS", "MKL"):
+            os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
+
 @pytest.fixture
 def reference_frames():
     """The synthetic cohort of 150 subjects that the R packages were run on."""

@@ -69,7 +69,7 @@ def test_a_browser_draws_it_whole_without_errors_network_or_sideways_scroll(repo
         browser = driver.chromium.launch(executable_path=chromium, args=BROWSER_FLAGS)
         page = browser.new_page(offline=True)
         page.on("console", lambda message: problems.append(message.text))
-        page.on("pageerror", problems.append)
+        page.on("pageerror", lambda error: problems.append(error.message))
         page.on("request", lambda request: requests.append(request.url))
         for width in (400, 1280):
             page.set_viewport_size({"width": width, "height": 800})
