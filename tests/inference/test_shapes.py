@@ -113,11 +113,13 @@ def test_times_with_nan_are_left_out():
 
 
 @pytest.mark.parametrize("factor", [0, 1e-17])
-@pytest.mark.parametrize("shape", DEGREES)
-def test_a_time_with_no_error_is_the_limit_of_a_small_one(shape, factor):
-    curve, absent = with_first_time_scaled(factor)
-    nearly = absent if shape == "zero" else with_first_time_scaled(1e-4)[0]
-    assert shape_test([curve], shape) == pytest.approx(shape_test([nearly], shape), rel=1e-3)
+def test_a_tested_shape_goes_through_a_time_with_no_error(factor):
+    curve, others = with_first_time_scaled(factor)
+    # The curve is known to be zero at the first time, so zero is the only constant left.
+    assert shape_test([curve], "constant") == pytest.approx(shape_test([others], "zero"))
+    lag = others.time - curve.time[0]
+    slope = np.sum(lag * others.estimate / others.se**2) / np.sum(lag**2 / others.se**2)
+    np.testing.assert_allclose(fitted_shape(curve, "linear")(others.time), slope * lag, atol=1e-8)
 
 
 def test_a_curve_that_is_constant_by_construction_is_not_rejected_by_rounding():

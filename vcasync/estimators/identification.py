@@ -10,9 +10,8 @@ from vcasync.smoothing.pairs import PairProblem
 from vcasync.smoothing.solve import Solution, null_direction
 from vcasync.support.arrays import FloatArray
 
-THIN_WINDOW = (
-    10  # subjects per regressor, below which chance alone can make a fit rough or singular
-)
+# Subjects per regressor, below which chance alone can make a fit rough or singular.
+THIN_WINDOW = 10
 _SAMPLE = 2_000
 
 
