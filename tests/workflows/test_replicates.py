@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import vcasync as vc
 from vcasync.workflows.checkpoint import Checkpoint
@@ -30,12 +30,12 @@ def test_tasks_run_on_one_blas_thread_and_the_callers_limit_returns():
     def blas_threads(_):
         return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
-    list(run_tasks(abs, [1], None))
-    before = blas_threads(None)
-    with joblib.parallel_config("threading"):
+    list(run_tasks(abs, [1], None))  # loads every BLAS
+    with threadpool_limits(2), joblib.parallel_config("threading"):
+        before = blas_threads(None)
         inside = list(run_tasks(blas_threads, range(4), 2))
-    assert all(set(counts) <= {1} for counts in inside)
-    assert blas_threads(None) == before
+        assert blas_threads(None) == before
+    assert inside == [[1] * len(before)] * 4
 
 
 def test_each_thread_collects_its_own_warnings():

@@ -86,7 +86,8 @@ def collecting_warnings() -> Iterator[list[str]]:
 
 
 def _run(function: Callable[[_Task], _Result], task: _Task) -> _Result:
-    with _one_thread:
+    # Some libraries limit the whole process, and others only the thread that asks.
+    with _one_thread, _thread_pools().limit(limits=1):
         return function(task)
 
 
@@ -104,12 +105,14 @@ def run_tasks(
         return
     streams = joblib.parallel.get_active_backend()[0].supports_return_generator
     pool = joblib.Parallel(n_jobs, return_as="generator" if streams else "list")
-    results = pool(joblib.delayed(_run)(function, task) for task in tasks)
-    try:
-        for result in results:  # noqa: UP028  (`yield from` would close them outside the filter)
-            yield result
-    finally:
-        if streams:
-            # After an interruption joblib warns that tasks were cancelled, which is the intent.
-            with collecting_warnings():
-                results.close()
+    # Only the thread that limited OpenBLAS can lift the limit, so this one must hold it throughout.
+    with _one_thread:
+        results = pool(joblib.delayed(_run)(function, task) for task in tasks)
+        try:
+            for result in results:  # noqa: UP028  (`yield from` would close them too early)
+                yield result
+        finally:
+            if streams:
+                # After an interruption joblib warns that tasks were cancelled, which is the intent.
+                with collecting_warnings():
+                    results.close()
