@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from vcasync import DataError, LongitudinalData, VcasyncWarning
-from vcasync.data.frames import plain_frame
+from vcasync.data.frames import plain_column
 
 
 def sorted_sync(data):
@@ -101,18 +101,10 @@ def test_index_row_order_and_dtypes_change_nothing(visits, change):
 )
 def test_columns_get_plain_dtypes(column, dtype, first):
     frame = pd.DataFrame({"id": [1, 2], "time": [0, 1], "v": column})
-    for plain in (sorted_sync(LongitudinalData(frame)), plain_frame(frame, "new")):
+    for plain in (sorted_sync(LongitudinalData(frame)), {"v": plain_column(frame["v"])}):
         assert plain["v"].dtype == dtype
         assert plain["v"].iloc[0] == first
         assert plain["v"].isna().tolist() == pd.isna(column).tolist()
-
-
-def test_plain_frame_is_a_copy_that_keeps_the_index(visits):
-    given = visits.set_index("id")
-    plain = plain_frame(given, "new")
-    plain.iloc[0, 0] = 99.0
-    assert plain.index.tolist() == plain["id"].tolist() == visits["id"].tolist()
-    assert given.iloc[0, 0] == 0
 
 
 def test_odd_column_names_are_kept(visits):
@@ -195,6 +187,23 @@ def test_clocks_with_unlike_ranges_suggest_mixed_units(visits, scans, factor, sh
     scans["time"] = (scans["time"] - 0.25) * factor + shift
     with pytest.warns(VcasyncWarning, match=f"{message}.*mixed units"):
         LongitudinalData(visits, scans)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_months_beside_years_are_told_from_a_measurement_that_stopped_early(seed):
+    rng = np.random.default_rng(seed)
+    stay = rng.uniform(0, 12, 100) * (rng.random(100) < 0.7)  # the others leave at once
+
+    def clock(end):
+        times = end[:, None] * rng.random((100, 5))
+        return pd.DataFrame(
+            {"id": np.repeat(range(100), 5), "time": times.ravel()}
+        ).drop_duplicates()
+
+    for stays in [(stay, 12 * stay), (12 * stay, stay)]:
+        with pytest.warns(VcasyncWarning, match="1[123]-fold in length.*mixed units"):
+            LongitudinalData(*map(clock, stays))
+    assert not LongitudinalData(clock(stay), clock(np.minimum(stay, 1)))._tables.warnings
 
 
 def test_describe_counts_subjects_seen_in_one_table_or_once(visits, scans, subjects):

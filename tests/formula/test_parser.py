@@ -101,8 +101,9 @@ def test_operators_mean_what_they_mean_in_formulaic(right, tail):
     ],
 )
 def test_a_mistake_gets_an_error_that_shows_the_fix(formula, message):
-    with pytest.raises(FormulaError, match=message):
+    with pytest.raises(FormulaError, match=message) as caught:
         parse(formula)
+    assert caught.type is FormulaError
 
 
 @pytest.mark.parametrize(

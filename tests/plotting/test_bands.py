@@ -4,7 +4,7 @@ import pytest
 
 import vcasync as vc
 from tests.results.cohort import fitted, with_gap
-from vcasync.plotting.bands import Band, Panel, plot_bands
+from vcasync.plotting.bands import Band, Panel, plot_bands, plot_comparison
 
 
 def test_the_figure_shows_the_estimate_and_the_band_and_leaves_the_style_alone():
@@ -74,3 +74,80 @@ def test_a_panel_with_nothing_to_draw_says_why(value, note):
     band = Band(np.arange(3.0), np.zeros(3, int), *np.full((3, 3), value))
     figure = plot_bands([Panel("x", "y", {"band": band})], xlabel="t", ratio=True, axes=None)
     assert note in figure.axes[0].texts[0].get_text()
+
+
+def flaring(width, ratio=False, estimate=1.0):
+    """A band of 1 ± 0.5 at 20 times, the last two of which have that `estimate` ± `width`."""
+    centre, half = np.r_[np.ones(18), [estimate] * 2], np.r_[np.full(18, 0.5), [width] * 2]
+    values = centre + np.outer([0, -1, 1], half)
+    with np.errstate(over="ignore"):
+        return Band(np.arange(20.0), np.zeros(20, int), *(np.exp(values) if ratio else values))
+
+
+def draw(*bands, ratio=False, axes=None):
+    panels = [Panel("x", "y", {"band": band}) for band in bands]
+    return plot_bands(panels, xlabel="t", ratio=ratio, axes=axes)
+
+
+def arrowheads(ax):
+    marks = {line.get_marker(): list(line.get_xdata()) for line in ax.lines}
+    return {marker: times for marker, times in marks.items() if marker in ("^", "v")}
+
+
+@pytest.mark.parametrize("ratio", [False, True])
+@pytest.mark.parametrize("compared", [False, True])
+@pytest.mark.parametrize("width", [30, 1000])
+def test_a_few_huge_intervals_run_off_the_axis_and_are_marked(width, compared, ratio):
+    band = flaring(width, ratio)
+    if compared:
+        panel = Panel("x", "y", {"a": flaring(0.5, ratio), "b": band})
+        figure = plot_comparison([panel], "ab", shading="band", xlabel="t", ratio=ratio, axes=None)
+    else:
+        figure = draw(band, ratio=ratio)
+    figure.canvas.draw()
+    (ax,) = figure.axes
+    low, high = np.log(ax.get_ylim()) if ratio else ax.get_ylim()
+    assert -0.5 < low < 0.5
+    assert 1.5 < high < 2
+    assert arrowheads(ax) == {"^": [18, 19], "v": [18, 19]}
+    assert ax.collections[-1].get_paths()[0].vertices[:, 0].max() == 19
+    assert figure.legends[0].get_texts()[-1].get_text() == "band runs off the axis"
+
+
+def test_a_band_that_only_widens_is_shown_whole():
+    (ax,) = draw(flaring(1.8)).axes
+    assert ax.get_ylim()[1] > 2.8
+    assert not arrowheads(ax)
+
+
+def test_an_estimate_whose_wide_interval_misses_the_others_stays_in_view():
+    assert draw(flaring(10, estimate=50)).axes[0].get_ylim()[1] > 50
+
+
+def test_ratios_that_overflow_at_every_time_are_still_marked():
+    band = Band(np.arange(3.0), np.zeros(3, int), *np.outer([1, 0, np.inf], np.ones(3)))
+    figure = draw(band, ratio=True)
+    figure.canvas.draw()
+    assert arrowheads(figure.axes[0]) == {"^": [0, 1, 2], "v": [0, 1, 2]}
+
+
+def test_clipping_leaves_room_for_what_shares_the_axis():
+    _, axes = plt.subplots(1, 2, sharey=True)
+    axes[0].plot([0], [-7])
+    draw(flaring(1000), flaring(0.5, estimate=9), axes=axes)
+    low, high = axes[0].get_ylim()
+    assert -10 < low < -7
+    assert 9.5 < high < 12
+    assert [bool(arrowheads(ax)) for ax in axes] == [True, False]
+
+
+def test_figures_of_synthetic_data_say_so_unless_the_figure_is_the_callers():
+    data = vc.simulate(200, seed=1)
+    res = vc.VaryingCoefficientModel("y ~ tv(x)", data).fit(grid=[0.3, 0.5, 0.7], n_boot=99)
+    owners = [res, res.contrast({"x": 2}), vc.compare({"a": fitted("y ~ tv(x)"), "b": res})]
+    figures = [data.plot_visits(), res.plot_bandwidth(), res.plot_residuals()]
+    figures += [owner.plot_bands() for owner in owners]
+    assert {figure.get_suptitle() for figure in figures} == {"Synthetic data."}
+    assert "These data are synthetic" in res.summary().as_text()
+    assert not res.plot_bands("x", axes=plt.subplots()[1]).get_suptitle()
+    assert not fitted().plot_bands("x").get_suptitle()

@@ -92,3 +92,22 @@ def test_residuals_line_up_with_the_callers_rows():
     pd.testing.assert_series_equal(mean, intercept + slope * used["x"], check_names=False)
     pd.testing.assert_series_equal(resid, used["y"] - mean)
     pd.testing.assert_series_equal(again[used.index], mean)
+
+
+@pytest.mark.parametrize(
+    ("shift", "time", "shown", "extent"),
+    [
+        (0, 4 / 3, "1.333", "0.3333 to 0.6667"),
+        (0, 0.666_668, "0.666668", "0.3333 to 0.666667"),
+        (2000, 4 / 3, "2001.333", "2000.333 to 2000.667"),
+    ],
+)
+def test_messages_give_times_only_the_digits_that_they_need(shift, time, shown, extent):
+    visits = cohort().sync
+    data = vc.LongitudinalData(visits.assign(time=visits["time"] + shift))
+    grid = [shift + 1 / 3, shift + 2 / 3]
+    res = vc.VaryingCoefficientModel("y ~ tv(x)", data).fit(bandwidth=0.3, grid=grid, n_boot=19)
+    with pytest.warns(vc.VcasyncWarning, match=rf"\(time {shown}\).* from {extent}\. "):
+        res.predict(pd.DataFrame({"time": [shift + time], "x": 1}))
+    with pytest.raises(vc.VcasyncError, match=rf"Time {shown} is.* from {extent}\. "):
+        res.at(shift + time)

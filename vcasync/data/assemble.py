@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcasync.data.frames import as_pandas, listing, no_such_column, plain_column
+from vcasync.data.frames import as_pandas, no_such_column, plain_column
 from vcasync.data.ids import Subjects, number_subjects, require_common_ids
 from vcasync.data.tables import Table, Tables, TimeScale
 from vcasync.data.times import numeric_times, time_values
 from vcasync.errors import DataError
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
+from vcasync.support.wording import listing, tally
 
 ColumnChoice = str | Mapping[str, str]
 _SPAN_RATIO = 20
+_SUSPECT_RATIO = 6  # under days to weeks, and months to years
 
 
 def name_tables(sync: Any, asynchronous: Any, baseline: Any) -> dict[str, Any]:
@@ -96,8 +98,9 @@ def _usable_rows(name: str, unusable: Mapping[str, BoolArray]) -> tuple[IntArray
             dropped[reason] = count
             keep &= ~flags
     if not keep.any():
-        counts = "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
-        raise DataError(f"Table {name!r} has no usable row ({counts}). Check those columns.")
+        raise DataError(
+            f"Table {name!r} has no usable row ({tally(dropped)}). Check those columns."
+        )
     return np.flatnonzero(keep), dropped
 
 
@@ -166,6 +169,21 @@ def _repeat_warnings(tables: list[Table]) -> list[str]:
     return [message] if counts else []
 
 
+def _follow_up_is_proportional(one: Table, other: Table) -> bool:
+    """Whether subjects who stay longer on one clock stay longer on the other, far shorter one.
+
+    That tells another unit from a measurement that was only taken early on, whose last time says
+    little about how long a subject stayed after it had stopped.
+    """
+    last = np.full((2, max(one.subject[-1], other.subject[-1]) + 1), np.nan)
+    for row, table in zip(last, sorted([one, other], key=lambda t: np.ptp(t.time)), strict=True):
+        np.fmax.at(row, table.subject, table.time)
+    last = last[:, ~np.isnan(last[0]) & (last[1] > np.nanmax(last[0]))]
+    if last.shape[1] < 20 or not np.ptp(last, axis=1).all():
+        return False
+    return bool(np.corrcoef(last / np.ptp(last, axis=1, keepdims=True))[0, 1] > 0.7)
+
+
 def _range_warnings(sync: Table, clocks: list[Table], from_dates: bool) -> list[str]:
     messages = []
     start, end = sync.time.min(), sync.time.max()
@@ -174,11 +192,20 @@ def _range_warnings(sync: Table, clocks: list[Table], from_dates: bool) -> list[
         shorter, longer = sorted([end - start, high - low])
         if low > end or high < start:
             fault = "do not overlap"
-        elif not from_dates and shorter > 0 and longer >= _SPAN_RATIO * shorter:
+        elif (
+            not from_dates
+            and shorter > 0
+            and (
+                longer >= _SPAN_RATIO * shorter
+                or (longer >= _SUSPECT_RATIO * shorter and _follow_up_is_proportional(sync, clock))
+            )
+        ):
             fault = f"differ {longer / shorter:,.0f}-fold in length"
         else:
             continue
-        cause = "dates" if from_dates else "units (days and years, say) or different origins"
+        cause = (
+            "dates" if from_dates else "units (days or months and years, say) or different origins"
+        )
         messages.append(
             f"Time runs from {start:.6g} to {end:.6g} in 'sync' and from {low:.6g} to {high:.6g} "
             f"in {clock.name!r}: the ranges {fault}. Check that the tables do not have mixed "

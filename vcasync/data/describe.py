@@ -8,6 +8,7 @@ import pandas as pd
 
 from vcasync.data.tables import Table, Tables
 from vcasync.support.arrays import IntArray
+from vcasync.support.wording import counted, tally
 
 _COLUMNS_SHOWN = 12
 
@@ -54,16 +55,14 @@ def _cells(tables: Tables) -> list[list[str]]:
 
 
 def _title(tables: Tables) -> str:
-    n = len(tables.ids)
-    return f"LongitudinalData of {n:,} subject{'s' * (n != 1)}"
+    return f"LongitudinalData of {counted(len(tables.ids), 'subject')}"
 
 
 def _sentences(tables: Tables) -> list[str]:
     sentences = [tables.time_scale.description]
     for table in tables.every:
         if table.dropped:
-            counts = "; ".join(f"{reason}: {count:,}" for reason, count in table.dropped.items())
-            sentences.append(f"Rows left out of {table.name!r} ({counts}).")
+            sentences.append(f"Rows left out of {table.name!r} ({tally(table.dropped)}).")
     return [*sentences, *tables.notes, *(f"Warning: {text}" for text in tables.warnings)]
 
 

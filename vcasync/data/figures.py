@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.lookup import find_subjects, tables_with
-from vcasync.data.tables import Table, Tables
+from vcasync.data.tables import Table, Tables, are_synthetic
 from vcasync.errors import DataError
-from vcasync.plotting.style import AxesLike
+from vcasync.plotting.style import SYNTHETIC, AxesLike
 from vcasync.plotting.trajectories import draw_trajectories
 from vcasync.plotting.visits import MOST_CLOCKS, Track, draw_visits
 from vcasync.support.arrays import IntArray
@@ -35,7 +35,7 @@ def _examples(tracks: list[Track], n_subjects: int, count: int) -> dict[str, int
 
 
 def _caption(tables: Tables) -> list[str]:
-    return ["Synthetic data."] if any("are synthetic" in note for note in tables.notes) else []
+    return [SYNTHETIC] if are_synthetic(tables.notes) else []
 
 
 def plot_visits(tables: Tables, axes: AxesLike) -> Figure:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -10,20 +9,10 @@ import pandas as pd
 from pandas.api import types
 
 from vcasync.errors import DataError
+from vcasync.support.wording import listing, nearest
 
 EXACT_INTEGERS = 2**53  # past this, neighbouring integers share a float64
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-
-
-def listing(values: Iterable[Any], limit: int = 5) -> str:
-    """The first few values, quoted for a message."""
-    shown: list[str] = []
-    for value in values:
-        if len(shown) == limit:
-            return ", ".join([*shown, "..."])
-        text = repr(value.item() if isinstance(value, np.generic) else value)
-        shown.append(text if len(text) <= 60 else text[:57] + "...")
-    return ", ".join(shown)
 
 
 def as_names(names: object) -> tuple[str, ...]:
@@ -35,10 +24,10 @@ def as_names(names: object) -> tuple[str, ...]:
 
 def no_such_column(column: object, where: str, columns: Iterable[str], fix: str = "") -> DataError:
     """The error for a column that `where` lacks, with the nearest name."""
-    folded = {name.strip().casefold(): name for name in columns}
-    near = get_close_matches(str(column).strip().casefold(), folded, n=1)
-    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
-    known = f" The columns are {listing(folded.values(), 15)}." if folded else ""
+    names = list(columns)
+    near = nearest(str(column), names)
+    hint = f" Did you mean {near!r}?" if near else ""
+    known = f" The columns are {listing(names, 15)}." if names else ""
     return DataError(f"There is no column {column!r} in {where}.{hint}{known} {fix}".rstrip())
 
 
@@ -144,12 +133,3 @@ def plain_column(column: pd.Series) -> pd.Series:
     if dtype.kind in "iufb":
         return _plain_numbers(column)
     return _plain_objects(column.astype(object))
-
-
-def plain_frame(obj: Any, name: str) -> pd.DataFrame:
-    """A copy of `obj` with plain dtypes, in which named index levels are columns too."""
-    frame = as_pandas(obj, name)
-    flat = frame.reset_index(drop=True)
-    plain = pd.DataFrame({key: plain_column(flat[key]) for key in flat}, index=flat.index)
-    plain.index = frame.index
-    return plain

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from vcasync.data.frames import listing, plain_column
+from vcasync.data.frames import plain_column
 from vcasync.errors import DataError
 from vcasync.support.arrays import IntArray
+from vcasync.support.wording import listing
 
 # What a missing id becomes when a column is turned into text.
 _MISSING = ["", ".", "NA", "<NA>", "nan", "NaN", "NaT", "None"]

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.assemble import assemble, name_tables
-from vcasync.data.frames import as_names, as_pandas, listing, no_such_column, plain_column
+from vcasync.data.frames import as_names, as_pandas, no_such_column, plain_column
 from vcasync.data.ids import number_subjects
 from vcasync.data.tables import Tables
 from vcasync.data.times import time_values
 from vcasync.errors import DataError
 from vcasync.support.arrays import IntArray
+from vcasync.support.wording import listing
 
 
 def _values(column: pd.Series) -> pd.Series:

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcasync.data.frames import listing, no_such_column
+from vcasync.data.frames import no_such_column
 from vcasync.data.ids import number_subjects
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError
 from vcasync.support.arrays import IntArray
+from vcasync.support.wording import listing
 
 
 def tables_with(tables: Tables, column: str) -> list[Table]:

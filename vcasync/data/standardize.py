@@ -1,18 +1,18 @@
 """Standardize columns locally in time, or across subjects."""
 
 from dataclasses import replace
-from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from vcasync.data.frames import listing
 from vcasync.data.lookup import tables_with
-from vcasync.data.tables import Table, Tables
+from vcasync.data.tables import Scaling, Table, Tables
 from vcasync.errors import DataError
+from vcasync.estimators.bandwidth import is_number
 from vcasync.smoothing.kernels import KERNELS
 from vcasync.smoothing.means import local_means
 from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.wording import listing
 
 _KERNEL = KERNELS["epanechnikov"]
 _FEWEST_ROWS = 20
@@ -123,21 +123,36 @@ def _standardized(table: Table, column: str, bandwidth: float | None) -> tuple[F
     return scores, f"locally in time with bandwidth {width:.3g}{wider}"
 
 
+def _scaling(table: Table, column: str, bandwidth: float | None) -> Scaling:
+    width = None if table.time_column is None else bandwidth
+    if earlier := table.scaling(column):
+        return replace(earlier, bandwidth=width)
+    values = table.frame[column].dropna().to_numpy(dtype=np.float64)
+    size = np.abs(values).max()  # so that squares neither overflow nor vanish
+    values = values / size
+    return Scaling(column, width, float(size * values.mean()), float(size * values.std(ddof=1)))
+
+
 def standardize(tables: Tables, columns: tuple[str, ...], bandwidth: float | None) -> Tables:
     """`tables` with each of `columns` standardized in every table that has it."""
     if bandwidth is not None:
-        given: object = bandwidth
-        if isinstance(given, bool) or not isinstance(given, Real) or not 0 < bandwidth < np.inf:
+        if not is_number(bandwidth) or not 0 < bandwidth < np.inf:
             raise DataError(
                 f"bandwidth must be a positive number in the unit of time, not {bandwidth!r}. "
                 "Leave it out for the default."
             )
         bandwidth = float(bandwidth)
     frames = {table.name: table.frame.copy(deep=False) for table in tables.every}
+    scalings = {table.name: {s.column: s for s in table.standardized} for table in tables.every}
     notes = list(tables.notes)
     for column in columns:
         for table in tables_with(tables, column):
             frames[table.name][column], how = _standardized(table, column, bandwidth)
+            scalings[table.name][column] = _scaling(table, column, bandwidth)
             notes.append(f"Column {column!r} of table {table.name!r} was standardized {how}.")
-    changed = tables.mapped(lambda table: replace(table, frame=frames[table.name]))
+    changed = tables.mapped(
+        lambda table: replace(
+            table, frame=frames[table.name], standardized=tuple(scalings[table.name].values())
+        )
+    )
     return replace(changed, notes=tuple(notes))

@@ -1,11 +1,21 @@
 """The checked and indexed tables that the layers above read."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from vcasync.support.arrays import FloatArray, IntArray
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """That a column was standardized, and what it was like before."""
+
+    column: str
+    bandwidth: float | None  # as the caller gave it; None for the default and at baseline
+    mean: float
+    sd: float
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,7 @@ class Table:
     n_given: int
     dropped: Mapping[str, int]  # reason -> number of rows
     given_index: pd.Index  # (given row,) the index of the caller's frame, without its names
+    standardized: tuple[Scaling, ...] = ()
 
     @property
     def measured(self) -> list[str]:
@@ -34,6 +45,10 @@ class Table:
         return [
             name for name in self.frame.columns if name not in (self.id_column, self.time_column)
         ]
+
+    def scaling(self, column: str) -> Scaling | None:
+        """How `column` was standardized, if it was."""
+        return next((scaling for scaling in self.standardized if scaling.column == column), None)
 
     def labels(self, rows: IntArray) -> pd.Index:
         """The caller's index labels for these positions in `frame`."""
@@ -82,3 +97,8 @@ class Tables:
             clocks={name: change(table) for name, table in self.clocks.items()},
             baseline=None if self.baseline is None else change(self.baseline),
         )
+
+
+def are_synthetic(notes: Iterable[str]) -> bool:
+    """Whether the notes of a cohort, or of a fit, say that its data are synthetic."""
+    return any(note.startswith("These data are synthetic") for note in notes)

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.dates import DateProblem, match_date, parse_dates
-from vcasync.data.frames import listing, no_such_column, plain_column
+from vcasync.data.frames import no_such_column, plain_column
 from vcasync.data.tables import TimeScale
 from vcasync.errors import DataError, one_of
 from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.wording import listing
 
 _SECONDS = {
     "years": 365.25 * 86_400,

@@ -91,7 +91,9 @@ def build_design(
         response=parsed.response.written,
         terms=_describe_terms(parsed, columns, coded),
         usage=selection.usage,
-        encoding=describe_encoding(coded, columns, data._tables, offset),
+        encoding=describe_encoding(
+            coded, columns, data._tables, offset, _needs(tables, sources, None, offset)
+        ),
         response_rows=visits.index,
         n_incomplete=selection.n_incomplete,
         warnings=tuple(locator.warnings.values()),

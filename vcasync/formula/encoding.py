@@ -2,23 +2,34 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any
 
-from vcasync.data.tables import Tables
+from vcasync.data.tables import Table, Tables
 from vcasync.formula.factors import Coded
 from vcasync.formula.layout import DesignColumn
 from vcasync.formula.state import level_to_json, to_json
 
 
 def describe_encoding(
-    coded: Sequence[Coded], columns: Sequence[DesignColumn], tables: Tables, offset: str | None
+    coded: Sequence[Coded],
+    columns: Sequence[DesignColumn],
+    tables: Tables,
+    offset: str | None,
+    read: Sequence[tuple[Table, Sequence[str]]],
 ) -> dict[str, Any]:
-    """All that `encode_rows` needs."""
+    """All that `encode_rows` needs. `read` holds the columns that it reads from each table."""
     return {
         "time": tables.sync.time_column,
         "offset": offset,
         "factors": [_describe_factor(factor) for factor in coded],
         "columns": [[[part.factor, part.piece] for part in column.parts] for column in columns],
+        "standardized": [
+            {"table": table.name, **asdict(scaling)}
+            for table, names in read
+            for scaling in table.standardized
+            if scaling.column in names
+        ],
     }
 
 

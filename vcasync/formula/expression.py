@@ -22,12 +22,6 @@ _WORD = re.compile(rf"{STRING}|`(?P<quoted>[^`]*)`|(?P<name>[^\W\d]\w*)", re.DOT
 Role = Literal["column", "value", "owner", "function"]
 
 
-class NestedMarker(FormulaError):
-    """A marker stands inside Python code."""
-
-    bare = ""  # the code without the marker
-
-
 @dataclass(frozen=True)
 class Reference:
     """A name that an expression uses, and how."""
@@ -80,8 +74,16 @@ def _python_keeps(name: str) -> bool:
     return plain and unicodedata.is_normalized("NFKC", name)
 
 
+def marked_response(bare: str) -> FormulaError:
+    """The error for a marker on the response, which is `bare` without it."""
+    return FormulaError(
+        "The response takes no marker: its visits are the clock that the model is on. "
+        f"Write {bare} ~ ..."
+    )
+
+
 @lru_cache(maxsize=1024)
-def parse_expression(code: str) -> Expression:
+def parse_expression(code: str, *, is_response: bool = False) -> Expression:
     """Read Python code in which columns may be in backticks or in ``Q()``."""
     hidden: dict[str, Reference] = {}
 
@@ -101,7 +103,7 @@ def parse_expression(code: str) -> Expression:
             warnings.simplefilter("ignore")  # Python's remarks on escapes such as "\d"
             tree = ast.parse(f"({_WORD.sub(hide, code)})", mode="eval").body
         label = _unparse(tree, hidden)
-        names = _Names(tree, hidden, label)
+        names = _Names(tree, hidden, label, is_response)
         aliased = names.alias(tree, "column") if isinstance(tree, ast.Name) else names.visit(tree)
     except FormulaError:
         raise
@@ -129,8 +131,10 @@ def _unparse(tree: ast.expr, hidden: dict[str, Reference]) -> str:
 class _Names(ast.NodeTransformer):
     """Gives each name an alias for each of its roles."""
 
-    def __init__(self, tree: ast.expr, hidden: dict[str, Reference], label: str) -> None:
-        self.hidden, self.label = hidden, label
+    def __init__(
+        self, tree: ast.expr, hidden: dict[str, Reference], label: str, is_response: bool
+    ) -> None:
+        self.hidden, self.label, self.is_response = hidden, label, is_response
         self.aliases: dict[Reference, str] = {}
         self.contrasts: set[ast.Name] = set()  # such as the Sum of C(g, Sum)
         nodes = list(ast.walk(tree))
@@ -192,9 +196,9 @@ class _Names(ast.NodeTransformer):
             )
         if name in MARKERS:
             inner = re.sub(rf"\b{name}\(((?:[^()]|\([^()]*\))*)\)", r"\1", self.label)
-            error = NestedMarker(
+            if self.is_response:
+                raise marked_response(inner)
+            raise FormulaError(
                 f"{name}() marks whole terms, so it cannot stand inside {self.label}. Write "
                 + ("const(1) as a term of its own." if name == "const" else f"{name}({inner}).")
             )
-            error.bare = inner
-            raise error

@@ -10,12 +10,13 @@ import pandas as pd
 
 from vcasync.data.container import LongitudinalData
 from vcasync.data.frames import as_pandas, no_such_column, plain_column
-from vcasync.data.tables import Table, Tables, TimeScale
+from vcasync.data.tables import Scaling, Table, Tables, TimeScale
 from vcasync.data.times import new_times
 from vcasync.errors import DataError, VcasyncError
 from vcasync.formula.carry import carry
 from vcasync.formula.columns import locate_row, numbers, plain_values
 from vcasync.formula.ordering import Column
+from vcasync.formula.scaling import require_same_scaling, warn_if_raw
 from vcasync.formula.sources import by_subject, describe
 from vcasync.formula.stored import Encoder, StoredFactor
 from vcasync.smoothing.design import Timeline
@@ -39,6 +40,7 @@ class _Encoding:
     offset: str | None
     factors: list[StoredFactor]
     columns: list[list[tuple[int, int]]]  # each column's (factor, piece) pairs
+    standardized: dict[tuple[str, str], Scaling]  # by table and column
 
     def on(self, table: str) -> dict[int, StoredFactor]:
         return {i: factor for i, factor in enumerate(self.factors) if factor.table == table}
@@ -56,12 +58,18 @@ def _read(encoding: Mapping[str, Any]) -> _Encoding:
         factors = [StoredFactor.from_json(entry) for entry in encoding["factors"]]
         columns = [[(int(i), int(p)) for i, p in column] for column in encoding["columns"]]
         time, offset = str(encoding["time"]), encoding["offset"]
+        standardized = {
+            (str(entry["table"]), str(entry["column"])): Scaling(
+                str(entry["column"]), entry["bandwidth"], float(entry["mean"]), float(entry["sd"])
+            )
+            for entry in encoding.get("standardized", ())
+        }
     except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError):
         raise _damaged() from None
     used = {i for column in columns for i, _ in column}
     if len(columns) > MAX_DESIGN_COLUMNS or used != set(range(len(factors))):
         raise _damaged()
-    return _Encoding(time, None if offset is None else str(offset), factors, columns)
+    return _Encoding(time, None if offset is None else str(offset), factors, columns, standardized)
 
 
 def encode_rows(
@@ -89,6 +97,7 @@ def encode_rows(
         _require_same_scale(new._tables.time_scale, time_scale)
         names = [name for factor in stored.factors for name in factor.columns]
         tables = new._respelt(filter(None, [*names, stored.offset]))._tables
+        _require_same_scalings(stored, tables)
         return _from_tables(stored, encoder, tables, fitted_rows)
     return _from_frame(stored, encoder, as_pandas(new, "data"), time_scale)
 
@@ -161,7 +170,11 @@ def _from_frame(
         usable = _complete(columns.values(), np.ones(len(frame), dtype=bool))
         using, values = _products(stored, encoder, {i: factor}, columns, usable, place)
         design[using] *= _spread(values, usable)
-    return NewRows(time, design, _offset(stored.offset, frame, "the new rows"), frame.index)
+    offset = _offset(stored.offset, frame, "the new rows")
+    for scaling in stored.standardized.values():
+        if scaling.column in frame:
+            warn_if_raw(plain_column(frame[scaling.column]), scaling)
+    return NewRows(time, design, offset, frame.index)
 
 
 def _require_same_scale(new: TimeScale, fitted: TimeScale) -> None:
@@ -172,6 +185,18 @@ def _require_same_scale(new: TimeScale, fitted: TimeScale) -> None:
             f"The new data count time as {new.label!r}, and the model as {fitted.label!r}. "
             "Make the LongitudinalData with the model's origin and time_unit."
         )
+
+
+def _require_same_scalings(stored: _Encoding, tables: Tables) -> None:
+    read = [] if stored.offset is None else [("sync", stored.offset)]
+    for factor in stored.factors:
+        homes = {"own": factor.table, "baseline": "baseline"}
+        read += [(homes[home], name) for name, home in factor.columns.items() if home in homes]
+    for name, column in dict.fromkeys(read):
+        table = _table(tables, name, stored.on(name).values())
+        if column in table.frame:
+            fitted = stored.standardized.get((name, column))
+            require_same_scaling(column, table.scaling(column), fitted)
 
 
 def _table(tables: Tables, name: str, factors: Iterable[StoredFactor]) -> Table:

@@ -10,7 +10,7 @@ from functools import lru_cache, reduce
 from typing import Literal
 
 from vcasync.errors import FormulaError
-from vcasync.formula.expression import Expression, NestedMarker, parse_expression
+from vcasync.formula.expression import Expression, marked_response, parse_expression
 from vcasync.formula.tokens import Token, tokenize
 from vcasync.support.limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH
 
@@ -120,27 +120,18 @@ def _response(tokens: list[Token]) -> Factor:
     inner = [token for token in tokens if token.text not in ("(", ")")]
     names = [token.text for token in inner if token.kind == "factor"]
     if any(token.kind == "marker" for token in inner):
-        raise _marked_response(names[0] if names else "y")
+        raise marked_response(names[0] if names else "y")
     if len(inner) != 1 or not names or len({sum(t.text == b for t in tokens) for b in "()"}) > 1:
         raise FormulaError(
             f"The response must be one column, not {' '.join(t.text for t in tokens)!r}. Fit a "
             "model for each response; put arithmetic inside I(), and an unusual name in backticks."
         )
-    try:
-        return _factor(inner[0])
-    except NestedMarker as error:
-        raise _marked_response(error.bare) from None
+    return _factor(inner[0], is_response=True)
 
 
-def _marked_response(bare: str) -> FormulaError:
-    return FormulaError(
-        "The response takes no marker: its visits are the clock that the model is on. "
-        f"Write {bare} ~ ..."
-    )
-
-
-def _factor(token: Token) -> Factor:
-    return Factor(parse_expression(token.code).code, asynchronous=False, written=token.text)
+def _factor(token: Token, *, is_response: bool = False) -> Factor:
+    code = parse_expression(token.code, is_response=is_response).code
+    return Factor(code, asynchronous=False, written=token.text)
 
 
 def _with_intercept(terms: list[Term]) -> tuple[Term, ...]:

@@ -1,6 +1,6 @@
 """The rows and subjects that a model uses, and a count of those that it leaves out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from vcasync.formula.columns import Rows, locate_row, numbers, plain_values
 from vcasync.formula.ordering import Column, Visits, order_rows, order_subjects
 from vcasync.formula.sources import describe
 from vcasync.support.arrays import BoolArray, IntArray, ranges
+from vcasync.support.wording import counted, tally
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class _Candidate:
             if len(gaps):
                 if missing == "raise":
                     raise DataError(
-                        f"{name!r} is missing in {_count(len(gaps), 'row')}, such as "
+                        f"{name!r} is missing in {counted(len(gaps), 'row')}, such as "
                         f"{locate_row(table, gaps[0])}. Fill the gaps, or pass missing='drop'."
                     )
                 self.gaps[name] = gaps
@@ -83,14 +84,6 @@ class _Cohort:
             self.kept[subjects] = False
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def _listed(dropped: Mapping[str, int]) -> str:
-    return "; ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
-
-
 def select_rows(
     tables: Tables,
     needs: Sequence[tuple[Table, Sequence[str]]],
@@ -109,7 +102,7 @@ def select_rows(
         if not len(candidate.subject):
             raise DataError(
                 f"No row of {describe(candidate.table)} has a value in every column that the "
-                f"model uses ({_listed(candidate.dropped) or 'it is empty'}). Check those "
+                f"model uses ({tally(candidate.dropped) or 'it is empty'}). Check those "
                 "columns, or leave them out of the formula."
             )
     cohort = _Cohort(n_ids)
@@ -119,7 +112,7 @@ def select_rows(
             _require_baseline(candidate, cohort, tables, weights, missing)
     if not cohort.kept.any():
         raise DataError(
-            f"No subject is left to fit ({_listed(cohort.dropped)}). Check that the tables share "
+            f"No subject is left to fit ({tally(cohort.dropped)}). Check that the tables share "
             "their ids, and that the baseline columns have values."
         )
     clocks = [c for c in candidates[1:] if c.table is not tables.baseline]
@@ -143,7 +136,7 @@ def _require_baseline(
     absent[table.subject] = False
     if missing == "raise" and absent.any():
         raise DataError(
-            f"The baseline table has no row for {_count(int(absent.sum()), 'subject')}, such as "
+            f"The baseline table has no row for {counted(int(absent.sum()), 'subject')}, such as "
             f"{tables.ids[int(absent.argmax())]}, so {next(iter(baseline.columns))!r} is missing. "
             "Add the rows, or pass missing='drop'."
         )
@@ -178,7 +171,7 @@ def _require_clocks(clocks: Sequence[_Candidate], cohort: _Cohort, every_clock: 
             else "Check that the tables share their ids, and that the used columns have values."
         )
         raise DataError(
-            f"No subject has usable rows on every clock: of {_count(n_kept, 'subject')} with a "
+            f"No subject has usable rows on every clock: of {counted(n_kept, 'subject')} with a "
             f"response, there are {counts}. {advice}"
         )
     if every_clock:

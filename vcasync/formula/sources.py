@@ -1,7 +1,6 @@
 """Which table each name in a formula is read from."""
 
 import ast
-import difflib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -14,6 +13,7 @@ from vcasync.errors import FormulaError
 from vcasync.formula.context import STOCK, is_callers, may_be_column
 from vcasync.formula.expression import Expression, Reference, quote
 from vcasync.formula.parser import Factor
+from vcasync.support.wording import first_few, nearest
 
 Home = Literal["own", "time", "baseline"]
 
@@ -39,11 +39,10 @@ def describe(table: Table) -> str:
 
 def suggestion(name: str, choices: Iterable[Any]) -> str:
     """A question that offers the nearest of `choices`, or else a list of some."""
-    lowered = {str(choice).lower(): str(choice) for choice in choices}
-    if near := difflib.get_close_matches(name.lower(), lowered, n=1):
-        return f"Did you mean {quote(lowered[near[0]])}?"
-    shown = ", ".join(quote(choice) for choice in list(lowered.values())[:12])
-    return f"The choices are {shown}{', ...' if len(lowered) > 12 else '.'}"
+    names = list(dict.fromkeys(map(str, choices)))
+    if near := nearest(name, names):
+        return f"Did you mean {quote(near)}?"
+    return f"The choices are {first_few(map(quote, names), 12)}{'.' * (len(names) <= 12)}"
 
 
 def _has(table: Table | None, name: str) -> bool:
@@ -138,9 +137,9 @@ class Locator:
             if name == "offset":
                 return FormulaError("An offset is not a term. Pass its column's name as offset=.")
             known = ["tv", "async", "const", "C", "I", "bs", "cr", "poly", "center", "scale", "log"]
-            near = difflib.get_close_matches(name.lower(), [*known, *self.context], n=1)
-            near = [f"np.{name}"] if isinstance(vars(np).get(name), np.ufunc) else near
-            advice = f"Did you mean {near[0]}()?" if near else "Define it, or pass it in context=."
+            in_numpy = isinstance(vars(np).get(name), np.ufunc)
+            near = f"np.{name}" if in_numpy else nearest(name, [*known, *self.context])
+            advice = f"Did you mean {near}()?" if near else "Define it, or pass it in context=."
             return FormulaError(f"The formula calls {name}(), which is not defined. {advice}")
         columns = [
             c for table in self.tables.every for c in table.frame.columns if c != table.id_column

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcasync.data.frames import listing
 from vcasync.errors import DataError, FormulaError, warn
 from vcasync.formula.columns import is_numeric, refuse_numbers_as_text, without_objects
 from vcasync.formula.evaluate import as_levels, evaluate, run_python
@@ -20,6 +19,7 @@ from vcasync.formula.state import from_json, level_to_json
 from vcasync.formula.untrusted import needs_trust, run_untrusted
 from vcasync.support.arrays import BoolArray, FloatArray
 from vcasync.support.limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH
+from vcasync.support.wording import listing
 
 _MAX_STATE_LENGTH = 50_000  # characters of JSON; the widest basis needs about 12,000
 

@@ -33,6 +33,8 @@ BLACK = "#222222"
 GREY = "#8C8C8C"
 COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, SKY, BLACK)
 
+SYNTHETIC = "Synthetic data."  # the caption of a figure that shows some
+
 _TEX = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", ">": "$>$", "|": "$|$"}
 
 _offscreen: ContextVar[bool] = ContextVar("offscreen", default=False)
@@ -108,6 +110,12 @@ def _given(n: int, axes: AxesLike) -> tuple[Figure, list[Axes]]:
     return figure.figure if isinstance(figure, SubFigure) else figure, given[:n]
 
 
+def add_caption(figure: Figure, caption: str) -> None:
+    """A line of small text above the panels."""
+    if caption:
+        figure.suptitle(caption, x=0.99, ha="right", fontsize="small", color="#555555")
+
+
 def add_legend(figure: Figure, ax: Axes | None, entries: dict[str, Artist]) -> None:
     """A legend inside `ax`, or under all the panels if `ax` is None. Labels are users' text."""
     handles, labels = list(entries.values()), [plain(label, 60) for label in entries]
@@ -126,7 +134,7 @@ def plain_log_ticks(axis: Axis) -> None:
     """Label a logarithmic axis with round numbers such as 0.5, 1 and 2, not powers of ten."""
     from matplotlib import ticker
 
-    low, high = sorted(axis.get_data_interval())
+    low, high = sorted(map(float, axis.get_data_interval()))
     spread = high / low if low > 0 else math.inf
     if spread < 8:
         axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]))

@@ -7,8 +7,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from vcasync.plotting.style import BLACK, COLOURS, GREY, AxesLike, add_legend, panels, plain
-from vcasync.plotting.visits import MARKERS, Track, add_caption, time_limits
+from vcasync.plotting.style import (
+    BLACK,
+    COLOURS,
+    GREY,
+    AxesLike,
+    add_caption,
+    add_legend,
+    panels,
+    plain,
+)
+from vcasync.plotting.visits import MARKERS, Track, time_limits
 from vcasync.support.arrays import FloatArray
 
 if TYPE_CHECKING:

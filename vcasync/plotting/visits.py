@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from vcasync.plotting.style import COLOURS, GREY, AxesLike, add_legend, panels, plain
+from vcasync.plotting.style import COLOURS, GREY, AxesLike, add_caption, add_legend, panels, plain
 from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.wording import counted
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -40,12 +41,6 @@ def time_limits(tracks: list[Track]) -> tuple[float, float]:
     low, high = min(t.time.min() for t in tracks), max(t.time.max() for t in tracks)
     margin = 0.03 * (high - low) or 0.5
     return low - margin, high + margin
-
-
-def add_caption(figure: Figure, caption: str) -> None:
-    """A line of small text above the panels."""
-    if caption:
-        figure.suptitle(caption, x=0.99, ha="right", fontsize="small", color="#555555")
 
 
 def _ranks(tracks: list[Track]) -> IntArray:
@@ -89,7 +84,7 @@ def _draw_cohort(
 
     n, rank = int(ranks.max()), ranks[track.subject]
     seen = np.count_nonzero(np.diff(rank)) + 1
-    counts = f"{len(rank):,} visit{'s' * (len(rank) > 1)} by {seen:,} subject{'s' * int(seen > 1)}"
+    counts = f"{counted(len(rank), 'visit')} by {counted(int(seen), 'subject')}"
     if len(rank) > _MOST_DOTS:
         _shade(ax, track.time, rank, n, limits, colour)
         counts += "; darker is denser"

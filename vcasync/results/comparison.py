@@ -12,7 +12,8 @@ from vcasync.errors import VcasyncError, warn
 from vcasync.inference.distributions import check_alpha
 from vcasync.plotting.bands import Band, Panel, band_label, plot_comparison
 from vcasync.results.results import VaryingCoefficientResults
-from vcasync.results.terms import Names, Terms, quoted
+from vcasync.results.terms import Names, Terms
+from vcasync.support.wording import quoted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,7 +81,7 @@ class Comparison:
             Panel(name, first._ylabel(name, self._exponentiate), self._bands(name, kind))
             for name in names
         ]
-        return plot_comparison(
+        figure = plot_comparison(
             panels,
             list(self._fits),
             shading=band_label(self._alpha, kind),
@@ -88,6 +89,9 @@ class Comparison:
             ratio=self._exponentiate,
             axes=axes,
         )
+        for fit in self._fits.values():
+            fit._captioned(figure, axes)
+        return figure
 
     def _bands(self, name: str, kind: str) -> dict[str, Band]:
         bands = {

@@ -12,8 +12,9 @@ from vcasync.inference.combination import combine
 from vcasync.results import grid
 from vcasync.results.coefficients import joint_arrays
 from vcasync.results.curves import CurveSet
-from vcasync.results.terms import Names, quoted
+from vcasync.results.terms import Names
 from vcasync.support.arrays import FloatArray
+from vcasync.support.wording import quoted
 
 Weight = float | Callable[[Any], Any]
 
@@ -52,7 +53,6 @@ def _weights_on_grid(fit: CurveSet, weights: Mapping[str, Weight]) -> dict[str, 
             "A contrast is a mapping from term to weight, such as {'a': 1, 'b': -1}, "
             f"not {weights!r}."
         )
-    time = fit._dataset["time"].values
     by_column: dict[str, FloatArray] = {}
     for term, weight in weights.items():
         column, *others = fit._names.columns(term)
@@ -61,14 +61,15 @@ def _weights_on_grid(fit: CurveSet, weights: Mapping[str, Weight]) -> dict[str, 
                 f"{term!r} has several columns. Give a weight to each one that the contrast "
                 f"needs: {quoted([column, *others])}."
             )
-        by_column[column] = by_column.get(column, 0.0) + _evaluate(column, weight, time)
+        by_column[column] = by_column.get(column, 0.0) + _evaluate(column, weight, fit._dataset)
     by_column = {column: values for column, values in by_column.items() if values.any()}
     if not by_column:
         raise VcasyncError("The contrast has no weight other than zero. Give a term a weight.")
     return by_column
 
 
-def _evaluate(term: str, weight: Weight, time: FloatArray) -> FloatArray:
+def _evaluate(term: str, weight: Weight, dataset: xr.Dataset) -> FloatArray:
+    time = dataset["time"].values
     given: Any = weight
     if callable(weight):
         with np.errstate(all="ignore"):
@@ -85,8 +86,9 @@ def _evaluate(term: str, weight: Weight, time: FloatArray) -> FloatArray:
     values = np.broadcast_to(values, time.shape).astype(float)
     if not np.isfinite(values).all():
         raise VcasyncError(
-            f"The weight of {term!r} is not finite at time {grid.some(time[~np.isfinite(values)])}."
-            " Give a weight that is finite at every time of the grid."
+            f"The weight of {term!r} is not finite at time "
+            f"{grid.some(dataset, time[~np.isfinite(values)])}. Give a weight that is finite at "
+            "every time of the grid."
         )
     return values
 

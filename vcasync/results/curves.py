@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from vcasync.data.tables import are_synthetic
 from vcasync.errors import VcasyncError, one_of, warn
 from vcasync.inference import shapes
 from vcasync.inference.bands import KINDS, check_draws, half_width
 from vcasync.inference.curve import Curve
 from vcasync.inference.distributions import check_alpha
 from vcasync.plotting import bands as band_plots
+from vcasync.plotting import style
 from vcasync.results import grid
 from vcasync.results.ratios import on_scale, ratio_base
 from vcasync.results.terms import Names, Terms
@@ -65,14 +67,17 @@ class CurveSet:
         wanted = grid.as_times(times)
         position = grid.place(self._dataset, wanted)
         if position.outside.any():
+            outside = wanted[position.outside]
             raise VcasyncError(
-                f"Time {grid.some(wanted[position.outside])} is outside the grid, which runs from "
-                f"{grid.extent(self._dataset)}. To estimate there, fit again with grid=[...]."
+                f"Time {grid.some(self._dataset, outside)} is outside the grid, which runs from "
+                f"{grid.extent(self._dataset, outside)}. To estimate there, fit again with "
+                "grid=[...]."
             )
         if position.in_gap.any():
             warn(
-                f"Time {grid.some(wanted[position.in_gap])} is in a gap of the grid, where the "
-                "data are too thin, and gets NaN. A wider bandwidth may close the gap."
+                f"Time {grid.some(self._dataset, wanted[position.in_gap])} is in a gap of the "
+                "grid, where the data are too thin, and gets NaN. A wider bandwidth may close the "
+                "gap."
             )
         values = {name: position.read(self._dataset[name].values.T).T for name in _VARIABLES}
         return xr.Dataset(
@@ -218,7 +223,14 @@ class CurveSet:
                 for each in kinds
             }
             panels.append(band_plots.Panel(name, self._ylabel(name, exponentiate), bands, lines))
-        return band_plots.plot_bands(panels, xlabel=self._xlabel, ratio=exponentiate, axes=axes)
+        figure = band_plots.plot_bands(panels, xlabel=self._xlabel, ratio=exponentiate, axes=axes)
+        return self._captioned(figure, axes)
+
+    def _captioned(self, figure: Figure, axes: AxesLike) -> Figure:
+        """`figure`, saying so if the data are synthetic. A caller's own figure keeps its title."""
+        if axes is None and are_synthetic(self._metadata["notes"]):
+            style.add_caption(figure, style.SYNTHETIC)
+        return figure
 
     def _testable(self, shape: str) -> list[str]:
         """The curves with enough times for the test of "zero", "constant" or "linear"."""

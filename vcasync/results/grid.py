@@ -6,6 +6,9 @@ import xarray as xr
 from vcasync.errors import VcasyncError
 from vcasync.inference.interpolation import Position, locate
 from vcasync.support.arrays import FloatArray
+from vcasync.support.wording import first_few
+
+_SHOWN = 3  # times in one message
 
 
 def place(dataset: xr.Dataset, times: FloatArray) -> Position:
@@ -13,16 +16,29 @@ def place(dataset: xr.Dataset, times: FloatArray) -> Position:
     return locate(dataset["time"].values, dataset["segment"].values, times)
 
 
-def extent(dataset: xr.Dataset) -> str:
-    """The first and the last time of the grid, for a message."""
-    grid = dataset["time"].values
-    return f"{grid[0]:.10g} to {grid[-1]:.10g}"
+def _written(dataset: xr.Dataset, time: float, others: FloatArray) -> str:
+    """`time` closely enough to place it on the grid, and unlike any of `others`."""
+    span = float(np.ptp(dataset["time"].values)) or np.inf
+    for digits in range(4, 17):
+        text = f"{time:.{digits}g}"
+        alike = any(other != time and f"{other:.{digits}g}" == text for other in others)
+        if not alike and abs(float(text) - time) <= span / 500:
+            return text
+    return repr(float(time))
 
 
-def some(times: FloatArray) -> str:
+def extent(dataset: xr.Dataset, beside: FloatArray | None = None) -> str:
+    """The first and the last time of the grid, for a message that also names times `beside`."""
+    ends = dataset["time"].values[[0, -1]]
+    others = ends if beside is None else np.append(ends, np.unique(beside)[:_SHOWN])
+    return " to ".join(_written(dataset, end, others) for end in ends)
+
+
+def some(dataset: xr.Dataset, times: FloatArray) -> str:
     """A few of `times`, for a message."""
     distinct = np.unique(times)
-    return ", ".join(f"{t:.10g}" for t in distinct[:3]) + (", ..." if len(distinct) > 3 else "")
+    others = np.append(dataset["time"].values[[0, -1]], distinct[:_SHOWN])
+    return first_few((_written(dataset, time, others) for time in distinct), _SHOWN)
 
 
 def as_times(times: object) -> FloatArray:

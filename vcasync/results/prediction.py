@@ -112,15 +112,15 @@ class Predictor:
             "where the fit is not identified": unfit,
         }
         found = [
-            f"{rows.sum():,} {cause} (time {grid.some(times[rows])})"
+            f"{rows.sum():,} {cause} (time {grid.some(self._dataset, times[rows])})"
             for cause, rows in causes.items()
             if rows.any()
         ]
         if found and self._dataset.sizes["term"]:
             warn(
                 f"Of {len(times):,} rows, some get NaN: {'; '.join(found)}. The grid runs from "
-                f"{grid.extent(self._dataset)}. To predict at other times, fit again with "
-                "grid=[...] or a wider bandwidth."
+                f"{grid.extent(self._dataset, times[position.outside])}. To predict at other "
+                "times, fit again with grid=[...] or a wider bandwidth."
             )
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from vcasync.results import summary_facts as facts
-from vcasync.results.document.wording import counted, listed, number
 from vcasync.results.summary_facts import Metadata
+from vcasync.support.wording import counted, listed, number, tally
 
 _PAPER = "Liu, Sun and Cao (2023)"
 _KERNEL_WEIGHTS = "Cao, Zeng and Fine (2015)"
@@ -107,7 +107,7 @@ def _opening(fit: Metadata) -> str:
     text += f", with {listed(extras)}." if extras else "."
     subjects = fit["usage"]["subjects"]
     if left_out := subjects["given"] - subjects["used"]:
-        reasons = "; ".join(f"{reason}: {n:,}" for reason, n in subjects["dropped"].items())
+        reasons = tally(subjects["dropped"])
         text += f" We left out {counted(left_out, 'further subject')} ({reasons})."
     return text
 

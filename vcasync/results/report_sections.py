@@ -22,8 +22,8 @@ from vcasync.results.document.blocks import (
     Section,
     Table,
 )
-from vcasync.results.document.wording import pvalue
 from vcasync.results.ratios import ratio_base
+from vcasync.support.wording import pvalue
 
 if TYPE_CHECKING:
     from vcasync.results.results import VaryingCoefficientResults
@@ -107,7 +107,7 @@ def bandwidth(results: VaryingCoefficientResults) -> list[Block]:
         *prose.undersmoothing(results._dataset, fit),
     ]
     lines = [
-        (name, f"{value} {facts.time_unit(fit)}, {how}. {_WIDTH_ROLES[name.split()[0]]}")
+        (name, f"{value} {facts.time_unit(fit, value)}, {how}. {_WIDTH_ROLES[name.split()[0]]}")
         for name, value, how in widths
     ]
     blocks: list[Block] = [Paragraph(" ".join(sentences)), Facts(lines)]

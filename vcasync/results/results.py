@@ -239,7 +239,7 @@ class VaryingCoefficientResults(CurveSet):
         -------
         matplotlib.figure.Figure
         """
-        return figures.plot_residuals(self, axes)
+        return self._captioned(figures.plot_residuals(self, axes), axes)
 
     def plot_bandwidth(self, *, axes: AxesLike = None) -> Figure:
         """Draw the cross-validation loss of each candidate bandwidth, and the one that was used.
@@ -254,7 +254,7 @@ class VaryingCoefficientResults(CurveSet):
         -------
         matplotlib.figure.Figure
         """
-        return figures.plot_bandwidth(self, axes)
+        return self._captioned(figures.plot_bandwidth(self, axes), axes)
 
     def calibration(self) -> pd.DataFrame:
         """How well a fit with ``method="calibrated"`` models and predicts each column.
@@ -292,7 +292,7 @@ class VaryingCoefficientResults(CurveSet):
         -------
         matplotlib.figure.Figure
         """
-        return calibration.plot(self, axes)
+        return self._captioned(calibration.plot(self, axes), axes)
 
     def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
         """The fit in tables, with `as_text`, `as_html` and `as_latex`.

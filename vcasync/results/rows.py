@@ -13,7 +13,7 @@ from vcasync.errors import FormulaError, VcasyncError
 from vcasync.estimators.families import Family, family_from_json
 from vcasync.formula import NewRows, encode_rows
 from vcasync.results.prediction import Prediction, Predictor, mean_response
-from vcasync.results.terms import quoted
+from vcasync.support.wording import quoted
 
 if TYPE_CHECKING:
     from vcasync.model.model import VaryingCoefficientModel

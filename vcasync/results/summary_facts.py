@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from vcasync.results.document.blocks import Notes, Table
-from vcasync.results.document.wording import counted, number, times
+from vcasync.support.wording import counted, number, times
 
 Metadata = Mapping[str, Any]
 
@@ -42,8 +42,10 @@ def multiplier_name(fit: Metadata) -> str:
     return f"{'Rademacher' if fit['multiplier'] == 'rademacher' else 'normal'} multipliers"
 
 
-def time_unit(fit: Metadata) -> str:
-    return str(fit["time_scale"]["unit"] or "time units")
+def time_unit(fit: Metadata, length: str = "") -> str:
+    """The unit of time, in the singular after a `length` of 1."""
+    unit = str(fit["time_scale"]["unit"] or "time units")
+    return unit.removesuffix("s") if length == "1" else unit
 
 
 def widths(fit: Metadata) -> list[tuple[str, str, str]]:
@@ -72,7 +74,7 @@ def bandwidth_phrases(fit: Metadata) -> list[str]:
     for symbol, value, source in widths(fit):
         symbols.setdefault((value, source), []).append(symbol)
     return [
-        f"{' = '.join(names)} = {value} {time_unit(fit)}, {source}"
+        f"{' = '.join(names)} = {value} {time_unit(fit, value)}, {source}"
         for (value, source), names in symbols.items()
     ]
 
@@ -87,7 +89,7 @@ def settings(dataset: xr.Dataset, fit: Metadata) -> list[tuple[str, str]]:
         ("Family", f"{fit['family']['name']}, {fit['family']['link']} link"),
         *((key.title(), fit[key]) for key in ("weights", "offset") if fit[key] is not None),
         ("Method", description if method in description else f"{method} ({description})"),
-        ("Time", fit["time_scale"]["description"]),
+        ("Time", fit["time_scale"]["description"].removeprefix("Time is ").removesuffix(".")),
     ]
     if phrases:
         degree = f", {degree_name(fit)}" if has_curves else ""

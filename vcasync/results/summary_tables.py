@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from vcasync.results.document.blocks import Notes, Table
-from vcasync.results.document.wording import (
+from vcasync.results.ratios import ratio_base
+from vcasync.support.wording import (
     MISSING,
     counted,
     percent,
@@ -17,7 +18,6 @@ from vcasync.results.document.wording import (
     times,
     with_error,
 )
-from vcasync.results.ratios import ratio_base
 
 if TYPE_CHECKING:
     from vcasync.results.results import VaryingCoefficientResults

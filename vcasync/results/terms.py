@@ -1,22 +1,16 @@
 """From the names that users give to the coefficients that they mean."""
 
-import difflib
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import xarray as xr
 
 from vcasync.errors import VcasyncError
+from vcasync.support.wording import nearest, quoted
 
 Terms = str | Iterable[str] | None
-
-
-def quoted(names: Sequence[str], most: int = 12) -> str:
-    """The first few names, for a message."""
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + rest
 
 
 def _bare(name: str) -> str:
@@ -47,9 +41,8 @@ class Names:
             return [name]
         if isinstance(name, str) and name in self.groups:
             return self.groups[name]
-        options = {_bare(option): option for option in [*self.groups, *known]}
-        near = difflib.get_close_matches(_bare(str(name)), options, n=1)
-        hint = f" Did you mean {options[near[0]]!r}?" if near else ""
+        near = nearest(str(name), [*self.groups, *known], _bare)
+        hint = f" Did you mean {near!r}?" if near else ""
         raise VcasyncError(
             f"There is no term {name!r}.{hint} Terms are named without tv() and async(): "
             f"{quoted(known)}."

@@ -205,4 +205,5 @@ def simulate(
         raise VcasyncError(
             f"seed must be a whole number of at least 0, a NumPy Generator or None, not {seed!r}."
         ) from None
-    return cohort(n, rng, beta=truth["x"], gamma=truth["z"])
+    data = cohort(n, rng, beta=truth["x"], gamma=truth["z"])
+    return data._with_notes("These data are synthetic (vcasync.simulate).")

@@ -13,8 +13,8 @@ import pandas as pd
 
 from vcasync.data.files.layout import Grid, header_matches
 from vcasync.data.files.options import Options, fold
-from vcasync.data.frames import listing
 from vcasync.errors import DataError
+from vcasync.support.wording import listing
 
 _SIGNATURES = {
     b"PK\x03\x04": "xlsx",

@@ -32,6 +32,9 @@ def respell(tables: Tables, names: Collection[str]) -> Tables:
             frame=frame,
             id_column=change.get(table.id_column, table.id_column),
             time_column=time and change.get(time, time),
+            standardized=tuple(
+                replace(s, column=change.get(s.column, s.column)) for s in table.standardized
+            ),
         )
 
     return tables.mapped(renamed)

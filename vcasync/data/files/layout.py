@@ -11,6 +11,7 @@ from vcasync.data.dates import match_date
 from vcasync.data.files.options import Options, clean_name, fold
 from vcasync.errors import DataError
 from vcasync.support.arrays import IntArray
+from vcasync.support.wording import first_few
 
 MISSING = frozenset(
     {"", ".", "NA", "N/A", "n/a", "NaN", "nan", "NaT", "NULL", "null", "<NA>", "\\N"}
@@ -74,8 +75,8 @@ def _is_footer(row: list[str]) -> bool:
 
 
 def _rows(numbers: list[int]) -> str:
-    shown = ", ".join(str(number + 1) for number in numbers[:5])
-    return f"row{'s' * (len(numbers) > 1)} {shown}{', ...' * (len(numbers) > 5)}"
+    shown = first_few((str(number + 1) for number in numbers), 5)
+    return f"row{'s' * (len(numbers) > 1)} {shown}"
 
 
 def _data_rows(body: pd.DataFrame, header: list[str], notes: list[str]) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from vcasync.results.document.wording import MISSING, number
+from vcasync.support.wording import MISSING, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,7 +11,6 @@ import pandas as pd
 
 from vcasync.errors import warn
 from vcasync.formula import rewrite
-from vcasync.plotting.visits import add_caption
 from vcasync.results.summary import Summary
 from vcasync.results.summary_tables import SHAPES
 from vcasync.workflows.adni import published, report
@@ -112,7 +111,7 @@ class Analysis:
             curves of `full` with a constant and a line, and ``"age"`` the age curve of `final`.
         """
         raw, columns, terms = self._cohort.data, self._cohort.columns, self._cohort.terms
-        figures = {
+        return {
             "visits": raw.plot_visits(),
             "trajectories": raw.plot_trajectories([columns[r] for r in ("MMSE", "Age", "FA")]),
             "bands": self.full.plot_bands(
@@ -120,11 +119,6 @@ class Analysis:
             ),
             "age": self.final.plot_bands([terms["Age"]], kind=self._kind),
         }
-        if self._synthetic:
-            # The figures of the data have that caption already.
-            for name in ("bands", "age"):
-                add_caption(figures[name], "Synthetic data.")
-        return figures
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write the whole analysis as one self-contained HTML file, which holds no subject ids.
@@ -146,7 +140,9 @@ class Analysis:
         theirs: Mapping[tuple[str, str], tuple[float, float, str]],
     ) -> pd.DataFrame:
         rows = [(fit, self._cohort.terms[role]) for fit, role in theirs]
-        ours = pd.concat(fits, names=["fit", "term"]).loc[rows, _FIGURES]
+        ours = pd.concat(fits, names=["fit", "term"])[_FIGURES].loc[
+            pd.MultiIndex.from_tuples(rows, names=["fit", "term"])
+        ]
         paper = pd.DataFrame(list(theirs.values()), index=ours.index, columns=_FIGURES)
         return pd.concat({report.OURS: ours, published.SOURCE: paper}, axis=1)
 

@@ -11,7 +11,7 @@ from vcasync.data.tables import Table
 from vcasync.errors import DataError
 from vcasync.formula import build_design
 from vcasync.formula.expression import quote
-from vcasync.results.document.wording import counted, listed
+from vcasync.support.wording import counted, listed
 from vcasync.workflows.adni.published import COVARIATES
 
 FULL = "{MMSE} ~ tv({Age}) + tv({Edu}) + tv({APOE4}) + tv(async({FA}))"

@@ -8,7 +8,7 @@ import pandas as pd
 
 from vcasync.data.container import LongitudinalData
 from vcasync.errors import DataError, warn
-from vcasync.results.document.wording import counted, listed
+from vcasync.support.wording import counted, listed
 from vcasync.workflows.adni import subjects as facts
 from vcasync.workflows.adni.scans import mixed_versions, region_column, usable_scans
 from vcasync.workflows.adni.sheets import Sheet, leave_out, open_sheet, table_of

@@ -7,7 +7,7 @@ import pandas as pd
 
 from vcasync.data.container import LongitudinalData
 from vcasync.errors import DataError, one_of
-from vcasync.results.document.wording import counted, listed
+from vcasync.support.wording import counted, listed
 from vcasync.workflows.adni.sheets import Sheet, as_floats, open_sheet
 
 _USUAL_NAMES = {

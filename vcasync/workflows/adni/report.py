@@ -13,7 +13,6 @@ import pandas as pd
 from vcasync.plotting.style import offscreen
 from vcasync.results import report_methods, summary_facts
 from vcasync.results.document.blocks import Block, TextBlock
-from vcasync.results.document.wording import counted, listed, number, pvalue, with_error
 from vcasync.results.report import (
     Code,
     Facts,
@@ -26,6 +25,7 @@ from vcasync.results.report import (
 )
 from vcasync.results.summary_tables import SHAPES, tests_table
 from vcasync.support.atomic import check_writable
+from vcasync.support.wording import counted, listed, number, pvalue, with_error
 from vcasync.workflows.adni import published
 
 if TYPE_CHECKING:
@@ -115,7 +115,11 @@ def write_report(
 
 def _settings(analysis: Analysis) -> Facts:
     cohort, full = analysis._cohort, analysis.full
-    unit = summary_facts.time_unit(full._metadata)
+
+    def length(value: float) -> str:
+        text = number(value, 3)
+        return f"{text} {summary_facts.time_unit(full._metadata, text)}"
+
     choices = (
         "the paper's: sandwich errors, flat Rademacher bands, constant intercept in Table 3"
         if analysis._paper
@@ -125,8 +129,8 @@ def _settings(analysis: Analysis) -> Facts:
     return Facts(
         [
             ("Data", f"{counted(full.n_subjects, 'subject')}, {counted(full.nobs, 'visit')}"),
-            ("Follow-up", f"{number(cohort.follow_up, 3)} {unit}"),
-            ("Bandwidth", f"{number(analysis._bandwidth, 3)} {unit}, {share} of the follow-up"),
+            ("Follow-up", length(cohort.follow_up)),
+            ("Bandwidth", f"{length(analysis._bandwidth)}, {share} of the follow-up"),
             ("Choices", choices),
             ("Full model", full.formula),
             ("Final model", analysis.final.formula),

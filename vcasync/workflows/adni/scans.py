@@ -1,12 +1,11 @@
 """One FA value for each usable scan of the DTI tables."""
 
-import difflib
 from collections.abc import Sequence
 
 import pandas as pd
 
 from vcasync.errors import DataError
-from vcasync.results.document.wording import counted, listed
+from vcasync.support.wording import counted, listed, nearest
 from vcasync.workflows.adni.sheets import Sheet, as_floats, leave_out
 
 _FAILED = r"0(\.0*)?|f|no?|false|.*fail.*"
@@ -18,10 +17,10 @@ def region_column(region: str, sheets: Sequence[Sheet]) -> str:
     column = "FA_" + str(region).strip().upper().removeprefix("FA_")
     if not any(sheet.has(column) for sheet in sheets):
         known = sorted({c for sheet in sheets for c in sheet.frame.columns if c.startswith("FA_")})
-        near = difflib.get_close_matches(column, known, n=1, cutoff=0.75)
+        near = nearest(column, known, cutoff=0.75)
         raise DataError(
             f"There is no column {column} in {listed(repr(sheet.name) for sheet in sheets)}. "
-            + (f"Did you mean {near[0]}? " if near else "")
+            + (f"Did you mean {near}? " if near else "")
             + f"Choose the region from {', '.join(known)}."
         )
     return column

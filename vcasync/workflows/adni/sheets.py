@@ -14,7 +14,7 @@ import pandas as pd
 
 from vcasync.data.files import read_table
 from vcasync.errors import DataError
-from vcasync.results.document.wording import counted, listed
+from vcasync.support.wording import counted, listed
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 

@@ -1,12 +1,12 @@
 """The five steps of the paper's Section 4."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from vcasync.data.container import LongitudinalData
 from vcasync.errors import DataError, EstimationError
+from vcasync.estimators.bandwidth import is_number
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.workflows.adni.analysis import Analysis
 from vcasync.workflows.adni.cohort import FINAL, FULL, WITHOUT_AGE, Cohort, complete_cohort
@@ -99,10 +99,10 @@ def analyze(
     )
 
 
-def _width(name: str, given: object, default: float) -> float:
+def _width(name: str, given: float | None, default: float) -> float:
     if given is None:
         return default
-    if isinstance(given, bool) or not isinstance(given, Real) or not 0 < float(given) < np.inf:
+    if not is_number(given) or not 0 < given < np.inf:
         raise EstimationError(
             f"{name} must be a positive number in the unit of time, not {given!r}. The default "
             f"for these data is {default:.3g}."

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from vcasync.errors import DataError
-from vcasync.results.document.wording import counted
+from vcasync.support.wording import counted
 from vcasync.workflows.adni.sheets import Sheet, as_floats
 
 DAYS_A_YEAR = 365.25
@@ -26,7 +26,8 @@ def baseline_days(download: Download) -> pd.Series:
         days, rid = visit_days(sheet), sheet.subjects()
         implied = (days - DAYS_A_YEAR * sheet.numbers("Years_bl")).groupby(rid).median().round()
         found += [days.where(is_baseline.any(axis=1)).groupby(rid).min(), implied]
-    return pd.concat(found).groupby(level=0).first().dropna()
+    first: pd.Series = pd.concat(found).groupby(level=0).first().dropna()
+    return first
 
 
 def visit_days(sheet: Sheet) -> pd.Series:

@@ -23,12 +23,12 @@ _CORE_MONTHS = np.array([0, 6, 12, 24, 36, 48, 60])
 
 def intercept(years: FloatArray) -> FloatArray:
     """The mean MMSE at age 75, with no APOE4 copy and an FA of 0.4."""
-    return 28.2 - 0.4 * years - 0.8 * np.sin(np.pi * years / FOLLOW_UP) ** 2
+    return np.asarray(28.2 - 0.4 * years - 0.8 * np.sin(np.pi * years / FOLLOW_UP) ** 2)
 
 
 def age_effect(years: FloatArray) -> FloatArray:
     """MMSE points per year of age."""
-    return -0.02 - 0.16 * np.sin(np.pi * years / FOLLOW_UP) ** 2
+    return np.asarray(-0.02 - 0.16 * np.sin(np.pi * years / FOLLOW_UP) ** 2)
 
 
 def adni_like(seed: int = 0) -> LongitudinalData:
@@ -90,7 +90,7 @@ def draw_tables(
     visit_days[:, 0] = 0
     # A quarter of the cohort is also asked to the visits between the core ones.
     asked = np.isin(_VISIT_MONTHS, _CORE_MONTHS) | (rng.random((n, 1)) < 0.25)
-    who, years = _attend(rng, visit_days, _VISIT_MONTHS, leaves, chance=0.92 * asked)
+    who, years = _attend(rng, visit_days, _VISIT_MONTHS, leaves, chance=np.where(asked, 0.92, 0.0))
     age = entry_age[who] + years
     mean = intercept(years) + age_effect(years) * (age - 75)
     mean += APOE4_EFFECT * apoe4[who] + FA_EFFECT * (true_fa(who, years) - 0.4)

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vcasync.results.document import wording
+from vcasync.support import wording
 
 
 @pytest.mark.parametrize(
@@ -36,6 +36,8 @@ def test_rounding_moves_a_figure_by_under_a_hundredth_of_its_error(t, exponent):
 @pytest.mark.parametrize(
     ("times", "expected"),
     [
+        ([1 / 3], ["0.3333"]),
+        ([2010.25], ["2010.25"]),
         ([-5, 0, 5], ["-5", "0", "5"]),
         ([0.0512345, 0.5, 0.94876], ["0.051", "0.500", "0.949"]),
         ([2010.25, 2010.5], ["2010.25", "2010.50"]),

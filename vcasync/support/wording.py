@@ -1,7 +1,11 @@
 """Numbers, counts and lists as a reader wants to see them."""
 
+import difflib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import islice
+
+import numpy as np
 
 MISSING = "n/a"
 _MAX_DIGITS = 9  # more would not fit in a table
@@ -46,7 +50,7 @@ def times(values: Iterable[float]) -> list[str]:
     points = [float(value) for value in values]
     ordered = sorted(set(points))
     if len(ordered) < 2:
-        return [_text(point, ".10g") for point in points]
+        return [number(point, 4 if abs(point) < 1000 else 7) for point in points]
     step = min(ordered[i + 1] - ordered[i] for i in range(len(ordered) - 1))
     last = min(_exponent(ordered[-1] - ordered[0]) - 2, _exponent(step))
     largest = max(map(abs, points))
@@ -80,3 +84,38 @@ def listed(items: Iterable[str]) -> str:
     """``a``, ``a and b``, ``a, b and c``."""
     *rest, last = items
     return f"{', '.join(rest)} and {last}" if rest else last
+
+
+def tally(counts: Mapping[str, int]) -> str:
+    """``missing id: 2; missing time: 1,200``."""
+    return "; ".join(f"{reason}: {count:,}" for reason, count in counts.items())
+
+
+def first_few(texts: Iterable[str], limit: int) -> str:
+    """``a, b``, or ``a, b, ...`` if there are more than `limit`."""
+    shown = list(islice(texts, limit + 1))
+    return ", ".join(shown if len(shown) <= limit else [*shown[:limit], "..."])
+
+
+def quoted(names: Iterable[str], limit: int = 12) -> str:
+    """The first few names, each whole, so that it can be copied from a message."""
+    return first_few(map(repr, names), limit)
+
+
+def listing(values: Iterable[object], limit: int = 5) -> str:
+    """The first few values of a user's data, quoted and cut short."""
+    texts = (repr(value.item() if isinstance(value, np.generic) else value) for value in values)
+    return first_few((text if len(text) <= 60 else text[:57] + "..." for text in texts), limit)
+
+
+def _folded(name: str) -> str:
+    return name.strip().casefold()
+
+
+def nearest(
+    name: str, choices: Iterable[str], key: Callable[[str], str] = _folded, cutoff: float = 0.6
+) -> str | None:
+    """The choice that `name` is probably a misspelling of, when both are compared by `key`."""
+    by_key = {key(choice): choice for choice in choices}
+    near = difflib.get_close_matches(key(name), by_key, n=1, cutoff=cutoff)
+    return by_key[near[0]] if near else None
