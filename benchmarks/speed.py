@@ -177,7 +177,7 @@ def startup():
     cases = {
         "`import pandas, xarray, formulaic`": "pandas, xarray, formulaic",
         "`import vcasync`": "vcasync",
-        "the same, and the first use of the model class": "vcasync; vcasync.VaryingCoefficientModel",
+        "the same, then loading the model class": "vcasync; vcasync.VaryingCoefficientModel",
     }
     medians = np.median([[seconds(code) for code in cases.values()] for _ in range(9)], axis=0)
     for label, taken in zip(cases, medians, strict=True):

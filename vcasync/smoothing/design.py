@@ -19,7 +19,7 @@ class Timeline:
     time: FloatArray  # (row,)
 
     @cached_property
-    def by_time(self) -> tuple[IntArray, FloatArray, IntArray, sorted_with_order]:
+    def by_time(self) -> tuple[IntArray, FloatArray, IntArray]:
         """The rows in order of time, with their times and subjects."""
         times, order = sorted_with_order(self.time)
         return order, times, self.subject[order]

@@ -12,8 +12,7 @@ from scipy import sparse
 from vcasync.estimators.calibration.calibrate import Calibration, Factor, columns_of
 from vcasync.estimators.families import Family
 from vcasync.estimators.grid import MIN_SUBJECTS
-from vcasync.estimators.procedure import Outcome
-from vcasync.estimators.stage import Stage, fit_stage
+from vcasync.estimators.stage import Outcome, Stage, fit_stage
 from vcasync.smoothing.design import Design
 from vcasync.smoothing.influence import Influence
 from vcasync.smoothing.nodes import Interpolation, thin_out

@@ -15,9 +15,9 @@ from vcasync.errors import DataError, EstimationError, FormulaError, VcasyncErro
 from vcasync.formula import capture_context
 from vcasync.inference.distributions import check_alpha
 from vcasync.model.options import whole_number
-from vcasync.results.terms import quoted
 from vcasync.support.limits import MAX_DRAWS
 from vcasync.support.progress import showing, track
+from vcasync.support.wording import quoted
 from vcasync.workflows.parallel import run_tasks
 from vcasync.workflows.screening.candidates import SLOT, STAND_IN, Candidate, Fit, Fitter, split
 from vcasync.workflows.screening.dataset import collect
