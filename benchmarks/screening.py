@@ -28,7 +28,8 @@ def regions(rng, n_columns, signal):
     subject, when = scans["id"].to_numpy(), scans["time"].to_numpy()
     nulls = {f"null {k}": paper_process(subject, when, rng) for k in range(1, n_columns)}
     scans = scans.join(pd.DataFrame(nulls, index=scans.index))
-    return vc.LongitudinalData(data.sync, scans), ["z", *nulls]
+    data = vc.LongitudinalData(data.sync, scans)._with_notes("These data are synthetic.")
+    return data, ["z", *nulls]
 
 
 def screen(rng, n_columns, signal):

@@ -144,6 +144,12 @@ def test_the_heat_map_shows_t_values_and_marks_the_discovery(found):
     assert ax.lines[0].get_ydata().tolist() == [1]
 
 
+def test_the_heat_map_says_so_only_if_the_data_are_synthetic(found):
+    simulated = vc.screen(CURVES, vc.simulate(200), ["z"], **OPTIONS)
+    assert "Synthetic" in vc.plot_screen(simulated).get_suptitle()
+    assert not vc.plot_screen(found).get_suptitle()
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -35,4 +35,5 @@ def plot_against_truth(
     for ax, panel in zip(axes, panels, strict=True):
         ax.set_ylim(min(limits[panel.ylabel]), max(limits[panel.ylabel]))
     style.add_legend(figure, None, entries)
+    style.add_caption(figure, style.SYNTHETIC)
     return figure

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.container import LongitudinalData
-from vcasync.data.tables import Table, Tables
+from vcasync.data.tables import Tables
 from vcasync.errors import DataError
 from vcasync.inference import shapes
 from vcasync.model.model import VaryingCoefficientModel
@@ -49,20 +49,6 @@ class Fit:
     nobs: int = 0
 
 
-def _each_table(tables: Tables) -> list[Table]:
-    return [tables.sync, *tables.clocks.values(), *filter(None, [tables.baseline])]
-
-
-def _with_frames(tables: Tables, frames: Mapping[str, pd.DataFrame]) -> Tables:
-    new = {table.name: replace(table, frame=frames[table.name]) for table in _each_table(tables)}
-    return replace(
-        tables,
-        sync=new[tables.sync.name],
-        clocks={name: new[table.name] for name, table in tables.clocks.items()},
-        baseline=tables.baseline and new[tables.baseline.name],
-    )
-
-
 def _is_named(column: str, formula: str) -> bool:
     """Whether the formula reads that column, by a bare or a quoted name."""
     if column not in formula:
@@ -79,15 +65,17 @@ def split(
 
     `others` are columns that the model reads outside its formula.
     """
-    tables = _each_table(data._tables)
+    tables = data._tables.every
     candidates = [
         Candidate(name, {table.name: table.frame[name] for table in tables if name in table.frame})
         for name in columns
     ]
     needed = {*others, *(key for table in tables for key in (table.id_column, table.time_column))}
     spare = [c.name for c in candidates if c.name not in needed and not _is_named(c.name, formula)]
-    frames = {table.name: table.frame.drop(columns=spare, errors="ignore") for table in tables}
-    return _with_frames(data._tables, frames), candidates
+    rest = data._tables.mapped(
+        lambda table: replace(table, frame=table.frame.drop(columns=spare, errors="ignore"))
+    )
+    return rest, candidates
 
 
 @dataclass(frozen=True)
@@ -118,10 +106,11 @@ class Fitter:
             raise DataError(
                 f"{candidate.name!r} is in the formula already. Leave it out of the columns."
             )
-        frames = {table.name: table.frame for table in _each_table(self.tables)}
+        frames = {table.name: table.frame for table in self.tables.every}
         for name, values in candidate.values.items():
             frames[name] = frames[name].assign(**{STAND_IN: values})
-        return LongitudinalData._of(_with_frames(self.tables, frames))
+        tables = self.tables.mapped(lambda table: replace(table, frame=frames[table.name]))
+        return LongitudinalData._of(tables)
 
 
 def _slotted(name: str) -> str:

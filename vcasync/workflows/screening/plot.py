@@ -9,13 +9,13 @@ import xarray as xr
 
 from vcasync.errors import VcasyncError, one_of
 from vcasync.inference.distributions import check_alpha
+from vcasync.plotting import style
 from vcasync.plotting.heat_map import plot_heat_map
+from vcasync.support.wording import percent
 from vcasync.workflows.screening.candidates import SLOT, TESTS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from vcasync.plotting.style import AxesLike
 
 
 def plot_screen(
@@ -25,7 +25,7 @@ def plot_screen(
     test: str = "zero",
     values: str = "t",
     alpha: float | None = None,
-    axes: AxesLike = None,
+    axes: style.AxesLike = None,
 ) -> Figure:
     """Draw a screen as a heat map, with a row for each column and time running across.
 
@@ -79,7 +79,7 @@ def plot_screen(
     if one_of("values", values, ("t", "estimate"), VcasyncError) == "t":
         se = chosen["se"].values
         colour, label = colour / np.where(se > 0, se, np.nan), "estimate / standard error"
-    return plot_heat_map(
+    figure = plot_heat_map(
         colour,
         chosen["time"].values,
         chosen["column"].values.tolist(),
@@ -87,6 +87,9 @@ def plot_screen(
         title=f"Coefficient of {'each column' if term == SLOT else term}",
         xlabel=screened["time"].attrs.get("long_name", "time"),
         colour_label=label,
-        mark_label=f"not {test}, at a false discovery rate of {100 * alpha:.10g}%",
+        mark_label=f"not {test}, at a false discovery rate of {percent(alpha)}",
         axes=axes,
     )
+    if axes is None and screened.attrs.get("data") == "synthetic":
+        style.add_caption(figure, style.SYNTHETIC)
+    return figure

@@ -11,6 +11,7 @@ import xarray as xr
 
 from vcasync._version import __version__
 from vcasync.data.container import LongitudinalData
+from vcasync.data.tables import are_synthetic
 from vcasync.errors import DataError, EstimationError, FormulaError, VcasyncError, warn
 from vcasync.formula import capture_context
 from vcasync.inference.distributions import check_alpha
@@ -134,6 +135,8 @@ def screen(
             fits |= _only_better(_fit_each(fitter, again, n_jobs, "Small p-values"), many)
             found = collect(fits)
     found["time"].attrs["long_name"] = tables.time_scale.label
+    if are_synthetic(tables.notes):
+        found.attrs["data"] = "synthetic"
     return found.assign_attrs(formula=formula, method=method, alpha=alpha, vcasync=__version__)
 
 
