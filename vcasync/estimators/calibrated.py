@@ -134,7 +134,8 @@ def _fit_on_predictions(whole: Design, calibration: Calibration, options: Option
     outcome = replace(replace(procedure, plans=(settled,)).run(0), choice=choice)
     estimates = outcome.estimates
     if options.jackknife:
-        influence = carry(calibration, outcome, procedure.times, options.family)
+        with procedure.explaining():
+            influence = carry(calibration, outcome, procedure.times, options.family)
         estimates = replace(estimates, influence=influence)
     fit = procedure.finish([outcome], estimates)
     return replace(fit, notes=(*fit.notes, *notes))
