@@ -10,6 +10,7 @@ from tests.estimators.calibration.cohorts import process_on, timelines
 from vcasync.estimators.calibrated import Calibrated
 from vcasync.estimators.calibration.calibrate import calibrate, columns_of
 from vcasync.model.options import check_options
+from vcasync.workflows.parallel import collecting_warnings
 from vcasync.workflows.simulate import cohort, ou_process
 
 CURVES = "y ~ tv(x) + tv(async(z))"
@@ -227,3 +228,15 @@ def test_collinear_measurements_are_named(paper):
 def test_a_model_on_one_clock_is_sent_to_one_step(paper):
     with pytest.raises(vc.EstimationError, match="one-step"):
         fit("y ~ tv(x)", paper)
+
+
+@pytest.mark.parametrize(("gamma", "warned"), [(0.5, False), (2.5, True)])
+def test_a_strong_effect_through_a_link_is_warned_of(gamma, warned):
+    def events(predictor, subject, time, rng):
+        return (rng.logistic(size=len(time)) < predictor).astype(float)
+
+    data = cohort(300, np.random.default_rng(0), gamma=gamma, response=events)
+    model = vc.VaryingCoefficientModel("y ~ const(1) + async(z)", data, family="binomial")
+    with collecting_warnings() as issued:
+        model.fit("calibrated", n_boot=1)
+    assert any("too strong" in message for message in issued) == warned

@@ -23,6 +23,8 @@ _SCORED_PER_BANDWIDTH = 2.5
 _BARELY_PREDICTABLE = 0.1  # of the residual variance
 _FEW_REPEATED = 30  # subjects
 _MANY_OUTSIDE = 0.2  # of the response's visits
+# A normal error of variance v on the logit scale shrinks a slope by 1/√(1 + 0.35 v): 5% here.
+_MISSED_ON_THE_LINK_SCALE = 0.3
 _COMPARE = 'See plot_calibration(), and compare with method="one-step".'
 _VARIOGRAM = ("lag", "empirical", "fitted", "se")
 _FIGURES = (
@@ -91,6 +93,24 @@ def _warnings(design: Design, factors: tuple[Factor, ...]) -> Iterator[str]:
             )
 
 
+def _link_warnings(design: Design, factors: tuple[Factor, ...], fit: Fit) -> Iterator[str]:
+    """A link turns what Ẑ misses of Z into bias, in proportion to its variance on that scale."""
+    found = fit.estimates
+    squares = dict(zip(found.constant_names, found.constants**2, strict=True))
+    for name, curve in zip(found.curve_names, found.curves, strict=True):
+        squares[name] = np.nanmean(curve**2)
+    for factor in factors:
+        missed = factor.diagnostics.residual_sd**2 * (1 - factor.diagnostics.explained)
+        alone = (design.factors[factor.clock] == factor.index) & ~design.crosses_clocks
+        for name in (design.names[j] for j in np.flatnonzero(alone)):
+            if squares[name] * missed > _MISSED_ON_THE_LINK_SCALE:
+                yield (
+                    f"The effect of {name!r} is too strong, for how well it is predicted, for "
+                    "calibration's approximation under a link. It may be biased toward zero "
+                    f"by 5% or more, which its interval does not allow for. {_COMPARE}"
+                )
+
+
 def _arrays(factors: tuple[Factor, ...]) -> dict[str, tuple[tuple[str, ...], object]]:
     column, found = ("calibration_column",), [factor.diagnostics for factor in factors]
     arrays: dict[str, tuple[tuple[str, ...], object]] = {
@@ -157,9 +177,12 @@ class Calibrated:
         condition(design, linear=options.family.is_linear)
         calibration = calibrate(design, options.seed)
         fit = _fit_on_predictions(design, calibration, options)
+        warnings = [*fit.warnings, *_warnings(design, calibration.factors)]
+        if options.family.link_name != "identity":
+            warnings += _link_warnings(design, calibration.factors, fit)
         return replace(
             fit,
             notes=(*fit.notes, *_notes(design, calibration.factors, options)),
-            warnings=(*fit.warnings, *_warnings(design, calibration.factors)),
+            warnings=tuple(warnings),
             diagnostics=_arrays(calibration.factors),
         )
