@@ -169,3 +169,16 @@ def test_two_steps_with_the_papers_errors(method, frames):
     np.testing.assert_allclose(
         res.curves.estimate.sel(term="x1"), [first.local(t)[0][0] for t in GRID]
     )
+
+
+@pytest.mark.parametrize("degree", [0, 2])
+def test_crowded_windows_on_one_clock(degree):
+    sync = vc.simulate(1500, seed=3).sync.assign(time=lambda f: f.time.round(1))
+    sync["g"] = np.cos(sync.id) + sync.x
+    baseline = pd.DataFrame({"id": sync.id.unique()}).assign(count=lambda f: 1.0 + f.id % 3)
+    data = vc.LongitudinalData(sync, baseline=baseline)
+    model = vc.VaryingCoefficientModel("y ~ tv(x) + g", data, weights="count")
+    res = model.fit(bandwidth=0.27, degree=degree, grid=[0.5], n_boot=1, cov_type="sandwich")
+    terms, prior = [ONE, tv("x"), const("g")], 1.0 + sync.id.to_numpy() % 3
+    literal = Literal(merge(sync), "y", terms, [0.27], degree=degree, prior=prior)
+    assert_same(res, literal, jackknife=False)

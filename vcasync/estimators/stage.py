@@ -16,6 +16,7 @@ from vcasync.estimators.identification import (
 )
 from vcasync.estimators.protocol import Choice, Estimates
 from vcasync.smoothing.basis import Basis, condition
+from vcasync.smoothing.crowded import crowded_levels
 from vcasync.smoothing.design import Design
 from vcasync.smoothing.influence import Influence
 from vcasync.smoothing.kernels import Smoother
@@ -30,6 +31,23 @@ from vcasync.support.arrays import FloatArray, IntArray
 _MAX_ROUNDS = 100
 
 
+def _fit_nodes(problem: LocalProblem, nodes: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The levels at `nodes`, and how well filled each window is: under 1 is thin."""
+    basis = problem.basis
+    levels = np.empty((basis.n_varying, basis.n_constant + 1, len(nodes)))
+    quality, settled = np.ones(len(nodes)), np.zeros(len(nodes), bool)
+    if len(basis.timelines) == 1 and problem.family.is_linear:
+        settled, crowded = crowded_levels(basis, problem.smoother, nodes)
+        levels[..., settled] = crowded
+    fit = problem.fit(nodes[~settled])
+    if not settled.any():
+        refuse_empty(basis, fit)
+    sound = ~fit.without_slopes & np.isfinite(fit.levels[0, 0])
+    levels[..., ~settled] = fit.levels
+    quality[~settled] = sound * fit.n_subjects / (THIN_WINDOW * problem.k)
+    return levels, quality
+
+
 def fit_at_rows(problem: LocalProblem, rows: IntArray) -> Profile:
     """The local fit at the time of each response row in `rows`, less those not identified."""
     timeline = problem.basis.timelines[0]
@@ -37,13 +55,9 @@ def fit_at_rows(problem: LocalProblem, rows: IntArray) -> Profile:
     nodes = distinct = np.unique(times)
     if np.count_nonzero(np.diff(timeline.by_time[1])) >= EXACT_TIMES:
         nodes = thin_out(distinct, problem.smoother.widths.min() / NODES_PER_BANDWIDTH)
-    fit = problem.fit(nodes)
-    refuse_empty(problem.basis, fit)
-    levels = fit.levels
+    levels, quality = _fit_nodes(problem, nodes)
 
     # Where subjects are few the fit jumps as each one enters, so those times are fitted exactly.
-    quality = fit.n_subjects / (THIN_WINDOW * problem.k)
-    quality[fit.without_slopes | np.isnan(levels[0, 0])] = 0
     between = Interpolation.between(nodes, distinct)
     worst = np.minimum(quality[between.left], quality[between.right])
     rough = np.flatnonzero((worst < 1) & (between.share > 0))
