@@ -17,7 +17,7 @@ from vcasync.workflows.simulate import cohort, paper_process
 PAGE = "screening.md"
 N = 256
 FORMULA = "y ~ tv(x) + tv(async({}))"
-NULL_RUNS, NULL_COLUMNS = 200, 50
+NULL_RUNS, NULL_COLUMNS = 200, 100
 POWER_RUNS = 20
 
 
@@ -66,10 +66,12 @@ def speed_and_power():
     )
 
 
+def any_discovery(rng):
+    return discoveries(screen(rng, NULL_COLUMNS, False)[0]).any()
+
+
 def false_discoveries():
-    runs = replicates(
-        lambda rng: discoveries(screen(rng, NULL_COLUMNS, False)[0]).any(), NULL_RUNS, seed=1
-    )
+    runs = replicates(any_discovery, NULL_RUNS, seed=1, n_jobs=-1)
     text = f"- With {NULL_COLUMNS} columns, all null, some discovery is made in {share(runs)}."
     record(PAGE, "false discoveries", text)
 

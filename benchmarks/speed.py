@@ -95,7 +95,7 @@ def logistic_case(width):
 def _measure(case, arguments, options):
     warnings.simplefilter("ignore", vc.VcasyncWarning)
     work, seconds = case(*arguments, **options), []
-    while len(seconds) < 3 or (sum(seconds) < 2 and len(seconds) < 15):
+    while len(seconds) < 3 or sum(seconds) < 4:
         start = time.perf_counter()
         work()
         seconds.append(time.perf_counter() - start)

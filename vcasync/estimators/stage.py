@@ -1,5 +1,6 @@
 """One regression with curves, constants or both, at given bandwidths (profile least squares)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from vcasync.estimators.identification import (
 )
 from vcasync.estimators.protocol import Choice, Estimates
 from vcasync.smoothing.basis import Basis, condition
-from vcasync.smoothing.crowded import crowded_levels
+from vcasync.smoothing.crowded import fit_crowded
 from vcasync.smoothing.design import Design
 from vcasync.smoothing.influence import Influence
 from vcasync.smoothing.kernels import Smoother
@@ -37,8 +38,9 @@ def _fit_nodes(problem: LocalProblem, nodes: FloatArray) -> tuple[FloatArray, Fl
     levels = np.empty((basis.n_varying, basis.n_constant + 1, len(nodes)))
     quality, settled = np.ones(len(nodes)), np.zeros(len(nodes), bool)
     if len(basis.timelines) == 1 and problem.family.is_linear:
-        settled, crowded = crowded_levels(basis, problem.smoother, nodes)
-        levels[..., settled] = crowded
+        crowded = fit_crowded(basis, problem.smoother, nodes)
+        settled = crowded.settled
+        levels[..., settled] = crowded.levels
     fit = problem.fit(nodes[~settled])
     if not settled.any():
         refuse_empty(basis, fit)
@@ -128,6 +130,21 @@ class Stage:
         names = self.basis.names
         shown = names[:p] if local else ()
         return Estimates(shown, names[p:], curves, counts, self.constants, moves, leverage), local
+
+    def influence_near(self, nodes: FloatArray) -> Iterator[tuple[IntArray, Influence]]:
+        """The influence on a linear stage's curves, for some of `nodes` at a time.
+
+        It is for a later step to carry, so first order is enough in a crowded window.
+        """
+        mix = np.append(-self.local.constants, 1.0)
+        crowded = fit_crowded(self.basis, self.local.smoother, nodes, mix)
+        if crowded.settled.any():
+            moves = Influence(
+                tuple(crowded.influence), self.influence, self._loading(crowded.levels)
+            )
+            yield np.flatnonzero(crowded.settled), moves
+        if len(rest := np.flatnonzero(~crowded.settled)):
+            yield rest, self.evaluate(nodes[rest])[0].influence
 
     def sensitivity(self, times: FloatArray, loading: FloatArray) -> Influence:
         """How each response row moves the estimates, laid out as an influence with rows for

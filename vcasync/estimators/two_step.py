@@ -96,16 +96,16 @@ def _carry(
     if any(name in columns for name in names[:p]):
         spacing = first.local.smoother.widths.min() / _CARRY_NODES_PER_BANDWIDTH
         nodes = thin_out(np.unique(visits), spacing)
-        at_nodes = first.evaluate(nodes)[0].influence
         spread = Interpolation.between(nodes, visits).matrix()
-        for name, curve, loading in zip(names, at_nodes.local, at_nodes.loading, strict=False):
-            if name in columns:
-                response = sparse.csr_array(spread.multiply(-columns[name][:, None]))
+        for group, at_nodes in first.influence_near(nodes):
+            reach = spread if len(group) == len(nodes) else spread[:, group]
+            for name, curve, loading in zip(names, at_nodes.local, at_nodes.loading, strict=False):
+                if name not in columns:
+                    continue
+                response = sparse.csr_array(reach.multiply(-columns[name][:, None]))
                 through += response @ loading
                 shared += (moves.shared @ response) @ curve
-                local = [
-                    a + (b @ response) @ curve for a, b in zip(local, moves.local, strict=True)
-                ]
+                local = [a + b @ response @ curve for a, b in zip(local, moves.local, strict=True)]
     shared += (moves.shared @ through) @ first.influence
     loading = np.array([curve @ through for curve in moves.local])
     shape = (len(local), len(times), through.shape[1])

@@ -11,9 +11,7 @@ from vcasync.support.arrays import FloatArray, batches
 from vcasync.support.progress import track
 
 _BATCH = 2**21
-# Above these shares of non-zeros, dense products are faster than sparse ones.
-_DENSE_DRAWS = 0.04
-_DENSE_GRAM = 0.15
+_DENSE = 0.04  # above this share of non-zeros, dense products are faster than sparse ones
 _FEW_SUBJECTS = 2_000
 ROUNDING = 1e-10  # of a curve's largest standard error
 
@@ -65,9 +63,9 @@ def _leverage_products(leverage: Influence) -> tuple[FloatArray, FloatArray]:
     return by_time / totals[:, :, None] / totals[:, None, :], constants / np.outer(shared, shared)
 
 
-def _root(stacked: sparse.csr_array, shared: FloatArray) -> FloatArray:
+def _root(stacked: sparse.csr_array, shared: FloatArray, *, dense: bool) -> FloatArray:
     """A matrix R with R R' = Σᵢ IFᵢ IFᵢ' that follows the estimates' units exactly."""
-    if stacked.nnz > _DENSE_GRAM * stacked.shape[0] * stacked.shape[1]:
+    if dense:
         by_subject, own = stacked.tocsc(), np.zeros((stacked.shape[0],) * 2)
         for part in batches(np.full(stacked.shape[1], stacked.shape[0]), _BATCH):
             block = by_subject[:, part].toarray()
@@ -89,12 +87,13 @@ def bootstrap(
     p, n_times, q = influence.loading.shape
     n_subjects, size = influence.shared.shape[1], p * n_times
     stacked = sparse.csr_array(sparse.vstack(influence.local) if p else (0, n_subjects))
+    dense = stacked.nnz > _DENSE * size * n_subjects
     left: FloatArray | sparse.csr_array = stacked
     shared = influence.shared
     # Normal multipliers give exactly N(0, Σ IF IF'), which is cheaper to draw for a large cohort.
     if multiplier == "normal" and n_subjects > max(_FEW_SUBJECTS, (size + q) ** 3 / n_draws / 20):
-        left, shared = np.split(_root(stacked, shared), [size])
-    elif size * n_subjects < min(8 * _BATCH, stacked.nnz / _DENSE_DRAWS):
+        left, shared = np.split(_root(stacked, shared, dense=dense), [size])
+    elif dense and size * n_subjects < 8 * _BATCH:
         left = stacked.toarray()
 
     rng, n = np.random.default_rng(seed), shared.shape[1]
