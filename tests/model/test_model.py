@@ -149,7 +149,7 @@ def test_change_from_baseline_is_exactly_zero_there_and_so_not_constant():
     sync["y"] = (sync.time > 0) * (0.7 * sync.g + rng.normal(size=800))
     with pytest.warns(vc.VcasyncWarning, match="fitted exactly at time 0"):
         res = vc.VaryingCoefficientModel("y ~ tv(g)", vc.LongitudinalData(sync)).fit(bandwidth=0.5)
-    assert not res.bands().sel(time=0).to_array().any()
+    assert not res.bands().sel(time=0).to_dataarray().any()
     assert res.test_constant("g").loc["g", "pvalue"] < 0.01
     assert res.simplify() == "y ~ tv(g)"
 

@@ -64,6 +64,6 @@ def test_the_main_model_fits_with_every_default_and_is_called_synthetic():
         "MMSE ~ tv(Age) + APOE4 + async(FA)", vc.datasets.adni_like()
     )
     result = model.fit()
-    assert np.isfinite(result.curves[["estimate", "se"]].to_array()).all()
+    assert np.isfinite(result.curves[["estimate", "se"]].to_dataarray()).all()
     assert (np.abs(result.params - [-1.5, 12]) < 3 * result.bse).all()
     assert "synthetic" in result.summary().as_text()
