@@ -26,7 +26,7 @@ EVENTS = {
 def default_fit(data):
     with collecting_warnings() as warned:
         result = vc.VaryingCoefficientModel(FINAL, data).fit()
-    figures = [result.bands().to_array(), result.curves["se"], result.params, result.bse]
+    figures = [result.bands().to_dataarray(), result.curves["se"], result.params, result.bse]
     limits = result.conf_int()
     outcome = {
         "No warning": not warned,
