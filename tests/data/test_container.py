@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from vcasync import DataError, LongitudinalData, VcasyncWarning
+from vcasync.data.container import with_notes
 from vcasync.data.frames import plain_column
 
 
@@ -143,7 +144,7 @@ def test_the_container_shares_no_memory_with_the_caller():
 )
 def test_copies_are_equal_and_do_not_warn_again(visits, scans, clone):
     with pytest.warns(VcasyncWarning):
-        data = LongitudinalData(pd.concat([visits, visits]), scans)._with_notes("A note.")
+        data = with_notes(LongitudinalData(pd.concat([visits, visits]), scans), "A note.")
     assert repr(clone(data)) == repr(data)
     assert_frame_equal(clone(data).sync, data.sync)
 
@@ -215,7 +216,7 @@ def test_describe_counts_subjects_seen_in_one_table_or_once(visits, scans, subje
 
 def test_the_notebook_display_escapes_names_and_notes(visits, scans):
     data = LongitudinalData(visits.rename(columns={"y": "<script>"}), {"<b>": scans})
-    html = data._with_notes("<i> & more")._repr_html_()
+    html = with_notes(data, "<i> & more")._repr_html_()
     assert all(text in html for text in ("&lt;script&gt;", "&lt;b&gt;", "&lt;i&gt; &amp; more"))
     assert not any(tag in html for tag in ("<script>", "<b>", "<i>"))
 

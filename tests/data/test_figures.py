@@ -5,6 +5,7 @@ import pytest
 from matplotlib.text import Text
 
 from vcasync import DataError, LongitudinalData, VcasyncError
+from vcasync.data.container import with_notes
 
 
 def texts(figure):
@@ -14,7 +15,7 @@ def texts(figure):
 
 def test_every_visit_is_drawn_and_no_id_is_shown(visits, scans):
     named = [frame.assign(id="secret" + frame["id"].astype(str)) for frame in (visits, scans)]
-    data = LongitudinalData(named[0], {"$x$ _": named[1]})._with_notes("These data are synthetic.")
+    data = with_notes(LongitudinalData(named[0], {"$x$ _": named[1]}), "These data are synthetic.")
     figure = data.plot_visits()
     for ax, frame in zip(figure.axes, (visits, scans), strict=False):
         assert ax.collections[0].get_offsets()[:, 0].tolist() == frame["time"].tolist()

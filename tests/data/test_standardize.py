@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from vcasync import DataError, LongitudinalData
 from vcasync.data import standardize
+from vcasync.data.container import with_notes
 
 
 def literal(time, x, bandwidth):
@@ -69,7 +70,7 @@ def test_the_default_bandwidth_follows_its_rule_and_widens_for_a_lone_visit():
 
 def test_each_table_is_standardized_on_its_own_and_the_original_stays(subjects):
     first, second = cohort(1), cohort(2).rename(columns={"x": "z"})
-    data = LongitudinalData(first, second, subjects)._with_notes("Kept.")
+    data = with_notes(LongitudinalData(first, second, subjects), "Kept.")
     new = data.standardize(["z", "age"], 1)
     assert_allclose(
         new.asynchronous["asynchronous"]["z"], literal(*second[["time", "z"]].to_numpy().T, 1)

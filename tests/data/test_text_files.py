@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from vcasync import DataError, LongitudinalData, VaryingCoefficientModel, VcasyncWarning
+from vcasync.data.container import from_tables, tables_of
 from vcasync.data.files import read_table
 from vcasync.data.numbers import readings
 
@@ -194,7 +195,9 @@ def test_headers_match_in_any_letter_case_unless_a_table_has_the_exact_name(save
     sync = save(" ID ,Time,mmse ,x\n1,0,29,1\n2,1,30,2\n")
     scans = save("id,TIME,Fa,X\n1,0,0.5,1\n2,1,0.25,2\n", "scans.csv")
     hinted = LongitudinalData.from_files(sync, {"dti": scans}, columns=["MMSE", "FA", "x"])
-    later = LongitudinalData.from_files(sync, {"dti": scans})._respelt(["MMSE", "FA", "x"])
+    later = from_tables(
+        tables_of(LongitudinalData.from_files(sync, {"dti": scans}), ["MMSE", "FA", "x"])
+    )
     for data in (hinted, later):
         assert list(data.sync) == ["id", "time", "MMSE", "x"]
         assert list(data.asynchronous["dti"]) == ["id", "time", "FA", "X"]

@@ -260,7 +260,7 @@ class LongitudinalData:
             A new container.
         """
         names = as_names(columns)
-        return self._of(standardize(self._respelt(names)._tables, names, bandwidth))
+        return self._of(standardize(tables_of(self, names), names, bandwidth))
 
     def plot_visits(self, *, axes: AxesLike = None) -> Figure:
         """Draw when all subjects were seen on each clock, and a few of them close up.
@@ -297,21 +297,13 @@ class LongitudinalData:
         Figure
         """
         names = as_names(columns)
-        return figures.plot_trajectories(self._respelt(names)._tables, names, subjects, axes)
+        return figures.plot_trajectories(tables_of(self, names), names, subjects, axes)
 
     @classmethod
     def _of(cls, tables: Tables) -> Self:
         data = cls.__new__(cls)
         data._tables = tables
         return data
-
-    def _with_notes(self, *sentences: str) -> Self:
-        """The same data, with more to say about where they came from."""
-        return self._of(replace(self._tables, notes=(*self._tables.notes, *sentences)))
-
-    def _respelt(self, names: Iterable[str]) -> Self:
-        """The same data, in which the headers of files take the letter case of `names`."""
-        return self._of(respell(self._tables, list(names))) if self._tables.from_files else self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._of, (self._tables,)
@@ -321,3 +313,19 @@ class LongitudinalData:
 
     def _repr_html_(self) -> str:
         return describe.as_html(self._tables)
+
+
+def tables_of(data: LongitudinalData, names: Iterable[str] = ()) -> Tables:
+    """The tables behind `data`. The headers of files take the letter case of `names`."""
+    tables, wanted = data._tables, list(names)
+    return respell(tables, wanted) if tables.from_files and wanted else tables
+
+
+def from_tables(tables: Tables) -> LongitudinalData:
+    """A container for tables that are checked already."""
+    return LongitudinalData._of(tables)
+
+
+def with_notes(data: LongitudinalData, *sentences: str) -> LongitudinalData:
+    """The same data, with more to say about where they came from."""
+    return from_tables(replace(data._tables, notes=(*data._tables.notes, *sentences)))

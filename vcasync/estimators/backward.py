@@ -8,11 +8,11 @@ from vcasync.errors import EstimationError
 from vcasync.estimators.procedure import fit_step
 from vcasync.estimators.protocol import Fit, Options
 from vcasync.estimators.step import ONE_CLOCK, Step, standard_step
-from vcasync.smoothing.design import Design, Timeline
+from vcasync.smoothing.design import Design
 from vcasync.smoothing.kernels import Smoother
-from vcasync.smoothing.neighbours import position
 from vcasync.smoothing.pairs import list_pairs
 from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.timeline import Timeline, position
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,11 @@ import numpy as np
 
 from vcasync.errors import EstimationError
 from vcasync.estimators.step import Plan, quantiles
-from vcasync.smoothing.design import Design, Timeline
+from vcasync.smoothing.design import Design
 from vcasync.smoothing.kernels import Smoother
 from vcasync.smoothing.windows import support, windows
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
+from vcasync.support.timeline import Timeline
 
 DEFAULT_TIMES = 101
 MIN_SUBJECTS = 15  # effective subjects in a window

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from vcasync.data.container import LongitudinalData
+from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, FormulaError, one_of
 from vcasync.formula.checks import refuse_degenerate_columns
@@ -19,9 +19,10 @@ from vcasync.formula.layout import DesignColumn, Part, lay_out
 from vcasync.formula.parser import Formula, parse
 from vcasync.formula.rows import select_rows
 from vcasync.formula.sources import Locator, Source
-from vcasync.smoothing.design import ABSENT, Clock, Design, Timeline
+from vcasync.smoothing.design import ABSENT, Clock, Design
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.limits import require_memory
+from vcasync.support.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def build_design(
     one_of("missing", missing, ("drop", "raise"), DataError)
     parsed = parse(formula)
     options = {name for name in (weights, offset) if isinstance(name, str)}
-    tables = data._respelt(variable_names(formula, context) | options)._tables
+    tables = tables_of(data, variable_names(formula, context) | options)
     locator = Locator(tables, context)
     response = locator.response(parsed.response)
     sources = [locator.covariate(factor) for factor in parsed.factors]
@@ -92,7 +93,7 @@ def build_design(
         terms=_describe_terms(parsed, columns, coded),
         usage=selection.usage,
         encoding=describe_encoding(
-            coded, columns, data._tables, offset, _needs(tables, sources, None, offset)
+            coded, columns, tables_of(data), offset, _needs(tables, sources, None, offset)
         ),
         response_rows=visits.index,
         n_incomplete=selection.n_incomplete,

@@ -8,20 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcasync.data.container import LongitudinalData
+from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.frames import as_pandas, no_such_column, plain_column
 from vcasync.data.tables import Scaling, Table, Tables, TimeScale
 from vcasync.data.times import new_times
 from vcasync.errors import DataError, VcasyncError
-from vcasync.formula.carry import carry
 from vcasync.formula.columns import locate_row, numbers, plain_values
 from vcasync.formula.ordering import Column
 from vcasync.formula.scaling import require_same_scaling, warn_if_raw
 from vcasync.formula.sources import by_subject, describe
 from vcasync.formula.stored import Encoder, StoredFactor
-from vcasync.smoothing.design import Timeline
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 from vcasync.support.limits import MAX_DESIGN_COLUMNS, require_memory
+from vcasync.support.timeline import Timeline, interpolate
 
 
 @dataclass(frozen=True)
@@ -94,9 +93,9 @@ def encode_rows(
     stored = _read(encoding)
     encoder = Encoder(context, trusted, as_fitted=fitted_rows is not None)
     if isinstance(new, LongitudinalData):
-        _require_same_scale(new._tables.time_scale, time_scale)
+        _require_same_scale(tables_of(new).time_scale, time_scale)
         names = [name for factor in stored.factors for name in factor.columns]
-        tables = new._respelt(filter(None, [*names, stored.offset]))._tables
+        tables = tables_of(new, filter(None, [*names, stored.offset]))
         _require_same_scalings(stored, tables)
         return _from_tables(stored, encoder, tables, fitted_rows)
     return _from_frame(stored, encoder, as_pandas(new, "data"), time_scale)
@@ -250,7 +249,7 @@ def _from_tables(
         else:
             # A baseline value is a subject's only one, so it holds at every time.
             time = np.zeros(values.shape[1]) if table is tables.baseline else table.time[usable]
-            design[using] *= carry(values, Timeline(table.subject[usable], time), visits)
+            design[using] *= interpolate(values, Timeline(table.subject[usable], time), visits)
 
     order = np.argsort(sync.source_row[rows], kind="stable")
     offset = _offset(stored.offset, sync.frame, "the response's table of the new data")

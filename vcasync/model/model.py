@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from vcasync.data.container import LongitudinalData
+from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.errors import DataError, one_of, warn
 from vcasync.estimators.bandwidth import Bandwidth, CrossValidation
 from vcasync.estimators.cautions import FEW_DEGREES_OF_FREEDOM, list_times
@@ -295,8 +295,8 @@ class VaryingCoefficientModel:
             "intercept": ("varying" if intercept[0] else "constant") if len(intercept) else "none",
             "bandwidth": {name: width for name, width in asdict(used).items() if width is not None},
             "bandwidth_source": sources,
-            "notes": [*self._data._tables.notes, *fit.notes],
-            "warnings": [*self._data._tables.warnings, *frame.warnings, *warnings],
+            "notes": [*tables_of(self._data).notes, *fit.notes],
+            "warnings": [*tables_of(self._data).warnings, *frame.warnings, *warnings],
             "call": self._call({**settings, "bandwidth": bandwidth, "grid": options.grid}),
             "versions": versions(),
         }
@@ -311,7 +311,7 @@ class VaryingCoefficientModel:
             "terms": frame.terms,
             "usage": frame.usage,
             "encoding": frame.encoding,
-            "time_scale": asdict(self._data._tables.time_scale),
+            "time_scale": asdict(tables_of(self._data).time_scale),
             "family": self._family.to_json(),
             "weights": self._weights,
             "offset": self._offset,

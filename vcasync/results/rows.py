@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 import pandas as pd
 
-from vcasync.data.container import LongitudinalData
+from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.tables import TimeScale
 from vcasync.errors import FormulaError, VcasyncError
 from vcasync.estimators.families import Family, family_from_json
@@ -69,7 +69,7 @@ def _fitted_rows(results: VaryingCoefficientResults, wanted: str) -> tuple[NewRo
     """The rows that were fitted, in the caller's order, and their response."""
     model = model_of(results, wanted)
     used = model._frame.response_rows
-    order = np.argsort(model.data._tables.sync.source_row[used])
+    order = np.argsort(tables_of(model.data).sync.source_row[used])
     return _encode(results, model.data, used), model._frame.design.response[order]
 
 

@@ -12,8 +12,9 @@ from typing import NoReturn
 import numpy as np
 
 from vcasync.errors import EstimationError
-from vcasync.smoothing.design import ABSENT, Design, Timeline
+from vcasync.smoothing.design import ABSENT, Design
 from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.timeline import Timeline
 
 _COLLINEAR = 1e-7  # what is left of a column, as a share of its spread
 _ROUNDING = 1e-13  # the same, as a share of its size

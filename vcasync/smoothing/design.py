@@ -2,27 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from vcasync.support.arrays import BoolArray, FloatArray, IntArray, sorted_with_order
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
+from vcasync.support.timeline import Timeline
 
 ABSENT = -1  # in `Design.factors`: the column has no factor on this clock
-
-
-@dataclass(frozen=True)
-class Timeline:
-    """Who was seen when on one clock. Rows are sorted by subject, then by time."""
-
-    subject: IntArray  # (row,)
-    time: FloatArray  # (row,)
-
-    @cached_property
-    def by_time(self) -> tuple[IntArray, FloatArray, IntArray]:
-        """The rows in order of time, with their times and subjects."""
-        times, order = sorted_with_order(self.time)
-        return order, times, self.subject[order]
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from vcasync.smoothing.design import Timeline
 from vcasync.smoothing.kernels import KERNELS, Kernel
 from vcasync.smoothing.neighbours import window_sums
 from vcasync.smoothing.nodes import EXACT_TIMES, NODES_PER_BANDWIDTH, Interpolation, thin_out
 from vcasync.support.arrays import FloatArray
+from vcasync.support.timeline import Timeline
 
 
 def local_means(

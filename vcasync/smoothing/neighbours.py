@@ -4,20 +4,12 @@ from math import comb
 
 import numpy as np
 
-from vcasync.smoothing.design import Timeline
 from vcasync.smoothing.kernels import Kernel
 from vcasync.support.arrays import FloatArray, IntArray, batches, ranges
+from vcasync.support.timeline import Timeline, position
 
 _LISTED_PER_VISIT = 12  # past this many neighbours a visit, prefix sums beat listing them
 _BATCH = 2**18
-
-
-def position(source: Timeline, subject: IntArray, time: FloatArray, *, after: bool) -> IntArray:
-    """Where each (subject, time) falls among the rows of `source`, before or after any tie."""
-    # Complex numbers sort by their real part and then their imaginary part, without rounding.
-    return np.searchsorted(
-        source.subject + 1j * source.time, subject + 1j * time, side="right" if after else "left"
-    )
 
 
 def within(source: Timeline, query: Timeline, reach: FloatArray) -> tuple[IntArray, IntArray]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vcasync.smoothing.basis import Basis
-from vcasync.smoothing.design import ABSENT, Timeline
+from vcasync.smoothing.design import ABSENT
 from vcasync.smoothing.kernels import Kernel, Smoother
 from vcasync.smoothing.moments import Moments, triangle
 from vcasync.smoothing.neighbours import window_sums, within
@@ -14,6 +14,7 @@ from vcasync.smoothing.reweighting import Tuples
 from vcasync.support.arrays import FloatArray, IntArray, batches, ranges, sum_runs
 from vcasync.support.limits import require_memory
 from vcasync.support.progress import track
+from vcasync.support.timeline import Timeline
 
 _BATCH = 2**20
 

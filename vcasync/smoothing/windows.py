@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vcasync.smoothing.design import Timeline
 from vcasync.smoothing.kernels import Smoother
 from vcasync.support.arrays import FloatArray, IntArray, batches, ranges, sum_runs
 from vcasync.support.limits import require_memory
 from vcasync.support.progress import track
+from vcasync.support.timeline import Timeline
 
 _BATCH = 2**20  # numbers held for one batch of times: large enough to amortize, small for cache
 

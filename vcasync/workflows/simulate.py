@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from vcasync.data.container import LongitudinalData
+from vcasync.data.container import LongitudinalData, with_notes
 from vcasync.errors import VcasyncError, one_of
 from vcasync.model.options import whole_number
 from vcasync.support.arrays import FloatArray, IntArray
@@ -206,4 +206,4 @@ def simulate(
             f"seed must be a whole number of at least 0, a NumPy Generator or None, not {seed!r}."
         ) from None
     data = cohort(n, rng, beta=truth["x"], gamma=truth["z"])
-    return data._with_notes("These data are synthetic (vcasync.simulate).")
+    return with_notes(data, "These data are synthetic (vcasync.simulate).")

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from vcasync.smoothing.design import ABSENT, Clock, Design, Timeline
+from vcasync.smoothing.design import ABSENT, Clock, Design
+from vcasync.support.timeline import Timeline
 from vcasync.workflows.simulate import ou_process, visit_times
 
 

@@ -9,7 +9,7 @@ from tests.estimators.calibration.cohorts import design_of, process_on, simple_d
 from vcasync.errors import EstimationError
 from vcasync.estimators.calibration.calibrate import calibrate, columns_of
 from vcasync.estimators.calibration.covariate import spline_basis
-from vcasync.smoothing.design import Timeline
+from vcasync.support.timeline import Timeline
 
 
 def predicted(design):

@@ -6,7 +6,7 @@ import pytest
 from tests.estimators.calibration.cohorts import design_of, simple_design, timelines
 from vcasync.estimators.calibration import diagnostics, likelihood
 from vcasync.estimators.calibration.calibrate import calibrate
-from vcasync.smoothing.design import Timeline
+from vcasync.support.timeline import Timeline
 
 
 def diagnose(design):

@@ -10,7 +10,7 @@ from vcasync.estimators.calibration.covariance import Covariance
 from vcasync.estimators.calibration.kriging import krige, kriging_gradient
 from vcasync.estimators.calibration.likelihood import fit_process
 from vcasync.estimators.calibration.series import MAX_BLOCK, Series
-from vcasync.smoothing.design import Timeline
+from vcasync.support.timeline import Timeline
 
 
 def literal_covariance(p, s, t):

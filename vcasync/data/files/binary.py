@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcasync.data.files.layout import Grid, header_matches
-from vcasync.data.files.options import Options, fold
+from vcasync.data.files.layout import Cells, header_matches
+from vcasync.data.files.options import ReadOptions, fold
 from vcasync.errors import DataError
 from vcasync.support.wording import listing
 
@@ -76,12 +76,12 @@ def _cell_text(cell: Any) -> str:
     return "" if pd.isna(cell) else str(cell).strip()
 
 
-def _grid(cells: pd.DataFrame) -> Grid:
+def _grid(cells: pd.DataFrame) -> Cells:
     stored = frozenset(str(cell) for cell in cells.to_numpy().flat if isinstance(cell, float))
-    return Grid(cells.map(_cell_text).astype(object), stored=stored)
+    return Cells(cells.map(_cell_text).astype(object), stored=stored)
 
 
-def _choose_sheet(sheets: dict[str, Grid], options: Options) -> str:
+def _choose_sheet(sheets: dict[str, Cells], options: ReadOptions) -> str:
     names, sheet = list(sheets), options.sheet
     if sheet is not None:
         found = [name for name in names if name == str(sheet)]
@@ -104,7 +104,7 @@ def _choose_sheet(sheets: dict[str, Grid], options: Options) -> str:
     return best[0]
 
 
-def read_sheet(path: Path, format: str, options: Options, notes: list[str]) -> Grid:
+def read_sheet(path: Path, format: str, options: ReadOptions, notes: list[str]) -> Cells:
     """The cells of one sheet of a workbook, as text."""
     with _reader(format) as reader, path.open("rb") as file:
         book = pd.read_excel(
@@ -123,7 +123,7 @@ def read_sheet(path: Path, format: str, options: Options, notes: list[str]) -> G
     return sheets[name]
 
 
-def _apply_labels(frame: pd.DataFrame, meta: Any, options: Options, notes: list[str]) -> None:
+def _apply_labels(frame: pd.DataFrame, meta: Any, options: ReadOptions, notes: list[str]) -> None:
     """Make a factor of each column whose every value has a label."""
     keys = set(map(fold, (*options.ids, *options.hints)))
     for name, labels in meta.variable_value_labels.items():
@@ -138,7 +138,7 @@ def _apply_labels(frame: pd.DataFrame, meta: Any, options: Options, notes: list[
             notes.append(f"column {name!r} keeps its labelled codes ({listing(labelled, 3)})")
 
 
-def read_typed(path: Path, format: str, options: Options, notes: list[str]) -> pd.DataFrame:
+def read_typed(path: Path, format: str, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     """A file that declares its own column types."""
     with _reader(format) as reader:
         if format == "parquet":

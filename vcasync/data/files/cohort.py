@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from vcasync.data.assemble import ColumnChoice, assemble, column_by_table, require_known_tables
-from vcasync.data.files.options import Options, renames
+from vcasync.data.files.options import ReadOptions, renames
 from vcasync.data.files.reader import FilePath, read_with_notes
 from vcasync.data.frames import as_names
 from vcasync.data.tables import Table, Tables
@@ -77,7 +77,9 @@ def read_cohort(
     for name, path in paths.items():
         dated = time_of.get(name, origin)
         hints = (dated,) if isinstance(dated, str) else ()
-        chosen = Options(columns, (id_of[name],), hints=hints, **_options_for(name, options, names))
+        chosen = ReadOptions(
+            columns, (id_of[name],), hints=hints, **_options_for(name, options, names)
+        )
         frame, phrases = read_with_notes(path, chosen)
         frames[name] = frame.rename(columns=renames(frame.columns, (id_of[name], *hints)))
         if phrases:

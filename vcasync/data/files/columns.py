@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.dates import DateProblem, match_date, parse_dates
-from vcasync.data.files.layout import MISSING, Grid
-from vcasync.data.files.options import Options, fold
+from vcasync.data.files.layout import MISSING, Cells
+from vcasync.data.files.options import ReadOptions, fold
 from vcasync.data.frames import EXACT_INTEGERS
 from vcasync.data.numbers import disagree, readings
 from vcasync.errors import DataError
@@ -50,7 +50,7 @@ class _Column:
         return self.spread(np.array(self.texts, dtype=object))
 
 
-def _distinct(name: str, cells: pd.Series, options: Options) -> _Column:
+def _distinct(name: str, cells: pd.Series, options: ReadOptions) -> _Column:
     missing = MISSING if options.is_id(name) else MISSING | set(options.na_values)
     codes, distinct = pd.factorize(cells.to_numpy(dtype=object))
     texts = distinct.tolist()
@@ -125,7 +125,7 @@ def _numbers(column: _Column, values: FloatArray, missing: list[float]) -> pd.Se
     return column.spread(np.array([int(text) for text in texts])) if fits else column.as_text()
 
 
-def _words(column: _Column, options: Options, notes: list[str]) -> pd.Series:
+def _words(column: _Column, options: ReadOptions, notes: list[str]) -> pd.Series:
     """Dates, true and false, or else text."""
     texts = column.texts
     if not texts:
@@ -158,7 +158,7 @@ def _decimal_mark(
 
 
 def typed_columns(
-    table: pd.DataFrame, options: Options, grid: Grid, notes: list[str]
+    table: pd.DataFrame, options: ReadOptions, grid: Cells, notes: list[str]
 ) -> pd.DataFrame:
     """A table of text with its numbers, dates and flags converted, and its gaps as NaN."""
     typed, numeric = {}, {}
@@ -194,7 +194,7 @@ def typed_columns(
     return pd.DataFrame({name: typed[name] for name in table.columns}, copy=False)
 
 
-def typed_text(name: str, cells: pd.Series, options: Options, notes: list[str]) -> pd.Series:
+def typed_text(name: str, cells: pd.Series, options: ReadOptions, notes: list[str]) -> pd.Series:
     """A column that a binary file declares as text: blanks are missing, and dates are dates."""
     column = _distinct(name, cells.str.strip(), options)
     if options.is_id(name):

@@ -12,8 +12,8 @@ from itertools import islice, zip_longest
 import numpy as np
 import pandas as pd
 
-from vcasync.data.files.layout import Grid
-from vcasync.data.files.options import Options
+from vcasync.data.files.layout import Cells
+from vcasync.data.files.options import ReadOptions
 from vcasync.errors import DataError
 
 _MARKS = {
@@ -103,7 +103,7 @@ def _has_row_names(text: str, separator: str) -> bool:
     )
 
 
-def _split(text: str, separator: str) -> Grid:
+def _split(text: str, separator: str) -> Cells:
     records, chunks, counts = _records(text, separator), [], []
     while chunk := list(islice(records, _CHUNK_ROWS)):
         counts.append(np.fromiter(map(len, chunk), np.intp, len(chunk)))
@@ -115,7 +115,7 @@ def _split(text: str, separator: str) -> Grid:
         cells[: len(block), i * _CHUNK_ROWS : (i + 1) * _CHUNK_ROWS] = block
     if '"' in text:
         _refuse_swallowed_rows(cells.tolist(), separator, int(np.median(widths)))
-    return Grid(pd.DataFrame(cells.T, dtype=object, copy=False), widths, separator)
+    return Cells(pd.DataFrame(cells.T, dtype=object, copy=False), widths, separator)
 
 
 def _refuse_swallowed_rows(columns: list[list[str]], separator: str, width: int) -> None:
@@ -129,7 +129,7 @@ def _refuse_swallowed_rows(columns: list[list[str]], separator: str, width: int)
                 )
 
 
-def read_delimited(data: bytes, options: Options, notes: list[str]) -> Grid:
+def read_delimited(data: bytes, options: ReadOptions, notes: list[str]) -> Cells:
     """The cells of a CSV or TSV file, as text."""
     text = _decode(data, options.encoding, notes)
     for invisible in "\ufeff\u200b\x00\x1a":

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.dates import match_date
-from vcasync.data.files.options import Options, clean_name, fold
+from vcasync.data.files.options import ReadOptions, clean_name, fold
 from vcasync.errors import DataError
 from vcasync.support.arrays import IntArray
 from vcasync.support.wording import first_few
@@ -22,7 +22,7 @@ _NUMBER = re.compile(r"[-+−(]?[\d.,]*\d[\d.,\s]*(?:[eE][-+]?\d+)?[-)]?")
 _TOTAL = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average|gesamt|summe):?", re.IGNORECASE)
 
 
-class Grid(NamedTuple):
+class Cells(NamedTuple):
     """A sheet's cells as stripped text, with a row for every line."""
 
     cells: pd.DataFrame
@@ -39,7 +39,7 @@ def _is_word(cell: str) -> bool:
     return cell not in MISSING and not _is_value(cell)
 
 
-def header_matches(grid: Grid, expected: set[str]) -> int:
+def header_matches(grid: Cells, expected: set[str]) -> int:
     """The most `expected` names that any one of the first rows holds."""
     rows = grid.cells.head(_HEADER_ROWS).to_numpy()
     return max((len(expected & set(map(fold, row))) for row in rows), default=0)
@@ -125,7 +125,7 @@ def _named_columns(body: pd.DataFrame, header: list[str]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=body.index, dtype=object, copy=False)
 
 
-def find_table(grid: Grid, options: Options, notes: list[str]) -> pd.DataFrame:
+def find_table(grid: Cells, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     """The data rows under the header's names, as text."""
     cells = grid.cells[(grid.cells.to_numpy() != "").any(axis=1)]
     if cells.empty:

@@ -30,7 +30,7 @@ def renames(header: Collection[str], wanted: Collection[str]) -> dict[str, str]:
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """The options of `read_table`."""
 
     columns: tuple[str, ...] | None = None

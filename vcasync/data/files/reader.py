@@ -12,14 +12,14 @@ from vcasync.data.files.binary import binary_format, read_sheet, read_typed
 from vcasync.data.files.columns import typed_columns, typed_text
 from vcasync.data.files.delimited import read_delimited
 from vcasync.data.files.layout import find_table
-from vcasync.data.files.options import Options, clean_name, renames
+from vcasync.data.files.options import ReadOptions, clean_name, renames
 from vcasync.data.frames import as_names, as_pandas
 from vcasync.errors import DataError
 
 FilePath = str | os.PathLike[str]
 
 
-def _tidy_typed(frame: pd.DataFrame, options: Options, notes: list[str]) -> pd.DataFrame:
+def _tidy_typed(frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     frame = as_pandas(frame.rename(columns=clean_name), "in the file").reset_index(drop=True)
     codes = options.missing_numbers
     for name in frame.columns:
@@ -31,7 +31,7 @@ def _tidy_typed(frame: pd.DataFrame, options: Options, notes: list[str]) -> pd.D
     return frame
 
 
-def _read(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
+def _read(path: Path, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
     format = binary_format(path)
     if format is None:
         data = path.read_bytes()
@@ -45,7 +45,7 @@ def _read(path: Path, options: Options, notes: list[str]) -> pd.DataFrame:
     return typed_columns(table, options, grid, notes)
 
 
-def read_with_notes(path: FilePath, options: Options) -> tuple[pd.DataFrame, list[str]]:
+def read_with_notes(path: FilePath, options: ReadOptions) -> tuple[pd.DataFrame, list[str]]:
     """The table in a file, and a phrase for each thing that was left out or taken as read."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(
@@ -82,7 +82,7 @@ def read_table(
     `ids` keep every digit and leading zero. With `as_text`, the cells of a text file or workbook
     stay text, stripped, with NaN for gaps. `LongitudinalData.from_files` describes the rest.
     """
-    options = Options(
+    options = ReadOptions(
         columns=None if columns is None else as_names(columns),
         ids=as_names(ids),
         as_text=as_text,

@@ -8,8 +8,8 @@ import numpy as np
 from vcasync.estimators.calibration.kriging import krige, kriging_gradient
 from vcasync.estimators.calibration.likelihood import Process, fit_process
 from vcasync.estimators.calibration.series import Series
-from vcasync.smoothing.design import Timeline
 from vcasync.support.arrays import FloatArray
+from vcasync.support.timeline import Timeline
 
 NEGLIGIBLE = 1e-4  # of a standard deviation; above the rounding of single precision
 _MAX_KNOTS = 20

@@ -7,8 +7,8 @@ import numpy as np
 from vcasync.estimators.calibration.covariance import precision
 from vcasync.estimators.calibration.likelihood import Process
 from vcasync.estimators.calibration.series import MAX_BLOCK, Batch, Series, in_batches
-from vcasync.smoothing.design import Timeline
 from vcasync.support.arrays import FloatArray, IntArray, ranges
+from vcasync.support.timeline import Timeline
 
 _TARGETS_AT_ONCE = 4_096
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vcasync.smoothing.design import Timeline
-from vcasync.smoothing.neighbours import position
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray, batches, ranges
+from vcasync.support.timeline import Timeline, position
 
 MAX_BLOCK = 32  # a longer series is cut up, so that the cost stays linear in its length
 _WIDTHS = np.array([1, 2, 4, 6, 8, 11, 15, 20, 26, MAX_BLOCK])

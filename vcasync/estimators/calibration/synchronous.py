@@ -4,9 +4,10 @@ import numpy as np
 
 from vcasync.estimators.calibration.covariate import NEGLIGIBLE, Covariate, Known, Trend
 from vcasync.estimators.calibration.series import Series
-from vcasync.smoothing.design import ABSENT, Clock, Design, Timeline
+from vcasync.smoothing.design import ABSENT, Clock, Design
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.progress import track
+from vcasync.support.timeline import Timeline
 
 _TOLERANCE = 1.0  # log-likelihood; these fits only supply predictors
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from vcasync.data.container import tables_of
 from vcasync.errors import warn
 from vcasync.formula import rewrite
 from vcasync.results.summary import Summary
@@ -61,7 +62,7 @@ class Analysis:
     ) -> None:
         self._cohort, self._paper, self._bandwidth = cohort, paper, bandwidth
         self._kind = "flat" if paper else "studentized"
-        self._synthetic = SYNTHETIC in cohort.data._tables.notes
+        self._synthetic = SYNTHETIC in tables_of(cohort.data).notes
         self.data: LongitudinalData = full.model.data
         self.full, self.final, self.two_step = full, final, two_step
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vcasync.data.container import LongitudinalData
+from vcasync.data.container import LongitudinalData, from_tables, tables_of, with_notes
 from vcasync.data.frames import no_such_column
 from vcasync.data.tables import Table
 from vcasync.errors import DataError
@@ -46,8 +46,7 @@ def complete_cohort(data: LongitudinalData, columns: Mapping[str, str]) -> Cohor
         )
     if len(set(map(str, columns.values()))) < len(columns):
         raise DataError(f"Give five different columns for {listed(_OPTIONS.values())}.")
-    data = data._respelt(map(str, columns.values()))
-    tables = data._tables
+    tables = tables_of(data, map(str, columns.values()))
     known = [name for table in tables.every for name in table.measured]
     for role, column in columns.items():
         if column not in known:
@@ -55,7 +54,7 @@ def complete_cohort(data: LongitudinalData, columns: Mapping[str, str]) -> Cohor
             raise no_such_column(column, "the data", known, fix)
     frame = build_design(
         _formula(FULL, columns),
-        data,
+        from_tables(tables),
         weights=None,
         offset=None,
         missing="drop",
@@ -86,16 +85,17 @@ def complete_cohort(data: LongitudinalData, columns: Mapping[str, str]) -> Cohor
             dropped={**table.dropped, "subject lacks a variable": int((~keep).sum())},
         )
 
-    data = data._of(tables.mapped(restrict))
+    data = from_tables(tables.mapped(restrict))
     if lacking := len(tables.ids) - len(complete):
-        data = data._with_notes(
+        data = with_notes(
+            data,
             f"Every step leaves out {counted(lacking, 'subject')} without all of "
-            f"{listed(columns.values())}."
+            f"{listed(columns.values())}.",
         )
     times = np.concatenate(
         [
             table.time[table.frame[column].notna().to_numpy()]
-            for table in data._tables.timed
+            for table in tables_of(data).timed
             for column in (columns["MMSE"], columns["FA"])
             if column in table.measured
         ]

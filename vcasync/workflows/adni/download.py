@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from vcasync.data.container import LongitudinalData
+from vcasync.data.container import LongitudinalData, from_tables, tables_of
 from vcasync.errors import DataError, warn
 from vcasync.support.wording import counted, listed
 from vcasync.workflows.adni import subjects as facts
@@ -68,8 +68,8 @@ def read_download(
         time="years",
         time_unit="years",
     )
-    warnings = (*cautions, *data._tables.warnings)
-    return data._of(replace(data._tables, notes=tuple(notes), warnings=warnings))
+    warnings = (*cautions, *tables_of(data).warnings)
+    return from_tables(replace(tables_of(data), notes=tuple(notes), warnings=warnings))
 
 
 def _sort_files(files: Mapping[Path, bool], notes: list[str], cautions: list[str]) -> Download:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from vcasync.data.container import LongitudinalData
+from vcasync.data.container import LongitudinalData, with_notes
 from vcasync.errors import DataError, one_of
 from vcasync.support.wording import counted, listed
 from vcasync.workflows.adni.sheets import Sheet, as_floats, open_sheet
@@ -58,7 +58,7 @@ def read_prepared(
         if role == "Age":
             notes.append(f"Age is from {sheet.name}, and is the same at all of a subject's visits.")
     data = LongitudinalData(tables["visits"], tables["scans"], baseline)
-    return data._with_notes(*notes)
+    return with_notes(data, *notes)
 
 
 def _holder(sheets: Sequence[Sheet], role: str, names: Mapping[str, list[str]]) -> Sheet:

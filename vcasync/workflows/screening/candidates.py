@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcasync.data.container import LongitudinalData
+from vcasync.data.container import LongitudinalData, from_tables, tables_of
 from vcasync.data.tables import Tables
 from vcasync.errors import DataError
 from vcasync.inference import shapes
@@ -65,14 +65,14 @@ def split(
 
     `others` are columns that the model reads outside its formula.
     """
-    tables = data._tables.every
+    tables = tables_of(data).every
     candidates = [
         Candidate(name, {table.name: table.frame[name] for table in tables if name in table.frame})
         for name in columns
     ]
     needed = {*others, *(key for table in tables for key in (table.id_column, table.time_column))}
     spare = [c.name for c in candidates if c.name not in needed and not _is_named(c.name, formula)]
-    rest = data._tables.mapped(
+    rest = tables_of(data).mapped(
         lambda table: replace(table, frame=table.frame.drop(columns=spare, errors="ignore"))
     )
     return rest, candidates
@@ -110,7 +110,7 @@ class Fitter:
         for name, values in candidate.values.items():
             frames[name] = frames[name].assign(**{STAND_IN: values})
         tables = self.tables.mapped(lambda table: replace(table, frame=frames[table.name]))
-        return LongitudinalData._of(tables)
+        return from_tables(tables)
 
 
 def _slotted(name: str) -> str:
