@@ -3,7 +3,7 @@
 import ast
 import subprocess
 import sys
-from functools import cache
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -13,39 +13,98 @@ PACKAGE = ROOT / "vcasync"
 
 # From the top down. A layer may import itself and the layers after it.
 LAYERS = (
-    *("cli", "workflows", "model", "results", "formula", "data", "plotting"),
-    *("inference", "estimators", "smoothing", "support", "errors", "_version"),
+    *("cli", "workflows", "model", "results", "report", "dataset", "formula", "data", "plotting"),
+    *("inference", "estimators", "covariates", "smoothing", "covariance", "support", "errors"),
+    *("_moved", "_version"),
 )
+NUMERICAL = LAYERS[LAYERS.index("inference") :]
 # These only pass on names from the layers.
 FRONTS = ("__init__", "__main__", "adni", "datasets", "simulation")
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
+    for path in sorted(PACKAGE.rglob("*.py"))
+}
 
 
-def imports(node):
-    """The dotted names that are imported under `node`, apart from those for type checkers."""
-    if isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        assert not node.level, "A relative import would hide its layer."
-        yield from (f"{node.module}.{alias.name}" for alias in node.names)
-    else:
-        typing_only = isinstance(node, ast.If) and ast.unparse(node.test).endswith("TYPE_CHECKING")
-        for child in node.orelse if typing_only else ast.iter_child_nodes(node):
-            yield from imports(child)
+def imports(tree):
+    """Every dotted name that is imported, in functions and for type checkers too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "A relative import would hide its layer."
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@cache
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def defined(tree):
+    """The names of a module's functions, classes, variables and the attributes that it sets."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            yield node.name
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            yield node.id
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and is_own(node):
+            yield node.attr
+
+
+def is_own(attribute):
+    return ast.unparse(attribute.value) in ("self", "cls", "super()")
+
+
+def borrowed(tree, ours):
+    """Which of the private names `ours` a module imports, or uses on another module's object."""
+    used = {
+        node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute) and not is_own(node)
+    }
+    imported = {name.rpartition(".")[2] for name in imports(tree) if name.startswith("vcasync")}
+    return {name for name in (used - set(defined(tree)) | imported) & ours if is_private(name)}
+
+
 def imports_of(layer):
-    paths = sorted((PACKAGE / layer).rglob("*.py")) or [PACKAGE / f"{layer}.py"]
     return [
-        (path.relative_to(ROOT).as_posix(), name.split("."))
-        for path in paths
-        for name in imports(ast.parse(path.read_text(encoding="utf-8")))
+        (module, name.split("."))
+        for module, tree in MODULES.items()
+        if module.split(".")[1:2] == [layer]
+        for name in imports(tree)
     ]
 
 
-def test_imports_are_found_in_functions_but_not_under_type_checking():
+def test_imports_are_found_in_functions_and_under_type_checking():
     source = "import a.b\nif TYPE_CHECKING:\n import c\ndef f():\n from d import e, g\n"
-    assert list(imports(ast.parse(source))) == ["a.b", "d.e", "d.g"]
+    assert sorted(imports(ast.parse(source))) == ["a.b", "c", "d.e", "d.g"]
+
+
+def test_private_names_are_found_in_imports_and_on_objects():
+    source = "from vcasync.a import _b\ndef _f(self, x):\n x._c = x._d + x._f + self._e + x._g\n"
+    assert borrowed(ast.parse(source), {"_b", "_c", "_d", "_e", "_f"}) == {"_b", "_c", "_d"}
+
+
+def test_no_module_uses_the_private_names_of_another():
+    ours = {name for tree in MODULES.values() for name in defined(tree)}
+    found = {module: borrowed(tree, ours) for module, tree in MODULES.items()}
+    assert {module: names for module, names in found.items() if names} == {}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    def module_of(name):
+        return name if name in MODULES else name.rpartition(".")[0]
+
+    graph = {
+        module: {module_of(name) for name in imports(tree)} for module, tree in MODULES.items()
+    }
+    del graph["vcasync"]  # which imports its own namespaces
+    order = list(TopologicalSorter(graph).static_order())  # raises on a circle, and names it
+    assert order.index("vcasync.results.results") < order.index("vcasync.model.model")
+
+
+def test_nothing_under_results_imports_the_results_class():
+    assert [m for m, name in imports_of("results") if name[1:3] == ["results", "results"]] == []
 
 
 def test_every_module_is_in_a_layer():
@@ -64,7 +123,7 @@ def test_a_layer_imports_only_downward(layer):
     assert upward == []
 
 
-@pytest.mark.parametrize("layer", ["inference", "estimators", "smoothing", "support"])
+@pytest.mark.parametrize("layer", NUMERICAL)
 def test_the_numerical_layers_know_no_frames_formulas_or_plots(layer):
     foreign = {"formulaic", "matplotlib", "pandas", "xarray"}
     assert [(path, name[0]) for path, name in imports_of(layer) if name[0] in foreign] == []

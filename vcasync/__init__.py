@@ -3,6 +3,7 @@
 import importlib
 import typing
 
+from vcasync._moved import keep_old_paths
 from vcasync._version import __version__
 from vcasync.errors import (
     DataError,
@@ -15,12 +16,12 @@ from vcasync.errors import (
 if typing.TYPE_CHECKING:
     from vcasync import adni, datasets, simulation
     from vcasync.data.container import LongitudinalData
-    from vcasync.estimators.bandwidth import Bandwidth, CrossValidation
     from vcasync.model.model import VaryingCoefficientModel
     from vcasync.results.comparison import Comparison, compare
     from vcasync.results.contrast import Contrast
     from vcasync.results.prediction import Prediction
     from vcasync.results.results import VaryingCoefficientResults, load
+    from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation
     from vcasync.workflows.screening.plot import plot_screen
     from vcasync.workflows.screening.screen import screen
     from vcasync.workflows.simulate import simulate
@@ -50,13 +51,15 @@ __all__ = [
     "simulation",
 ]
 
+keep_old_paths()
+
 # Each name loads on first use, so that a fit does not pay for the workflows.
 _NAMESPACES = ("adni", "datasets", "simulation")
 _HOMES = {
-    "Bandwidth": "estimators.bandwidth",
+    "Bandwidth": "smoothing.kernel.bandwidth",
     "Comparison": "results.comparison",
     "Contrast": "results.contrast",
-    "CrossValidation": "estimators.bandwidth",
+    "CrossValidation": "smoothing.kernel.bandwidth",
     "LongitudinalData": "data.container",
     "Prediction": "results.prediction",
     "VaryingCoefficientModel": "model.model",

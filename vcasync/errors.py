@@ -1,10 +1,11 @@
-"""Exceptions and warnings."""
+"""Exceptions, warnings, and the checks of an argument that raise them."""
 
 import inspect
 import os
 import warnings
 from collections.abc import Iterable
-from typing import TypeVar
+from numbers import Integral, Real
+from typing import Any, TypeVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _T = TypeVar("_T")
@@ -47,3 +48,18 @@ def one_of(
         if isinstance(value, type(option)) and value == option:
             return option
     raise error(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, options))}.")
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def is_whole(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
+    if not is_whole(value) or value < low or (high is not None and value > high):
+        allowed = f"{low} or more" if high is None else f"from {low} to {high:,}, the limit"
+        raise EstimationError(f"`{name}` must be a whole number, {allowed}; not {value!r}.")
+    return int(value)

@@ -2,7 +2,7 @@ import matplotlib.image
 
 import vcasync as vc
 from vcasync.cli import demo, main
-from vcasync.results import report
+from vcasync.report import page
 
 
 def test_the_nafld_demo_prints_a_summary_and_writes_bands_and_a_report(
@@ -14,7 +14,7 @@ def test_the_nafld_demo_prints_a_summary_and_writes_bands_and_a_report(
     sync = sync.assign(age=sync["id"] % 37, male=sync["id"] % 2)
     hdl = small.asynchronous["asynchronous"].rename(columns={"z": "hdl"})
     monkeypatch.setattr(demo, "nafld", lambda: vc.LongitudinalData(sync, hdl))
-    monkeypatch.setattr(report, "result_sections", lambda _: [report.Section("Last", [])])
+    monkeypatch.setattr(page, "sections", lambda *_: [])
     monkeypatch.chdir(tmp_path)
 
     assert main(["demo", "nafld"]) == 0

@@ -9,7 +9,7 @@ import pytest
 import vcasync as vc
 from tests.results.outputs import GRID, fit, frames
 from vcasync.cli import main
-from vcasync.results import report
+from vcasync.report import page
 
 QUICK = "--grid 0.2:0.8:5 --n-boot 199"
 
@@ -33,7 +33,7 @@ def run(formula, flags):
 
 
 def test_one_command_prints_the_summary_and_writes_every_file(capsys, monkeypatch):
-    monkeypatch.setattr(report, "result_sections", lambda _: [report.Section("Last", [])])
+    monkeypatch.setattr(page, "sections", lambda *_: [])
     formula = "y ~ 0 + tv(async(np.tanh(z))) + center(x) + `=1+1`"
     flags = "--async scans.csv --baseline subjects.csv --bandwidth 0.25 --time-unit years"
     assert run(formula, f"{flags} {QUICK} --report r.html --save r.nc --csv r.csv") == 0

@@ -6,10 +6,12 @@ import pytest
 import statsmodels.api as sm
 
 import vcasync as vc
-from tests.estimators.calibration.cohorts import process_on, timelines
+from tests.covariates.cohorts import process_on, timelines
+from vcasync.covariates.calibrate import calibrate
 from vcasync.estimators.calibrated import Calibrated
-from vcasync.estimators.calibration.calibrate import calibrate, columns_of
-from vcasync.model.options import check_options
+from vcasync.results.curves import fitted
+from vcasync.smoothing.fit import Options
+from vcasync.smoothing.kernel.bandwidth import KernelOptions
 from vcasync.workflows.parallel import collecting_warnings
 from vcasync.workflows.simulate import cohort, ou_process
 
@@ -63,7 +65,7 @@ def test_the_grid_keeps_to_the_times_of_the_measurements(paper):
 def test_the_sandwich_is_clustered_least_squares_on_the_predictions(paper):
     model = vc.VaryingCoefficientModel(CONSTANTS, paper)
     design = model._frame.design
-    peer = sm.OLS(design.response, columns_of(calibrate(design, 0).design).T).fit(
+    peer = sm.OLS(design.response, calibrate(design, 0).design.columns().T).fit(
         cov_type="cluster", cov_kwds={"groups": design.clocks[0].subject, "use_correction": False}
     )
     results = model.fit("calibrated", cov_type="sandwich")
@@ -87,7 +89,7 @@ def test_measurement_error_and_confounding_are_corrected():
     ],
 )
 def test_influence_follows_a_refit_of_both_stages(monkeypatch, formula, family):
-    monkeypatch.setattr("vcasync.estimators.calibration.calibrate._TOLERANCE", 1e-6)
+    monkeypatch.setattr("vcasync.covariates.calibrate._TOLERANCE", 1e-6)
     rng = np.random.default_rng(2)
     response = quiet if family == "gaussian" else lambda mean, *_: np.exp(2 + mean / 4)
     data = cohort(
@@ -101,27 +103,28 @@ def test_influence_follows_a_refit_of_both_stages(monkeypatch, formula, family):
     )
     model = vc.VaryingCoefficientModel(formula, data, family=family)
     design = model._frame.design
-    settings = {"bandwidth": 0.3, "kernel": "epanechnikov", "degree": 2, "seed": 0}
-    options = check_options(model._family, grid=[0.3, 0.7], cov_type="jackknife", **settings)
+    options = KernelOptions.of(
+        Options(family=model._family, grid=np.array([0.3, 0.7])), 0.3, degree=2
+    )
 
     def estimates(found):
         return np.r_[found.curves.ravel(), found.constants]
 
     def predicted(found, lowered):
         influence = found.influence
-        shared = influence.shared @ lowered
+        shared = influence.parameters @ lowered
         curves = [
             local @ lowered + loading @ shared
             for local, loading in zip(influence.local, influence.loading, strict=True)
         ]
         return np.r_[np.ravel(curves), shared]
 
-    full = Calibrated().fit(design, options).estimates
-    fixed = Calibrated().fit(design, replace(options, jackknife=False)).estimates
+    full = Calibrated().estimate(design, options)
+    fixed = Calibrated().estimate(design, replace(options, jackknife=False))
     misses = []
     for lowered in rng.uniform(-0.3, 0.3, (3, 400)):
         weighted = replace(design, weights=1 - lowered[design.clocks[0].subject])
-        refit = Calibrated().fit(weighted, replace(options, jackknife=False)).estimates
+        refit = Calibrated().estimate(weighted, replace(options, jackknife=False))
         change = estimates(full) - estimates(refit)
         misses.append([change, *(change - predicted(one, lowered) for one in (full, fixed))])
     size, carried, ignored = np.sqrt(np.mean(np.square(misses), axis=(0, 2)))
@@ -163,7 +166,7 @@ def test_subjects_without_measurements_are_kept_and_counted(paper):
     data = vc.LongitudinalData(paper.sync, measurements(paper).query("id > 30"))
     results = fit(CONSTANTS, data)
     assert results.n_subjects == 200
-    assert any("For 30 of 200 subjects" in note for note in results._metadata["notes"])
+    assert any("For 30 of 200 subjects" in note for note in fitted(results).metadata["notes"])
 
 
 @pytest.mark.parametrize("jitter", [0.0, 0.003])
@@ -180,7 +183,7 @@ def test_scheduled_visits_give_curves_only_where_they_are_determined(jitter):
     assert np.abs(curve["time"] - 0.5).min() > 0.02
     assert curve["time"].max() > 0.99
     assert np.abs(curve["estimate"] - 3 * curve["time"]).max() < 0.15
-    assert any("between bunches" in note for note in results._metadata["notes"])
+    assert any("between bunches" in note for note in fitted(results).metadata["notes"])
 
 
 def test_pointwise_cross_validation_scores_every_time(paper):
@@ -191,7 +194,7 @@ def test_pointwise_cross_validation_scores_every_time(paper):
 def test_a_link_is_called_an_approximation(paper):
     data = vc.LongitudinalData(paper.sync.eval("y = y > 0"), measurements(paper))
     results = vc.VaryingCoefficientModel(CONSTANTS, data, family="binomial").fit("calibrated")
-    assert any("approximation" in note for note in results._metadata["notes"])
+    assert any("approximation" in note for note in fitted(results).metadata["notes"])
 
 
 @pytest.mark.parametrize(

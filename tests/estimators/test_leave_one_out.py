@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 import vcasync as vc
-from vcasync.estimators.families import Family
-from vcasync.estimators.protocol import Options
 from vcasync.estimators.registry import BACKENDS
-from vcasync.smoothing.kernels import KERNELS
+from vcasync.smoothing.fit import Options
+from vcasync.smoothing.kernel.bandwidth import KernelOptions
 
 GRID = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 
@@ -19,11 +18,11 @@ def test_errors_are_within_a_tenth_of_brute_force(method, reference_frames):
     res = model.fit(method, bandwidth=0.15, grid=GRID, n_boot=1, check_dependence=False)
 
     design = model._frame.design
-    options = Options(res.bandwidth, KERNELS["epanechnikov"], 1, GRID, Family(), False, 0)
+    options = KernelOptions.of(Options(grid=GRID, jackknife=False), res.bandwidth)
     squares = 0
     for subject in range(design.n_subjects):
         rest = design.take(design.clocks[0].subject != subject)
-        refit = BACKENDS[method].fit(rest, options).estimates
+        refit = BACKENDS[method].estimate(rest, options)
         change = np.append(
             refit.curves - res.curves.estimate.to_numpy(), refit.constants - res.params
         )

@@ -131,7 +131,7 @@ def test_dense_visits_take_prefix_sums_to_the_same_answer(kernel):
 def test_interpolated_profile_is_within_a_twentieth_of_an_error(monkeypatch):
     model = vc.VaryingCoefficientModel("y ~ x + tv(async(z))", vc.simulate(500, seed=2))
     quick = model.fit(bandwidth=0.06, n_boot=1)
-    monkeypatch.setattr("vcasync.estimators.stage.EXACT_TIMES", 10**6)
+    monkeypatch.setattr("vcasync.smoothing.kernel.profile.EXACT_TIMES", 10**6)
     exact = model.fit(bandwidth=0.06, n_boot=1)
     assert 0 < abs(quick.params["x"] - exact.params["x"]) < 0.05 * exact.bse["x"]
     assert (abs(quick.curves.estimate - exact.curves.estimate) < 0.05 * exact.curves.se).all()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from vcasync.inference.variance import bootstrap, products
+from vcasync.inference.variance import bootstrap
 from vcasync.smoothing.influence import Influence
 
 
@@ -12,13 +12,13 @@ def example(n, density):
     rng = np.random.default_rng(0)
     local = rng.normal(size=(2, 3, n)) * (rng.random((3, n)) < density)
     shared, loading = rng.normal(size=(2, n)) / 5, rng.normal(size=(2, 3, 2))
-    influence = Influence(tuple(map(sparse.csr_array, local)), shared, loading)
+    influence = Influence(shared, loading, tuple(map(sparse.csr_array, local)))
     return influence, local + loading @ shared, shared
 
 
 def test_products_are_sums_over_subjects():
     influence, curves, constants = example(50, 0.5)
-    by_time, among_constants = products(influence)
+    by_time, among_constants = influence.products()
     for t in range(3):
         dense = np.vstack([curves[:, t], constants])
         np.testing.assert_allclose(by_time[t], dense @ dense.T)

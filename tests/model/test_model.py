@@ -7,9 +7,7 @@ import statsmodels.api as sm
 
 import vcasync as vc
 from tests.estimators.literal import Literal, merge
-from vcasync.estimators.procedure import fit_step
-from vcasync.estimators.registry import BACKENDS
-from vcasync.estimators.step import standard_step
+from vcasync.results.curves import fitted
 from vcasync.workflows.simulate import cohort
 
 CURVES = "y ~ tv(x1) + tv(async(z1))"
@@ -23,27 +21,6 @@ def make(reference_frames):
         return vc.VaryingCoefficientModel(formula, data, family=family)
 
     return build
-
-
-def test_a_backend_is_one_class_and_one_line(make, reference_frames, monkeypatch):
-    class SubjectMean:
-        description, degree = "each subject's mean", 0
-        every_clock, assumes_independence = True, False
-
-        def fit(self, design, options):
-            own, other = design.clocks
-            mean = np.bincount(other.subject, other.values[0]) / np.bincount(other.subject)
-            flat = design.on_response_clock(
-                np.where(design.is_intercept[:, None], 1, mean[own.subject])
-            )
-            return fit_step(design, standard_step(flat), options)
-
-    monkeypatch.setitem(BACKENDS, "subject-mean", SubjectMean())
-    res = make("y ~ const(1) + async(z1)").fit("subject-mean")
-    sync, other = reference_frames
-    expected = sm.OLS(sync.y, sm.add_constant(sync.id.map(other.groupby("id").z1.mean()))).fit()
-    np.testing.assert_allclose(res.params, expected.params)
-    assert "each subject's mean" in res.summary().as_text()
 
 
 @pytest.mark.parametrize(
@@ -280,7 +257,7 @@ def test_the_recorded_call_repeats_the_fit(family, make):
     search = vc.CrossValidation(candidates=[vc.Bandwidth(h1=0.2, h2=h) for h in (0.2, 0.3)])
     res = model.fit(bandwidth=search, grid=np.linspace(0.2, 0.8, 7), seed=np.int64(3), n_boot=20)
     scope = {"data": model.data}
-    exec(res._metadata["call"], scope)
+    exec(fitted(res).metadata["call"], scope)
     assert scope["res"].to_xarray().equals(res.to_xarray())
 
 

@@ -11,8 +11,9 @@ import pytest
 import vcasync as vc
 from tests.results.outputs import AWKWARD, ID_PREFIX, altered, awkward, fit, frames, mixed
 from tests.results.saved.write import FITS, HERE
-from vcasync.results import report_sections
-from vcasync.results.report import Picture, result_sections
+from vcasync.report import page as report_page
+from vcasync.report.document.blocks import Picture
+from vcasync.results.curves import fitted
 
 BROWSER_FLAGS = [
     "--disable-gpu",
@@ -55,7 +56,9 @@ def kept(name):
 
 
 def methods(results):
-    paragraph, references = report_sections.methods(results)
+    paragraph, references = report_page.methods(
+        fitted(results), has_bands=bool(results.curves.sizes["term"])
+    )
     return paragraph.text, " ".join(references.blocks[0].items)
 
 
@@ -128,7 +131,7 @@ def test_a_loaded_result_of_any_method_and_family_reports_without_rows(tmp_path,
 
 
 def test_other_reports_can_leave_out_the_figures_of_rows(undrawn):
-    sections = result_sections(mixed(), rows=False)
+    sections = report_page.sections(fitted(mixed()), rows=None)
     drawn = {part.title for part in sections if any(isinstance(b, Picture) for b in part.blocks)}
     assert drawn == {"Curves"}
 
@@ -137,7 +140,7 @@ def test_each_test_gets_a_sentence_that_follows_its_outcome():
     time = mixed().curves["time"].values
     shapes = np.stack([0 * time, 0 * time + 50, 200 * time])
     results = altered(mixed(), {"estimate": shapes, "params": [0, -50, 50]})
-    sentences = dict(report_sections.tests(results)[1].items)
+    sentences = dict(report_page.tests(fitted(results))[1].items)
     verdicts = {name: re.findall("evidence|compatible", text) for name, text in sentences.items()}
     assert verdicts == {
         "Intercept": ["compatible", "compatible", "compatible"],
@@ -145,7 +148,7 @@ def test_each_test_gets_a_sentence_that_follows_its_outcome():
         "z": ["evidence", "evidence", "compatible"],
     }
     assert "it changes over time (p < 0.0051)" in sentences["z"].replace("\xa0", " ")
-    constants = " ".join(report_sections.constants(results)[-1].items)
+    constants = " ".join(report_page.constants(fitted(results))[-1].items)
     assert re.findall("zero|negative|positive", constants) == ["zero", "negative", "positive"]
 
 

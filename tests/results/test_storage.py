@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import vcasync as vc
 from tests.results.outputs import AWKWARD, ID_PREFIX, altered, awkward, fit, mixed
 from vcasync.results import storage
+from vcasync.results.curves import fitted
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +27,7 @@ def test_a_result_comes_back_exactly(tmp_path, results):
     results = results()
     loaded = vc.load(results.save(tmp_path / "fit.nc"))
     xr.testing.assert_equal(loaded.to_xarray(), results.to_xarray())
-    assert loaded._metadata == results._metadata
+    assert fitted(loaded).metadata == fitted(results).metadata
     assert loaded.summary().as_text() == results.summary().as_text()
     assert vc.load(loaded.save(tmp_path / "fit.nc")).params.equals(results.params)
 
@@ -36,7 +37,7 @@ def test_plain_xarray_opens_it_and_finds_one_attribute_and_no_subject(saved):
     assert {*AWKWARD} < {*dataset["coefficient"].values}
     np.testing.assert_array_equal(dataset["estimate"], awkward().curves["estimate"])
     assert list(dataset.attrs) == ["vcasync"]
-    assert json.loads(dataset.attrs["vcasync"])["format_version"] == 1
+    assert json.loads(dataset.attrs["vcasync"])["format_version"] == 2
     assert not {150, 900} & set(dataset.sizes.values())
     assert ID_PREFIX.encode() not in saved.read_bytes()
 

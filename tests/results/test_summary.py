@@ -93,9 +93,8 @@ def test_it_says_what_was_fitted_and_what_was_left_out():
 
 
 def test_pointwise_bandwidths_show_as_a_range():
-    widths = {"h": None, "h1": [0.2, 0.3, 0.25], "h2": [0.2, 0.3, 0.25], "times": GRID[:3]}
-    source = dict.fromkeys(["h1", "h2"], "pointwise cross-validation")
-    summary = altered(mixed(), bandwidth=widths, bandwidth_source=source).summary()
+    search = vc.CrossValidation(candidates=[0.2, 0.3], pointwise=True)
+    summary = fit("y ~ tv(x) + tv(async(z))", bandwidth=search).summary()
     assert "h1 = h2 = 0.2 to 0.3 years, by pointwise cross-validation" in prose(summary)
 
 

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.estimators import literal
-from vcasync.smoothing.kernels import KERNELS
-from vcasync.smoothing.means import local_means
+from vcasync.smoothing.kernel.kernels import KERNELS
+from vcasync.smoothing.kernel.neighbours import local_means
 
 
 @given(st.integers(0, 10**6), st.sampled_from(sorted(KERNELS)), st.floats(0.002, 3), st.booleans())

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from statsmodels.stats.multitest import multipletests
 
 import vcasync as vc
-from vcasync.workflows.screening.candidates import Fit
+from vcasync.workflows.screening.candidates import ColumnFit
 from vcasync.workflows.screening.dataset import collect
 
 FORMULA = "y ~ x + tv(async({}))"
@@ -57,8 +57,11 @@ def test_each_column_gets_the_fit_and_tests_that_it_would_get_alone(data, found)
 
 @given(st.lists(st.none() | st.floats(0, 1), min_size=1, max_size=12))
 def test_the_adjustment_is_statsmodels_over_the_columns_that_did_not_fail(pvalues):
-    fits = [Fit("No.") if p is None else Fit(params={"{}": np.array([0, 1, p])}) for p in pvalues]
-    fits.append(Fit(params={"{}": np.array([0, 1, 0.01])}))
+    fits = [
+        ColumnFit("No.") if p is None else ColumnFit(params={"{}": np.array([0, 1, p])})
+        for p in pvalues
+    ]
+    fits.append(ColumnFit(params={"{}": np.array([0, 1, 0.01])}))
     adjusted = collect({str(i): fit for i, fit in enumerate(fits)})["param_adjusted_pvalue"]
     known = [p for p in [*pvalues, 0.01] if p is not None]
     np.testing.assert_allclose(
@@ -69,7 +72,7 @@ def test_the_adjustment_is_statsmodels_over_the_columns_that_did_not_fail(pvalue
 def test_the_levels_of_a_factor_are_one_family():
     def fit(level, pvalue):
         name = f"C({{}})[T.{level}]"
-        return Fit(params={name: np.array([0, 1, pvalue])}, labels={name: "C({})"})
+        return ColumnFit(params={name: np.array([0, 1, pvalue])}, labels={name: "C({})"})
 
     adjusted = collect({"a": fit("yes", 0.03), "b": fit("high", 0.9)})["param_adjusted_pvalue"]
     np.testing.assert_allclose(adjusted, [[0.06, np.nan], [np.nan, 0.9]])

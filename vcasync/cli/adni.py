@@ -4,10 +4,10 @@ import argparse
 from pathlib import Path
 
 from vcasync.cli import console
-from vcasync.results.export import write_csv
+from vcasync.report.export import write_csv
 from vcasync.support.atomic import check_writable, replacing
 from vcasync.workflows.adni import report
-from vcasync.workflows.adni.analysis import Analysis
+from vcasync.workflows.adni.analysis import Analysis, findings
 from vcasync.workflows.adni.loader import WHOLE_WHITE_MATTER, load
 from vcasync.workflows.adni.steps import analyze
 from vcasync.workflows.adni.synthetic import adni_like
@@ -88,11 +88,12 @@ def _column(text: str) -> tuple[str, str]:
 
 def _deliver(analysis: Analysis, folder: Path) -> None:
     print(analysis.summary(), flush=True)
+    found = findings(analysis)
     # The name keeps a synthetic table from passing for, or replacing, a real one.
-    prefix = "synthetic-" if analysis._synthetic else ""
+    prefix = "synthetic-" if found.synthetic else ""
     frames = {"table3": analysis.table3, "table4": analysis.table4, "tests": analysis.tests}
     tables = {folder / f"{prefix}{name}.csv": frame for name, frame in frames.items()}
-    drawn = report.pictures(analysis)
+    drawn = report.pictures(found)
     images = {folder / f"{prefix}{name}.png": picture for name, picture in drawn.items()}
     page = folder / f"{prefix}report.html"
     for path in [*tables, *images, page]:
@@ -104,4 +105,4 @@ def _deliver(analysis: Analysis, folder: Path) -> None:
         with replacing(path) as scratch:
             scratch.write_bytes(picture.png)
         console.announce(path)
-    console.announce(report.write_report(analysis, page, drawn))
+    console.announce(report.write_report(found, page, drawn))

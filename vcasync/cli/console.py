@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from vcasync.errors import VcasyncError
-from vcasync.results.document.blocks import printable
+from vcasync.report.document.blocks import printable
 
 Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 

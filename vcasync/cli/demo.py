@@ -5,7 +5,8 @@ import argparse
 from vcasync.cli import adni, console
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.plotting.style import offscreen
-from vcasync.results.report import Picture, write_report
+from vcasync.report.document.blocks import Picture
+from vcasync.results.results import write_report
 from vcasync.support.atomic import check_writable, replacing
 from vcasync.workflows.nafld import nafld
 

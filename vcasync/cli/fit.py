@@ -10,14 +10,15 @@ from typing import Any
 from vcasync.cli import console
 from vcasync.cli.fit_options import add_options
 from vcasync.data.container import LongitudinalData
+from vcasync.dataset.fitted import ratio_base
 from vcasync.errors import VcasyncError, one_of
-from vcasync.estimators.bandwidth import Bandwidth, CrossValidation
 from vcasync.formula import variable_names
 from vcasync.inference.distributions import check_alpha
 from vcasync.model.model import VaryingCoefficientModel
-from vcasync.results.export import write_csv
-from vcasync.results.ratios import ratio_base
-from vcasync.results.report import write_report
+from vcasync.report.export import write_csv
+from vcasync.results.results import write_report
+from vcasync.smoothing.families import resolve_family
+from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation
 from vcasync.support.atomic import check_writable
 
 _MODEL = ("family", "weights", "offset", "missing")
@@ -55,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.formula, _read(arguments, clocks), context={}, **_given(arguments, _MODEL)
     )
     if exponentiate:
-        ratio_base(model._family.to_json())
+        ratio_base(resolve_family(model.family).to_json())
     results = model.fit(bandwidth=bandwidth, **_given(arguments, _FIT))
     try:
         print(results.summary(alpha, exponentiate=exponentiate), flush=True)

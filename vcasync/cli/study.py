@@ -38,9 +38,10 @@ def add_parser(subparsers: console.Subparsers) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from vcasync.plotting import style
-    from vcasync.results.document.text import as_text
-    from vcasync.results.export import write_csv
-    from vcasync.results.report import Picture, Section, write_page
+    from vcasync.report.document.blocks import Picture, Section
+    from vcasync.report.document.html import write_page
+    from vcasync.report.document.text import as_text
+    from vcasync.report.export import write_csv
     from vcasync.support.atomic import check_writable, replacing
     from vcasync.workflows.paper import figure, tables
     from vcasync.workflows.paper.study import run_study

@@ -7,10 +7,9 @@ import pandas as pd
 
 from vcasync.data.lookup import tables_with
 from vcasync.data.tables import Scaling, Table, Tables
-from vcasync.errors import DataError
-from vcasync.estimators.bandwidth import is_number
-from vcasync.smoothing.kernels import KERNELS
-from vcasync.smoothing.means import local_means
+from vcasync.errors import DataError, is_number
+from vcasync.smoothing.kernel.kernels import KERNELS
+from vcasync.smoothing.kernel.neighbours import local_means
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.wording import listing
 
@@ -35,7 +34,7 @@ def _default_widths(time: FloatArray, n_subjects: int) -> tuple[float, FloatArra
 
 def _windows(time: FloatArray, widths: FloatArray) -> tuple[IntArray, IntArray]:
     """For each row of sorted `time`, the slice of rows that have weight at its time."""
-    reach = widths * _KERNEL.reach
+    reach = widths * _KERNEL.radius
     return np.searchsorted(time, time - reach), np.searchsorted(time, time + reach, side="right")
 
 

@@ -5,31 +5,32 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vcasync.errors import EstimationError
-from vcasync.estimators.procedure import fit_step
-from vcasync.estimators.protocol import Fit, Options
-from vcasync.estimators.step import ONE_CLOCK, Step, standard_step
+from vcasync.estimators.kernel import LAST_VALUE, KernelBackend
+from vcasync.estimators.protocol import Record, has_curves
 from vcasync.smoothing.design import Design
-from vcasync.smoothing.kernels import Smoother
-from vcasync.smoothing.pairs import list_pairs
+from vcasync.smoothing.fit import Fit
+from vcasync.smoothing.kernel.bandwidth import KernelOptions
+from vcasync.smoothing.kernel.estimator import smooth
+from vcasync.smoothing.kernel.kernels import Smoother
+from vcasync.smoothing.kernel.pairs import list_pairs
+from vcasync.smoothing.kernel.regression import ONE_CLOCK, Regression, standard_regression
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.timeline import Timeline, position
 
 
 @dataclass(frozen=True)
-class Backward:
+class Backward(KernelBackend):
     """The pairs are listed, and fitted as the rows of one clock, so every slope uses T − t."""
 
     description: str
     latest_only: bool
     weighted: bool
-    degree: int = 1
-    every_clock: bool = True
-    assumes_independence: bool = False
+    partner: str  # what a response is paired with, in words
 
     def _span(
-        self, source: Timeline, query: Timeline, reach: FloatArray
+        self, source: Timeline, query: Timeline, radius: FloatArray
     ) -> tuple[IntArray, IntArray]:
-        start = position(source, query.subject, query.time - reach, after=False)
+        start = position(source, query.subject, query.time - radius, after=False)
         stop = position(source, query.subject, query.time, after=self.latest_only)
         if self.latest_only:
             # Measurements tied for the latest are all used: to pick one would be arbitrary.
@@ -41,8 +42,8 @@ class Backward:
         query, *sources = (clock.timeline for clock in design.clocks)
         widths = smoother.widths_at(query.time)[1:]
         everything = np.ptp(np.concatenate([clock.time for clock in design.clocks])) + 1
-        reaches = smoother.kernel.reach * widths if self.weighted else 0 * widths + 2 * everything
-        spans = [self._span(s, query, reach) for s, reach in zip(sources, reaches, strict=True)]
+        radii = smoother.kernel.radius * widths if self.weighted else 0 * widths + 2 * everything
+        spans = [self._span(s, query, radius) for s, radius in zip(sources, radii, strict=True)]
         kernel = smoother.kernel if self.weighted else None
         rows, weight = list_pairs(query, tuple(sources), spans, kernel, widths, len(design.names))
         if self.latest_only:
@@ -51,27 +52,36 @@ class Backward:
         weight = weight if paired.weights is None else weight * paired.weights
         return replace(paired, weights=weight), replace(smoother, widths=smoother.widths[:1])
 
-    def fit(self, design: Design, options: Options) -> Fit:
+    def estimate(self, design: Design, options: KernelOptions) -> Fit:
         if len(design.clocks) == 1:
             raise EstimationError(
                 f"{self.description.capitalize()} needs an async() term. For a model on one "
                 'clock, use method="one-step".'
             )
-        step = standard_step(design)
+        regression = standard_regression(design)
         if not self.weighted:
-            slots = (step.slots[0], *[None] * (len(step.slots) - 1))
-            step = Step(design, slots, ONE_CLOCK if step.slots[0] else step.range)
+            names = (regression.widths[0], *[None] * (len(regression.widths) - 1))
+            regression = Regression(
+                design, names, ONE_CLOCK if regression.widths[0] else regression.range
+            )
         n_paired = self._count_paired(design)
         if not n_paired:
             raise EstimationError(
                 "No response has an earlier measurement to pair with. Use "
                 'method="one-step", which also pairs with later ones.'
             )
-        fit = fit_step(design, replace(step, arrange=self._arrange), options)
+        fit = smooth(design, replace(regression, arrange=self._arrange), options)
         if n_unpaired := len(design.response) - n_paired:
             note = f"{n_unpaired:,} response rows have no earlier measurement, and are not used."
-            fit = replace(fit, notes=(*fit.notes, note))
+            fit = fit.adding(notes=[note])
         return fit
+
+    def pairing(self, record: Record) -> str:
+        extension = ", extended here to time-varying coefficients" if has_curves(record) else ""
+        return (
+            f"Following {LAST_VALUE}{extension}, we paired each response with {self.partner}. A "
+            "response with no such measurement did not enter the fit."
+        )
 
     def _count_paired(self, design: Design) -> int:
         query, *sources = (clock.timeline for clock in design.clocks)
@@ -83,6 +93,24 @@ class Backward:
         return int(np.logical_and.reduce(earlier).sum())
 
 
-LAST_VALUE = Backward("last value carried forward", latest_only=True, weighted=False)
-WEIGHTED_LAST_VALUE = Backward("weighted last value", latest_only=True, weighted=True)
-HALF_KERNEL = Backward("half-kernel weighting", latest_only=False, weighted=True)
+LAST = Backward(
+    "last value carried forward",
+    latest_only=True,
+    weighted=False,
+    partner="the latest measurement at or before it, however old (last value carried forward, "
+    "which is biased when the covariate changes between visits)",
+)
+WEIGHTED_LAST = Backward(
+    "weighted last value",
+    latest_only=True,
+    weighted=True,
+    partner="the latest measurement at or before it, weighted by a kernel in the time between "
+    "them (weighted last value)",
+)
+HALF_KERNEL = Backward(
+    "half-kernel weighting",
+    latest_only=False,
+    weighted=True,
+    partner="every earlier measurement, weighted by a kernel in the time between them (half "
+    "kernel)",
+)

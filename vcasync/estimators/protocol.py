@@ -1,123 +1,69 @@
-"""What a backend is given, and what it returns."""
+"""What an estimator must provide. `registry.BACKENDS` maps each `method` to one."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
-from vcasync.estimators.bandwidth import Bandwidth, CrossValidation
-from vcasync.estimators.families import Family
 from vcasync.smoothing.design import Design
-from vcasync.smoothing.influence import Influence
-from vcasync.smoothing.kernels import Kernel, Smoother
-from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.smoothing.fit import Fit, Options
 
-# Which of the user's bandwidths a clock takes: ("h", None), ("h1", None) or ("h2", table).
-Slot = tuple[str, str | None]
+Arguments = Mapping[str, Any]  # a backend's own arguments of `fit`, not yet checked
+Record = Mapping[str, Any]  # a result's metadata, and its arrays, by name
 
-
-@dataclass(frozen=True)
-class Options:
-    """The checked arguments of `fit`."""
-
-    bandwidth: Bandwidth | CrossValidation
-    kernel: Kernel
-    degree: int
-    grid: FloatArray | int | None
-    family: Family
-    jackknife: bool
-    seed: int
+PAPER = "Liu, Sun and Cao (2023)"
+PAPER_REFERENCE = (
+    "Liu, C., Sun, Z. and Cao, H. (2023). Regression analysis of mixed sparse synchronous and "
+    "asynchronous longitudinal covariates with varying-coefficient models. arXiv:2305.17662."
+)
 
 
 @dataclass(frozen=True)
-class Search:
-    """The losses of one cross-validation. `best` and `used` are NaN if it was pointwise."""
+class Description:
+    """A fit in its backend's words. A result keeps them, so that it needs no backend to be read."""
 
-    label: str
-    candidates: FloatArray  # (candidate,)
-    loss: FloatArray  # (candidate,)
-    best: float
-    used: float
-
-
-@dataclass(frozen=True)
-class Choice:
-    """The bandwidths of one step, and where each came from."""
-
-    smoother: Smoother
-    slots: tuple[Slot | None, ...]  # (clock,)
-    sources: tuple[str, ...]  # (clock,)
-    search: Search | None = None
-    warnings: tuple[str, ...] = ()
+    method: str  # a phrase for the summary
+    estimator: str  # sentences for the methods paragraph
+    lines: Sequence[tuple[str, str]] = ()  # the summary's labelled lines on the settings
+    errors: str = ""  # a clause that ends the sentence on standard errors: ", allowing for ..."
+    references: Mapping[str, str] = field(default_factory=dict)  # by their citation in the text
+    remedy: str = "more smoothing"  # what to use where the data are too thin
+    # The report's section on how smooth the curves are, if it is to have one.
+    section_title: str = ""
+    section_text: str = ""
+    section_lines: Sequence[tuple[str, str]] = ()
 
 
-@dataclass(frozen=True)
-class Estimates:
-    """Curves and constants, with each subject's influence and leverage on them."""
+class Backend(ABC):
+    """An estimator, with its own options and its own words."""
 
-    curve_names: tuple[str, ...]
-    constant_names: tuple[str, ...]
-    curves: FloatArray  # (curve, time); NaN where not identified
-    n_subjects: IntArray  # (curve, time)
-    constants: FloatArray  # (constant,)
-    influence: Influence
-    leverage: Influence
+    arguments: tuple[str, ...] = ()  # of `fit`, besides those in `Options`
+    every_clock: bool = True  # whether a subject who is missing from a clock is of no use to it
 
-    def select(self, names: tuple[str, ...]) -> "Estimates":
-        """The estimates in the order of `names`. Curves that are not named are left out."""
-        curves = [self.curve_names.index(name) for name in names if name in self.curve_names]
-        constants = [self.constant_names.index(n) for n in names if n in self.constant_names]
-        return Estimates(
-            tuple(self.curve_names[j] for j in curves),
-            tuple(self.constant_names[j] for j in constants),
-            self.curves[curves],
-            self.n_subjects[curves],
-            self.constants[constants],
-            self.influence.select(curves, constants),
-            self.leverage.select(curves, constants),
-        )
+    @abstractmethod
+    def fit(self, design: Design, options: Options, arguments: Arguments) -> Fit:
+        """Estimate. The fit's `settings` and `arrays` join the record."""
 
-    def at(self, times: IntArray) -> "Estimates":
-        """The curves at only some of their times."""
-        return replace(
-            self,
-            curves=self.curves[:, times],
-            n_subjects=self.n_subjects[:, times],
-            influence=self.influence.at(times),
-            leverage=self.leverage.at(times),
-        )
+    @abstractmethod
+    def describe(self, record: Record) -> Description:
+        """Say what was done, from the record alone."""
+
+    def check(self, design: Design, options: Options, arguments: Arguments) -> list[str]:
+        """Warnings of assumptions that fail, among the subjects who are on every clock."""
+        return []
 
 
-@dataclass(frozen=True)
-class Fit:
-    """Everything that a backend found. All inference is computed from `estimates`."""
-
-    times: FloatArray  # (time,)
-    segment: IntArray  # (time,) rises at each gap in the grid
-    estimates: Estimates
-    choices: tuple[Choice, ...]
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    # Arrays to keep in the results' Dataset: name -> (dimensions, values).
-    diagnostics: Mapping[str, tuple[tuple[str, ...], object]] = field(default_factory=dict)
+def has_curves(record: Record) -> bool:
+    return any(term["varying"] for term in record["terms"])
 
 
-class Backend(Protocol):
-    """An estimator. `registry.BACKENDS` maps each `method` to one."""
+def has_constants(record: Record) -> bool:
+    return not all(term["varying"] for term in record["terms"])
 
-    @property
-    def description(self) -> str:
-        """A phrase for the summary."""
 
-    @property
-    def degree(self) -> int:
-        """The degree of the local polynomial, unless the user gives one."""
+def is_asynchronous(record: Record) -> bool:
+    return any(term["asynchronous"] for term in record["terms"])
 
-    @property
-    def every_clock(self) -> bool:
-        """Whether a subject who is missing from a clock is of no use to it."""
 
-    @property
-    def assumes_independence(self) -> bool:
-        """Whether it needs E[Z | X] = E[Z], which the model then checks."""
-
-    def fit(self, design: Design, options: Options) -> Fit: ...
+def is_linear(record: Record) -> bool:
+    return (record["family"]["name"], record["family"]["link"]) == ("gaussian", "identity")

@@ -8,7 +8,7 @@ BACKENDS: dict[str, Backend] = {
     "two-step-centering": two_step.CENTERING,
     "two-step-vcm": two_step.VARYING_INTERCEPT,
     "calibrated": calibrated.Calibrated(),
-    "last-value": backward.LAST_VALUE,
-    "weighted-last-value": backward.WEIGHTED_LAST_VALUE,
+    "last-value": backward.LAST,
+    "weighted-last-value": backward.WEIGHTED_LAST,
     "half-kernel": backward.HALF_KERNEL,
 }

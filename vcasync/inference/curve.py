@@ -22,7 +22,7 @@ class Curve:
         """The times that have an estimate and an error."""
         return np.isfinite(self.estimate) & np.isfinite(self.se)
 
-    def pinned(self) -> "Curve":
+    def with_positive_errors(self) -> "Curve":
         """The curve where it is identified, with a tiny error in place of none.
 
         A constant or a line fitted by weighted least squares then goes through the times that

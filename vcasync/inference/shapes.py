@@ -41,7 +41,7 @@ def _weighted_fit(curve: Curve, shape: str) -> tuple[float, FloatArray, FloatArr
 
 def fitted_shape(curve: Curve, shape: str) -> Line:
     """The 1/se²-weighted constant or line through a testable curve."""
-    used = curve.pinned()
+    used = curve.with_positive_errors()
     centre, _, to_parameters = _weighted_fit(used, shape)
     return Line(centre, *(to_parameters @ used.estimate).tolist())
 
@@ -70,7 +70,7 @@ def shape_test(curves: Sequence[Curve], shape: str) -> tuple[float, float]:
     """The statistic and the p-value for the hypothesis that each testable curve has the shape."""
     statistic, null = 0.0, np.zeros(len(curves[0].draws))
     for curve in curves:
-        observed, drawn = _departure(curve.pinned(), shape)
+        observed, drawn = _departure(curve.with_positive_errors(), shape)
         statistic, null = max(statistic, observed), np.maximum(null, drawn)
     return statistic, (1 + int(np.count_nonzero(null >= statistic))) / (1 + len(null))
 
@@ -106,8 +106,8 @@ def shape_in_band(curve: Curve, half_width: FloatArray, shape: str) -> Line | No
     known = curve.identified
     time = curve.time[known]
     # Where the error is zero the band is a point, which rounding alone must not move.
-    reach = half_width[known] + 1e-10 * np.median(half_width[known])
-    lower, upper = curve.estimate[known] - reach, curve.estimate[known] + reach
+    margin = half_width[known] + 1e-10 * np.median(half_width[known])
+    lower, upper = curve.estimate[known] - margin, curve.estimate[known] + margin
     if shape == "zero":
         return Line() if lower.max() <= 0 <= upper.min() else None
     fitted = fitted_shape(curve, shape)

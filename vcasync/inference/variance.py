@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from vcasync.estimators.protocol import Estimates
-from vcasync.smoothing.influence import Influence
+from vcasync.smoothing.fit import Fit, Options
+from vcasync.smoothing.influence import Influence, Products
 from vcasync.support.arrays import FloatArray, batches
 from vcasync.support.progress import track
 
@@ -24,43 +24,10 @@ class Uncertainty:
     products is one over its degrees of freedom.
     """
 
-    covariance: FloatArray  # (time, coefficient, coefficient)
-    constant_covariance: FloatArray  # (constant, constant)
-    leverage_products: FloatArray  # (time, coefficient, coefficient)
-    constant_leverage_products: FloatArray  # (constant, constant)
+    covariance: Products
+    leverage: Products
     curve_draws: FloatArray  # (draw, curve, time)
     constant_draws: FloatArray  # (draw, constant)
-
-
-def _row_sums(matrix: sparse.csr_array) -> FloatArray:
-    return np.asarray(matrix @ np.ones(matrix.shape[1]))
-
-
-def products(influence: Influence) -> tuple[FloatArray, FloatArray]:
-    """Σᵢ IFᵢ IFᵢ' among all coefficients at each time, and among the constants."""
-    p, n_times, q = influence.loading.shape
-    shared = influence.shared @ influence.shared.T
-    direct = np.zeros((n_times, p + q, p + q))
-    direct[:, p:, p:] = shared
-    for j, local in enumerate(influence.local):
-        direct[:, j, p:] = direct[:, p:, j] = local @ influence.shared.T
-        for k, other in enumerate(influence.local[: j + 1]):
-            direct[:, j, k] = direct[:, k, j] = _row_sums(local.multiply(other))
-    if influence.loading.any():
-        mixing = np.tile(np.eye(p + q), (n_times, 1, 1))
-        mixing[:, :p, p:] = influence.loading.transpose(1, 0, 2)
-        direct = mixing @ direct @ mixing.transpose(0, 2, 1)
-    return direct, shared
-
-
-def _leverage_products(leverage: Influence) -> tuple[FloatArray, FloatArray]:
-    by_time, constants = products(leverage)
-    shared = leverage.shared.sum(axis=1)
-    totals = np.tile(np.pad(shared, (len(leverage.local), 0)), (len(by_time), 1))
-    for j, local in enumerate(leverage.local):
-        totals[:, j] = _row_sums(local)
-    totals[totals <= 0] = np.nan
-    return by_time / totals[:, :, None] / totals[:, None, :], constants / np.outer(shared, shared)
 
 
 def _root(stacked: sparse.csr_array, shared: FloatArray, *, dense: bool) -> FloatArray:
@@ -84,46 +51,48 @@ def bootstrap(
     influence: Influence, multiplier: str, n_draws: int, seed: int
 ) -> tuple[FloatArray, FloatArray]:
     """Draws of Σᵢ uᵢ IFᵢ, with one multiplier per subject for all times and terms."""
-    p, n_times, q = influence.loading.shape
-    n_subjects, size = influence.shared.shape[1], p * n_times
-    stacked = sparse.csr_array(sparse.vstack(influence.local) if p else (0, n_subjects))
+    p, n_times, m = influence.loading.shape
+    shared, size = influence.parameters, len(influence.local) * n_times
+    n_subjects = shared.shape[1]
+    stacked = sparse.csr_array(sparse.vstack(influence.local) if size else (0, n_subjects))
     dense = stacked.nnz > _DENSE * size * n_subjects
     left: FloatArray | sparse.csr_array = stacked
-    shared = influence.shared
     # Normal multipliers give exactly N(0, Σ IF IF'), which is cheaper to draw for a large cohort.
-    if multiplier == "normal" and n_subjects > max(_FEW_SUBJECTS, (size + q) ** 3 / n_draws / 20):
+    if multiplier == "normal" and n_subjects > max(_FEW_SUBJECTS, (size + m) ** 3 / n_draws / 20):
         left, shared = np.split(_root(stacked, shared, dense=dense), [size])
     elif dense and size * n_subjects < 8 * _BATCH:
         left = stacked.toarray()
 
     rng, n = np.random.default_rng(seed), shared.shape[1]
-    curves, constants = np.empty((n_draws, size)), np.empty((n_draws, q))
-    for part in track(batches(np.full(n_draws, n + size), _BATCH), "Bootstrap"):
+    curves, parameters = np.zeros((n_draws, p * n_times)), np.empty((n_draws, m))
+    for part in track(batches(np.full(n_draws, n + p * n_times), _BATCH), "Bootstrap"):
         shape = (part.stop - part.start, n)
         u = (
             rng.standard_normal(shape)
             if multiplier == "normal"
             else np.sign(rng.random(shape) - 0.5)
         )
-        curves[part], constants[part] = u @ left.T, u @ shared.T
-        if q:
-            curves[part] += constants[part] @ influence.loading.reshape(size, q).T
-    return curves.reshape(n_draws, p, n_times), constants
+        curves[part, :size], parameters[part] = u @ left.T, u @ shared.T
+        if m:
+            curves[part] += parameters[part] @ influence.loading.reshape(p * n_times, m).T
+    return curves.reshape(n_draws, p, n_times), parameters[:, : influence.n_constants]
 
 
-def uncertainty(estimates: Estimates, multiplier: str, n_draws: int, seed: int) -> Uncertainty:
+def uncertainty(fit: Fit, options: Options) -> Uncertainty:
     """All inference for a fit. It is NaN wherever an estimate is."""
-    covariance, constant_covariance = products(estimates.influence)
-    leverage, constant_leverage = _leverage_products(estimates.leverage)
-    curve_draws, constant_draws = bootstrap(estimates.influence, multiplier, n_draws, seed)
+    products = fit.influence.products()
+    # The sandwich goes with normal quantiles: infinite degrees of freedom.
+    leverage = Products(*(options.jackknife * part for part in fit.leverage))
+    covariance = products.by_time
+    curve_draws, constant_draws = bootstrap(
+        fit.influence, options.multiplier, options.n_boot, options.seed
+    )
     # An exact fit, as change from baseline has at baseline, leaves only rounding for an error.
-    variance = np.einsum("tjj->jt", covariance)[: len(estimates.curves)]
+    variance = np.einsum("tjj->jt", covariance)[: len(fit.curves)]
     curve, time = np.nonzero(variance <= ROUNDING**2 * variance.max(axis=1, initial=0)[:, None])
     curve_draws[:, curve, time] = covariance[time, curve, :] = covariance[time, :, curve] = 0
-    curve, time = np.nonzero(np.isnan(estimates.curves))
+    curve, time = np.nonzero(np.isnan(fit.curves))
     curve_draws[:, curve, time] = np.nan
-    for matrix in (covariance, leverage):
+    for matrix in (covariance, leverage.by_time):
         matrix[time, curve, :] = matrix[time, :, curve] = np.nan
-    return Uncertainty(
-        covariance, constant_covariance, leverage, constant_leverage, curve_draws, constant_draws
-    )
+    return Uncertainty(products, leverage, curve_draws, constant_draws)

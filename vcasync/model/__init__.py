@@ -1,1 +1,1 @@
-"""Checks options, picks the backend and runs the dependence check."""
+"""Binds a formula to data, and picks the backend."""

@@ -1,36 +1,38 @@
 """The model: a formula bound to data."""
 
 import inspect
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, replace
+from collections.abc import Mapping
+from dataclasses import asdict
 from types import FrameType
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from vcasync.data.container import LongitudinalData, tables_of
+from vcasync.dataset.layout import described, fit_arrays, with_metadata
 from vcasync.errors import DataError, one_of, warn
-from vcasync.estimators.bandwidth import Bandwidth, CrossValidation
-from vcasync.estimators.cautions import FEW_DEGREES_OF_FREEDOM, list_times
-from vcasync.estimators.families import Family, family_source, resolve_family
-from vcasync.estimators.protocol import Fit
+from vcasync.estimators.dependence import dependence_table
 from vcasync.estimators.registry import BACKENDS
-from vcasync.estimators.step import bandwidth_used, subjects_on_every_clock
 from vcasync.formula import ModelFrame, build_design, capture_context
-from vcasync.inference.variance import Uncertainty, uncertainty
-from vcasync.model.dependence import dependence_table, dependence_warnings
-from vcasync.model.options import check_options, check_size, whole_number
-from vcasync.model.record import Source, call_source, versions
-from vcasync.results.dataset import build_dataset
+from vcasync.inference.variance import uncertainty
+from vcasync.model.checks import (
+    check_options,
+    check_size,
+    is_default,
+    is_jackknife,
+    own_arguments,
+    weak_spots,
+)
+from vcasync.model.record import PythonSource, call_source, versions
+from vcasync.results.prediction import Sample
 from vcasync.results.results import VaryingCoefficientResults
-from vcasync.smoothing.design import Design
-from vcasync.support.limits import MAX_DRAWS
+from vcasync.smoothing.families import family_source, resolve_family
+from vcasync.smoothing.fit import Options
+from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation, KernelOptions
 from vcasync.support.progress import showing
 
 MIN_SUBJECTS = 3
-FEW_SUBJECTS = 100
 
 
 def _caller() -> FrameType:
@@ -40,36 +42,6 @@ def _caller() -> FrameType:
     while frame.f_back is not None and frame.f_globals is globals():
         frame = frame.f_back
     return frame
-
-
-def _weak_spots(design: Design, fit: Fit, spread: Uncertainty) -> Iterator[str]:
-    """Warnings that hold for every backend."""
-    if (n := subjects_on_every_clock(design)) < FEW_SUBJECTS:
-        yield (
-            f"Only {n} subjects have the data that the model needs. With fewer than "
-            f"{FEW_SUBJECTS}, intervals and bands cover less often than they claim."
-        )
-    p = len(fit.estimates.curve_names)
-    if (exact := (np.einsum("tjj->jt", spread.covariance)[:p] == 0).any(axis=0)).any():
-        yield (
-            f"The response is fitted exactly at {list_times(fit.times, exact)}, as change from "
-            "baseline is at baseline. The standard error there is zero, and tests take the "
-            "estimate there as known. To test the other times alone, leave it out of `grid`."
-        )
-    thin = np.einsum("tjj->jt", spread.leverage_products) > 1 / FEW_DEGREES_OF_FREEDOM
-    thin_constant = np.diag(spread.constant_leverage_products) > 1 / FEW_DEGREES_OF_FREEDOM
-    weak = [
-        f"{name!r} at {list_times(fit.times, times)}"
-        for name, times in zip(fit.estimates.curve_names, thin, strict=False)
-        if times.any()
-    ]
-    weak += [repr(fit.estimates.constant_names[j]) for j in np.flatnonzero(thin_constant)]
-    if weak:
-        yield (
-            f"A few subjects decide the estimate of {'; '.join(weak)} (under "
-            f"{FEW_DEGREES_OF_FREEDOM} degrees of freedom), so its error is unreliable. A rare "
-            "level or an outlying value does this. Use a wider bandwidth, or fewer varying terms."
-        )
 
 
 class VaryingCoefficientModel:
@@ -254,61 +226,60 @@ class VaryingCoefficientModel:
         Bandwidth(h=0.08, h1=0.08, h2=0.08)
         """
         backend = BACKENDS[one_of("method", method, BACKENDS)]
-        options = check_options(
-            self._family,
-            bandwidth=bandwidth,
-            kernel=kernel,
-            degree=backend.degree if degree is None else degree,
-            grid=grid,
-            cov_type=cov_type,
-            seed=seed,
-        )
-        settings: dict[str, Any] = {
-            "method": method,
+        options = check_options(self._family, grid, cov_type, multiplier, n_boot, seed)
+        given = {
+            "bandwidth": bandwidth,
             "kernel": kernel,
-            "degree": options.degree,
-            "cov_type": cov_type,
-            "multiplier": one_of("multiplier", multiplier, ("normal", "rademacher")),
-            "n_boot": whole_number("n_boot", n_boot, 1, MAX_DRAWS),
-            "seed": options.seed,
+            "degree": degree,
+            "check_dependence": check_dependence,
         }
+        arguments = own_arguments(method, given, _DEFAULTS)
         frame = self._frame
         if frame.n_incomplete and not backend.every_clock:
             frame = self._build(every_clock=False)
         design = frame.design
-        check_size(design, options, settings["n_boot"])
+        check_size(design, options)
 
         with showing(progress):
-            fit = backend.fit(design, options)
-            spread = uncertainty(fit.estimates, multiplier, settings["n_boot"], options.seed)
-            warnings = [*fit.warnings, *_weak_spots(design, fit, spread)]
-            if backend.assumes_independence and check_dependence:
-                rule = replace(options, bandwidth=CrossValidation(), degree=1, jackknife=True)
-                warnings += dependence_warnings(self._frame.design, rule)
+            fit = backend.fit(design, options, arguments)
+            errors = uncertainty(fit, options)
+            doubts = backend.check(self._frame.design, options, arguments)
 
-        used, sources = bandwidth_used(fit.choices)
-        intercept = design.varying[design.is_intercept]
-        entries = {
-            **settings,
-            **self._describe(frame),
-            "method_description": backend.description,
-            "intercept": ("varying" if intercept[0] else "constant") if len(intercept) else "none",
-            "bandwidth": {name: width for name, width in asdict(used).items() if width is not None},
-            "bandwidth_source": sources,
-            "notes": [*tables_of(self._data).notes, *fit.notes],
-            "warnings": [*tables_of(self._data).warnings, *frame.warnings, *warnings],
-            "call": self._call({**settings, "bandwidth": bandwidth, "grid": options.grid}),
-            "versions": versions(),
+        dataset, tables = fit_arrays(design, fit, errors), tables_of(self._data)
+        common = {
+            "cov_type": cov_type,
+            "multiplier": multiplier,
+            "n_boot": options.n_boot,
+            "seed": options.seed,
         }
+        changed = {k: v for k, v in arguments.items() if not is_default(v, _DEFAULTS[k])}
+        call = self._call({"method": method, **changed, **common, "grid": options.grid})
+        entries = {
+            "method": method,
+            **common,
+            **fit.settings,
+            **self._describe(frame),
+            "call": call,
+        }
+        entries = described(dataset, entries)
+        weak = weak_spots(design, fit, errors.covariance, entries["description"]["remedy"])
+        warnings = [*fit.warnings, *weak, *doubts]
+        entries["notes"] = [*tables.notes, *fit.notes]
+        entries["warnings"] = [*tables.warnings, *frame.warnings, *warnings]
         for message in warnings:
             warn(message)
-        return VaryingCoefficientResults(build_dataset(fit, spread, entries), model=self)
+        complete = self._frame
+        sample = Sample(self._data, complete.response_rows, complete.design.response, self._family)
+        dataset = with_metadata(dataset, entries)
+        return VaryingCoefficientResults(dataset, self, sample=sample, context=self._context)
 
     def _describe(self, frame: ModelFrame) -> dict[str, Any]:
+        intercept = frame.design.varying[frame.design.is_intercept]
         return {
             "formula": self._formula,
             "response": frame.response,
             "terms": frame.terms,
+            "intercept": ("varying" if intercept[0] else "constant") if len(intercept) else "none",
             "usage": frame.usage,
             "encoding": frame.encoding,
             "time_scale": asdict(tables_of(self._data).time_scale),
@@ -318,10 +289,11 @@ class VaryingCoefficientModel:
             "missing": self._missing,
             "nobs": len(frame.design.response),
             "n_subjects": frame.design.n_subjects,
+            "versions": versions(),
         }
 
     def _call(self, arguments: Mapping[str, Any]) -> str:
-        family = None if self._family.is_linear else Source(family_source(self._family))
+        family = None if self._family.is_linear else PythonSource(family_source(self._family))
         own = {"family": family, "weights": self._weights, "offset": self._offset}
         return call_source(self._formula, own, arguments)
 
@@ -360,17 +332,16 @@ class VaryingCoefficientModel:
         [('z', 'x')]
         """
         varying = one_of("intercept", intercept, ("varying", "constant")) == "varying"
-        options = check_options(
-            Family(),
-            bandwidth=bandwidth,
-            kernel="epanechnikov",
-            degree=1,
-            grid=None,
-            cov_type=cov_type,
-            seed=0,
-        )
+        options = KernelOptions.of(Options(jackknife=is_jackknife(cov_type)), bandwidth)
         terms = [term["columns"] for term in self._frame.terms]
-        table, warnings = dependence_table(self._frame.design, terms, options, varying=varying)
+        pairs, table, warnings = dependence_table(
+            self._frame.design, terms, options, varying=varying
+        )
         for message in warnings:
             warn(message)
-        return table
+        index = pd.MultiIndex.from_tuples(pairs, names=["asynchronous", "synchronous"])
+        ways, figures = ["separately", "jointly"], ["estimate", "se", "pvalue"]
+        return pd.DataFrame(table, index, pd.MultiIndex.from_product([ways, figures]))
+
+
+_DEFAULTS = dict(VaryingCoefficientModel.fit.__kwdefaults__ or {})

@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from vcasync._version import __version__
-from vcasync.estimators.bandwidth import Bandwidth, CrossValidation, is_number
+from vcasync.errors import is_number
 
 
 @cache
@@ -19,17 +20,21 @@ def versions() -> dict[str, str]:
     return own | {name: version(name) for name in packages}
 
 
-class Source(str):
+class PythonSource(str):
     """Text that is Python source already."""
 
     __slots__ = ()
 
 
 def _source(value: Any) -> str:
-    if isinstance(value, Source):
+    if isinstance(value, PythonSource):
         return value
-    if isinstance(value, Bandwidth | CrossValidation):
-        return f"vc.{value!r}".replace("(Bandwidth(", "(vc.Bandwidth(").replace(" Band", " vc.Band")
+    if is_dataclass(value):  # one of our own classes of options
+        given = ((item.name, getattr(value, item.name)) for item in fields(value))
+        arguments = (f"{name}={_source(item)}" for name, item in given if item is not None)
+        return f"vc.{type(value).__name__}({', '.join(arguments)})"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_source, value))}]"
     if isinstance(value, np.ndarray):
         first, last = float(value[0]), float(value[-1])
         if len(value) > 5 and np.array_equal(value, np.linspace(first, last, len(value))):

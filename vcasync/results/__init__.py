@@ -1,1 +1,1 @@
-"""The results class, summary, report and storage."""
+"""What a user gets from a fit: the results class, contrasts, predictions and saved files."""

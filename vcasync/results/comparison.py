@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from vcasync.dataset import figures
+from vcasync.dataset.fitted import Fitted
+from vcasync.dataset.terms import Names, Terms
 from vcasync.errors import VcasyncError, warn
 from vcasync.inference.distributions import check_alpha
 from vcasync.plotting.bands import Band, Panel, band_label, plot_comparison
-from vcasync.results.results import VaryingCoefficientResults
-from vcasync.results.terms import Names, Terms
+from vcasync.results.curves import CurveSet, fitted
 from vcasync.support.wording import quoted
 
 if TYPE_CHECKING:
@@ -24,13 +26,11 @@ if TYPE_CHECKING:
 class Comparison:
     """Several fits, as `compare` returns them: `constants` in a table, and `plot_bands`."""
 
-    def __init__(
-        self, fits: Mapping[str, VaryingCoefficientResults], alpha: float, exponentiate: bool
-    ) -> None:
+    def __init__(self, fits: Mapping[str, CurveSet], alpha: float, exponentiate: bool) -> None:
         self._fits = dict(fits)
         self._alpha = alpha
         self._exponentiate = exponentiate
-        every = [fit._names for fit in fits.values()]
+        every = [fit.names for fit in self._read.values()]
         curves = _distinct(name for names in every for name in names.curves)
         self._constants = _distinct(name for names in every for name in names.constants)
         groups = {
@@ -38,6 +38,10 @@ class Comparison:
             for label in _distinct(label for names in every for label in names.groups)
         }
         self._names = Names(curves, [n for n in self._constants if n not in curves], groups)
+
+    @property
+    def _read(self) -> dict[str, Fitted]:
+        return {label: fitted(results) for label, results in self._fits.items()}
 
     @property
     def constants(self) -> pd.DataFrame:
@@ -48,8 +52,8 @@ class Comparison:
         """
         se = "se_log" if self._exponentiate else "se"
         frames = {
-            label: fit.to_frame(self._alpha, "pointwise", exponentiate=self._exponentiate)
-            for label, fit in self._fits.items()
+            label: fit.to_frame(self._alpha, "pointwise", self._exponentiate)
+            for label, fit in self._read.items()
         }
         table = pd.concat(frames, names=["fit", "row"]).reset_index("fit")
         table = table[~table["varying"]]
@@ -74,43 +78,42 @@ class Comparison:
         matplotlib.figure.Figure
         """
         names = self._names.to_plot(terms)
-        for fit in self._fits.values():
-            fit._check_band(self._alpha, kind)
-        first = next(iter(self._fits.values()))
+        for fit in self._read.values():
+            fit.check_band(self._alpha, kind)
+        first = next(iter(self._read.values()))
         panels = [
-            Panel(name, first._ylabel(name, self._exponentiate), self._bands(name, kind))
+            Panel(name, figures.ylabel(first, name, self._exponentiate), self._bands(name, kind))
             for name in names
         ]
         figure = plot_comparison(
             panels,
-            list(self._fits),
+            list(self._read),
             shading=band_label(self._alpha, kind),
-            xlabel=first._xlabel,
+            xlabel=figures.xlabel(first),
             ratio=self._exponentiate,
             axes=axes,
         )
-        for fit in self._fits.values():
-            fit._captioned(figure, axes)
+        for fit in self._read.values():
+            figures.captioned(fit, figure, axes)
         return figure
 
     def _bands(self, name: str, kind: str) -> dict[str, Band]:
         bands = {
-            label: fit._band(name, self._alpha, kind, self._exponentiate)
-            for label, fit in self._fits.items()
-            if name in fit._names.curves
+            label: figures.band(fit, name, self._alpha, kind, self._exponentiate)
+            for label, fit in self._read.items()
+            if name in fit.names.curves
         }
         time = np.concatenate([band.time for band in bands.values()])
         ends = np.array([time.min(), time.max()])
-        for label, fit in self._fits.items():
-            if name in fit._names.constants:
-                estimate = fit._scaled(np.array([fit.params[name]]), self._exponentiate)
-                limits = fit.conf_int(self._alpha, exponentiate=self._exponentiate).loc[name]
-                values = np.outer([*estimate, *limits], np.ones(2))
+        for label, fit in self._read.items():
+            if name in fit.names.constants:
+                row = fit.constants(self._alpha, self._exponentiate).loc[[name]]
+                values = np.outer(row[["estimate", "lower", "upper"]], np.ones(2))
                 bands[label] = Band(ends, np.zeros(2, dtype=np.intp), *values)
         return bands
 
     def __repr__(self) -> str:
-        lines = [f"Comparison of {quoted(list(self._fits))}"]
+        lines = [f"Comparison of {quoted(list(self._read))}"]
         if self._constants:
             lines.append(self.constants.to_string(float_format="{:.4g}".format))
         if self._names.curves:
@@ -126,7 +129,7 @@ def _distinct(names: Iterable[str]) -> list[str]:
 
 
 def compare(
-    results: Mapping[str, VaryingCoefficientResults],
+    results: Mapping[str, CurveSet],
     *,
     alpha: float = 0.05,
     exponentiate: bool = False,
@@ -161,17 +164,18 @@ def compare(
             "{'one-step': first, 'calibrated': second}."
         )
     for label, fit in results.items():
-        if not isinstance(fit, VaryingCoefficientResults):
+        if not isinstance(fit, CurveSet) or fitted(fit).parts:
             raise VcasyncError(
                 f"{label!r} is a {type(fit).__name__}, not a result. Give what fit() returns."
             )
-        fit._scaled(np.zeros(0), exponentiate)
+        fitted(fit).scaled(np.zeros(0), exponentiate)
     fits = {str(label): fit for label, fit in results.items()}
     if len(fits) < len(results):
         raise VcasyncError("Two labels read the same as text. Give each fit a label of its own.")
+    read = [fitted(fit) for fit in fits.values()]
     scales = {
-        "links": [fit._metadata["family"]["link"] for fit in fits.values()],
-        "time scales": [fit._xlabel for fit in fits.values() if fit._names.curves],
+        "links": [fit.metadata["family"]["link"] for fit in read],
+        "time scales": [figures.xlabel(fit) for fit in read if fit.names.curves],
     }
     for what, values in scales.items():
         if len(set(values)) > 1:

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from vcasync.dataset import grid
+from vcasync.dataset.fitted import Fitted
+from vcasync.dataset.layout import joint_arrays
+from vcasync.dataset.terms import Names
 from vcasync.errors import VcasyncError
 from vcasync.inference.combination import combine
-from vcasync.results import grid
-from vcasync.results.coefficients import joint_arrays
 from vcasync.results.curves import CurveSet
-from vcasync.results.terms import Names
 from vcasync.support.arrays import FloatArray
 from vcasync.support.wording import quoted
 
@@ -27,27 +28,22 @@ class Contrast(CurveSet):
     approximation from those of its parts.
     """
 
-    def __init__(self, fit: CurveSet, weights: Mapping[str, Weight], name: str) -> None:
-        fit._names.require_curves("to form a contrast of")
+    def __init__(self, fit: Fitted, weights: Mapping[str, Weight], name: str) -> None:
+        fit.names.require_curves("to form a contrast of")
         if not isinstance(name, str):
             raise VcasyncError(f"The name of a contrast must be a string, not {name!r}.")
         by_column = _weights_on_grid(fit, weights)
-        super().__init__(_combined(fit, by_column, name), fit._metadata, Names([name], [], {}))
-        self._parts = list(by_column)
+        dataset = _combined(fit, by_column, name)
+        super().__init__(Fitted(dataset, fit.metadata, Names([name], [], {}), list(by_column)))
 
     def __repr__(self) -> str:
         return (
-            f"<Contrast {self._names.curves[0]!r} of {quoted(self._parts)}, "
-            f"at {self._dataset.sizes['time']} times from {grid.extent(self._dataset)}>"
+            f"<Contrast {self._fit.names.curves[0]!r} of {quoted(self._fit.parts)}, "
+            f"at {self._fit.dataset.sizes['time']} times from {grid.extent(self._fit.dataset)}>"
         )
 
-    def _ylabel(self, name: str, exponentiate: bool) -> str:
-        # With the intercept in it, a contrast is the odds or the rate itself, not a ratio.
-        label = super()._ylabel("Intercept" if "Intercept" in self._parts else "", exponentiate)
-        return "estimate" if label == "coefficient" else label
 
-
-def _weights_on_grid(fit: CurveSet, weights: Mapping[str, Weight]) -> dict[str, FloatArray]:
+def _weights_on_grid(fit: Fitted, weights: Mapping[str, Weight]) -> dict[str, FloatArray]:
     if not isinstance(weights, Mapping | pd.Series):
         raise VcasyncError(
             "A contrast is a mapping from term to weight, such as {'a': 1, 'b': -1}, "
@@ -55,13 +51,13 @@ def _weights_on_grid(fit: CurveSet, weights: Mapping[str, Weight]) -> dict[str, 
         )
     by_column: dict[str, FloatArray] = {}
     for term, weight in weights.items():
-        column, *others = fit._names.columns(term)
+        column, *others = fit.names.columns(term)
         if others:
             raise VcasyncError(
                 f"{term!r} has several columns. Give a weight to each one that the contrast "
                 f"needs: {quoted([column, *others])}."
             )
-        by_column[column] = by_column.get(column, 0.0) + _evaluate(column, weight, fit._dataset)
+        by_column[column] = by_column.get(column, 0.0) + _evaluate(column, weight, fit.dataset)
     by_column = {column: values for column, values in by_column.items() if values.any()}
     if not by_column:
         raise VcasyncError("The contrast has no weight other than zero. Give a term a weight.")
@@ -93,8 +89,8 @@ def _evaluate(term: str, weight: Weight, dataset: xr.Dataset) -> FloatArray:
     return values
 
 
-def _combined(fit: CurveSet, weights: Mapping[str, FloatArray], name: str) -> xr.Dataset:
-    dataset, names = fit._dataset, fit._names
+def _combined(fit: Fitted, weights: Mapping[str, FloatArray], name: str) -> xr.Dataset:
+    dataset, names = fit.dataset, fit.names
     used = [[*names.curves, *names.constants].index(column) for column in weights]
     estimate, covariance, products = joint_arrays(dataset)
     combination = combine(
@@ -104,7 +100,7 @@ def _combined(fit: CurveSet, weights: Mapping[str, FloatArray], name: str) -> xr
         products[:, used][:, :, used],
     )
     draws = np.zeros((dataset.sizes["draw"], dataset.sizes["time"]))
-    n_subjects = np.full(dataset.sizes["time"], fit._metadata["n_subjects"])
+    n_subjects = np.full(dataset.sizes["time"], fit.metadata["n_subjects"])
     for j, weight in zip(used, weights.values(), strict=True):
         if j < len(names.curves):
             draws += weight * dataset["draws"].values[:, j]

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from vcasync.errors import warn
+from vcasync.data.container import LongitudinalData, tables_of
+from vcasync.data.tables import TimeScale
+from vcasync.dataset import grid
+from vcasync.dataset.fitted import Fitted
+from vcasync.dataset.layout import joint_arrays
+from vcasync.errors import FormulaError, VcasyncError, warn
+from vcasync.formula import NewRows, encode_rows
 from vcasync.inference.combination import Combination, combine
 from vcasync.inference.distributions import check_alpha, t_quantile
 from vcasync.inference.interpolation import Position, locate
-from vcasync.results import grid
-from vcasync.results.coefficients import joint_arrays
-from vcasync.support.arrays import FloatArray, batches
+from vcasync.smoothing.families import Family, family_from_json
+from vcasync.support.arrays import FloatArray, IntArray, batches
+from vcasync.support.wording import quoted
 
-if TYPE_CHECKING:
-    from vcasync.estimators.families import Family
-    from vcasync.formula import NewRows
+NewData: TypeAlias = pd.DataFrame | LongitudinalData | None
 
 
 class Prediction:
@@ -32,7 +38,7 @@ class Prediction:
     @property
     def predicted_mean(self) -> pd.Series[float]:
         """The mean response for each row."""
-        return pd.Series(mean_response(self._family, self._linear.estimate), self._index.copy())
+        return pd.Series(_mean_response(self._family, self._linear.estimate), self._index.copy())
 
     @property
     def se_mean(self) -> pd.Series[float]:
@@ -57,7 +63,7 @@ class Prediction:
         """
         linear = self._linear
         width = linear.se * t_quantile(check_alpha(alpha) / 2, linear.df)
-        ends = [mean_response(self._family, linear.estimate + sign * width) for sign in (-1, 1)]
+        ends = [_mean_response(self._family, linear.estimate + sign * width) for sign in (-1, 1)]
         columns = {
             "mean": self.predicted_mean.to_numpy(),
             "mean_se": self.se_mean.to_numpy(),
@@ -70,18 +76,20 @@ class Prediction:
         return f"<Prediction for {len(self._index):,} rows; see summary_frame()>"
 
 
-def mean_response(family: Family, linear: FloatArray) -> FloatArray:
+def _mean_response(family: Family, linear: FloatArray) -> FloatArray:
     """The inverse link, in a new array that keeps NaN as NaN."""
     with np.errstate(all="ignore"):
         return np.where(np.isnan(linear), np.nan, family.mean(linear))
 
 
-class Predictor:
+class _AtRows:
     """The coefficients of a fit, read at the times of some rows."""
 
-    def __init__(self, dataset: xr.Dataset, column_names: list[str], rows: NewRows) -> None:
-        order = [column_names.index(name) for name in dataset["coefficient"].values.tolist()]
-        self._dataset = dataset
+    def __init__(self, fit: Fitted, rows: NewRows) -> None:
+        dataset = fit.dataset
+        names = [column for term in fit.metadata["terms"] for column in term["columns"]]
+        order = [names.index(name) for name in dataset["coefficient"].values.tolist()]
+        self._dataset, self._remedy = dataset, fit.remedy
         self._rows = rows
         self._columns = rows.columns[order].T  # (row, coefficient)
         self._estimate, self._covariance, self._products = joint_arrays(dataset)
@@ -120,7 +128,7 @@ class Predictor:
             warn(
                 f"Of {len(times):,} rows, some get NaN: {'; '.join(found)}. The grid runs from "
                 f"{grid.extent(self._dataset, times[position.outside])}. To predict at other "
-                "times, fit again with grid=[...] or a wider bandwidth."
+                f"times, fit again with grid=[...] or {self._remedy}."
             )
 
 
@@ -128,3 +136,93 @@ def _position(dataset: xr.Dataset, times: FloatArray) -> Position:
     if dataset.sizes["term"]:
         return grid.place(dataset, times)
     return locate(np.zeros(1), np.zeros(1, dtype=np.intp), np.zeros(len(times)))
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The rows that were fitted. A saved result has none."""
+
+    data: LongitudinalData
+    rows: IntArray  # positions in the response's table
+    response: FloatArray
+    family: Family  # which, unlike a file, may have a link that the user wrote
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """A fit, with what it takes to evaluate its formula on rows of data."""
+
+    fit: Fitted
+    sample: Sample | None
+    context: Mapping[str, Any]
+    trusted: bool
+    unpickled: tuple[str, ...]  # the caller's names that pickling left behind
+
+    @property
+    def _family(self) -> Family:
+        return self.sample.family if self.sample else family_from_json(self.fit.metadata["family"])
+
+    def _encode(
+        self, data: pd.DataFrame | LongitudinalData, fitted_rows: IntArray | None = None
+    ) -> NewRows:
+        try:
+            return encode_rows(
+                self.fit.metadata["encoding"],
+                data,
+                TimeScale(**self.fit.metadata["time_scale"]),
+                context=self.context,
+                trusted=self.trusted,
+                fitted_rows=fitted_rows,
+            )
+        except FormulaError as error:
+            lost = [name for name in self.unpickled if repr(name) in str(error)]
+            if not lost:
+                raise
+            raise FormulaError(
+                f"The formula uses {quoted(lost)}, which could not be pickled with this result, so "
+                "it cannot compute predictions or residuals. Define functions with def at the top "
+                "level of a module, or save() the result and load it with trusted=True."
+            ) from None
+
+    def _fitted_rows(self, wanted: str) -> tuple[NewRows, FloatArray]:
+        """The rows that were fitted, in the caller's order, and their response."""
+        if (sample := self.sample) is None:
+            raise without_rows(wanted)
+        order = np.argsort(tables_of(sample.data).sync.source_row[sample.rows])
+        return self._encode(sample.data, sample.rows), sample.response[order]
+
+    def _rows(self, data: NewData) -> NewRows:
+        return (
+            self._fitted_rows("The mean at the fitted rows")[0]
+            if data is None
+            else self._encode(data)
+        )
+
+    def _at(self, rows: NewRows, *, quiet: bool = False) -> _AtRows:
+        coefficients = _AtRows(self.fit, rows)
+        if not quiet:
+            coefficients.warn_of_missing_times()
+        return coefficients
+
+    def predict(self, data: NewData) -> pd.Series[float]:
+        """The mean response at the rows of `data`, or at the fitted rows."""
+        rows = self._rows(data)
+        return pd.Series(_mean_response(self._family, self._at(rows).linear()), rows.index.copy())
+
+    def get_prediction(self, data: NewData) -> Prediction:
+        """The mean response with its errors."""
+        rows = self._rows(data)
+        return Prediction(self._at(rows).with_errors(), self._family, rows.index)
+
+    def residuals(self, wanted: str, *, quiet: bool = False) -> tuple[NewRows, FloatArray]:
+        """The fitted rows, and their response minus its mean."""
+        rows, response = self._fitted_rows(wanted)
+        return rows, response - _mean_response(self._family, self._at(rows, quiet=quiet).linear())
+
+
+def without_rows(wanted: str) -> VcasyncError:
+    """The error for what a loaded result cannot give."""
+    return VcasyncError(
+        f"{wanted} is not available: this result was loaded from a file, which holds no "
+        "subject's rows. Fit the model again, or pass the rows to predict(data)."
+    )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import inspect
 import os
-import pickle
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -14,27 +13,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from vcasync.dataset import figures
+from vcasync.dataset.fitted import Fitted
 from vcasync.errors import VcasyncError
-from vcasync.estimators.bandwidth import Bandwidth
 from vcasync.formula import capture_context
-from vcasync.inference.distributions import check_alpha, t_pvalue, t_quantile
-from vcasync.results import calibration, figures, rows, storage
+from vcasync.inference.distributions import check_alpha
+from vcasync.report import page
+from vcasync.report.summary import summary_blocks, title
+from vcasync.results import pickles, storage
 from vcasync.results.contrast import Contrast, Weight
-from vcasync.results.curves import CurveSet
-from vcasync.results.dataset import metadata
-from vcasync.results.prediction import Prediction
-from vcasync.results.report import write_report
+from vcasync.results.curves import CurveSet, fitted
+from vcasync.results.prediction import NewData, Prediction, Predictor, Sample, without_rows
 from vcasync.results.simplify import simplify
-from vcasync.results.summary import Summary, summarize
-from vcasync.results.terms import Names
-from vcasync.results.tidy import tidy_frame
+from vcasync.results.summary import Summary
+from vcasync.smoothing.kernel.bandwidth import Bandwidth
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from vcasync.model.model import VaryingCoefficientModel
     from vcasync.plotting.style import AxesLike
-    from vcasync.support.arrays import FloatArray
 
 
 class VaryingCoefficientResults(CurveSet):
@@ -57,67 +54,75 @@ class VaryingCoefficientResults(CurveSet):
     def __init__(
         self,
         dataset: xr.Dataset,
-        model: VaryingCoefficientModel | None = None,
+        model: Any = None,
         *,
+        sample: Sample | None = None,
+        context: Mapping[str, Any] | None = None,
         trusted: bool = False,
     ) -> None:
-        fit = metadata(dataset)
-        super().__init__(dataset, fit, Names.of(dataset, fit["terms"]))
-        self._model = model
+        super().__init__(Fitted.of(dataset))
+        self._model, self._sample = model, sample
         self._trusted = trusted or model is not None
-        self._context: dict[str, Any] = {} if model is None else model._context
-        self._unpickled: tuple[str, ...] = ()  # the caller's names that pickling left behind
+        self._context = {} if context is None else context
+        self._unpickled: tuple[str, ...] = ()
 
     @property
-    def model(self) -> VaryingCoefficientModel:
-        """The model that was fitted, with its data. A loaded result has none."""
-        return rows.model_of(self, "The model")
+    def _predictor(self) -> Predictor:
+        return Predictor(self._fit, self._sample, self._context, self._trusted, self._unpickled)
+
+    @property
+    def model(self) -> Any:
+        """The `VaryingCoefficientModel` that was fitted. A loaded result has none."""
+        if self._model is None:
+            raise without_rows("The model")
+        return self._model
 
     @property
     def formula(self) -> str:
         """The formula, as it was written."""
-        return str(self._metadata["formula"])
+        return str(self._fit.metadata["formula"])
 
     @property
     def method(self) -> str:
         """The name of the estimator."""
-        return str(self._metadata["method"])
+        return str(self._fit.metadata["method"])
 
     @property
     def bandwidth(self) -> Bandwidth:
         """The bandwidths that were used, in a form that `fit` accepts."""
-        return Bandwidth(**copy.deepcopy(self._metadata["bandwidth"]))
+        if "bandwidth" not in self._fit.metadata:
+            raise VcasyncError(f"The {self.method} method has no bandwidth. See summary().")
+        return Bandwidth(**copy.deepcopy(self._fit.metadata["bandwidth"]))
 
     @property
     def nobs(self) -> int:
         """The number of response rows that were used."""
-        return int(self._metadata["nobs"])
+        return int(self._fit.metadata["nobs"])
 
     @property
     def n_subjects(self) -> int:
         """The number of subjects that were used."""
-        return int(self._metadata["n_subjects"])
+        return int(self._fit.metadata["n_subjects"])
 
     @property
     def params(self) -> pd.Series[float]:
         """The constant coefficients."""
-        return self._by_constant(self._dataset["params"].values)
+        return self._by_constant("estimate")
 
     @property
     def bse(self) -> pd.Series[float]:
         """The standard errors of the constant coefficients."""
-        return self._by_constant(self._dataset["bse"].values)
+        return self._by_constant("se")
 
     @property
     def tvalues(self) -> pd.Series[float]:
         """The constant coefficients divided by their standard errors."""
-        return self.params / self.bse
+        return self._by_constant("t")
 
     @property
     def pvalues(self) -> pd.Series[float]:
         """The constants' two-sided p-values, from Student's t, or the normal under the sandwich."""
-        df = self._dataset["param_df"].values
-        return self._by_constant(t_pvalue(np.asarray(self.tvalues, np.float64), df))
+        return self._by_constant("pvalue")
 
     def conf_int(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """Confidence intervals for the constant coefficients.
@@ -134,10 +139,8 @@ class VaryingCoefficientResults(CurveSet):
         pandas.DataFrame
             The lower limit in column 0 and the upper in column 1, as in statsmodels.
         """
-        params, bse, df = (self._dataset[name].values for name in ("params", "bse", "param_df"))
-        width = bse * t_quantile(check_alpha(alpha) / 2, df)
-        limits = self._scaled(np.column_stack([params - width, params + width]), exponentiate)
-        return pd.DataFrame(limits, index=self._names.constants)
+        limits = self._fit.constants(alpha, exponentiate)[["lower", "upper"]]
+        return limits.set_axis(pd.RangeIndex(2), axis=1)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the constant coefficients.
@@ -146,8 +149,8 @@ class VaryingCoefficientResults(CurveSet):
         -------
         pandas.DataFrame
         """
-        names = self._names.constants
-        return pd.DataFrame(self._dataset["cov_params"].values.copy(), names, names)
+        names = self._fit.names.constants
+        return pd.DataFrame(self._fit.dataset["cov_params"].values.copy(), names, names)
 
     def contrast(self, weights: Mapping[str, Weight], *, name: str = "contrast") -> Contrast:
         """A linear combination of coefficients, as a curve with its own bands and tests.
@@ -163,7 +166,7 @@ class VaryingCoefficientResults(CurveSet):
         -------
         Contrast
         """
-        return Contrast(self, weights, name)
+        return Contrast(self._fit, weights, name)
 
     def simplify(self, alpha: float = 0.05) -> str:
         """The formula that the tests suggest.
@@ -183,9 +186,9 @@ class VaryingCoefficientResults(CurveSet):
         -------
         str
         """
-        return simplify(self, check_alpha(alpha))
+        return simplify(self._fit, check_alpha(alpha))
 
-    def predict(self, data: rows.NewData = None) -> pd.Series[float]:
+    def predict(self, data: NewData = None) -> pd.Series[float]:
         """The mean response.
 
         Parameters
@@ -201,9 +204,9 @@ class VaryingCoefficientResults(CurveSet):
             Indexed like the rows. A missing covariate gives NaN, and so does a time outside the
             grid or in a gap of it, with one warning.
         """
-        return rows.predict(self, data)
+        return self._predictor.predict(data)
 
-    def get_prediction(self, data: rows.NewData = None) -> Prediction:
+    def get_prediction(self, data: NewData = None) -> Prediction:
         """The mean response with standard errors; call `summary_frame` on it for intervals.
 
         Parameters
@@ -215,17 +218,18 @@ class VaryingCoefficientResults(CurveSet):
         -------
         Prediction
         """
-        return rows.get_prediction(self, data)
+        return self._predictor.get_prediction(data)
 
     @property
     def fittedvalues(self) -> pd.Series[float]:
         """The mean response at the rows that were fitted, indexed like the response's table."""
-        return rows.predict(self, None)
+        return self._predictor.predict(None)
 
     @property
     def resid(self) -> pd.Series[float]:
         """The response minus `fittedvalues`."""
-        return rows.residuals(self)
+        rows, residuals = self._predictor.residuals("resid")
+        return pd.Series(residuals, rows.index)
 
     def plot_residuals(self, *, axes: AxesLike = None) -> Figure:
         """Draw the residuals against time, with their local mean.
@@ -239,7 +243,8 @@ class VaryingCoefficientResults(CurveSet):
         -------
         matplotlib.figure.Figure
         """
-        return self._captioned(figures.plot_residuals(self, axes), axes)
+        rows, residuals = self._predictor.residuals("The residual plot", quiet=True)
+        return figures.plot_residuals(self._fit, rows.time, residuals, axes)
 
     def plot_bandwidth(self, *, axes: AxesLike = None) -> Figure:
         """Draw the cross-validation loss of each candidate bandwidth, and the one that was used.
@@ -254,7 +259,7 @@ class VaryingCoefficientResults(CurveSet):
         -------
         matplotlib.figure.Figure
         """
-        return self._captioned(figures.plot_bandwidth(self, axes), axes)
+        return figures.plot_bandwidth(self._fit, axes)
 
     def calibration(self) -> pd.DataFrame:
         """How well a fit with ``method="calibrated"`` models and predicts each column.
@@ -278,7 +283,7 @@ class VaryingCoefficientResults(CurveSet):
         >>> model.fit("calibrated").calibration()["poor_fit"].to_dict()
         {'z': False}
         """
-        return calibration.table(self)
+        return self._fit.calibration()
 
     def plot_calibration(self, *, axes: AxesLike = None) -> Figure:
         """Draw the empirical variogram beside the one that ``method="calibrated"`` fitted.
@@ -292,7 +297,7 @@ class VaryingCoefficientResults(CurveSet):
         -------
         matplotlib.figure.Figure
         """
-        return self._captioned(calibration.plot(self, axes), axes)
+        return figures.plot_calibration(self._fit, axes)
 
     def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
         """The fit in tables, with `as_text`, `as_html` and `as_latex`.
@@ -306,7 +311,9 @@ class VaryingCoefficientResults(CurveSet):
         -------
         Summary
         """
-        return summarize(self, alpha=check_alpha(alpha), exponentiate=exponentiate)
+        return Summary(
+            title(self._fit), summary_blocks(self._fit, check_alpha(alpha), exponentiate)
+        )
 
     def to_xarray(self) -> xr.Dataset:
         """Everything that the fit keeps, as the Dataset that `save` writes.
@@ -315,7 +322,7 @@ class VaryingCoefficientResults(CurveSet):
         -------
         xarray.Dataset
         """
-        return self._dataset.copy(deep=True)
+        return self._fit.dataset.copy(deep=True)
 
     def to_frame(
         self, alpha: float = 0.05, kind: str = "studentized", *, exponentiate: bool = False
@@ -334,7 +341,7 @@ class VaryingCoefficientResults(CurveSet):
             `ci_lower` and `ci_upper`, a curve's `band_lower` and `band_upper`, and a constant's
             `pvalue`. With `exponentiate`, the error stays that of the logarithm, as `se_log`.
         """
-        return tidy_frame(self, alpha, kind, exponentiate)
+        return self._fit.to_frame(alpha, kind, exponentiate)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write a self-contained HTML report.
@@ -362,10 +369,10 @@ class VaryingCoefficientResults(CurveSet):
         -------
         pathlib.Path
         """
-        return storage.save(self._dataset, path)
+        return storage.save(self._fit.dataset, path)
 
-    def _by_constant(self, values: FloatArray) -> pd.Series[float]:
-        return pd.Series(values.copy(), index=self._names.constants, dtype=float)
+    def _by_constant(self, column: str) -> pd.Series[float]:
+        return self._fit.constants()[column].rename(None)
 
     def __repr__(self) -> str:
         return (
@@ -386,23 +393,16 @@ class VaryingCoefficientResults(CurveSet):
         return self.__copy__()
 
     def __getstate__(self) -> dict[str, Any]:
-        kind = type(self._context)  # the formula's own kind of dictionary can pickle modules
-        lost = [name for name, value in self._context.items() if not _pickles(kind({name: value}))]
-        if not lost:
-            return vars(self)
-        context = kind({name: value for name, value in self._context.items() if name not in lost})
-        model = copy.copy(self._model)
-        if model is not None:
-            model._context = context
-        return vars(self) | {"_model": model, "_context": context, "_unpickled": tuple(lost)}
+        return pickles.picklable(vars(self))
 
 
-def _pickles(value: object) -> bool:
-    try:
-        pickle.dumps(value)
-    except Exception:  # an object's own __reduce__ may raise anything
-        return False
-    return True
+def write_report(
+    results: VaryingCoefficientResults, path: str | os.PathLike[str], command: str | None = None
+) -> Path:
+    """Write the report of a fit, with the shell `command` that made it."""
+    sample = results._sample
+    rows = page.RowFigures(sample.data.plot_visits, results.plot_residuals) if sample else None
+    return page.write_report(fitted(results), rows, path, command)
 
 
 def load(path: str | os.PathLike[str], *, trusted: bool = False) -> VaryingCoefficientResults:

@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 
 from vcasync._version import __version__
+from vcasync.dataset.layout import METADATA, described, metadata, with_metadata
 from vcasync.errors import DataError, EstimationError
-from vcasync.results.dataset import METADATA, metadata
-from vcasync.results.document.blocks import printable
+from vcasync.report.document.blocks import printable
 from vcasync.results.storage_schema import first_problem
 from vcasync.support.atomic import replacing
 from vcasync.support.limits import require_memory
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 # The checksum follows the netCDF data, where other readers never look. Inside it, it would come
@@ -82,10 +82,18 @@ def read(path: str | os.PathLike[str]) -> xr.Dataset:
 
     if problem := first_problem(dataset, fields):
         raise DataError(f"'{path}' is not a valid vcasync result: {problem}. {_RESTORE}")
-    del fields["format_version"]
+    version = fields.pop("format_version")
     labels = {name: np.array(names, dtype=object) for name, names in fields.pop("labels").items()}
-    dataset.attrs = {METADATA: json.dumps(fields)}
-    return dataset.assign_coords(labels)
+    dataset = dataset.assign_coords(labels)
+    if version == 1:  # which kept the settings of a fit, but not the words for them
+        try:
+            fields = described(dataset, fields)
+        except (AttributeError, LookupError, TypeError, ValueError):
+            raise DataError(
+                f"'{path}' is not a valid vcasync result: its settings are damaged. {_RESTORE}"
+            ) from None
+    dataset.attrs = {}
+    return with_metadata(dataset, fields)
 
 
 def _content(path: str | os.PathLike[str]) -> bytes:

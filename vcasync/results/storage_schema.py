@@ -24,14 +24,15 @@ _SEARCH = {
     **dict.fromkeys(["cv_best", "cv_used"], ("cv_step",)),
 }
 
+_LINES = [[str]]
 # A type, a list of one shape, or a mapping of the keys that must be there.
 _METADATA: dict[str, Any] = {
     **dict.fromkeys(["formula", "response", "method", "method_description", "missing"], str),
-    **dict.fromkeys(["intercept", "kernel", "cov_type", "multiplier", "call"], str),
+    **dict.fromkeys(["intercept", "cov_type", "multiplier", "call"], str),
     **dict.fromkeys(["n_boot", "nobs", "n_subjects"], int),
-    **dict.fromkeys(["degree", "seed"], (int, NoneType)),
+    "seed": (int, NoneType),
     **dict.fromkeys(["weights", "offset"], (str, NoneType)),
-    **dict.fromkeys(["encoding", "bandwidth", "bandwidth_source", "versions", "labels"], dict),
+    **dict.fromkeys(["encoding", "versions", "labels"], dict),
     "notes": [str],
     "warnings": [str],
     "terms": [{"label": str, "columns": [str], "varying": bool, "asynchronous": bool}],
@@ -39,11 +40,23 @@ _METADATA: dict[str, Any] = {
     "time_scale": {"label": str, "unit": (str, NoneType), "description": str},
     "family": {"name": str, "link": str},
 }
+_BY_VERSION: dict[int, dict[str, Any]] = {
+    1: {"kernel": str, "degree": int, "bandwidth": dict, "bandwidth_source": dict},
+    2: {
+        "description": {
+            **dict.fromkeys(
+                ["estimator", "errors", "remedy", "section_title", "section_text"], str
+            ),
+            **dict.fromkeys(["lines", "section_lines"], _LINES),
+            "references": dict,
+        }
+    },
+}
 
 
 def first_problem(dataset: xr.Dataset, fields: Mapping[str, Any]) -> str | None:
     """In what way a file's variables and metadata break the format, if they do."""
-    for key, shape in _METADATA.items():
+    for key, shape in (_METADATA | _BY_VERSION[fields["format_version"]]).items():
         if key not in fields or not _has_shape(fields[key], shape):
             return f"its metadata has no valid '{key}'"
     for name, dims in (_VARIABLES | (_SEARCH if "cv_step" in dataset.dims else {})).items():

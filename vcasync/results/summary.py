@@ -1,19 +1,11 @@
 """The summary of a fit."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
-from vcasync.results import summary_facts as facts
-from vcasync.results import summary_tables as tables
-from vcasync.results.document.blocks import Facts, TextBlock
-from vcasync.results.document.html import as_html
-from vcasync.results.document.latex import as_latex
-from vcasync.results.document.text import as_text
-
-if TYPE_CHECKING:
-    from vcasync.results.results import VaryingCoefficientResults
+from vcasync.report.document.blocks import TextBlock
+from vcasync.report.document.html import as_html
+from vcasync.report.document.latex import as_latex
+from vcasync.report.document.text import as_text
 
 
 class Summary:
@@ -68,20 +60,3 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
-
-
-def summarize(
-    results: VaryingCoefficientResults, alpha: float = 0.05, exponentiate: bool = False
-) -> Summary:
-    """The summary at level 1 − `alpha`, with odds or rate ratios if `exponentiate`."""
-    fit, names = results._metadata, results._names
-    blocks: list[TextBlock] = [Facts(facts.settings(results._dataset, fit)), facts.usage_table(fit)]
-    if names.constants:
-        blocks.append(tables.constants_table(results, alpha, exponentiate))
-    if names.curves:
-        blocks.append(tables.curves_table(results, alpha, exponentiate))
-        if tables.has_bands(results, alpha):
-            blocks.append(tables.tests_table(results, tables.curve_tests(results, alpha), alpha))
-        else:
-            blocks.append(tables.too_few_draws(results, alpha))
-    return Summary(facts.title(fit), [*blocks, *facts.notes(fit), *facts.warnings(fit)])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -50,7 +51,9 @@ class Design:
     names: tuple[str, ...]  # (column,)
     varying: BoolArray  # (column,)
     factors: IntArray  # (clock, column)
-    weights: FloatArray | None = None  # (row of the first clock,), positive
+    weights: FloatArray | None = (
+        None  # (row of the first clock,), positive; may differ in a subject
+    )
     offset: FloatArray | None = None  # (row of the first clock,)
 
     @property
@@ -64,6 +67,29 @@ class Design:
     @property
     def crosses_clocks(self) -> BoolArray:
         return np.asarray((self.factors != ABSENT).sum(axis=0) > 1)
+
+    @property
+    def curve_names(self) -> tuple[str, ...]:
+        return tuple(compress(self.names, self.varying))
+
+    @property
+    def constant_names(self) -> tuple[str, ...]:
+        return tuple(compress(self.names, ~self.varying))
+
+    @property
+    def n_on_every_clock(self) -> int:
+        """The number of subjects with a row on every clock."""
+        seen = [np.bincount(clock.subject, minlength=self.n_subjects) > 0 for clock in self.clocks]
+        return int(np.logical_and.reduce(seen).sum())
+
+    @property
+    def subject_weights(self) -> FloatArray | None:
+        """The mean weight of each subject's rows, for their rows on other clocks: (subject,)."""
+        if self.weights is None:
+            return None
+        subject = self.clocks[0].subject
+        count = np.bincount(subject, minlength=self.n_subjects)
+        return np.asarray(np.bincount(subject, self.weights, self.n_subjects) / count.clip(1))
 
     def select(self, columns: BoolArray | IntArray | Sequence[int]) -> "Design":
         """The design with only `columns`. It keeps every clock."""
@@ -84,6 +110,22 @@ class Design:
             weights=None if self.weights is None else self.weights[rows],
             offset=None if self.offset is None else self.offset[rows],
         )
+
+    def with_intercept(self, *, varying: bool) -> "Design":
+        """The design, which has no intercept, with one in front, under a name of its own."""
+        name = "Intercept"
+        while name in self.names:
+            name += "*"
+        return replace(
+            self,
+            names=(name, *self.names),
+            varying=np.append(varying, self.varying),
+            factors=np.pad(self.factors, ((0, 0), (1, 0)), constant_values=ABSENT),
+        )
+
+    def columns(self) -> FloatArray:
+        """The columns, if every clock holds the response's rows: (column, row)."""
+        return self.columns_at([np.arange(len(self.response))] * len(self.clocks))
 
     def columns_at(self, rows: Sequence[IntArray]) -> FloatArray:
         """The columns on tuples of rows, one row from each clock: (column, tuple)."""

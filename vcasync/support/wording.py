@@ -7,7 +7,10 @@ from itertools import islice
 
 import numpy as np
 
+from vcasync.support.arrays import BoolArray, FloatArray
+
 MISSING = "n/a"
+_LISTED = 8  # times or runs of times in one message
 _MAX_DIGITS = 9  # more would not fit in a table
 
 
@@ -80,6 +83,12 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def duration(length: str, unit: str | None) -> str:
+    """``1 year``, ``0.5 years``, ``2 time units``."""
+    plural = unit or "time units"
+    return f"{length} {plural.removesuffix('s') if length == '1' else plural}"
+
+
 def listed(items: Iterable[str]) -> str:
     """``a``, ``a and b``, ``a, b and c``."""
     *rest, last = items
@@ -119,3 +128,16 @@ def nearest(
     by_key = {key(choice): choice for choice in choices}
     near = difflib.get_close_matches(key(name), by_key, n=1, cutoff=cutoff)
     return by_key[near[0]] if near else None
+
+
+def list_times(times: FloatArray, chosen: BoolArray) -> str:
+    """The chosen times for a message, with long runs shortened."""
+    index, digits = np.flatnonzero(chosen), 4
+    if len(times) > 1:
+        digits = np.clip(int(np.log10(np.abs(times).max() / np.median(np.diff(times)))) + 2, 4, 12)
+    parts: list[str] = []
+    for run in np.split(index, np.flatnonzero(np.diff(index) > 1) + 1):
+        shown = [f"{time:.{digits}g}" for time in times[run]]
+        parts += shown if len(run) <= 3 else [f"{shown[0]} to {shown[-1]}"]
+    more = " and others" if len(parts) > _LISTED else ""
+    return f"time{'s' * (len(index) > 1)} {', '.join(parts[:_LISTED])}{more}"

@@ -14,19 +14,19 @@ from numpy.typing import ArrayLike
 
 from vcasync._version import __version__
 from vcasync.data.container import LongitudinalData
-from vcasync.errors import EstimationError, VcasyncError, one_of, warn
+from vcasync.dataset.grid import as_times
+from vcasync.errors import EstimationError, VcasyncError, one_of, warn, whole_number
 from vcasync.formula import capture_context
 from vcasync.inference.bands import KINDS, half_width
 from vcasync.inference.distributions import check_alpha
 from vcasync.model.model import VaryingCoefficientModel
-from vcasync.model.options import whole_number
-from vcasync.results.grid import as_times
+from vcasync.results.curves import fitted
 from vcasync.results.results import VaryingCoefficientResults
 from vcasync.support.progress import showing
 from vcasync.workflows.checkpoint import Checkpoint
 from vcasync.workflows.parallel import collecting_warnings
 from vcasync.workflows.replicates import each_replicate
-from vcasync.workflows.scoring import Estimates, Outcome, Truth, score, true_values
+from vcasync.workflows.scoring import Outcome, ReplicateEstimates, Truth, score, true_values
 
 # A fit that fails in the same words this many times from the start is a mistake in the call.
 _HOPELESS = 20
@@ -73,12 +73,13 @@ class _Replicate:
                 failure = str(error) or type(error).__name__
         return Outcome(estimates=estimates, failure=failure, warnings=[*earlier, *issued])
 
-    def _estimates(self, results: VaryingCoefficientResults, kind: str) -> Estimates:
-        fitted = results._dataset.variables
-        terms, params = fitted["term"].values.tolist(), fitted["param"].values.tolist()
-        time = fitted["time"].values
-        estimates = Estimates(
-            time=time, segment=fitted["segment"].values.astype(float), curves={}, params={}
+    def _estimates(self, results: VaryingCoefficientResults, kind: str) -> ReplicateEstimates:
+        fit = fitted(results)
+        arrays = fit.dataset.variables
+        terms, params = arrays["term"].values.tolist(), arrays["param"].values.tolist()
+        time = arrays["time"].values
+        estimates = ReplicateEstimates(
+            time=time, segment=arrays["segment"].values.astype(float), curves={}, params={}
         )
         for term, value in self.truth.items():
             one_of("term in truth", term, [*terms, *params])
@@ -87,16 +88,16 @@ class _Replicate:
                     f"The model holds {term!r} constant, so its truth must be a number."
                 )
         if scored := [term for term in self.truth if term in terms]:
-            results._check_band(self.alpha, kind)
+            fit.check_band(self.alpha, kind)
             for term in scored:
-                curve = results._curve(term)
+                curve = fit.curve(term)
                 margins = [half_width(curve, self.alpha, each) for each in ("pointwise", kind)]
                 true = true_values(self.truth, term, time)
                 estimates["curves"][term] = np.array([curve.estimate, curve.se, *margins, true])
         if scored := [term for term in self.truth if term in params]:
             upper = results.conf_int(self.alpha).to_numpy()[:, 1]
-            centre = fitted["params"].values
-            constants = np.column_stack([centre, fitted["bse"].values, upper - centre])
+            centre = arrays["params"].values
+            constants = np.column_stack([centre, arrays["bse"].values, upper - centre])
             estimates["params"] = {term: constants[params.index(term)] for term in scored}
         return estimates
 
@@ -270,12 +271,12 @@ def _check_start(outcomes: Sequence[Sequence[Outcome]], labels: Sequence[str]) -
                 f"The fit {label!r} failed on each of the first {len(fit)} data sets: "
                 f"{fit[0]['failure']}"
             )
-        fitted = [one["estimates"] for one in fit if one["estimates"]]
+        found = [one["estimates"] for one in fit if one["estimates"]]
         distinct = {
             b"".join(np.asarray(values[0]).tobytes() for values in group.values())
-            for group in ({**one["curves"], **one["params"]} for one in fitted)
+            for group in ({**one["curves"], **one["params"]} for one in found)
         }
-        if len(fitted) > 1 and len(distinct) == 1:
+        if len(found) > 1 and len(distinct) == 1:
             raise VcasyncError(
                 "Every replicate gave the same estimates, so generate ignores the generator that "
                 "it is given. Pass it on, as in lambda rng: vc.simulate(400, seed=rng)."

@@ -15,7 +15,7 @@ from vcasync.workflows.simulate import Curve, at
 Truth = Mapping[str, Curve | float]
 
 
-class Estimates(TypedDict):
+class ReplicateEstimates(TypedDict):
     """What is kept of one fit. `margin` is half the width of the pointwise interval."""
 
     time: FloatArray  # (time,)
@@ -27,7 +27,7 @@ class Estimates(TypedDict):
 class Outcome(TypedDict):
     """One set of fit options on one data set."""
 
-    estimates: Estimates | None
+    estimates: ReplicateEstimates | None
     failure: str
     warnings: list[str]
 

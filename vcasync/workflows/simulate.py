@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.container import LongitudinalData, with_notes
-from vcasync.errors import VcasyncError, one_of
-from vcasync.model.options import whole_number
+from vcasync.errors import VcasyncError, one_of, whole_number
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.limits import require_memory
 

@@ -12,8 +12,9 @@ import pandas as pd
 from vcasync.data.container import tables_of
 from vcasync.errors import warn
 from vcasync.formula import rewrite
+from vcasync.report.summary import SHAPES
+from vcasync.results.curves import fitted
 from vcasync.results.summary import Summary
-from vcasync.results.summary_tables import SHAPES
 from vcasync.workflows.adni import published, report
 from vcasync.workflows.adni.synthetic import SYNTHETIC
 
@@ -77,7 +78,9 @@ class Analysis:
         }
         self.table4 = self._beside(constants, published.TABLE_4)
         terms = list(cohort.terms.values())
-        tests = {shape: full._test(shape, terms, report.ALPHA, self._kind) for shape in SHAPES}
+        tests = {
+            shape: fitted(full).tests(shape, terms, report.ALPHA, self._kind) for shape in SHAPES
+        }
         self.tests = pd.concat(
             {shape: test[["pvalue", "inside_band"]] for shape, test in tests.items()}, axis=1
         )
@@ -100,7 +103,8 @@ class Analysis:
         Summary
             It prints as text, and has ``as_text()``, ``as_html()`` and ``as_latex()``.
         """
-        return Summary(report.title(self), report.summary_blocks(self))
+        found = findings(self)
+        return Summary(report.title(found), report.summary_blocks(found))
 
     def figures(self) -> dict[str, Figure]:
         """Draw the figures.
@@ -133,7 +137,7 @@ class Analysis:
         -------
         pathlib.Path
         """
-        return report.write_report(self, path)
+        return report.write_report(findings(self), path)
 
     def _beside(
         self,
@@ -148,7 +152,7 @@ class Analysis:
         return pd.concat({report.OURS: ours, published.SOURCE: paper}, axis=1)
 
     def _read_bands(self) -> str:
-        fit = self.full._metadata
+        fit = fitted(self.full).metadata
         inside = self.tests.xs("inside_band", axis=1, level=1)
         choices = {
             term["label"]: "drop" if zero else "constant" if constant else "varying"
@@ -163,3 +167,22 @@ class Analysis:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def findings(analysis: Analysis) -> report.Findings:
+    """What the summary, the report and the command line show of an analysis."""
+    return report.Findings(
+        cohort=analysis._cohort,
+        full=fitted(analysis.full),
+        final=fitted(analysis.final),
+        two_step=fitted(analysis.two_step),
+        table3=analysis.table3,
+        table4=analysis.table4,
+        tests=analysis.tests,
+        suggested_formula=analysis.suggested_formula,
+        cautions=analysis._cautions,
+        paper=analysis._paper,
+        synthetic=analysis._synthetic,
+        bandwidth=analysis._bandwidth,
+        figures=analysis.figures,
+    )

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from vcasync.dataset.fitted import Fitted
 from vcasync.plotting.style import offscreen
-from vcasync.results import report_methods, summary_facts
-from vcasync.results.document.blocks import Block, TextBlock
-from vcasync.results.report import (
+from vcasync.report.document.blocks import (
+    Block,
     Code,
     Facts,
     Notes,
@@ -21,15 +21,18 @@ from vcasync.results.report import (
     Picture,
     Section,
     Table,
-    write_page,
+    TextBlock,
 )
-from vcasync.results.summary_tables import SHAPES, tests_table
+from vcasync.report.document.html import write_page
+from vcasync.report.methods import methods
+from vcasync.report.summary import SHAPES, tests_table, usage_table
 from vcasync.support.atomic import check_writable
-from vcasync.support.wording import counted, listed, number, pvalue, with_error
+from vcasync.support.wording import counted, duration, listed, number, pvalue, with_error
 from vcasync.workflows.adni import published
+from vcasync.workflows.adni.cohort import Cohort
 
 if TYPE_CHECKING:
-    from vcasync.workflows.adni.analysis import Analysis
+    from matplotlib.figure import Figure
 
 ALPHA = 0.05
 OURS = "these data"
@@ -47,44 +50,63 @@ _PUBLISHED = (
 )
 
 
-def title(analysis: Analysis) -> str:
+@dataclass(frozen=True)
+class Findings:
+    """What there is to report. See `Analysis`."""
+
+    cohort: Cohort
+    full: Fitted
+    final: Fitted
+    two_step: Fitted
+    table3: pd.DataFrame
+    table4: pd.DataFrame
+    tests: pd.DataFrame
+    suggested_formula: str
+    cautions: Sequence[str]
+    paper: bool
+    synthetic: bool
+    bandwidth: float
+    figures: Callable[[], dict[str, Figure]]
+
+
+def title(found: Findings) -> str:
     return "The paper's ADNI analysis, on " + (
-        "synthetic data (not ADNI)" if analysis._synthetic else "your data"
+        "synthetic data (not ADNI)" if found.synthetic else "your data"
     )
 
 
-def summary_blocks(analysis: Analysis) -> list[TextBlock]:
+def summary_blocks(found: Findings) -> list[TextBlock]:
     return [
-        _settings(analysis),
-        _table3(analysis),
-        _tests(analysis),
-        _table4(analysis),
-        Notes([_dependence(analysis), *_suggestion(analysis)], "What these data suggest"),
-        Notes([*_notes(analysis), _PUBLISHED], "Notes"),
-        *_warnings(analysis),
+        _settings(found),
+        _table3(found),
+        _tests(found),
+        _table4(found),
+        Notes([_dependence(found), *_suggestion(found)], "What these data suggest"),
+        Notes([*_notes(found), _PUBLISHED], "Notes"),
+        *_warnings(found),
     ]
 
 
-def pictures(analysis: Analysis) -> dict[str, Picture]:
+def pictures(found: Findings) -> dict[str, Picture]:
     """The figures, drawn."""
     with offscreen():
-        figures = analysis.figures()
+        figures = found.figures()
     return {name: Picture.from_figure(figure, _CAPTIONS[name]) for name, figure in figures.items()}
 
 
 def write_report(
-    analysis: Analysis, path: str | os.PathLike[str], drawn: Mapping[str, Picture] | None = None
+    found: Findings, path: str | os.PathLike[str], drawn: Mapping[str, Picture] | None = None
 ) -> Path:
     """Write the page, with the `drawn` pictures if the caller has them already."""
     check_writable(path)
-    drawn = drawn or pictures(analysis)
-    columns = analysis._cohort.columns
+    drawn = drawn or pictures(found)
+    columns = found.cohort.columns
     steps: dict[str, list[Block]] = {
-        "Warnings": [replace(block, title="") for block in _warnings(analysis)],
-        "Overview": [_settings(analysis), Paragraph(_PUBLISHED)],
+        "Warnings": [replace(block, title="") for block in _warnings(found)],
+        "Overview": [_settings(found), Paragraph(_PUBLISHED)],
         "1. The data": [
-            Notes(_notes(analysis)),
-            summary_facts.usage_table(analysis.full._metadata),
+            Notes(_notes(found)),
+            usage_table(found.full),
             drawn["visits"],
             drawn["trajectories"],
         ],
@@ -98,54 +120,53 @@ def write_report(
             )
         ],
         f"3. Is {columns['FA']} related to the other covariates?": [
-            _table3(analysis),
-            Paragraph(_dependence(analysis)),
+            _table3(found),
+            Paragraph(_dependence(found)),
         ],
         "4. Which coefficients vary in time?": [
             drawn["bands"],
-            _tests(analysis),
-            Notes(_suggestion(analysis)),
+            _tests(found),
+            Notes(_suggestion(found)),
         ],
-        "5. The paper's final model": [_table4(analysis), drawn["age"]],
+        "5. The paper's final model": [_table4(found), drawn["age"]],
     }
     sections = [Section(heading, blocks) for heading, blocks in steps.items() if blocks]
-    sections += [_methods(analysis), _fits(analysis)]
-    return write_page(path, title(analysis), sections, subtitle=analysis.final.formula)
+    sections += [_methods(found), _fits(found)]
+    return write_page(path, title(found), sections, subtitle=found.final.metadata["formula"])
 
 
-def _settings(analysis: Analysis) -> Facts:
-    cohort, full = analysis._cohort, analysis.full
+def _settings(found: Findings) -> Facts:
+    cohort, full = found.cohort, found.full.metadata
 
     def length(value: float) -> str:
-        text = number(value, 3)
-        return f"{text} {summary_facts.time_unit(full._metadata, text)}"
+        return duration(number(value, 3), full["time_scale"]["unit"])
 
     choices = (
         "the paper's: sandwich errors, flat Rademacher bands, constant intercept in Table 3"
-        if analysis._paper
+        if found.paper
         else "vcasync's: jackknife errors, studentized bands, varying intercept in Table 3"
     )
-    share = number(analysis._bandwidth / cohort.follow_up, 3)
+    share = number(found.bandwidth / cohort.follow_up, 3)
     return Facts(
         [
-            ("Data", f"{counted(full.n_subjects, 'subject')}, {counted(full.nobs, 'visit')}"),
+            ("Data", f"{counted(full['n_subjects'], 'subject')}, {counted(full['nobs'], 'visit')}"),
             ("Follow-up", length(cohort.follow_up)),
-            ("Bandwidth", f"{length(analysis._bandwidth)}, {share} of the follow-up"),
+            ("Bandwidth", f"{length(found.bandwidth)}, {share} of the follow-up"),
             ("Choices", choices),
-            ("Full model", full.formula),
-            ("Final model", analysis.final.formula),
-            ("In two steps", analysis.two_step.formula),
+            ("Full model", full["formula"]),
+            ("Final model", found.final.metadata["formula"]),
+            ("In two steps", found.two_step.metadata["formula"]),
         ]
     )
 
 
-def _side_by_side(analysis: Analysis, frame: pd.DataFrame, caption: str, note: str) -> Table:
+def _side_by_side(found: Findings, frame: pd.DataFrame, caption: str, note: str) -> Table:
     rows = [
         [fit, term, *with_error([coef, se], se), pvalue(p), f"{b:.3f}", f"{b_se:.3f}", b_p]
         for fit, term, coef, se, p, b, b_se, b_p in frame.reset_index().itertuples(index=False)
     ]
-    ours = "synthetic data" if analysis._synthetic else OURS
-    cohort = analysis._cohort
+    ours = "synthetic data" if found.synthetic else OURS
+    cohort = found.cohort
     renamed = [f"{name} beside its {role}" for role, name in cohort.columns.items() if name != role]
     if renamed:
         note += f" The comparison with the paper puts {listed(renamed)}."
@@ -159,37 +180,37 @@ def _side_by_side(analysis: Analysis, frame: pd.DataFrame, caption: str, note: s
     )
 
 
-def _table3(analysis: Analysis) -> Table:
-    caption = f"Table 3: {analysis._cohort.columns['FA']} regressed on the other covariates"
+def _table3(found: Findings) -> Table:
+    caption = f"Table 3: {found.cohort.columns['FA']} regressed on the other covariates"
     note = (
         "The published errors seem to be of columns that were not standardized, so compare the "
         "p-values, not the sizes."
     )
-    return _side_by_side(analysis, analysis.table3, caption, note)
+    return _side_by_side(found, found.table3, caption, note)
 
 
-def _table4(analysis: Analysis) -> Table:
+def _table4(found: Findings) -> Table:
     caption = "Table 4: constant coefficients of the paper's final model"
-    note = f"In standard deviations of {analysis._cohort.columns['MMSE']}."
-    return _side_by_side(analysis, analysis.table4, caption, note)
+    note = f"In standard deviations of {found.cohort.columns['MMSE']}."
+    return _side_by_side(found, found.table4, caption, note)
 
 
-def _tests(analysis: Analysis) -> Table:
-    outcomes = {shape: pd.DataFrame(analysis.tests[shape]) for shape in SHAPES}
-    table = tests_table(analysis.full, outcomes, ALPHA)
+def _tests(found: Findings) -> Table:
+    outcomes = {shape: pd.DataFrame(found.tests[shape]) for shape in SHAPES}
+    table = tests_table(found.full, outcomes, ALPHA)
     by_term = {row[0]: row for row in table.rows}
     return Table(
         [*table.header, "shape"],
-        [[*by_term[term], published.SHAPES[role]] for role, term in analysis._cohort.terms.items()],
+        [[*by_term[term], published.SHAPES[role]] for role, term in found.cohort.terms.items()],
         "Tests of each curve's shape in the full model",
         table.note.partition(" n/a:")[0],
         groups=[*table.groups, published.SOURCE],
     )
 
 
-def _dependence(analysis: Analysis) -> str:
-    columns = analysis._cohort.columns
-    least = analysis.table3[(OURS, "pvalue")].groupby("term", sort=False).min()
+def _dependence(found: Findings) -> str:
+    columns = found.cohort.columns
+    least = found.table3[(OURS, "pvalue")].groupby("term", sort=False).min()
     related = [str(term) for term, p in least.items() if p <= ALPHA]
     if not related:
         return (
@@ -203,25 +224,25 @@ def _dependence(analysis: Analysis) -> str:
     )
 
 
-def _suggestion(analysis: Analysis) -> list[str]:
-    judge = "bands" if analysis._paper else "tests"
-    if analysis.suggested_formula == analysis.final.formula:
+def _suggestion(found: Findings) -> list[str]:
+    judge = "bands" if found.paper else "tests"
+    if found.suggested_formula == found.final.metadata["formula"]:
         verdict = "which is the paper's final model."
     else:
         verdict = "which is not the paper's final model. Table 4 is of the paper's all the same."
     return [
-        f"The {judge} suggest {analysis.suggested_formula}, {verdict}",
+        f"The {judge} suggest {found.suggested_formula}, {verdict}",
         "A shape that is not rejected is not thereby true, and p-values of a model chosen on the "
         "same data are optimistic.",
     ]
 
 
-def _gathered(analysis: Analysis, key: str) -> list[str]:
+def _gathered(found: Findings, key: str) -> list[str]:
     """The fits' sentences, each once, and with the fit's name unless all fits have it."""
-    fits = {"full": analysis.full, "final": analysis.final, "two-step": analysis.two_step}
+    fits = {"full": found.full, "final": found.final, "two-step": found.two_step}
     owners: dict[str, list[str]] = {}
     for name, fit in fits.items():
-        for sentence in fit._metadata[key]:
+        for sentence in fit.metadata[key]:
             owners.setdefault(sentence, []).append(name)
     return [
         sentence
@@ -231,32 +252,29 @@ def _gathered(analysis: Analysis, key: str) -> list[str]:
     ]
 
 
-def _notes(analysis: Analysis) -> list[str]:
-    return _gathered(analysis, "notes")
+def _notes(found: Findings) -> list[str]:
+    return _gathered(found, "notes")
 
 
-def _warnings(analysis: Analysis) -> list[Notes]:
-    sentences = [*_gathered(analysis, "warnings"), *analysis._cautions]
+def _warnings(found: Findings) -> list[Notes]:
+    sentences = [*_gathered(found, "warnings"), *found.cautions]
     return [Notes(sentences, "Warnings", warning=True)] if sentences else []
 
 
-def _methods(analysis: Analysis) -> Section:
-    final = analysis.final
-    text = report_methods.methods_paragraph(final._dataset, final._metadata, not analysis._paper)
-    if analysis._paper:
-        text += " Simultaneous 95% bands had a fixed width, from Rademacher multipliers."
-    references = Section("References", [Notes(report_methods.references(text))])
-    return Section("Methods of the final model", [Paragraph(text), references])
+def _methods(found: Findings) -> Section:
+    flat = " Simultaneous 95% bands had a fixed width, from Rademacher multipliers."
+    blocks = methods(found.final, not found.paper, flat if found.paper else "")
+    return Section("Methods of the final model", blocks)
 
 
-def _fits(analysis: Analysis) -> Section:
-    fits = (analysis.full, analysis.final, analysis.two_step)
-    versions = analysis.final._metadata["versions"]
+def _fits(found: Findings) -> Section:
+    fits = (found.full, found.final, found.two_step)
+    versions = found.final.metadata["versions"]
     return Section(
         "Reproducing the fits",
         [
             Paragraph("With data = analysis.data, the standardized cohort, these repeat them:"),
-            *(Code(fit._metadata["call"]) for fit in fits),
+            *(Code(fit.metadata["call"]) for fit in fits),
             Paragraph(f"Versions: {', '.join(f'{name} {v}' for name, v in versions.items())}."),
         ],
     )

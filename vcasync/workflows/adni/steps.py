@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from vcasync.data.container import LongitudinalData
-from vcasync.errors import DataError, EstimationError
-from vcasync.estimators.bandwidth import is_number
+from vcasync.errors import DataError, EstimationError, is_number
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.workflows.adni.analysis import Analysis
 from vcasync.workflows.adni.cohort import FINAL, FULL, WITHOUT_AGE, Cohort, complete_cohort

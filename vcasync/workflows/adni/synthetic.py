@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.container import LongitudinalData, with_notes
-from vcasync.model.options import whole_number
+from vcasync.errors import whole_number
 from vcasync.support.arrays import FloatArray, IntArray
 
 N_SUBJECTS = 256

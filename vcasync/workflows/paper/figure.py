@@ -36,7 +36,7 @@ def figure_2(seed: int = 0) -> Figure:
                 for kind in ("flat", "pointwise"):
                     limits = results.bands(kind=kind).sel(term=term)
                     values = (limits[side].values for side in ("estimate", "lower", "upper"))
-                    segment = results._dataset["segment"].values
+                    segment = limits["segment"].values
                     bands[band_label(0.05, kind)] = Band(GRID, segment, *values)
                 panels.append(Panel(f"{name}, n = {n}", symbol, bands))
                 truths.append(true_curves()[term](GRID))

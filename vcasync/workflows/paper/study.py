@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from vcasync.data.container import LongitudinalData
-from vcasync.estimators.bandwidth import Bandwidth, CrossValidation
-from vcasync.model.options import whole_number
+from vcasync.errors import whole_number
+from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation
 from vcasync.workflows.monte_carlo import monte_carlo
 from vcasync.workflows.simulate import simulate, true_curves
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from vcasync.results.report import Notes, Table
+from vcasync.report.document.blocks import Notes, Table
 from vcasync.workflows.paper.study import PaperStudy
 
 _METHODS = {"one-step": "one-step", "two-step-centering": "centering", "two-step-vcm": "VCM"}

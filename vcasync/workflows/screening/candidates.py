@@ -11,8 +11,8 @@ import pandas as pd
 from vcasync.data.container import LongitudinalData, from_tables, tables_of
 from vcasync.data.tables import Tables
 from vcasync.errors import DataError
-from vcasync.inference import shapes
 from vcasync.model.model import VaryingCoefficientModel
+from vcasync.results.curves import fitted
 from vcasync.results.results import VaryingCoefficientResults
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.workflows.parallel import collecting_warnings
@@ -33,7 +33,7 @@ class Candidate:
 
 
 @dataclass(frozen=True)
-class Fit:
+class ColumnFit:
     """What is kept of a candidate's fit, with its terms named by `SLOT`."""
 
     failure: str = ""
@@ -87,7 +87,7 @@ class Fitter:
     model_options: Mapping[str, Any]
     fit_options: Mapping[str, Any]
 
-    def __call__(self, candidate: Candidate) -> Fit:
+    def __call__(self, candidate: Candidate) -> ColumnFit:
         with collecting_warnings() as issued:
             try:
                 model = VaryingCoefficientModel(
@@ -95,7 +95,7 @@ class Fitter:
                 )
                 fit = _kept(model.fit(**self.fit_options, progress=False))
             except (ValueError, ArithmeticError) as error:
-                fit = Fit(failure=str(error) or type(error).__name__)
+                fit = ColumnFit(failure=str(error) or type(error).__name__)
         failure, *warnings = (t.replace(STAND_IN, candidate.name) for t in (fit.failure, *issued))
         return replace(fit, failure=failure, warnings=tuple(warnings))
 
@@ -117,24 +117,22 @@ def _slotted(name: str) -> str:
     return name.replace(STAND_IN, SLOT)
 
 
-def _kept(results: VaryingCoefficientResults) -> Fit:
-    curves, tests, params = {}, {}, {}
-    for name in results._names.curves:
-        curve = results._curve(name)
+def _kept(results: VaryingCoefficientResults) -> ColumnFit:
+    fit, curves, tests, params = fitted(results), {}, {}, {}
+    for name in fit.names.curves:
+        curve = fit.curve(name)
         curves[_slotted(name)] = np.column_stack([curve.estimate, curve.se])
         tests[_slotted(name)] = np.array(
             [
-                shapes.shape_test([curve], shape)
-                if shapes.is_testable(curve, shape)
-                else (np.nan, np.nan)
+                fit.shape_test([name], shape) if fit.is_testable(name, shape) else (np.nan, np.nan)
                 for shape in TESTS
             ]
         )
-    if names := results._names.constants:
+    if names := fit.names.constants:
         constants = np.column_stack([results.params, results.bse, results.pvalues])
         params = dict(zip(map(_slotted, names), constants, strict=True))
-    arrays = results._dataset.variables
-    return Fit(
+    arrays = fit.dataset.variables
+    return ColumnFit(
         time=arrays["time"].values,
         segment=arrays["segment"].values,
         curves=curves,
@@ -142,10 +140,10 @@ def _kept(results: VaryingCoefficientResults) -> Fit:
         params=params,
         labels={
             _slotted(name): _slotted(label)
-            for label, names in results._names.groups.items()
+            for label, names in fit.names.groups.items()
             for name in names
         },
-        n_boot=results._dataset.sizes["draw"],
+        n_boot=fit.n_draws,
         n_subjects=results.n_subjects,
         nobs=results.nobs,
     )

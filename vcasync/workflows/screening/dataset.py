@@ -8,7 +8,7 @@ import xarray as xr
 from vcasync.inference.interpolation import locate
 from vcasync.support.arrays import FloatArray
 from vcasync.workflows.grids import all_equal, common_times
-from vcasync.workflows.screening.candidates import TESTS, Fit
+from vcasync.workflows.screening.candidates import TESTS, ColumnFit
 
 
 def _adjusted(pvalues: FloatArray, labels: Sequence[str]) -> FloatArray:
@@ -26,7 +26,7 @@ def _adjusted(pvalues: FloatArray, labels: Sequence[str]) -> FloatArray:
     return adjusted
 
 
-def _times(fits: Sequence[Fit]) -> FloatArray:
+def _times(fits: Sequence[ColumnFit]) -> FloatArray:
     """An axis that covers every grid, and has times inside their gaps for the NaNs to stand at."""
     grids = [fit.time for fit in fits if fit.curves]
     if not grids:
@@ -36,7 +36,7 @@ def _times(fits: Sequence[Fit]) -> FloatArray:
     return common_times(grids, min(grid[0] for grid in grids), max(grid[-1] for grid in grids))
 
 
-def collect(by_column: Mapping[str, Fit]) -> xr.Dataset:
+def collect(by_column: Mapping[str, ColumnFit]) -> xr.Dataset:
     """Everything over the dimension `column`, with NaN where a fit lacks it."""
     fits = list(by_column.values())
     terms = list(dict.fromkeys(name for fit in fits for name in fit.curves))

@@ -12,15 +12,28 @@ import xarray as xr
 from vcasync._version import __version__
 from vcasync.data.container import LongitudinalData
 from vcasync.data.tables import are_synthetic
-from vcasync.errors import DataError, EstimationError, FormulaError, VcasyncError, warn
+from vcasync.errors import (
+    DataError,
+    EstimationError,
+    FormulaError,
+    VcasyncError,
+    warn,
+    whole_number,
+)
 from vcasync.formula import capture_context
 from vcasync.inference.distributions import check_alpha
-from vcasync.model.options import whole_number
 from vcasync.support.limits import MAX_DRAWS
 from vcasync.support.progress import showing, track
 from vcasync.support.wording import quoted
 from vcasync.workflows.parallel import run_tasks
-from vcasync.workflows.screening.candidates import SLOT, STAND_IN, Candidate, Fit, Fitter, split
+from vcasync.workflows.screening.candidates import (
+    SLOT,
+    STAND_IN,
+    Candidate,
+    ColumnFit,
+    Fitter,
+    split,
+)
 from vcasync.workflows.screening.dataset import collect
 
 # A p-value counts as measured once this many draws lie beyond its statistic.
@@ -152,12 +165,12 @@ def _names(columns: Iterable[str]) -> list[str]:
 
 def _fit_each(
     fitter: Fitter, candidates: Sequence[Candidate], n_jobs: int | None, label: str
-) -> dict[str, Fit]:
+) -> dict[str, ColumnFit]:
     fits = list(track(run_tasks(fitter, candidates, n_jobs), label, len(candidates)))
     return {candidate.name: fit for candidate, fit in zip(candidates, fits, strict=True)}
 
 
-def _report(fits: Mapping[str, Fit]) -> None:
+def _report(fits: Mapping[str, ColumnFit]) -> None:
     failed = [name for name, fit in fits.items() if fit.failure]
     warned = [name for name, fit in fits.items() if fit.warnings and not fit.failure]
     if len(failed) == len(fits):
@@ -207,7 +220,7 @@ def _unresolved(found: xr.Dataset, formula: str, alpha: float) -> set[str]:
     return set(found["column"].values[open_.values].tolist())
 
 
-def _only_better(fits: Mapping[str, Fit], n_boot: int) -> dict[str, Fit]:
+def _only_better(fits: Mapping[str, ColumnFit], n_boot: int) -> dict[str, ColumnFit]:
     """The second fits that succeeded. So many draws may not fit in memory."""
     if failed := [name for name, fit in fits.items() if fit.failure]:
         warn(

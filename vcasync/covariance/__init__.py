@@ -1,0 +1,1 @@
+"""A covariance over time within subjects: its likelihood, and prediction from it."""

@@ -1,0 +1,170 @@
+"""Fit a regression and its residuals' covariance together, by Fisher scoring."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vcasync.covariance.model import Covariance, precision
+from vcasync.covariance.series import Blocks, Series, in_batches
+from vcasync.support.arrays import FloatArray
+
+SUBSAMPLE = 2_000  # blocks; a larger cohort starts from the fit to this many
+_MAX_STEPS = 60
+_MAX_HALVINGS = 8
+
+# Columns: level, slope, serial, pivot, log_range, shape, growth, nugget.
+_START = np.array([0.15, 0.02, 0.75, 0.0, 1.0, 1.0, 0.0, 0.05])
+_LOWER = np.array([0.0, 0.0, 0.0, -20.0, -7.0, 0.2, -5.0, 1e-6])
+_UPPER = np.array([1e3, 1e3, 1e3, 20.0, 5.0, 2.0, 5.0, 1e3])
+_LONGEST_STEP = np.array([1e3, 1e3, 1e3, 2.0, 1.0, 0.5, 1.0, 1e3])
+_IS_VARIANCE = np.array([True, True, True, False, False, False, False, True])
+_KEEP_AT_LEAST = np.array([0.0, 0.0, 0.1, 0.0, 0.0, 0.0, 0.0, 0.02])  # of a variance, each step
+# A weak pull toward the start settles what the data leave open, such as the range of a serial
+# part that has no variance.
+_PULL = 1 / np.array([10.0, 10.0, 10.0, 3.0, 2.0, 0.5, 1.0, 10.0]) ** 2
+
+
+@dataclass(frozen=True)
+class Process:
+    """A covariate's model: values = predictors · coefficients + a residual process."""
+
+    series: Series
+    predictors: FloatArray  # (row, predictor)
+    residuals: FloatArray  # (row,)
+    coefficients: FloatArray  # (predictor,)
+    covariance: Covariance
+    influence: FloatArray  # (subject, parameter): the coefficients, then the covariance
+    converged: bool
+
+
+@dataclass(frozen=True)
+class _Point:
+    """The penalized log-likelihood at one value of the parameters."""
+
+    parameters: FloatArray  # (parameter,)
+    value: float
+    gradient: FloatArray  # (parameter,)
+    information: FloatArray  # (parameter, parameter)
+    scores: FloatArray  # (block, parameter)
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    series: Series
+    values: FloatArray  # (row,)
+    predictors: FloatArray  # (row, predictor)
+    ridge: FloatArray  # (predictor,)
+    batches: list[Blocks]
+    weights: FloatArray  # (block,)
+
+    def at(self, parameters: FloatArray) -> _Point:
+        k = len(self.ridge)
+        covariance = Covariance(*parameters[k:])
+        residuals = self.values - self.predictors @ parameters[:k]
+        pull = np.r_[self.ridge, _PULL]
+        away = parameters - np.r_[np.zeros(k), _START]
+        value, information = -0.5 * pull @ away**2, np.diag(pull)
+        scores = np.empty((len(self.weights), len(parameters)))
+        for batch in self.batches:
+            weights = self.weights[batch.blocks]
+            matrix, derivatives = covariance.of_measurements(self.series, batch)
+            inverse = precision(matrix, batch)
+            r, x = residuals[batch.rows], self.predictors[batch.rows]
+            alpha = np.einsum("bij,bj->bi", inverse, r)
+            log_determinant = np.linalg.slogdet(matrix)[1]
+            value -= 0.5 * weights @ (log_determinant + np.einsum("bi,bi->b", alpha, r))
+
+            surprise = alpha[:, :, None] * alpha[:, None, :] - inverse
+            scores[batch.blocks, :k] = np.einsum("bi,bik->bk", alpha, x)
+            scores[batch.blocks, k:] = 0.5 * np.einsum("pbij,bij->bp", derivatives, surprise)
+
+            inverse *= np.sqrt(weights)[:, None, None]
+            weighted = (inverse @ x) * np.sqrt(weights)[:, None, None]
+            information[:k, :k] += x.reshape(-1, k).T @ weighted.reshape(-1, k)
+            products = inverse @ derivatives
+            flat = products.reshape(len(covariance), -1)
+            information[k:, k:] += 0.5 * flat @ products.swapaxes(2, 3).reshape(flat.shape).T
+        scores *= self.weights[:, None]
+        return _Point(parameters, value, scores.sum(axis=0) - pull * away, information, scores)
+
+
+def _step(point: _Point) -> FloatArray:
+    """The scoring step that stays within the bounds."""
+    from scipy.optimize import lsq_linear
+
+    k = len(point.parameters) - len(_START)
+    now, information = point.parameters[k:], point.information[k:, k:]
+    floor = np.where(_IS_VARIANCE, _KEEP_AT_LEAST * now, now - _LONGEST_STEP)
+    low, high = np.maximum(_LOWER, floor) - now, np.minimum(_UPPER - now, _LONGEST_STEP)
+    scale = np.sqrt(np.diag(information))
+    root = np.linalg.cholesky(information / np.outer(scale, scale) + 1e-8 * np.eye(len(now)))
+    target = np.linalg.solve(root, point.gradient[k:] / scale)
+    bounded = lsq_linear(root.T, target, (low * scale, high * scale), method="bvls").x
+    mean = np.linalg.solve(point.information[:k, :k], point.gradient[:k])
+    return np.concatenate([mean, np.clip(bounded / scale, low, high)])
+
+
+def _maximize(likelihood: _Likelihood, start: FloatArray, tolerance: float) -> tuple[_Point, bool]:
+    point = likelihood.at(start)
+    for _ in range(_MAX_STEPS):
+        step = _step(point)
+        if step @ (point.gradient - 0.5 * point.information @ step) < tolerance:
+            return point, True
+        for _ in range(_MAX_HALVINGS):
+            trial = likelihood.at(point.parameters + step)
+            if trial.value > point.value:
+                break
+            step /= 2
+        else:
+            return point, True
+        gain, point = trial.value - point.value, trial
+        if gain < tolerance / 10:
+            return point, True
+    return point, False
+
+
+def fit_process(
+    series: Series,
+    values: FloatArray,
+    predictors: FloatArray,
+    ridge: FloatArray,
+    *,
+    seed: int,
+    tolerance: float = 0.05,
+) -> Process:
+    """Maximize the Gaussian likelihood, until a step would gain less than `tolerance`.
+
+    `values` have a variance near one, and `ridge` is the prior precision of each coefficient.
+    """
+    start, size, weights = series.blocks()
+    weighted = predictors.T * series.weights[series.subject]
+    coefficients = np.linalg.solve(weighted @ predictors + np.diag(ridge), weighted @ values)
+    variance = max(float(np.var(values - predictors @ coefficients)), 1e-3)
+    parameters = np.r_[coefficients, np.where(_IS_VARIANCE, variance * _START, _START)]
+
+    samples = [np.arange(len(start))]
+    if len(start) > 2 * SUBSAMPLE:
+        samples.insert(0, np.random.default_rng(seed).choice(len(start), SUBSAMPLE, replace=False))
+    for blocks in samples:
+        batches = list(in_batches(start[blocks], size[blocks]))
+        likelihood = _Likelihood(series, values, predictors, ridge, batches, weights[blocks])
+        point, converged = _maximize(likelihood, parameters, tolerance)
+        parameters = point.parameters
+
+    # A variance that is estimated at zero may not be zero, so it keeps its influence. Its scores
+    # do not sum to zero, and are centred.
+    scores = point.scores - np.outer(weights / weights.sum(), point.scores.sum(axis=0))
+    by_subject = np.zeros((len(series.size), len(parameters)))
+    np.add.at(by_subject, series.subject[start], scores)
+    scale = np.sqrt(np.diag(point.information))
+    inverse = np.linalg.pinv(point.information / np.outer(scale, scale), 1e-10, hermitian=True)
+    coefficients = parameters[: len(ridge)]
+    return Process(
+        series=series,
+        predictors=predictors,
+        residuals=values - predictors @ coefficients,
+        coefficients=coefficients,
+        covariance=Covariance(*parameters[len(ridge) :]),
+        influence=by_subject @ (inverse / np.outer(scale, scale)),
+        converged=converged,
+    )

@@ -1,0 +1,1 @@
+"""Calibration: the asynchronous covariates, predicted at the times of the response."""

@@ -1,0 +1,160 @@
+"""The model of one covariate: a spline in time, a regression on what else is known, a process."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from vcasync.covariance.kriging import krige, kriging_gradient
+from vcasync.covariance.likelihood import Process, fit_process
+from vcasync.covariance.series import Series
+from vcasync.support.arrays import FloatArray
+from vcasync.support.timeline import Timeline
+
+NEGLIGIBLE = 1e-4  # of a standard deviation; above the rounding of single precision
+_MAX_KNOTS = 20
+# Prior precision of a standardized coefficient. It matters only where the data say next to
+# nothing: collinear predictors, or one that cannot be predicted at the covariate's times.
+_RIDGE = 4.0
+
+Basis = Callable[[FloatArray], FloatArray]
+
+
+def spline_basis(time: FloatArray, weights: FloatArray) -> Basis:
+    """A natural cubic spline, (row, knot), that is flat beyond the range of `time`.
+
+    The knots are quantiles, thinned so that a bunch of visits has one: two would measure a
+    slope inside the bunch and carry it across the gap to the next.
+    """
+    from scipy.interpolate import CubicSpline
+
+    low, high = time.min(), time.max()
+    if low == high:
+        return lambda at: np.ones((len(at), 1))
+    count = min(round(1.7 * len(time) ** 0.2), _MAX_KNOTS)
+    order = np.argsort(time)
+    share = np.cumsum(weights[order]) / weights.sum()
+    wanted = np.r_[0.05, 0.95, np.linspace(0, 1, count)[1:-1]]
+    early, late, *inner = time[order[np.searchsorted(share, wanted + 1e-9)]]
+    gap, knots = (late - early) / (2.01 * count), [low]
+    for knot in inner:
+        if min(knot - knots[-1], high - knot) > gap:
+            knots.append(knot)
+    spline = CubicSpline([*knots, high], np.eye(len(knots) + 1), bc_type="natural")
+    return lambda at: np.asarray(spline(np.clip(at, low, high)), dtype=float)
+
+
+@dataclass(frozen=True)
+class Known:
+    """Quantities on standard scales, with a value at every row of every clock."""
+
+    timelines: tuple[Timeline, ...]  # (clock,), the response's first
+    values: list[FloatArray]  # (clock,) of (quantity, row)
+
+    @classmethod
+    def by_subject(cls, timelines: tuple[Timeline, ...], values: FloatArray) -> "Known":
+        """From quantities that do not change in time: (quantity, subject)."""
+        return cls(timelines, [values[:, timeline.subject] for timeline in timelines])
+
+    def joined(self, others: Iterable["Known"]) -> "Known":
+        by_clock = zip(self.values, *(other.values for other in others), strict=True)
+        return Known(self.timelines, [np.vstack(parts) for parts in by_clock])
+
+
+@dataclass(frozen=True)
+class Trend:
+    """A covariate's mean in time, and the spread around it."""
+
+    series: Series
+    basis: Basis
+    coefficients: FloatArray  # (knot,)
+    scale: float  # 0 if the covariate is a function of time
+
+    @classmethod
+    def fit(cls, series: Series, values: FloatArray) -> "Trend":
+        weights, averaged = series.weights[series.subject], series.average(values)
+        basis, centre = spline_basis(series.time, weights), averaged.mean()
+        columns = basis(series.time)
+        weighted = columns.T * weights
+        shape = np.linalg.lstsq(weighted @ columns, weighted @ (averaged - centre), rcond=1e-13)[0]
+        left = averaged - centre - columns @ shape
+        scale = float(np.sqrt(np.average(left**2, weights=weights)))
+        is_left = np.ptp(values) > 0 and scale > NEGLIGIBLE * averaged.std()
+        return cls(series, basis, centre + shape, scale if is_left else 0.0)
+
+    def mean(self, time: FloatArray) -> FloatArray:
+        return self.basis(self.series.rescale(time)) @ self.coefficients
+
+    def deviation(self, time: FloatArray, values: FloatArray) -> FloatArray:
+        """`values` less the mean, in units of the spread."""
+        return (values - self.mean(time)) / self.scale
+
+    def predictors(self, time: FloatArray, known: FloatArray) -> FloatArray:
+        """The spline, and each known quantity with its product with time: (row, predictor)."""
+        time = self.series.rescale(time)
+        drift = np.clip(time, self.series.time.min(), self.series.time.max())
+        return np.concatenate([self.basis(time), known.T, (known * drift).T], axis=1)
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A covariate's model, to be read at the response's visits."""
+
+    trend: Trend
+    process: Process
+    visits: Timeline
+    known: FloatArray  # (quantity, visit)
+
+    @classmethod
+    def fit(
+        cls,
+        trend: Trend,
+        values: FloatArray,
+        clock: int,
+        known: Known,
+        *,
+        seed: int,
+        tolerance: float,
+    ) -> "Covariate":
+        """Regress `values`, which are on the rows of `clock`, on time and on what is known."""
+        series, time = trend.series, known.timelines[clock].time
+        is_seen = known.values[clock].any(axis=1)
+        here, there = known.values[clock][is_seen], known.values[0][is_seen]
+        predictors = np.ascontiguousarray(series.average(trend.predictors(time, here).T).T)
+        # A quantity that hardly varies where it is fitted must not be trusted where it is used.
+        leap = np.mean(there**2, axis=1) / np.mean(here**2, axis=1).clip(1e-12)
+        ridge = np.r_[np.full(len(trend.coefficients), 1e-4), np.tile(_RIDGE * leap.clip(1), 2)]
+        deviation = series.average(trend.deviation(time, values))
+        process = fit_process(series, deviation, predictors, ridge, seed=seed, tolerance=tolerance)
+        return cls(trend, process, known.timelines[0], there)
+
+    def predict(self) -> FloatArray:
+        """The prediction at each visit, in the covariate's own unit."""
+        time = self.visits.time
+        regression = self.trend.predictors(time, self.known) @ self.process.coefficients
+        deviation = regression + krige(self.process, self.visits)
+        return self.trend.mean(time) + self.trend.scale * deviation
+
+    def gradient(self) -> FloatArray:
+        """The derivatives of `predict` in the process's parameters: (visit, parameter)."""
+        gradient = kriging_gradient(self.process, self.visits)
+        predictors = self.trend.predictors(self.visits.time, self.known)
+        gradient[:, : predictors.shape[1]] += predictors
+        gradient *= self.trend.scale
+        return gradient
+
+    def as_known(self, timelines: tuple[Timeline, ...]) -> Known:
+        """What this covariate can tell the model of another: its kriged residual.
+
+        Errors made at one sitting may be correlated. So where it was measured at the time of
+        another clock's row, its error is a second quantity, which the response's clock never has.
+        """
+        series = self.trend.series
+        signal = [krige(self.process, timeline) for timeline in timelines]
+        error = [np.zeros(len(part)) for part in signal]
+        for c, timeline in enumerate(timelines[1:], start=1):
+            time = series.rescale(timeline.time)
+            row = series.position(timeline.subject, time).clip(max=len(series.time) - 1)
+            is_shared = (series.subject[row] == timeline.subject) & (series.time[row] == time)
+            error[c] = is_shared * (self.process.residuals[row] - signal[c])
+        return Known(timelines, [np.array(pair) for pair in zip(signal, error, strict=True)])

@@ -1,0 +1,102 @@
+"""What a fit says and keeps of its calibration."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from vcasync.covariates.calibrate import CalibratedFactor
+from vcasync.smoothing.design import Design
+from vcasync.smoothing.fit import Arrays
+
+Factors = Sequence[CalibratedFactor]
+
+_BARELY_PREDICTABLE = 0.1  # of the residual variance
+_FEW_REPEATED = 30  # subjects
+_MANY_OUTSIDE = 0.2  # of the response's visits
+COMPARE = 'See plot_calibration(), and compare with method="one-step".'
+IN_WORDS = (
+    "We replaced each asynchronous covariate by its kriging prediction at the response's visits, "
+    "from the subject's own measurements and other covariates under a fitted model of its mean, "
+    "its covariance over time and its measurement error."
+)
+ERRORS = {
+    "jackknife": ", carrying the calibration model's uncertainty to first order",
+    "sandwich": ", treating the predictions as fixed",
+}
+_VARIOGRAM = ("lag", "empirical", "fitted", "se")
+_FIGURES = (
+    "residual_sd",
+    "measurement_error_sd",
+    "held_out_r2",
+    "held_out_slope",
+    "explained",
+    "n_repeated",
+    "n_unmeasured",
+)
+
+
+def notes(design: Design, factors: Factors) -> Iterator[str]:
+    """How much of each factor is predicted, and for whom."""
+    for factor in factors:
+        found = factor.diagnostics
+        noise = (found.measurement_error_sd / found.residual_sd) ** 2
+        yield (
+            f"Calibration of {factor.label!r}: a subject's other measurements explain "
+            f"{max(found.held_out_r2, 0):.0%} of the variance that time and the synchronous "
+            f"covariates leave in a held-out one. An estimated {min(noise, 1):.0%} of that "
+            "variance is measurement error."
+        )
+    for clock, count in {f.clock: f.diagnostics.n_unmeasured for f in factors}.items():
+        if count:
+            yield (
+                f"For {count:,} of {design.n_subjects:,} subjects, who have no measurement in "
+                f"table {design.clocks[clock].name!r}, its covariates are predicted from time "
+                "and the other covariates."
+            )
+
+
+def warnings(design: Design, factors: Factors) -> Iterator[str]:
+    """Reasons to doubt the predictions."""
+    for factor in factors:
+        found = factor.diagnostics
+        if found.misfit:
+            yield (
+                f"The covariance model fits {factor.label!r} poorly: {found.misfit}. The "
+                f"calibrated estimates may be biased. {COMPARE}"
+            )
+        if (share := min(found.held_out_r2, found.explained)) < _BARELY_PREDICTABLE:
+            yield (
+                f"{factor.label!r} is barely predictable: a subject's own measurements explain "
+                f"only {max(share, 0):.0%} of its variance at other times. Its coefficient rests "
+                f"on the covariance model more than on the data. {COMPARE}"
+            )
+    visits = design.clocks[0].time
+    for c, repeated in {f.clock: f.diagnostics.n_repeated for f in factors}.items():
+        clock = design.clocks[c]
+        if repeated < _FEW_REPEATED:
+            yield (
+                f"Only {repeated} subjects were measured at two times or more in table "
+                f"{clock.name!r}, which is little to learn a covariance from. {COMPARE}"
+            )
+        first, last = clock.time.min(), clock.time.max()
+        if (outside := np.mean((visits < first) | (visits > last))) > _MANY_OUTSIDE:
+            yield (
+                f"{outside:.0%} of the response's visits lie outside the times of table "
+                f"{clock.name!r}, {first:.4g} to {last:.4g}, so its covariates are extrapolated "
+                "there. Keep to the visits within those times."
+            )
+
+
+def arrays(factors: Factors) -> Arrays:
+    """The diagnostics, for the result's Dataset."""
+    column, found = ("calibration_column",), [factor.diagnostics for factor in factors]
+    kept: dict[str, tuple[tuple[str, ...], object]] = {
+        "column": (column, np.array([factor.label for factor in factors], dtype=object)),
+    }
+    for name in _FIGURES:
+        kept[name] = column, np.array([getattr(one, name) for one in found])
+    kept["poor_fit"] = column, np.array([one.misfit is not None for one in found], np.int8)
+    for name in _VARIOGRAM:
+        rows = [getattr(one.variogram, name) for one in found]
+        kept[f"variogram_{name}"] = (*column, "calibration_bin"), np.array(rows)
+    return {f"calibration_{name}": array for name, array in kept.items()}

@@ -1,0 +1,69 @@
+"""What the response's clock says about a subject, at the times of every clock."""
+
+import numpy as np
+
+from vcasync.covariance.series import Series
+from vcasync.covariates.covariate import NEGLIGIBLE, Covariate, Known, Trend
+from vcasync.smoothing.design import ABSENT, Clock, Design
+from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.progress import track
+from vcasync.support.timeline import Timeline
+
+_TOLERANCE = 1.0  # log-likelihood; these fits only supply predictors
+
+
+def used_factors(design: Design, clock: int) -> IntArray:
+    """The factors of one clock that some column has."""
+    return np.unique(design.factors[clock][design.factors[clock] != ABSENT])
+
+
+def _subject_means(timeline: Timeline, values: FloatArray, n_subjects: int) -> FloatArray:
+    count = np.bincount(timeline.subject, minlength=n_subjects)
+    return np.asarray(np.bincount(timeline.subject, values, n_subjects) / count.clip(1))
+
+
+def _baseline_part(clock: Clock, values: FloatArray, n_subjects: int) -> FloatArray | None:
+    """Each subject's b, if values = b + slope × time with one slope for all; otherwise None.
+
+    A baseline covariate has slope 0, and age has slope 1.
+    """
+    values, time = values - values.mean(), clock.time - clock.time.mean()
+    level, when = (_subject_means(clock.timeline, v, n_subjects) for v in (values, time))
+    change, elapsed = values - level[clock.subject], time - when[clock.subject]
+    moves = elapsed.std() > NEGLIGIBLE * time.std()
+    slope = change @ elapsed / (elapsed @ elapsed) if moves else 0.0
+    if np.abs(change - slope * elapsed).max() > NEGLIGIBLE * values.std():
+        return None
+    return np.asarray(level - slope * when)
+
+
+def known_on_clocks(design: Design, weights: FloatArray, seed: int) -> Known:
+    """The response clock's covariates, as predictors of the asynchronous ones.
+
+    Of a covariate that changes in time, the subject's mean is a predictor too, so that the
+    relation between subjects can differ from that within them.
+    """
+    home, n = design.clocks[0], design.n_subjects
+    columns, moving = [], []
+    for values in home.values[used_factors(design, 0)]:
+        if np.ptp(values) == 0:
+            continue
+        part = _baseline_part(home, values, n)
+        if part is None:
+            moving.append(values)
+            continue
+        part -= np.average(part, weights=weights)
+        spread = np.sqrt(np.average(part**2, weights=weights))
+        if spread > NEGLIGIBLE * values.std():
+            columns.append(part / spread)
+    timelines = tuple(clock.timeline for clock in design.clocks)
+    baseline = Known.by_subject(timelines, np.reshape(columns, (-1, n)))
+
+    series, more = Series.of(home.timeline, weights), []
+    for values in track(moving, "Synchronous covariates"):
+        trend = Trend.fit(series, values)
+        if trend.scale:
+            model = Covariate.fit(trend, values, 0, baseline, seed=seed, tolerance=_TOLERANCE)
+            mean = _subject_means(home.timeline, trend.deviation(home.time, values), n)
+            more += [model.as_known(timelines), Known.by_subject(timelines, mean[None])]
+    return baseline.joined(more)

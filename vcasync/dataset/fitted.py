@@ -1,0 +1,224 @@
+"""Reading a fit's Dataset: constants, curves, bands and tests."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from vcasync.dataset import grid
+from vcasync.dataset.layout import metadata
+from vcasync.dataset.terms import Names, Terms
+from vcasync.errors import VcasyncError, one_of, warn
+from vcasync.inference import shapes
+from vcasync.inference.bands import KINDS, check_draws, half_width
+from vcasync.inference.curve import Curve
+from vcasync.inference.distributions import check_alpha, t_pvalue, t_quantile
+from vcasync.support.arrays import FloatArray
+
+_VARIABLES = ("estimate", "se", "df", "n_subjects")
+_FITTED = {"zero": [], "constant": ["constant"], "linear": ["intercept", "slope"]}
+
+
+def ratio_base(family: Mapping[str, Any]) -> str:
+    """What an exponentiated coefficient is a ratio of: "odds", "rate", "risk", ..."""
+    link = family["link"]
+    if link == "log":
+        return {"poisson": "rate", "binomial": "risk"}.get(family["name"], "mean")
+    if link in ("logit", "cloglog"):
+        return "odds" if link == "logit" else "hazard"
+    raise VcasyncError(
+        f"exponentiate=True has no meaning with the {link} link: exponentiated coefficients are "
+        "ratios only with the logit, log and cloglog links. Leave it out."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A Dataset with its metadata. A contrast has one too, with the terms that are its `parts`."""
+
+    dataset: xr.Dataset
+    metadata: Mapping[str, Any]
+    names: Names
+    parts: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset) -> "Fitted":
+        entries = metadata(dataset)
+        return cls(dataset, entries, Names.of(dataset, entries["terms"]))
+
+    @property
+    def n_draws(self) -> int:
+        return self.dataset.sizes["draw"]
+
+    @property
+    def remedy(self) -> str:
+        """What the method offers where the data are too thin."""
+        return str(self.metadata["description"]["remedy"])
+
+    def scaled(self, values: FloatArray, exponentiate: bool) -> FloatArray:
+        """A copy of `values`, exponentiated if that is asked for and has a meaning."""
+        if not exponentiate:
+            return values.copy()
+        ratio_base(self.metadata["family"])
+        with np.errstate(over="ignore"):
+            return np.exp(values)
+
+    def constants(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+        """A row for each constant. Only the estimate and the limits are exponentiated."""
+        estimate, se, df = (self.dataset[name].values for name in ("params", "bse", "param_df"))
+        width = se * t_quantile(check_alpha(alpha) / 2, df)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = estimate / se
+        values = {"estimate": estimate, "lower": estimate - width, "upper": estimate + width}
+        values = {name: self.scaled(column, exponentiate) for name, column in values.items()}
+        values |= {"se": se, "t": t, "df": df, "pvalue": t_pvalue(t, df)}
+        return pd.DataFrame(values, self.names.constants, dtype=float, copy=True)
+
+    def curve(self, name: str) -> Curve:
+        arrays, j = self.dataset.variables, self.names.curves.index(name)
+        estimate, se, df = (arrays[key].values[j] for key in ("estimate", "se", "df"))
+        return Curve(arrays["time"].values, estimate, se, df, arrays["draws"].values[:, j])
+
+    def curves(self) -> xr.Dataset:
+        return self._on_grid({name: self.dataset[name].values.copy() for name in _VARIABLES})
+
+    def _on_grid(self, values: dict[str, FloatArray]) -> xr.Dataset:
+        arrays = self.dataset.variables
+        return xr.Dataset(
+            {name: (("term", "time"), array) for name, array in values.items()},
+            coords={name: arrays[name].copy(deep=True) for name in ("term", "time", "segment")},
+        )
+
+    def at(self, times: ArrayLike) -> xr.Dataset:
+        self.names.require_curves("to interpolate")
+        wanted = grid.as_times(times)
+        position = grid.place(self.dataset, wanted)
+        if position.outside.any():
+            outside = wanted[position.outside]
+            raise VcasyncError(
+                f"Time {grid.some(self.dataset, outside)} is outside the grid, which runs from "
+                f"{grid.extent(self.dataset, outside)}. To estimate there, fit again with "
+                "grid=[...]."
+            )
+        if position.in_gap.any():
+            warn(
+                f"Time {grid.some(self.dataset, wanted[position.in_gap])} is in a gap of the "
+                f"grid, where the data are too thin, and gets NaN. {self.remedy.capitalize()} may "
+                "close the gap."
+            )
+        values = {name: position.read(self.dataset[name].values.T).T for name in _VARIABLES}
+        return xr.Dataset(
+            {name: (("term", "time"), array) for name, array in values.items()},
+            coords={"term": self.dataset["term"].values.copy(), "time": wanted},
+        )
+
+    def check_band(self, alpha: float, kind: str) -> tuple[float, str]:
+        alpha, kind = check_alpha(alpha), one_of("kind", kind, KINDS, VcasyncError)
+        if kind != "pointwise" and self.names.curves:
+            check_draws(self.n_draws, alpha)
+        return alpha, kind
+
+    def bands(self, alpha: float, kind: str, exponentiate: bool) -> xr.Dataset:
+        alpha, kind = self.check_band(alpha, kind)
+        estimate = self.dataset["estimate"].values
+        widths = [half_width(self.curve(name), alpha, kind) for name in self.names.curves]
+        width = np.reshape(widths, estimate.shape)
+        limits = {"estimate": estimate, "lower": estimate - width, "upper": estimate + width}
+        bands = self._on_grid({name: self.scaled(v, exponentiate) for name, v in limits.items()})
+        return bands.assign_attrs(alpha=alpha, kind=kind)
+
+    def is_testable(self, name: str, shape: str) -> bool:
+        """Whether a curve has enough times for the test of "zero", "constant" or "linear"."""
+        return shapes.is_testable(self.curve(name), shape)
+
+    def shape_test(self, columns: Sequence[str], shape: str) -> tuple[float, float]:
+        """The statistic and the p-value for the hypothesis that each curve has the shape."""
+        return shapes.shape_test([self.curve(name) for name in columns], shape)
+
+    def tests(self, shape: str, terms: Terms, alpha: float, kind: str) -> pd.DataFrame:
+        """A row for each term."""
+        alpha, kind = check_alpha(alpha), one_of("kind", kind, KINDS, VcasyncError)
+        chosen = self.names.select_curves(terms)
+        if chosen:
+            check_draws(self.n_draws, alpha)
+        rows = [self._test_row(*term, shape, alpha, kind) for term in chosen.items()]
+        types = {"statistic": float, "pvalue": float, "inside_band": bool}
+        types |= dict.fromkeys(_FITTED[shape], float)
+        table = np.array(rows, dtype=list(types.items()))
+        return pd.DataFrame(table, index=pd.Index(list(chosen), name="term"))
+
+    def _test_row(
+        self, label: str, columns: list[str], shape: str, alpha: float, kind: str
+    ) -> tuple[float | bool, ...]:
+        curves = [self.curve(name) for name in columns]
+        if not all(self.is_testable(name, shape) for name in columns):
+            n_times = min(len(curve.informative().time) for curve in curves)
+            raise VcasyncError(
+                f"test_{shape} needs an estimate at {shapes.N_PARAMETERS[shape] + 1} or more "
+                f"times, and {label!r} has one at {n_times}. Fit again with more times in grid, "
+                f"or with {self.remedy}."
+            )
+        inside = all(
+            shapes.shape_in_band(curve, half_width(curve, alpha, kind), shape) is not None
+            for curve in curves
+        )
+        line = shapes.fitted_shape(curves[0], shape)
+        best = (
+            [line.level - line.slope * line.centre, line.slope]
+            if len(curves) == 1
+            else [np.nan] * 2
+        )
+        return (*self.shape_test(columns, shape), inside, *best[: shapes.N_PARAMETERS[shape]])
+
+    def to_frame(self, alpha: float, kind: str, exponentiate: bool) -> pd.DataFrame:
+        """A row for each curve and time, then a row for each constant."""
+        dataset, names = self.dataset, self.names
+        pointwise, band = (self.bands(alpha, each, exponentiate) for each in ("pointwise", kind))
+        constants = self.constants(alpha, exponentiate)
+        time, n_constants = dataset["time"].values, len(names.constants)
+        n_cells = len(names.curves) * len(time)
+        blank = np.full(n_constants, np.nan)
+        parts = {
+            "time": (np.tile(time, len(names.curves)), blank),
+            "estimate": (band["estimate"], constants["estimate"]),
+            "se_log" if exponentiate else "se": (dataset["se"], constants["se"]),
+            "df": (dataset["df"], constants["df"]),
+            "n_subjects": (
+                dataset["n_subjects"],
+                np.full(n_constants, self.metadata["n_subjects"]),
+            ),
+            "ci_lower": (pointwise["lower"], constants["lower"]),
+            "ci_upper": (pointwise["upper"], constants["upper"]),
+            "band_lower": (band["lower"], blank),
+            "band_upper": (band["upper"], blank),
+            "pvalue": (np.full(n_cells, np.nan), constants["pvalue"]),
+        }
+        return pd.DataFrame(
+            {
+                "term": [name for name in names.curves for _ in time] + names.constants,
+                "varying": np.arange(n_cells + n_constants) < n_cells,
+                **{
+                    column: np.concatenate([np.asarray(values).ravel() for values in both])
+                    for column, both in parts.items()
+                },
+            }
+        )
+
+    def calibration(self) -> pd.DataFrame:
+        """Every figure that the fit keeps for each calibrated column."""
+        if "calibration_column" not in self.dataset.dims:
+            raise VcasyncError(
+                f"This {self.metadata['method']} fit calibrates nothing. Fit with "
+                "method='calibrated'."
+            )
+        figures = {
+            str(name).removeprefix("calibration_"): variable.values.copy()
+            for name, variable in self.dataset.data_vars.items()
+            if variable.dims == ("calibration_column",)
+        }
+        index = pd.Index(self.dataset["calibration_column"].values.tolist(), name="column")
+        return pd.DataFrame(figures, index).astype({"poor_fit": bool})

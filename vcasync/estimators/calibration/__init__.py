@@ -1,1 +1,0 @@
-"""Predict asynchronous covariates at the response's visits, from a model of how they move."""

@@ -1,0 +1,1 @@
+"""Summaries and reports, from the Dataset alone."""

@@ -1,0 +1,105 @@
+"""A fit in prose: the model, and a methods paragraph with its references."""
+
+from vcasync.dataset.fitted import Fitted
+from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
+from vcasync.report import summary
+from vcasync.report.document.blocks import Notes, Paragraph, Section
+from vcasync.support.wording import counted, listed, tally
+
+_MODELS = {
+    ("gaussian", "identity"): "a linear model",
+    ("binomial", "logit"): "a logistic model",
+    ("poisson", "log"): "a log-linear Poisson model",
+}
+
+
+def model_in_words(fit: Fitted) -> str:
+    """Which coefficients vary, and which covariates are on another clock."""
+    terms = [term for term in fit.metadata["terms"] if term["label"] != "Intercept"]
+    sentences = []
+    for kind, one, several in (
+        ("varying", "was a smooth function of time", "were smooth functions of time"),
+        ("constant", "was constant", "were constant"),
+    ):
+        chosen = [term for term in terms if term["varying"] == (kind == "varying")]
+        n_columns = sum(len(term["columns"]) for term in chosen)
+        subjects = ["the intercept"] if fit.metadata["intercept"] == kind else []
+        verb = several if len(subjects) + n_columns > 1 else one
+        if chosen:
+            noun = "coefficients" if n_columns > 1 else "coefficient"
+            subjects.append(f"the {noun} of {listed(term['label'] for term in chosen)}")
+        if subjects:
+            sentences.append(f"T{listed(subjects)[1:]} {verb}.")
+    if fit.metadata["intercept"] == "none":
+        sentences.append("There was no intercept.")
+    if others := [term["label"] for term in terms if term["asynchronous"]]:
+        sentences.append(
+            f"The measurements behind {listed(others)} were asynchronous: taken at other times "
+            "than the response."
+        )
+    return " ".join(sentences)
+
+
+def methods(fit: Fitted, has_bands: bool, more: str = "") -> list[Paragraph | Section]:
+    """What was done, in the past tense, for the methods section of a paper, with references."""
+    words = fit.metadata["description"]
+    sentences = [_opening(fit), model_in_words(fit), words["estimator"]]
+    if fit.names.curves:
+        sentences.append(f"The curves were evaluated at {summary.describe_grid(fit)}.")
+    sentences += [
+        _errors(fit),
+        *([_bands(fit)] if has_bands else []),
+        "The analysis assumes that subjects are independent, and that the times of the visits "
+        "are unrelated to the response and the covariates.",
+    ]
+    text = " ".join(sentences)
+    source = "" if PAPER in text else f", which builds on {PAPER}"
+    version = fit.metadata["versions"].get("vcasync", "")
+    text = f"{text} Computations used vcasync {version} for Python{source}.{more}"
+    works = {**words["references"], PAPER: PAPER_REFERENCE}
+    cited = sorted(str(work) for citation, work in works.items() if citation in text)
+    return [Paragraph(text), Section("References", [Notes(cited)])]
+
+
+def _opening(fit: Fitted) -> str:
+    entries = fit.metadata
+    name, link = entries["family"]["name"], entries["family"]["link"]
+    model = _MODELS.get((name, link), f"a generalized linear model ({name} family, {link} link)")
+    text = (
+        f"We fitted {model} for the marginal mean of {entries['response']} to "
+        f"{counted(entries['nobs'], 'observation')} on {counted(entries['n_subjects'], 'subject')}"
+    )
+    extras = [
+        f"{entries[key]} as {role}"
+        for key, role in (("offset", "an offset"), ("weights", "each subject's sampling weight"))
+        if entries[key] is not None
+    ]
+    text += f", with {listed(extras)}." if extras else "."
+    subjects = entries["usage"]["subjects"]
+    if left_out := subjects["given"] - subjects["used"]:
+        reasons = tally(subjects["dropped"])
+        text += f" We left out {counted(left_out, 'further subject')} ({reasons})."
+    return text
+
+
+def _errors(fit: Fitted) -> str:
+    stages = fit.metadata["description"]["errors"]
+    if fit.metadata["cov_type"] == "sandwich":
+        return (
+            f"Standard errors came from the sandwich formula, clustered by subject{stages}, and "
+            "intervals from the normal distribution."
+        )
+    return (
+        f"Standard errors came from vcasync's leave-one-subject-out jackknife{stages}, and "
+        "intervals from Student's t with degrees of freedom based on the subjects' leverage."
+    )
+
+
+def _bands(fit: Fitted) -> str:
+    draws = counted(fit.metadata["n_boot"], "wild bootstrap draw")
+    return (
+        "Simultaneous 95% bands, and supremum tests of whether a curve is zero, constant or "
+        f"linear, came from {draws} with {summary.multiplier_name(fit)}, one for each subject. "
+        "The bands are studentized; they and the tests are vcasync's additions to the "
+        f"fixed-width bands of {PAPER}."
+    )

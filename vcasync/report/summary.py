@@ -1,0 +1,257 @@
+"""The blocks of a summary: what was fitted, to which data, and what came out."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from vcasync.dataset.fitted import Fitted, ratio_base
+from vcasync.report.document.blocks import Facts, Notes, Table, TextBlock
+from vcasync.support.arrays import IntArray
+from vcasync.support.wording import MISSING, counted, percent, pvalue, times, with_error
+
+SHAPES = ("zero", "constant", "linear")
+_N_TIMES = 5
+_INTERCEPTS = {"varying": "a curve in time", "constant": "a constant", "none": "none"}
+_ERRORS = {
+    "jackknife": "jackknife over subjects, with Student's t quantiles",
+    "sandwich": "sandwich, clustered by subject, with normal quantiles",
+}
+
+
+def summary_blocks(fit: Fitted, alpha: float, exponentiate: bool) -> list[TextBlock]:
+    """The summary at level 1 − `alpha`, with odds or rate ratios if `exponentiate`."""
+    blocks: list[TextBlock] = [Facts(settings(fit)), usage_table(fit)]
+    if fit.names.constants:
+        blocks.append(constants_table(fit, alpha, exponentiate))
+    if fit.names.curves:
+        blocks.append(curves_table(fit, alpha, exponentiate))
+        if has_bands(fit, alpha):
+            blocks.append(tests_table(fit, curve_tests(fit, alpha), alpha))
+        else:
+            blocks.append(too_few_draws(fit, alpha))
+    warnings = fit.metadata["warnings"]
+    return blocks + notes(fit) + [Notes(warnings, "Warnings", warning=True)] * bool(warnings)
+
+
+def title(fit: Fitted) -> str:
+    kind = "Varying-coefficient" if fit.names.curves else "Longitudinal"
+    return f"{kind} regression of {fit.metadata['response']}"
+
+
+def multiplier_name(fit: Fitted) -> str:
+    return f"{'Rademacher' if fit.metadata['multiplier'] == 'rademacher' else 'normal'} multipliers"
+
+
+def settings(fit: Fitted) -> list[tuple[str, str]]:
+    """The model and the options, as labelled lines."""
+    entries = fit.metadata
+    method, description = entries["method"], entries["method_description"]
+    lines = [
+        ("Formula", " ".join(entries["formula"].split())),
+        ("Intercept", _INTERCEPTS[entries["intercept"]]),
+        ("Family", f"{entries['family']['name']}, {entries['family']['link']} link"),
+        *((key.title(), entries[key]) for key in ("weights", "offset") if entries[key] is not None),
+        ("Method", description if method in description else f"{method} ({description})"),
+        ("Time", entries["time_scale"]["description"].removeprefix("Time is ").removesuffix(".")),
+        *entries["description"]["lines"],
+    ]
+    if fit.names.curves:
+        lines.append(("Grid", describe_grid(fit)))
+    lines.append(("Std. errors", _ERRORS[entries["cov_type"]]))
+    if fit.names.curves:
+        draws = counted(entries["n_boot"], "wild bootstrap draw")
+        lines.append(("Bands, tests", f"{draws}, {multiplier_name(fit)}, seed {entries['seed']}"))
+    return lines
+
+
+def describe_grid(fit: Fitted) -> str:
+    grid = fit.dataset["time"].to_numpy()
+    first, last = times([grid[0], grid[-1]])
+    text = f"1 time, {first}" if len(grid) == 1 else f"{len(grid):,} times from {first} to {last}"
+    if gaps := int(np.count_nonzero(np.diff(fit.dataset["segment"].to_numpy()))):
+        text += f", with {counted(gaps, 'gap')}"
+    if missing := int(fit.dataset["estimate"].isnull().any("term").sum()):
+        text += f"; no estimate at {missing:,} of them"
+    return text
+
+
+def usage_table(fit: Fitted) -> Table:
+    """The subjects and each table's rows: given, used, and left out for each reason."""
+    usage = fit.metadata["usage"]
+    parts = [("Subjects", usage["subjects"])]
+    parts += [(f"Rows of '{name}'", counts) for name, counts in usage["tables"].items()]
+    rows, reasons = [], []
+    for label, counts in parts:
+        given, used = counts["given"], counts["used"]
+        rows.append([label, f"{given:,}", f"{used:,}", f"{given - used:,}"])
+        if why := [f"{n:,} ({reason})" for reason, n in counts["dropped"].items() if n]:
+            reasons.append(f"{label} left out: {', '.join(why)}.")
+    return Table(["", "given", "used", "left out"], rows, "Subjects and rows", " ".join(reasons))
+
+
+def notes(fit: Fitted) -> list[TextBlock]:
+    return [Notes(fit.metadata["notes"], "Notes")] if fit.metadata["notes"] else []
+
+
+def has_bands(fit: Fitted, alpha: float) -> bool:
+    """Whether the fit has curves, and enough draws for simultaneous bands at this level."""
+    reach = alpha * (fit.n_draws + 1)
+    return bool(fit.names.curves) and reach > 1 - 1e-9
+
+
+def too_few_draws(fit: Fitted, alpha: float) -> Notes:
+    draws = counted(fit.n_draws, "bootstrap draw")
+    text = (
+        f"There are no simultaneous bands or tests of the curves: {draws} cannot give them at "
+        f"the {percent(alpha)} level. Fit again with more draws."
+    )
+    return Notes([text], "Bands and tests", warning=True)
+
+
+def _estimate_header(fit: Fitted, exponentiate: bool) -> list[str]:
+    if exponentiate:
+        return [f"{ratio_base(fit.metadata['family'])} ratio", "SE of log"]
+    return ["coef", "std err"]
+
+
+def _scale_note(fit: Fitted, names: list[str], exponentiate: bool) -> str:
+    if not exponentiate or "Intercept" not in names:
+        return ""
+    base = ratio_base(fit.metadata["family"])
+    return f"The intercept is not a ratio, but the {base} when every covariate is zero."
+
+
+def _figures(values: Sequence[float], se: float, exponentiate: bool) -> list[str]:
+    """An estimate, its error and then its limits, given the estimate and the limits."""
+    if exponentiate:
+        # A ratio's limits can be orders of magnitude apart, or all but equal to one.
+        relative = min(max(se, 2e-5), 1.0)
+        estimate, *limits = (with_error([value], value * relative)[0] for value in values)
+        return [estimate, *with_error([se], se), *limits]
+    return with_error([values[0], se, *values[1:]], se)
+
+
+def constants_table(fit: Fitted, alpha: float, exponentiate: bool) -> Table:
+    """The constant coefficients, laid out as statsmodels does."""
+    student = fit.metadata["cov_type"] != "sandwich"
+    rows, table = [], fit.constants(alpha, exponentiate)
+    for name, estimate, lower, upper, se, t, df, p in table.itertuples():
+        shown = _figures([estimate, lower, upper], se, exponentiate)
+        test = [_statistic(t, 3), *([_statistic(df, 1)] if student else []), pvalue(p)]
+        rows.append([name, *shown[:2], *test, *shown[2:]])
+    header = [
+        "",
+        *_estimate_header(fit, exponentiate),
+        *(["t", "df", "P>|t|"] if student else ["z", "P>|z|"]),
+        f"[{alpha / 2:.10g}",
+        f"{1 - alpha / 2:.10g}]",
+    ]
+    note = _scale_note(fit, fit.names.constants, exponentiate)
+    caption = "Constant coefficients" + (", exponentiated" if exponentiate else "")
+    return Table(header, rows, caption, note)
+
+
+def _statistic(value: float, decimals: int) -> str:
+    if np.isnan(value):
+        return MISSING
+    return f"{value:z.{decimals}f}" if abs(value) < 1e6 else f"{value:.1e}"
+
+
+def _few_times(fit: Fitted) -> IntArray:
+    """The grid times nearest to evenly spaced ones, among those with an estimate."""
+    grid = fit.dataset["time"].values
+    usable = np.flatnonzero(np.isfinite(fit.dataset["estimate"].values).any(axis=0))
+    if len(grid) <= _N_TIMES or not len(usable):
+        return np.arange(min(len(grid), _N_TIMES))
+    targets = np.linspace(grid[usable[0]], grid[usable[-1]], _N_TIMES)
+    return np.unique(usable[np.abs(grid[usable] - targets[:, None]).argmin(axis=1)])
+
+
+def curves_table(fit: Fitted, alpha: float, exponentiate: bool) -> Table:
+    """Each curve at a few of its grid times."""
+    kinds = {"pointwise": "pointwise"}
+    if has_bands(fit, alpha):
+        kinds["studentized"] = "simultaneous"
+    bands = [fit.bands(alpha, kind, exponentiate) for kind in kinds]
+    limits = [band[side].values for band in bands for side in ("lower", "upper")]
+    values = np.stack([bands[0]["estimate"].values, *limits], axis=-1)
+    se, n_subjects = fit.dataset["se"].values, fit.dataset["n_subjects"].values
+    chosen = _few_times(fit)
+    labels = times(fit.dataset["time"].values[chosen])
+    rows = [
+        [
+            name if k == chosen[0] else "",
+            label,
+            *_figures(values[j, k].tolist(), float(se[j, k]), exponentiate),
+            MISSING if np.isnan(n_subjects[j, k]) else f"{n_subjects[j, k]:,.0f}",
+        ]
+        for j, name in enumerate(fit.names.curves)
+        for k, label in zip(chosen, labels, strict=True)
+    ]
+    header = ["", "time", *_estimate_header(fit, exponentiate)]
+    groups = [f"{percent(1 - alpha)} {name}" for name in kinds.values() for _ in range(2)]
+    notes = [
+        "The simultaneous (studentized) band covers a whole curve at once." * (len(kinds) > 1),
+        "n counts the subjects behind an estimate.",
+        _scale_note(fit, fit.names.curves, exponentiate),
+    ]
+    return Table(
+        [*header, *["lower", "upper"] * len(kinds), "n"],
+        rows,
+        "Curves at a few times" + (", exponentiated" if exponentiate else ""),
+        " ".join(filter(None, notes)),
+        groups=[""] * len(header) + groups + [""],
+    )
+
+
+def joint_terms(fit: Fitted) -> dict[str, list[str]]:
+    """The varying factors and splines that have several columns."""
+    return {
+        label: columns
+        for label, columns in fit.names.groups.items()
+        if len(columns) > 1 and columns[0] in fit.names.curves
+    }
+
+
+def curve_tests(fit: Fitted, alpha: float) -> dict[str, pd.DataFrame]:
+    """By shape, the tests of every curve and every varying factor that has enough times."""
+    tests = {}
+    for shape in SHAPES:
+        testable = [name for name in fit.names.curves if fit.is_testable(name, shape)]
+        joint = [name for name, parts in joint_terms(fit).items() if {*parts} <= {*testable}]
+        tests[shape] = fit.tests(shape, [*testable, *joint], alpha, "studentized")
+    return tests
+
+
+def tests_table(fit: Fitted, tests: Mapping[str, pd.DataFrame], alpha: float) -> Table:
+    """The outcome of `curve_tests`, a row for each term."""
+    n_draws = fit.n_draws
+    labels = {name: name for name in fit.names.curves}
+    labels |= {name: f"{name}, jointly" for name in joint_terms(fit)}
+    rows = []
+    for name, label in labels.items():
+        row = [label]
+        for frame in tests.values():
+            if name in frame.index:
+                inside = "yes" if frame["inside_band"][name] else "no"
+                row += [pvalue(frame["pvalue"][name], n_draws), inside]
+            else:
+                row += [MISSING, MISSING]
+        rows.append(row)
+
+    note = (
+        "A small p is evidence against that shape. In band: whether some curve of that shape "
+        f"fits inside the {percent(1 - alpha)} simultaneous band."
+    )
+    if any((frame["pvalue"] < 1.5 / (n_draws + 1)).any() for frame in tests.values()):
+        note += f" With {n_draws:,} draws, no p-value can be below 1/{n_draws + 1:,}."
+    if any(MISSING in row[1:] for row in rows):
+        note += f" {MISSING}: the curve has too few times for that test."
+    return Table(
+        ["", *["p", "in band"] * len(tests)],
+        rows,
+        "Tests of each curve's shape",
+        note,
+        groups=["", *(shape for shape in tests for _ in range(2))],
+    )

@@ -1,0 +1,1 @@
+"""Local polynomial smoothing: all that concerns kernels, windows and bandwidths."""
