@@ -13,13 +13,13 @@ from vcasync.data.container import LongitudinalData
 from vcasync.dataset.fitted import ratio_base
 from vcasync.errors import VcasyncError, one_of
 from vcasync.formula import variable_names
-from vcasync.inference.distributions import check_alpha
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.report.export import write_csv
 from vcasync.results.results import write_report
 from vcasync.smoothing.families import resolve_family
 from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation
 from vcasync.support.atomic import check_writable
+from vcasync.support.distributions import check_alpha
 
 _MODEL = ("family", "weights", "offset", "missing")
 _FIT = (

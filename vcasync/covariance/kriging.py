@@ -59,3 +59,22 @@ def kriging_gradient(process: Process, at: Timeline) -> FloatArray:
         total[:, k:] += np.einsum("pti,ti->tp", covariance.derivatives(*lags), alpha[block])
         gradient[targets] = total
     return gradient
+
+
+def kriging_variance(process: Process, at: Timeline) -> tuple[FloatArray, FloatArray]:
+    """The variance of what `krige` misses, and its derivatives in the covariance: (row, ...)."""
+    series, covariance = process.series, process.covariance
+    time = series.rescale(at.time)
+    variance, gradient = covariance.between(time, time), covariance.derivatives(time, time).T
+    for batch, targets, block in _windows(series, at.subject, time):
+        matrix, derivatives = covariance.of_measurements(series, batch)
+        lags = time[targets, None], series.time[batch.rows][block]
+        cross = covariance.between(*lags)
+        weights = np.einsum("tij,tj->ti", precision(matrix, batch)[block], cross)
+        variance[targets] -= np.einsum("ti,ti->t", weights, cross)
+        for total, own, across in zip(
+            gradient.T, derivatives, covariance.derivatives(*lags), strict=True
+        ):
+            moved = np.einsum("tij,tj->ti", own[block], weights) - 2 * across
+            total[targets] += np.einsum("ti,ti->t", moved, weights)
+    return variance.clip(0), gradient

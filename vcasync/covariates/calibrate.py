@@ -11,7 +11,8 @@ from vcasync.covariates.diagnostics import Diagnostics, diagnose
 from vcasync.covariates.synchronous import known_on_clocks, used_factors
 from vcasync.errors import EstimationError
 from vcasync.smoothing.design import Clock, Design
-from vcasync.support.arrays import FloatArray
+from vcasync.smoothing.kernel.orthogonal import orthogonalize
+from vcasync.support.arrays import BoolArray, FloatArray
 from vcasync.support.progress import track
 
 MIN_REPEATED = 10  # subjects measured at two times or more
@@ -39,24 +40,31 @@ class Calibration:
     def one_clock(self) -> Design:
         return self.design.on_response_clock(self.design.columns())
 
-    def effect(self, factor: CalibratedFactor, coefficients: FloatArray) -> FloatArray:
-        """The derivative of the linear predictor in one factor, given each column's coefficient at
-        each row: (row,)."""
+    def cofactors(self, factor: CalibratedFactor) -> tuple[BoolArray, FloatArray]:
+        """Which columns have a factor, and what multiplies it in them: (such a column, row)."""
         has_it, clocks = self.design.factors[factor.clock] == factor.index, [*self.design.clocks]
         ones = np.ones_like(clocks[factor.clock].values)
         clocks[factor.clock] = replace(clocks[factor.clock], values=ones)
-        cofactors = replace(self.design, clocks=tuple(clocks)).select(has_it).columns()
-        return np.asarray(np.einsum("cr,cr->r", coefficients[has_it], cofactors))
+        return has_it, replace(self.design, clocks=tuple(clocks)).select(has_it).columns()
 
-    def influence(self, coefficients: FloatArray) -> Iterator[tuple[FloatArray, FloatArray]]:
+    def influence(
+        self, coefficients: FloatArray, curvature: FloatArray | None = None
+    ) -> Iterator[tuple[FloatArray, FloatArray]]:
         """How each subject moves every row's linear predictor, through each factor's model.
 
         That is the product of a (row, parameter) and a (parameter, subject) matrix. To first
         order, any smoother answers it as it would the opposite move in the response.
+        `coefficients` is (column, row). A mean that is averaged over the predictions' errors also
+        follows their variance, by half of its `curvature` g″/g′.
         """
         for factor in self.factors:
+            has_it, cofactors = self.cofactors(factor)
+            effect = np.einsum("cr,cr->r", coefficients[has_it], cofactors)
             gradient = factor.model.gradient()
-            gradient *= self.effect(factor, coefficients)[:, None]
+            if curvature is not None:
+                through = factor.model.variance()[1]
+                gradient[:, -through.shape[1] :] += (curvature * effect / 2)[:, None] * through
+            gradient *= effect[:, None]
             yield gradient, factor.model.process.influence.T
 
 
@@ -65,7 +73,7 @@ def _series(clock: Clock, weights: FloatArray) -> Series:
     repeated = int((series.size > 1).sum())
     if repeated < MIN_REPEATED:
         raise EstimationError(
-            f"The calibrated estimator learns how a covariate moves from subjects measured at "
+            f"Calibration learns how a covariate moves from subjects measured at "
             f"two times or more. Table {clock.name!r} has {repeated}, and at least "
             f'{MIN_REPEATED} are needed. Use method="one-step".'
         )
@@ -90,6 +98,8 @@ def calibrate(design: Design, seed: int) -> Calibration:
     others. Were each to condition on earlier ones only, the first one's prediction error would
     be correlated with the later predictions, and the answer would depend on their order.
     """
+    # Predictions of collinear columns are only nearly collinear, so the measured ones decide.
+    orthogonalize(design, linear=False)
     home, weights = design.clocks[0].timeline, design.subject_weights
     weights = (
         np.ones(design.n_subjects) if weights is None else weights / weights[home.subject].mean()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vcasync.covariance.kriging import krige, kriging_gradient
+from vcasync.covariance.kriging import krige, kriging_gradient, kriging_variance
 from vcasync.covariance.likelihood import Process, fit_process
 from vcasync.covariance.series import Series
 from vcasync.support.arrays import FloatArray
@@ -142,6 +142,11 @@ class Covariate:
         gradient[:, : predictors.shape[1]] += predictors
         gradient *= self.trend.scale
         return gradient
+
+    def variance(self) -> tuple[FloatArray, FloatArray]:
+        """The variance of what `predict` misses, and its derivatives in the last parameters."""
+        variance, gradient = kriging_variance(self.process, self.visits)
+        return variance * self.trend.scale**2, gradient * self.trend.scale**2
 
     def as_known(self, timelines: tuple[Timeline, ...]) -> Known:
         """What this covariate can tell the model of another: its kriged residual.

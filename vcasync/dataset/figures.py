@@ -54,6 +54,13 @@ def band(fit: Fitted, name: str, alpha: float, kind: str, exponentiate: bool) ->
     return bands.Band(curve.time.copy(), fit.dataset["segment"].values, *limits)
 
 
+def visits(fit: Fitted) -> FloatArray | None:
+    """Where the visits are, if the curves run on between them."""
+    if "visit_time" not in fit.dataset:
+        return None
+    return np.array([fit.dataset["visit_time"].values, fit.dataset["visit_count"].values], float)
+
+
 def _best_shape(curve: Curve, alpha: float, kind: str, shape: str) -> FloatArray:
     inside = shapes.shape_in_band(curve, half_width(curve, alpha, kind), shape)
     return (inside or shapes.fitted_shape(curve, shape))(curve.time)
@@ -86,7 +93,9 @@ def plot_bands(
             bands.band_label(alpha, k): band(fit, name, alpha, k, exponentiate) for k in kinds
         }
         panels.append(bands.Panel(name, ylabel(fit, name, exponentiate), shaded, lines))
-    figure = bands.plot_bands(panels, xlabel=xlabel(fit), ratio=exponentiate, axes=axes)
+    figure = bands.plot_bands(
+        panels, xlabel=xlabel(fit), ratio=exponentiate, axes=axes, visits=visits(fit)
+    )
     return captioned(fit, figure, axes)
 
 

@@ -16,10 +16,9 @@ from vcasync.errors import VcasyncError, one_of, warn
 from vcasync.inference import shapes
 from vcasync.inference.bands import KINDS, check_draws, half_width
 from vcasync.inference.curve import Curve
-from vcasync.inference.distributions import check_alpha, t_pvalue, t_quantile
 from vcasync.support.arrays import FloatArray
+from vcasync.support.distributions import check_alpha, t_pvalue, t_quantile
 
-_VARIABLES = ("estimate", "se", "df", "n_subjects")
 _FITTED = {"zero": [], "constant": ["constant"], "linear": ["intercept", "slope"]}
 
 
@@ -84,7 +83,9 @@ class Fitted:
         return Curve(arrays["time"].values, estimate, se, df, arrays["draws"].values[:, j])
 
     def curves(self) -> xr.Dataset:
-        return self._on_grid({name: self.dataset[name].values.copy() for name in _VARIABLES})
+        return self._on_grid(
+            {name: self.dataset[name].values.copy() for name in grid.CURVE_VARIABLES}
+        )
 
     def _on_grid(self, values: dict[str, FloatArray]) -> xr.Dataset:
         arrays = self.dataset.variables
@@ -96,13 +97,13 @@ class Fitted:
     def at(self, times: ArrayLike) -> xr.Dataset:
         self.names.require_curves("to interpolate")
         wanted = grid.as_times(times)
-        position = grid.place(self.dataset, wanted)
+        reading = grid.read(self.dataset, wanted)
+        position = reading.position
         if position.outside.any():
             outside = wanted[position.outside]
             raise VcasyncError(
-                f"Time {grid.some(self.dataset, outside)} is outside the grid, which runs from "
-                f"{grid.extent(self.dataset, outside)}. To estimate there, fit again with "
-                "grid=[...]."
+                f"Time {grid.some(self.dataset, outside)} is outside {reading.domain}, which runs "
+                f"from {grid.extent(self.dataset, outside)}. {reading.advice}"
             )
         if position.in_gap.any():
             warn(
@@ -110,9 +111,8 @@ class Fitted:
                 f"grid, where the data are too thin, and gets NaN. {self.remedy.capitalize()} may "
                 "close the gap."
             )
-        values = {name: position.read(self.dataset[name].values.T).T for name in _VARIABLES}
         return xr.Dataset(
-            {name: (("term", "time"), array) for name, array in values.items()},
+            {name: (("term", "time"), array.T) for name, array in reading.curves().items()},
             coords={"term": self.dataset["term"].values.copy(), "time": wanted},
         )
 
@@ -133,11 +133,29 @@ class Fitted:
 
     def is_testable(self, name: str, shape: str) -> bool:
         """Whether a curve has enough times for the test of "zero", "constant" or "linear"."""
-        return shapes.is_testable(self.curve(name), shape)
+        own = self._own_test([name], shape)
+        return shapes.is_testable(self.curve(name), shape) and not (own and np.isnan(own[1]))
+
+    def _own_test(self, columns: Sequence[str], shape: str) -> tuple[float, float] | None:
+        """The test that the backend made, if it made any."""
+        if "tested" not in self.dataset.dims:
+            return None
+        joint = (label for label, group in self.names.groups.items() if group == list(columns))
+        row = (
+            self.dataset["tested"]
+            .values.tolist()
+            .index(columns[0] if len(columns) == 1 else next(joint))
+        )
+        place = row, shapes.N_PARAMETERS[shape]
+        return float(self.dataset["test_statistic"].values[place]), float(
+            self.dataset["test_pvalue"].values[place]
+        )
 
     def shape_test(self, columns: Sequence[str], shape: str) -> tuple[float, float]:
         """The statistic and the p-value for the hypothesis that each curve has the shape."""
-        return shapes.shape_test([self.curve(name) for name in columns], shape)
+        return self._own_test(columns, shape) or shapes.shape_test(
+            [self.curve(name) for name in columns], shape
+        )
 
     def tests(self, shape: str, terms: Terms, alpha: float, kind: str) -> pd.DataFrame:
         """A row for each term."""
@@ -155,12 +173,17 @@ class Fitted:
         self, label: str, columns: list[str], shape: str, alpha: float, kind: str
     ) -> tuple[float | bool, ...]:
         curves = [self.curve(name) for name in columns]
-        if not all(self.is_testable(name, shape) for name in columns):
+        if not all(shapes.is_testable(curve, shape) for curve in curves):
             n_times = min(len(curve.informative().time) for curve in curves)
             raise VcasyncError(
                 f"test_{shape} needs an estimate at {shapes.N_PARAMETERS[shape] + 1} or more "
                 f"times, and {label!r} has one at {n_times}. Fit again with more times in grid, "
                 f"or with {self.remedy}."
+            )
+        if not all(self.is_testable(name, shape) for name in columns):
+            raise VcasyncError(
+                f"test_{shape} cannot test {label!r}, whose curve could take no other shape: its "
+                "`df` is 2, or it is seen at too few times."
             )
         inside = all(
             shapes.shape_in_band(curve, half_width(curve, alpha, kind), shape) is not None
@@ -208,12 +231,23 @@ class Fitted:
             }
         )
 
+    def smoothness(self) -> pd.DataFrame:
+        """Each spline's effective degrees of freedom."""
+        if "fixed_df" not in self.metadata:
+            raise VcasyncError(
+                f"This {self.metadata['method']} fit has no degrees of freedom for its curves. See "
+                "bandwidth, or fit with method='spline'."
+            )
+        index = pd.Index(self.names.curves, name="term")
+        edf = self.dataset["edf"].values.copy() if len(index) else np.zeros(0)
+        return pd.DataFrame({"edf": edf, "fixed": index.isin(self.metadata["fixed_df"])}, index)
+
     def calibration(self) -> pd.DataFrame:
         """Every figure that the fit keeps for each calibrated column."""
         if "calibration_column" not in self.dataset.dims:
             raise VcasyncError(
-                f"This {self.metadata['method']} fit calibrates nothing. Fit with "
-                "method='calibrated'."
+                f"This {self.metadata['method']} fit calibrates nothing. Fit an async() term with "
+                "method='spline' or method='calibrated'."
             )
         figures = {
             str(name).removeprefix("calibration_"): variable.values.copy()

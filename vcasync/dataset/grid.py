@@ -1,19 +1,107 @@
-"""Placing a user's times on the grid of a fit, and saying why some have no value."""
+"""Reading a fit at the user's times, and saying why some have no value."""
 
 import numpy as np
 import xarray as xr
 
+from vcasync.dataset.layout import joint_arrays
 from vcasync.errors import VcasyncError
 from vcasync.inference.interpolation import Position, locate
+from vcasync.smoothing.spline.basis import b_splines
 from vcasync.support.arrays import FloatArray
 from vcasync.support.wording import first_few
 
+CURVE_VARIABLES = ("estimate", "se", "df", "n_subjects")
 _SHOWN = 3  # times in one message
 
 
-def place(dataset: xr.Dataset, times: FloatArray) -> Position:
-    """Where `times` fall on the grid."""
-    return locate(dataset["time"].values, dataset["segment"].values, times)
+def _span(dataset: xr.Dataset) -> FloatArray:
+    """The first and the last time at which the curves can be read."""
+    times = dataset["time"].values
+    if "spline_knots" in dataset:
+        has_estimate = np.isfinite(dataset["estimate"].values[0])
+        times = np.union1d(dataset["spline_knots"].values, times[has_estimate])
+    return np.asarray(times[[0, -1]])
+
+
+class Reading:
+    """A fit's coefficients at some times, interpolated between those of its grid.
+
+    Each method gives (time, ...) arrays, for a `part` of the times.
+    """
+
+    domain, advice = "the grid", "To estimate there, fit again with grid=[...]."
+
+    def __init__(self, dataset: xr.Dataset, times: FloatArray) -> None:
+        self._dataset, self._times = dataset, times
+        self.position = self._locate()
+
+    def _locate(self) -> Position:
+        if not self._dataset.sizes["term"]:  # constants have one nominal time
+            return locate(np.zeros(1), np.zeros(1, np.intp), np.zeros(len(self._times)))
+        return locate(self._dataset["time"].values, self._dataset["segment"].values, self._times)
+
+    def estimate(self, part: slice = slice(None)) -> FloatArray:
+        """The curves, then the constants."""
+        return self.position.read(joint_arrays(self._dataset)[0], part)
+
+    def covariance(self, part: slice = slice(None)) -> FloatArray:
+        return self.position.read(joint_arrays(self._dataset)[1], part)
+
+    def leverage_products(self, part: slice = slice(None)) -> FloatArray:
+        return self.position.read(joint_arrays(self._dataset)[2], part)
+
+    def curves(self) -> dict[str, FloatArray]:
+        """Each of `CURVE_VARIABLES`: (time, curve)."""
+        return {name: self.position.read(self._dataset[name].values.T) for name in CURVE_VARIABLES}
+
+
+class _SplineReading(Reading):
+    """The same for splines, which are evaluated exactly, and wherever there are visits."""
+
+    domain, advice = "the range of the response's visits", "Curves are not extrapolated."
+
+    def _locate(self) -> Position:
+        nodes = self._dataset["spline_nodes"].values.copy()
+        nodes[[0, -1]] = _span(self._dataset)
+        return locate(nodes, np.zeros(len(nodes), np.intp), self._times)
+
+    def _splines(self, part: slice) -> FloatArray:
+        times = np.where(np.isnan(self.position.fraction[part]), np.nan, self._times[part])
+        return b_splines(
+            self._dataset["spline_knots"].values, np.eye(self._dataset.sizes["spline"]), times
+        )
+
+    def estimate(self, part: slice = slice(None)) -> FloatArray:
+        curves, params = (
+            self._splines(part) @ self._dataset["spline_coefficients"].values.T,
+            self._dataset["params"].values,
+        )
+        return np.hstack([curves, np.broadcast_to(params, (len(curves), len(params)))])
+
+    def covariance(self, part: slice = slice(None)) -> FloatArray:
+        splines, dataset = self._splines(part), self._dataset
+        half = np.tensordot(splines, dataset["spline_covariance"].values, (1, 1))
+        curves = np.einsum("tjkb,tb->tjk", half, splines)
+        across = np.tensordot(splines, dataset["spline_param_covariance"].values, (1, 1))
+        constants = np.tile(dataset["cov_params"].values, (len(splines), 1, 1))
+        return np.block([[curves, across], [across.swapaxes(1, 2), constants]])
+
+    def leverage_products(self, part: slice = slice(None)) -> FloatArray:
+        return self.position.read(self._dataset["spline_leverage_products"].values, part)
+
+    def curves(self) -> dict[str, FloatArray]:
+        p = self._dataset.sizes["term"]
+        with np.errstate(divide="ignore"):
+            return {
+                "estimate": self.estimate()[:, :p],
+                "se": np.sqrt(np.einsum("tjj->tj", self.covariance())[:, :p].clip(0)),
+                "df": 1 / np.einsum("tjj->tj", self.leverage_products())[:, :p],
+                "n_subjects": self.position.read(self._dataset["spline_n_subjects"].values.T),
+            }
+
+
+def read(dataset: xr.Dataset, times: FloatArray) -> Reading:
+    return (_SplineReading if "spline_knots" in dataset else Reading)(dataset, times)
 
 
 def _written(dataset: xr.Dataset, time: float, others: FloatArray) -> str:
@@ -28,8 +116,8 @@ def _written(dataset: xr.Dataset, time: float, others: FloatArray) -> str:
 
 
 def extent(dataset: xr.Dataset, beside: FloatArray | None = None) -> str:
-    """The first and the last time of the grid, for a message that also names times `beside`."""
-    ends = dataset["time"].values[[0, -1]]
+    """The first and the last time of the curves, for a message that also names times `beside`."""
+    ends = _span(dataset)
     others = ends if beside is None else np.append(ends, np.unique(beside)[:_SHOWN])
     return " to ".join(_written(dataset, end, others) for end in ends)
 
@@ -37,7 +125,7 @@ def extent(dataset: xr.Dataset, beside: FloatArray | None = None) -> str:
 def some(dataset: xr.Dataset, times: FloatArray) -> str:
     """A few of `times`, for a message."""
     distinct = np.unique(times)
-    others = np.append(dataset["time"].values[[0, -1]], distinct[:_SHOWN])
+    others = np.append(_span(dataset), distinct[:_SHOWN])
     return first_few((_written(dataset, time, others) for time in distinct), _SHOWN)
 
 

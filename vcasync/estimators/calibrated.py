@@ -20,7 +20,6 @@ from vcasync.smoothing.kernel.bandwidth import CrossValidation, KernelOptions
 from vcasync.smoothing.kernel.estimator import KernelEstimator
 from vcasync.smoothing.kernel.grid import determined
 from vcasync.smoothing.kernel.nodes import Interpolation, thin_out
-from vcasync.smoothing.kernel.orthogonal import orthogonalize
 from vcasync.smoothing.kernel.profile import Estimates, ProfileFit, fit_profile
 from vcasync.smoothing.kernel.regression import Range, standard_regression
 from vcasync.support.arrays import FloatArray
@@ -153,8 +152,6 @@ class Calibrated(KernelBackend):
                 "The calibrated estimator needs an async() term. For a model on one clock, use "
                 'method="one-step".'
             )
-        # Predictions of collinear columns are only nearly collinear, so the measured ones decide.
-        orthogonalize(design, linear=options.family.is_linear)
         calibration = calibrate(design, options.seed)
         fit, factors = _smooth(design, calibration, options), calibration.factors
         fit = fit.adding(

@@ -26,6 +26,8 @@ class Description:
     estimator: str  # sentences for the methods paragraph
     lines: Sequence[tuple[str, str]] = ()  # the summary's labelled lines on the settings
     errors: str = ""  # a clause that ends the sentence on standard errors: ", allowing for ..."
+    tests: str = ""  # a sentence on the tests of shape, if they are the backend's own
+    counted: str = "behind an estimate"  # the subjects that `n_subjects` counts
     references: Mapping[str, str] = field(default_factory=dict)  # by their citation in the text
     remedy: str = "more smoothing"  # what to use where the data are too thin
     # The report's section on how smooth the curves are, if it is to have one.

@@ -6,8 +6,8 @@ import numpy as np
 
 from vcasync.errors import VcasyncError, warn
 from vcasync.inference.curve import Curve
-from vcasync.inference.distributions import t_quantile
 from vcasync.support.arrays import FloatArray
+from vcasync.support.distributions import t_quantile
 from vcasync.support.limits import MAX_DRAWS
 
 KINDS = ("studentized", "flat", "pointwise")

@@ -7,8 +7,8 @@ import numpy as np
 
 from vcasync.inference.bands import suprema
 from vcasync.inference.curve import Curve
-from vcasync.inference.distributions import t_to_z, wald_pvalue
 from vcasync.support.arrays import FloatArray, batches
+from vcasync.support.distributions import t_to_z, wald_pvalue
 
 N_PARAMETERS = {"zero": 0, "constant": 1, "linear": 2}
 

@@ -73,6 +73,8 @@ def bootstrap(
             else np.sign(rng.random(shape) - 0.5)
         )
         curves[part, :size], parameters[part] = u @ left.T, u @ shared.T
+        if (bias := influence.bias) is not None:
+            parameters[part] += rng.standard_normal((len(u), bias.shape[1])) @ bias.T
         if m:
             curves[part] += parameters[part] @ influence.loading.reshape(p * n_times, m).T
     return curves.reshape(n_draws, p, n_times), parameters[:, : influence.n_constants]

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from types import FrameType
 from typing import Any, Self
 
@@ -27,6 +27,7 @@ from vcasync.model.checks import (
 from vcasync.model.record import PythonSource, call_source, versions
 from vcasync.results.prediction import Sample
 from vcasync.results.results import VaryingCoefficientResults
+from vcasync.smoothing.design import Design, Term
 from vcasync.smoothing.families import family_source, resolve_family
 from vcasync.smoothing.fit import Options
 from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation, KernelOptions
@@ -42,6 +43,15 @@ def _caller() -> FrameType:
     while frame.f_back is not None and frame.f_globals is globals():
         frame = frame.f_back
     return frame
+
+
+def _with_terms(frame: ModelFrame) -> Design:
+    names = frame.design.names
+    terms = (
+        Term(term["label"], tuple(map(names.index, term["columns"])), frozenset(term["factors"]))
+        for term in frame.terms
+    )
+    return replace(frame.design, terms=tuple(terms))
 
 
 class VaryingCoefficientModel:
@@ -183,14 +193,20 @@ class VaryingCoefficientModel:
         seed: int = 0,
         progress: bool | None = None,
         check_dependence: bool = True,
+        correlation: str = "independence",
+        balance: bool = True,
+        df: float | Mapping[str, float] | None = None,
     ) -> VaryingCoefficientResults:
         """Estimate the curves and the constants.
 
         Parameters
         ----------
         method : str
-            ``"one-step"``, ``"two-step-centering"``, ``"two-step-vcm"``, ``"calibrated"``,
-            ``"last-value"``, ``"weighted-last-value"`` or ``"half-kernel"``.
+            ``"spline"`` is recommended, and has nothing to tune. The others smooth with a kernel:
+            ``"one-step"``, the paper's estimator, and ``"two-step-centering"``,
+            ``"two-step-vcm"``, ``"calibrated"``, ``"last-value"``, ``"weighted-last-value"`` and
+            ``"half-kernel"``. They take `bandwidth`, `kernel`, `degree` and `check_dependence`,
+            and the spline takes `correlation`, `balance` and `df`.
         bandwidth : "cv", float, Bandwidth or CrossValidation
             A number, in the unit of time, sets every width.
         kernel : {"epanechnikov", "uniform", "gaussian", "triangular"}
@@ -199,7 +215,8 @@ class VaryingCoefficientModel:
             Of the local polynomial. The default is 2 for ``"calibrated"`` and 1 otherwise.
         grid : array_like or int, optional
             The times at which to give the curves. A count, or by default 101, spreads that many
-            over the data, adds any scheduled visit times, and keeps those with enough subjects.
+            over the bulk of the data. A kernel method adds any scheduled visit times, and keeps
+            those with enough subjects.
         cov_type : {"jackknife", "sandwich"}
             Leave-one-subject-out errors with Student's t, or the paper's formulas.
         multiplier : {"normal", "rademacher"}
@@ -213,6 +230,16 @@ class VaryingCoefficientModel:
             notebook.
         check_dependence : bool
             Whether a two-step fit tests its assumption, and warns if the test rejects.
+        correlation : {"independence", "serial"}
+            The default asks how the mean at a time differs with the covariates at that time.
+            ``"serial"`` is generalized least squares, as in a mixed model: more precise, but
+            only right if effects within and between subjects are the same.
+        balance : bool
+            Whether visits in a burst share a weight, so that a few subjects with very many do
+            not rule the fit. False counts every row alike. ``"serial"`` needs no such weights.
+        df : float or mapping, optional
+            The degrees of freedom of every curve, or of some by name; 2 is a straight line. By
+            default the data decide.
 
         Returns
         -------
@@ -224,6 +251,8 @@ class VaryingCoefficientModel:
         >>> model = vc.VaryingCoefficientModel("y ~ x + tv(async(z))", vc.simulate(400, seed=1))
         >>> model.fit("two-step-centering", bandwidth=0.08).bandwidth
         Bandwidth(h=0.08, h1=0.08, h2=0.08)
+        >>> model.fit("spline", df={"z": 6}).smoothness.loc["z", "edf"].round(3).item()
+        6.0
         """
         backend = BACKENDS[one_of("method", method, BACKENDS)]
         options = check_options(self._family, grid, cov_type, multiplier, n_boot, seed)
@@ -232,12 +261,15 @@ class VaryingCoefficientModel:
             "kernel": kernel,
             "degree": degree,
             "check_dependence": check_dependence,
+            "correlation": correlation,
+            "balance": balance,
+            "df": df,
         }
         arguments = own_arguments(method, given, _DEFAULTS)
         frame = self._frame
         if frame.n_incomplete and not backend.every_clock:
             frame = self._build(every_clock=False)
-        design = frame.design
+        design = _with_terms(frame)
         check_size(design, options)
 
         with showing(progress):
@@ -268,8 +300,16 @@ class VaryingCoefficientModel:
         entries["warnings"] = [*tables.warnings, *frame.warnings, *warnings]
         for message in warnings:
             warn(message)
-        complete = self._frame
-        sample = Sample(self._data, complete.response_rows, complete.design.response, self._family)
+        # Without the fit's own columns, fitted values need a measurement on every clock.
+        rows = self._frame if fit.columns is None else frame
+        sample = Sample(
+            self._data,
+            rows.response_rows,
+            rows.design.response,
+            self._family,
+            fit.columns,
+            rows.design.offset,
+        )
         dataset = with_metadata(dataset, entries)
         return VaryingCoefficientResults(dataset, self, sample=sample, context=self._context)
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 _SHAPES = {"constant": (style.RED, "--"), "line": (style.GREEN, "-.")}
 _Dashes = Literal["-", "--", "-.", ":"]
 _DASHES = get_args(_Dashes)
+_RUG = 0.06  # of the height of a panel
 _RATIOS = (1e-200, 1e200)  # a limit past these, or one that overflowed, is far off any axis
 
 
@@ -91,6 +92,21 @@ def _draw_estimate(ax: Axes, band: Band, colour: str, dashes: _Dashes = "-") -> 
     return Line2D([], [], color=colour, linestyle=dashes, linewidth=1.6)
 
 
+def _draw_visits(ax: Axes, grid: FloatArray, time: FloatArray, count: FloatArray) -> Artist:
+    """Bars that rise from the time axis, with the root of the number of visits."""
+    from matplotlib.collections import LineCollection
+    from matplotlib.lines import Line2D
+
+    margin = 0.02 * np.ptp(grid)
+    shown = (time >= grid[0] - margin) & (time <= grid[-1] + margin)
+    heights = _RUG * np.sqrt(count[shown] / count[shown].max(initial=1))
+    bars = [[(t, 0), (t, height)] for t, height in zip(time[shown], heights, strict=True)]
+    rug = LineCollection(bars, colors=style.GREY, linewidths=1, transform=ax.get_xaxis_transform())
+    ax.add_collection(rug, autolim=False)
+    ax.set_ymargin(_RUG + 0.03)
+    return Line2D([], [], color=style.GREY, linestyle="", marker="|", markersize=7)
+
+
 def _note(ax: Axes, text: str) -> None:
     ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
 
@@ -140,9 +156,17 @@ def _mark_overruns(
 
 
 def plot_bands(
-    panels: Sequence[Panel], *, xlabel: str, ratio: bool, axes: style.AxesLike
+    panels: Sequence[Panel],
+    *,
+    xlabel: str,
+    ratio: bool,
+    axes: style.AxesLike,
+    visits: FloatArray | None = None,
 ) -> Figure:
-    """A panel for each curve, with one or two bands around it. Ratios get a logarithmic axis."""
+    """A panel for each curve, with one or two bands around it. Ratios get a logarithmic axis.
+
+    `visits` is a histogram to draw along the time axis: (time, count; bar).
+    """
     from matplotlib.patches import Patch
 
     figure, made = style.panels(len(panels), axes)
@@ -160,6 +184,8 @@ def plot_bands(
                 widest.time, values, color=colour, linestyle=dashes, linewidth=1.3
             )
         _finish(ax, panel, xlabel, ratio, earlier)
+        if visits is not None:
+            entries["visits"] = _draw_visits(ax, widest.time, *visits)
     entries |= _mark_overruns(made, panels, lambda _: style.BLUE)
     style.add_legend(figure, None if axes is None else made[0], entries)
     return figure

@@ -97,6 +97,11 @@ def _errors(fit: Fitted) -> str:
 
 def _bands(fit: Fitted) -> str:
     draws = counted(fit.metadata["n_boot"], "wild bootstrap draw")
+    if tests := fit.metadata["description"]["tests"]:
+        return (
+            f"Simultaneous 95% bands were studentized, from {draws} with "
+            f"{summary.multiplier_name(fit)}, one for each subject. {tests}"
+        )
     return (
         "Simultaneous 95% bands, and supremum tests of whether a curve is zero, constant or "
         f"linear, came from {draws} with {summary.multiplier_name(fit)}, one for each subject. "

@@ -205,14 +205,13 @@ def tests(fit: Fitted) -> list[Block]:
                 sentences.append(f"There is evidence that {some} {rejected} ({_p(p, n_draws)}).")
             else:
                 sentences.append(f"The data are compatible with {every} {kept} ({_p(p)}).")
-        findings.append((name, " ".join(sentences) or "It has too few times to be tested."))
+        findings.append((name, " ".join(sentences) or "It cannot be tested."))
     return [
         summary.tests_table(fit, outcomes, ALPHA),
         Facts(findings),
         Paragraph(
-            "Each test is of the coefficient, at the 5% level, over the times of the grid, and is "
-            "not adjusted for the others. A shape that is compatible with the data is not thereby "
-            "shown to be true."
+            "Each test is of the coefficient, at the 5% level, and is not adjusted for the others. "
+            "A shape that is compatible with the data is not thereby shown to be true."
         ),
     ]
 

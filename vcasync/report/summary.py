@@ -193,7 +193,7 @@ def curves_table(fit: Fitted, alpha: float, exponentiate: bool) -> Table:
     groups = [f"{percent(1 - alpha)} {name}" for name in kinds.values() for _ in range(2)]
     notes = [
         "The simultaneous (studentized) band covers a whole curve at once." * (len(kinds) > 1),
-        "n counts the subjects behind an estimate.",
+        f"n counts the subjects {fit.metadata['description']['counted']}.",
         _scale_note(fit, fit.names.curves, exponentiate),
     ]
     return Table(
@@ -247,7 +247,7 @@ def tests_table(fit: Fitted, tests: Mapping[str, pd.DataFrame], alpha: float) ->
     if any((frame["pvalue"] < 1.5 / (n_draws + 1)).any() for frame in tests.values()):
         note += f" With {n_draws:,} draws, no p-value can be below 1/{n_draws + 1:,}."
     if any(MISSING in row[1:] for row in rows):
-        note += f" {MISSING}: the curve has too few times for that test."
+        note += f" {MISSING}: the curve has too few times, or too little freedom, for that test."
     return Table(
         ["", *["p", "in band"] * len(tests)],
         rows,

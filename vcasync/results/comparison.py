@@ -12,9 +12,9 @@ from vcasync.dataset import figures
 from vcasync.dataset.fitted import Fitted
 from vcasync.dataset.terms import Names, Terms
 from vcasync.errors import VcasyncError, warn
-from vcasync.inference.distributions import check_alpha
 from vcasync.plotting.bands import Band, Panel, band_label, plot_comparison
 from vcasync.results.curves import CurveSet, fitted
+from vcasync.support.distributions import check_alpha
 from vcasync.support.wording import quoted
 
 if TYPE_CHECKING:

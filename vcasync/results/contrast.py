@@ -110,5 +110,6 @@ def _combined(fit: Fitted, weights: Mapping[str, FloatArray], name: str) -> xr.D
     values = {**vars(combination), "n_subjects": n_subjects}
     variables: dict[str, Any] = {key: (("term", "time"), row[None]) for key, row in values.items()}
     variables["draws"] = (("draw", "term", "time"), draws[:, None])
+    variables |= {key: dataset[key] for key in ("visit_time", "visit_count") if key in dataset}
     coordinates = {key: dataset[key].variable for key in ("time", "segment")}
     return xr.Dataset(variables, coords={"term": [name], **coordinates})

@@ -39,13 +39,13 @@ class CurveSet:
         return self._fit.curves()
 
     def at(self, times: ArrayLike) -> xr.Dataset:
-        """The curves at other times, by linear interpolation.
+        """The curves at other times.
 
         Parameters
         ----------
         times : float or array-like
-            Times between the first and the last of the grid. One that falls in a gap of the
-            grid gives NaN and a warning.
+            A spline fit is evaluated at any time within the response's visits. Other curves are
+            interpolated linearly within their grid, and a gap in it gives NaN and a warning.
 
         Returns
         -------
@@ -93,8 +93,9 @@ class CurveSet:
         Returns
         -------
         pandas.DataFrame
-            A row for each term. `statistic` is the largest distance from the fitted constant, as
-            a z-score, and `pvalue` compares it with the bootstrap draws. `inside_band` says
+            A row for each term. `statistic` is a z-score: the largest distance from the fitted
+            constant or, for a spline fit, the most surprising sum of squares of its scores.
+            `pvalue` compares it with draws under the hypothesis. `inside_band` says
             whether any constant at all fits in the band (in a joint test, in each column's).
             `constant` is the 1/se²-weighted mean of the curve, and NaN in a joint test.
         """

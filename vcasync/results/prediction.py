@@ -8,20 +8,17 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.tables import TimeScale
 from vcasync.dataset import grid
 from vcasync.dataset.fitted import Fitted
-from vcasync.dataset.layout import joint_arrays
 from vcasync.errors import FormulaError, VcasyncError, warn
 from vcasync.formula import NewRows, encode_rows
 from vcasync.inference.combination import Combination, combine
-from vcasync.inference.distributions import check_alpha, t_quantile
-from vcasync.inference.interpolation import Position, locate
 from vcasync.smoothing.families import Family, family_from_json
 from vcasync.support.arrays import FloatArray, IntArray, batches
+from vcasync.support.distributions import check_alpha, t_quantile
 from vcasync.support.wording import quoted
 
 NewData: TypeAlias = pd.DataFrame | LongitudinalData | None
@@ -92,30 +89,33 @@ class _AtRows:
         self._dataset, self._remedy = dataset, fit.remedy
         self._rows = rows
         self._columns = rows.columns[order].T  # (row, coefficient)
-        self._estimate, self._covariance, self._products = joint_arrays(dataset)
-        self._position = _position(dataset, rows.time)
+        self._reading = grid.read(dataset, rows.time)
 
     def linear(self) -> FloatArray:
         """The linear predictor, offset included: (row,)."""
-        linear: FloatArray = (self._columns * self._position.read(self._estimate)).sum(axis=1)
+        linear: FloatArray = (self._columns * self._reading.estimate()).sum(axis=1)
         return linear if self._rows.offset is None else linear + self._rows.offset
 
     def with_errors(self) -> Combination:
         """The linear predictor, with its standard error and degrees of freedom."""
-        n, k = self._columns.shape
+        (n, k), reading = self._columns.shape, self._reading
         linear, se, df = self.linear(), np.empty(n), np.empty(n)
-        for rows in batches(np.full(n, k * k), 1e6):
-            arrays = (self._estimate, self._covariance, self._products)
-            part = combine(self._columns[rows], *(self._position.read(a, rows) for a in arrays))
+        for rows in batches(np.full(n, k * k), 2e5):
+            arrays = (
+                reading.estimate(rows),
+                reading.covariance(rows),
+                reading.leverage_products(rows),
+            )
+            part = combine(self._columns[rows], *arrays)
             se[rows], df[rows] = part.se, part.df
         return Combination(linear, np.where(np.isnan(linear), np.nan, se), df)
 
     def warn_of_missing_times(self) -> None:
         """One warning for all the rows at whose times the fit has no curves."""
-        position, times = self._position, self._rows.time
-        unfit = np.isnan(position.read(self._estimate.sum(axis=1))) & ~np.isnan(position.fraction)
+        reading, position, times = self._reading, self._reading.position, self._rows.time
+        unfit = np.isnan(reading.estimate().sum(axis=1)) & ~np.isnan(position.fraction)
         causes = {
-            "outside the grid": position.outside,
+            f"outside {reading.domain}": position.outside,
             "in a gap of the grid": position.in_gap,
             "where the fit is not identified": unfit,
         }
@@ -125,17 +125,14 @@ class _AtRows:
             if rows.any()
         ]
         if found and self._dataset.sizes["term"]:
-            warn(
-                f"Of {len(times):,} rows, some get NaN: {'; '.join(found)}. The grid runs from "
-                f"{grid.extent(self._dataset, times[position.outside])}. To predict at other "
-                f"times, fit again with grid=[...] or {self._remedy}."
+            advice = [reading.advice] * bool(position.outside.any())
+            advice += [f"{self._remedy.capitalize()} may fill the rest."] * bool(
+                (position.in_gap | unfit).any()
             )
-
-
-def _position(dataset: xr.Dataset, times: FloatArray) -> Position:
-    if dataset.sizes["term"]:
-        return grid.place(dataset, times)
-    return locate(np.zeros(1), np.zeros(1, dtype=np.intp), np.zeros(len(times)))
+            warn(
+                f"Of {len(times):,} rows, some get NaN: {'; '.join(found)}. The curves run from "
+                f"{grid.extent(self._dataset, times[position.outside])}. {' '.join(advice)}"
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +143,8 @@ class Sample:
     rows: IntArray  # positions in the response's table
     response: FloatArray
     family: Family  # which, unlike a file, may have a link that the user wrote
+    columns: FloatArray | None = None  # (column, row) as they were fitted, if the fit kept them
+    offset: FloatArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,8 +187,14 @@ class Predictor:
         """The rows that were fitted, in the caller's order, and their response."""
         if (sample := self.sample) is None:
             raise without_rows(wanted)
-        order = np.argsort(tables_of(sample.data).sync.source_row[sample.rows])
-        return self._encode(sample.data, sample.rows), sample.response[order]
+        table = tables_of(sample.data).sync
+        order = np.argsort(table.source_row[sample.rows])
+        if sample.columns is None:
+            return self._encode(sample.data, sample.rows), sample.response[order]
+        rows, offset = sample.rows[order], None if sample.offset is None else sample.offset[order]
+        return NewRows(
+            table.time[rows], sample.columns[:, order], offset, table.labels(rows)
+        ), sample.response[order]
 
     def _rows(self, data: NewData) -> NewRows:
         return (

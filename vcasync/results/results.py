@@ -17,7 +17,6 @@ from vcasync.dataset import figures
 from vcasync.dataset.fitted import Fitted
 from vcasync.errors import VcasyncError
 from vcasync.formula import capture_context
-from vcasync.inference.distributions import check_alpha
 from vcasync.report import page
 from vcasync.report.summary import summary_blocks, title
 from vcasync.results import pickles, storage
@@ -27,6 +26,7 @@ from vcasync.results.prediction import NewData, Prediction, Predictor, Sample, w
 from vcasync.results.simplify import simplify
 from vcasync.results.summary import Summary
 from vcasync.smoothing.kernel.bandwidth import Bandwidth
+from vcasync.support.distributions import check_alpha
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -91,8 +91,16 @@ class VaryingCoefficientResults(CurveSet):
     def bandwidth(self) -> Bandwidth:
         """The bandwidths that were used, in a form that `fit` accepts."""
         if "bandwidth" not in self._fit.metadata:
-            raise VcasyncError(f"The {self.method} method has no bandwidth. See summary().")
+            raise VcasyncError(f"The {self.method} method has no bandwidth. See `smoothness`.")
         return Bandwidth(**copy.deepcopy(self._fit.metadata["bandwidth"]))
+
+    @property
+    def smoothness(self) -> pd.DataFrame:
+        """For a spline fit, each curve's effective degrees of freedom `edf`, by term.
+
+        A straight line has 2. `fixed` says whether they were given, or chosen from the data.
+        """
+        return self._fit.smoothness()
 
     @property
     def nobs(self) -> int:
@@ -195,14 +203,14 @@ class VaryingCoefficientResults(CurveSet):
         ----------
         data : DataFrame or LongitudinalData, optional
             Rows that each give a time and a value of every covariate, or a cohort, whose
-            asynchronous columns are carried to its response times. By default, the rows that
-            were fitted.
+            asynchronous columns are interpolated to its response times. By default, the rows that
+            were fitted, with a spline fit's own calibrated covariates.
 
         Returns
         -------
         pandas.Series
-            Indexed like the rows. A missing covariate gives NaN, and so does a time outside the
-            grid or in a gap of it, with one warning.
+            Indexed like the rows. A missing covariate gives NaN, and so does a time at which
+            `at` has no value, with one warning.
         """
         return self._predictor.predict(data)
 
@@ -262,7 +270,7 @@ class VaryingCoefficientResults(CurveSet):
         return figures.plot_bandwidth(self._fit, axes)
 
     def calibration(self) -> pd.DataFrame:
-        """How well a fit with ``method="calibrated"`` models and predicts each column.
+        """How well a spline or a calibrated fit models and predicts each column.
 
         Residuals are what time and the synchronous covariates leave of the column.
 
@@ -286,7 +294,7 @@ class VaryingCoefficientResults(CurveSet):
         return self._fit.calibration()
 
     def plot_calibration(self, *, axes: AxesLike = None) -> Figure:
-        """Draw the empirical variogram beside the one that ``method="calibrated"`` fitted.
+        """Draw the empirical variogram beside the one that the calibration fitted.
 
         Parameters
         ----------

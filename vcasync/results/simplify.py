@@ -6,8 +6,8 @@ from typing import Any, Literal
 from vcasync.dataset.fitted import Fitted
 from vcasync.formula import rewrite
 from vcasync.inference.bands import check_draws
-from vcasync.inference.distributions import wald_pvalue
 from vcasync.inference.shapes import average_pvalue
+from vcasync.support.distributions import wald_pvalue
 
 Choice = Literal["drop", "constant", "varying"]
 _BY_FREEDOM: tuple[Choice, ...] = ("drop", "constant", "varying")

@@ -1,5 +1,6 @@
 """What a saved result must hold."""
 
+from collections import ChainMap
 from collections.abc import Mapping
 from types import NoneType
 from typing import Any
@@ -24,6 +25,23 @@ _SEARCH = {
     **dict.fromkeys(["cv_best", "cv_used"], ("cv_step",)),
 }
 
+_SPLINES = {
+    "spline_knots": ("spline_knot",),
+    "spline_coefficients": ("term", "spline"),
+    "spline_covariance": ("term", "spline", "term_2", "spline_2"),
+    "spline_param_covariance": ("term", "spline", "param"),
+    "spline_nodes": ("spline_node",),
+    "spline_leverage_products": ("spline_node", "coefficient", "coefficient_2"),
+    "spline_n_subjects": ("term", "spline_node"),
+    "edf": ("term",),
+}
+_OPTIONAL: dict[str, dict[str, Any]] = {  # by the dimension that shows that a file has them
+    "cv_step": _SEARCH,
+    "spline_knot": _SPLINES,
+    "tested": dict.fromkeys(["test_statistic", "test_pvalue"], ("tested", "shape")),
+    "visit_bin": dict.fromkeys(["visit_time", "visit_count"], ("visit_bin",)),
+}
+
 _LINES = [[str]]
 # A type, a list of one shape, or a mapping of the keys that must be there.
 _METADATA: dict[str, Any] = {
@@ -45,7 +63,16 @@ _BY_VERSION: dict[int, dict[str, Any]] = {
     2: {
         "description": {
             **dict.fromkeys(
-                ["estimator", "errors", "remedy", "section_title", "section_text"], str
+                [
+                    "estimator",
+                    "errors",
+                    "tests",
+                    "counted",
+                    "remedy",
+                    "section_title",
+                    "section_text",
+                ],
+                str,
             ),
             **dict.fromkeys(["lines", "section_lines"], _LINES),
             "references": dict,
@@ -59,7 +86,8 @@ def first_problem(dataset: xr.Dataset, fields: Mapping[str, Any]) -> str | None:
     for key, shape in (_METADATA | _BY_VERSION[fields["format_version"]]).items():
         if key not in fields or not _has_shape(fields[key], shape):
             return f"its metadata has no valid '{key}'"
-    for name, dims in (_VARIABLES | (_SEARCH if "cv_step" in dataset.dims else {})).items():
+    present = [group for dim, group in _OPTIONAL.items() if dim in dataset.dims]
+    for name, dims in ChainMap(*present, _VARIABLES).items():
         found = dataset.variables.get(name)
         if found is None or found.dims != dims or found.dtype.kind not in "fiu":
             return f"it has no numeric variable '{name}' over ({', '.join(dims)})"
@@ -78,6 +106,13 @@ def first_problem(dataset: xr.Dataset, fields: Mapping[str, Any]) -> str | None:
         return "its coefficients are not named alike throughout"
     if not (np.diff(dataset["time"].to_numpy()) > 0).all():
         return "its times do not increase"
+    if "spline_knot" in dataset.dims:
+        knots, sizes = dataset["spline_knots"].to_numpy(), dataset.sizes
+        fits = sizes["spline"] == sizes["spline_2"] == len(knots) + 2 > 3 and sizes[
+            "term_2"
+        ] == len(curves)
+        if not (fits and (np.diff(knots) > 0).all()):
+            return "its splines do not match their knots"
     return None
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,14 @@ class Clock:
         return replace(self, timeline=timeline, values=self.values[:, rows])
 
 
+class Term(NamedTuple):
+    """The columns of one term of the formula, and the factors that it is the product of."""
+
+    label: str
+    columns: tuple[int, ...]
+    factors: frozenset[str]
+
+
 @dataclass(frozen=True)
 class Design:
     """A regression whose every column is a product of at most one factor from each clock.
@@ -55,6 +64,7 @@ class Design:
         None  # (row of the first clock,), positive; may differ in a subject
     )
     offset: FloatArray | None = None  # (row of the first clock,)
+    terms: tuple[Term, ...] = ()  # of the whole design, and of no selection from it
 
     @property
     def is_intercept(self) -> BoolArray:
@@ -99,6 +109,7 @@ class Design:
             names=tuple(self.names[j] for j in index),
             varying=self.varying[index],
             factors=self.factors[:, index],
+            terms=(),
         )
 
     def take(self, rows: BoolArray | IntArray) -> "Design":

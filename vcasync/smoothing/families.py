@@ -44,6 +44,9 @@ class Family:
         with np.errstate(all="ignore"):
             return np.asarray(self.link.inverse_deriv(predictor))
 
+    def variance(self, mean: FloatArray) -> FloatArray:
+        return np.asarray(self.distribution.variance(mean))
+
     def start(self, response: FloatArray) -> FloatArray:
         """A linear predictor to start from."""
         return np.array(self.link(self.distribution.starting_mu(response)), dtype=float)
@@ -51,7 +54,7 @@ class Family:
     def working(self, response: FloatArray, predictor: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The weight g′²/v and the score (g′/v)(y − g)."""
         mean, slope = self.mean(predictor), self.slope(predictor)
-        ratio = slope / self.distribution.variance(mean)
+        ratio = slope / self.variance(mean)
         return ratio * slope, ratio * (response - mean)
 
     def deviance(self, response: FloatArray, predictor: FloatArray) -> FloatArray:

@@ -36,6 +36,7 @@ class Fit:
     leverage: Products  # see `Influence.shares`
     settings: Mapping[str, Any] = field(default_factory=dict)  # JSON, for the result's metadata
     arrays: Arrays = field(default_factory=dict)  # for the result's Dataset
+    columns: FloatArray | None = None  # (column, row), if the fitted values are to use these
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 

@@ -1,6 +1,7 @@
 """How each subject moves every estimate."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -31,15 +32,22 @@ class Influence:
     loading: FloatArray  # (curve, time, parameter)
     local: tuple[sparse.csr_array, ...] = ()  # (curve,) of (time, subject)
     n_basis: int = 0
+    bias: FloatArray | None = None  # (parameter, ...) a root of the covariance of smoothing bias
 
     @property
     def n_constants(self) -> int:
         return len(self.parameters) - self.n_basis
 
-    def products(self) -> Products:
-        """Σᵢ IFᵢ IFᵢ'."""
-        (_, n_times, size), q = self.loading.shape, self.n_constants
+    @cached_property
+    def covariance(self) -> FloatArray:
+        """Of the parameters."""
         among = self.parameters @ self.parameters.T
+        return among if self.bias is None else among + self.bias @ self.bias.T
+
+    def products(self) -> Products:
+        """Σᵢ IFᵢ IFᵢ', with any allowance for bias."""
+        (_, n_times, size), q = self.loading.shape, self.n_constants
+        among = self.covariance
         constants = np.broadcast_to(np.eye(q, size), (n_times, q, size))
         loading = np.concatenate([self.loading.transpose(1, 0, 2), constants], axis=1)
         by_time = loading @ among @ loading.transpose(0, 2, 1)

@@ -64,3 +64,8 @@ def sorted_with_order(values: FloatArray) -> tuple[FloatArray, IntArray]:
             order = order[np.argsort(ordered, kind="stable")]
             ordered = values[order]
     return ordered, order
+
+
+def solve(matrix: FloatArray, right: FloatArray) -> FloatArray:
+    """`np.linalg.solve`, with its type."""
+    return np.asarray(np.linalg.solve(matrix, right), np.float64)

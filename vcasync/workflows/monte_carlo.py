@@ -18,10 +18,10 @@ from vcasync.dataset.grid import as_times
 from vcasync.errors import EstimationError, VcasyncError, one_of, warn, whole_number
 from vcasync.formula import capture_context
 from vcasync.inference.bands import KINDS, half_width
-from vcasync.inference.distributions import check_alpha
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.results.curves import fitted
 from vcasync.results.results import VaryingCoefficientResults
+from vcasync.support.distributions import check_alpha
 from vcasync.support.progress import showing
 from vcasync.workflows.checkpoint import Checkpoint
 from vcasync.workflows.parallel import collecting_warnings

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from vcasync.errors import VcasyncError, one_of
-from vcasync.inference.distributions import check_alpha
 from vcasync.plotting import style
 from vcasync.plotting.heat_map import plot_heat_map
+from vcasync.support.distributions import check_alpha
 from vcasync.support.wording import percent
 from vcasync.workflows.screening.candidates import SLOT, TESTS
 

@@ -21,7 +21,7 @@ from vcasync.errors import (
     whole_number,
 )
 from vcasync.formula import capture_context
-from vcasync.inference.distributions import check_alpha
+from vcasync.support.distributions import check_alpha
 from vcasync.support.limits import MAX_DRAWS
 from vcasync.support.progress import showing, track
 from vcasync.support.wording import quoted

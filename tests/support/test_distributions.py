@@ -4,7 +4,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from vcasync.errors import VcasyncError
-from vcasync.inference.distributions import check_alpha, t_pvalue, t_quantile, t_to_z, wald_pvalue
+from vcasync.support.distributions import check_alpha, t_pvalue, t_quantile, t_to_z, wald_pvalue
 
 DF = np.array([1.0, 3.5, 40.0, 1e12, np.inf, np.nan])
 

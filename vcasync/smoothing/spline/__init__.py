@@ -1,0 +1,1 @@
+"""Penalized splines, with a smoothness of its own for each curve."""
