@@ -9,14 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
-from formulaic.materializers import FactorValues, FormulaMaterializer
-from formulaic.materializers.types import EvaluatedFactor
-from formulaic.parser.types import Factor
+from formulaic import FactorValues, ModelSpec, model_matrix
+from formulaic.parser import types
 from formulaic.transforms import TRANSFORMS as FORMULAIC_TRANSFORMS
 from formulaic.transforms import C
 
-from vcasync.formula.parser import too_many_columns
+from vcasync.formula.terms import too_many_columns
 from vcasync.support.arrays import FloatArray
 from vcasync.support.limits import MAX_DESIGN_COLUMNS
 
@@ -87,7 +85,7 @@ def unwrap(result: Any) -> Evaluated:
     """Split an expression's result into columns, named as formulaic names them."""
     metadata = FactorValues(result).__formulaic_metadata__
     values = result.__wrapped__ if isinstance(result, FactorValues) else result
-    if metadata.kind is Factor.Kind.CATEGORICAL:
+    if metadata.kind is types.Factor.Kind.CATEGORICAL:
         return Evaluated({"": values}, True, metadata.spans_intercept, encoder=metadata.encoder)
     if isinstance(values, np.ndarray) and values.ndim == 2:
         fields = metadata.column_names or range(values.shape[1])
@@ -120,19 +118,23 @@ def full_rank_blocks(
     Terms of lower order are coded first, across all clocks at once, so that no block repeats
     what another spans.
     """
-    factors = [
-        EvaluatedFactor(Factor(str(i)), FactorValues(0, kind="numerical", spans_intercept=spans))
+    # formulaic's choice needs no values, so one row of stand-ins will do.
+    stand_ins = {
+        f"f{i}": FactorValues(np.zeros(1), kind="numerical", spans_intercept=spans)
         for i, spans in enumerate(spans_intercept)
+    }
+    one = [types.Factor("1", eval_method="literal")]
+    order = sorted(terms, key=len)
+    formula = [
+        types.Term([types.Factor(f"f{i}", eval_method="lookup") for i in term] or one)
+        for term in order
     ]
-    spanned: set[Any] = set()
-    blocks = {}
-    for term in sorted(terms, key=len):
-        span = FormulaMaterializer._get_scoped_terms_spanned_by_evaled_factors(
-            factors[i] for i in term
+    matrix = model_matrix(formula, pd.DataFrame(index=[0]), context=stand_ins, output="numpy")
+    blocks = {
+        term: tuple(
+            tuple((int(part.factor.expr[1:]), part.reduced) for part in block.factors)
+            for block in coded.scoped_terms
         )
-        blocks[term] = tuple(
-            tuple((int(part.factor.factor.expr), part.reduced) for part in block.factors)
-            for block in FormulaMaterializer._simplify_scoped_terms(span - spanned)
-        )
-        spanned.update(span)
+        for term, coded in zip(order, matrix.model_spec.structure, strict=True)
+    }
     return tuple(blocks[term] for term in terms)

@@ -16,9 +16,10 @@ from vcasync.formula.context import variable_names
 from vcasync.formula.encoding import describe_encoding
 from vcasync.formula.factors import Coded, code_factor, require_finite, response_values
 from vcasync.formula.layout import DesignColumn, Part, lay_out
-from vcasync.formula.parser import Formula, parse
+from vcasync.formula.parser import parse
 from vcasync.formula.rows import select_rows
 from vcasync.formula.sources import Locator, Source
+from vcasync.formula.terms import Formula
 from vcasync.smoothing.design import ABSENT, Clock, Design
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.limits import require_memory

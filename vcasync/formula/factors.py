@@ -19,8 +19,8 @@ from vcasync.formula.columns import (
 )
 from vcasync.formula.evaluate import as_levels, evaluate
 from vcasync.formula.ordering import Column
-from vcasync.formula.parser import too_many_columns
 from vcasync.formula.sources import Source
+from vcasync.formula.terms import too_many_columns
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.limits import MAX_DESIGN_COLUMNS
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from vcasync.errors import FormulaError
 from vcasync.formula import bridge
 from vcasync.formula.factors import Coded
-from vcasync.formula.parser import Formula, Term, too_many_columns
+from vcasync.formula.terms import Formula, Term, too_many_columns
 from vcasync.support.limits import MAX_DESIGN_COLUMNS
 
 

@@ -12,7 +12,7 @@ from vcasync.data.tables import Table, Tables
 from vcasync.errors import FormulaError
 from vcasync.formula.context import STOCK, is_callers, may_be_column
 from vcasync.formula.expression import Expression, Reference, quote
-from vcasync.formula.parser import Factor
+from vcasync.formula.terms import Factor
 from vcasync.support.wording import first_few, nearest
 
 Home = Literal["own", "time", "baseline"]

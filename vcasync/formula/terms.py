@@ -1,0 +1,218 @@
+"""A formula's terms, and what the operators and markers do to them.
+
+The operators mean what they do in formulaic, which makes every product before it can count them.
+Here a formula is refused as soon as it has too many terms.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import mul
+from typing import Any, Literal
+
+from vcasync.errors import FormulaError, one_of
+from vcasync.formula.expression import Expression, parse_expression
+from vcasync.support.limits import MAX_DESIGN_COLUMNS
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Factor:
+    """An expression, and whether it is marked as being on another clock."""
+
+    code: str
+    asynchronous: bool
+    written: str = field(compare=False)
+
+    @property
+    def expression(self) -> Expression:
+        return parse_expression(self.code)
+
+    @property
+    def label(self) -> str:
+        return self.expression.label
+
+    @property
+    def marked(self) -> str:
+        return f"async({self.written})" if self.asynchronous else self.written
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of factors; the intercept has none."""
+
+    factors: tuple[Factor, ...] = field(compare=False)
+    varying: bool = False
+    literal: Literal["0", "const(1)"] | None = None  # only while parsing
+    members: frozenset[Factor] = field(init=False)  # a:b equals b:a
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "members", frozenset(self.factors))
+
+    def __mul__(self, other: "Term") -> "Term":
+        if literal := self.literal or other.literal:
+            raise FormulaError(
+                f"{literal} sets the intercept, and cannot be part of an interaction. "
+                f"Write it as a term of its own: y ~ {literal} + ..."
+            )
+        factors = tuple(dict.fromkeys(self.factors + other.factors))
+        return Term(factors, self.varying or other.varying)
+
+    @property
+    def label(self) -> str:
+        return ":".join(factor.label for factor in self.factors) or INTERCEPT
+
+    @property
+    def written(self) -> str:
+        """The term without tv()."""
+        return ":".join(factor.marked for factor in self.factors) or "1"
+
+    @property
+    def marked(self) -> str:
+        return f"tv({self.written})" if self.varying else self.written
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A response and terms in the order written, after the intercept if there is one."""
+
+    response: Factor
+    terms: tuple[Term, ...]
+
+    @property
+    def factors(self) -> list[Factor]:
+        """The distinct factors on the right-hand side."""
+        return list(dict.fromkeys(factor for term in self.terms for factor in term.factors))
+
+
+ONE, ZERO, _FLAT = Term(()), Term((), literal="0"), Term((), literal="const(1)")
+
+
+def too_many_columns(what: str, fix: str) -> FormulaError:
+    """The error for a design that is too wide."""
+    return FormulaError(f"{what}, and the limit is {MAX_DESIGN_COLUMNS} design columns. {fix}")
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    found: dict[Term, None] = {}
+    for term in terms:
+        found.setdefault(term)
+        if len(found) > MAX_DESIGN_COLUMNS + 1:  # one of them may be the 0
+            raise too_many_columns("The formula has too many terms", "Use fewer interactions.")
+    return list(found)
+
+
+def add(left: list[Term], right: list[Term]) -> list[Term]:
+    """``left + right``. A later 0 takes the intercept away, and a later 1 brings it back."""
+    if ZERO in right:
+        left = [term for term in left if term.factors]
+    elif any(not term.factors for term in right):
+        left = [term for term in left if term != ZERO]
+    return _distinct(left + right)
+
+
+def subtract(left: list[Term], right: list[Term]) -> list[Term]:
+    """``left - right``."""
+    for term in right:
+        if not term.factors:
+            left = add(left, [ONE if term == ZERO else ZERO])
+        elif term in left:
+            left = [other for other in left if other != term]
+        else:  # the markers need not be repeated to take a term out
+            codes = {factor.code for factor in term.factors}
+            left = [other for other in left if {f.code for f in other.factors} != codes]
+    return left
+
+
+def interact(left: list[Term], right: list[Term]) -> list[Term]:
+    """``left:right``."""
+    return _distinct(a * b for a in left for b in right)
+
+
+def cross(left: list[Term], right: list[Term]) -> list[Term]:
+    """``left * right``."""
+    return _distinct(left + right + interact(left, right))
+
+
+def nest(parents: list[Term], nested: list[Term]) -> list[Term]:
+    """``parents / nested``."""
+    return _distinct(parents + interact([reduce(mul, parents, ONE)], nested))
+
+
+def power(base: list[Term], degree: float) -> list[Term]:
+    """``base**degree``."""
+    terms = base
+    for _ in range(int(min(degree, len(base))) - 1):
+        terms = interact(terms, base)
+        if len(terms) == len(base):
+            break
+    return sorted(terms, key=lambda term: len(term.factors))
+
+
+def mark(marker: str, terms: list[Term]) -> list[Term]:
+    """`terms` inside tv(), async() or const()."""
+    if marker == "const":
+        if terms != [ONE]:
+            raise FormulaError(
+                "const() is for the intercept alone: const(1). Any other term has a constant "
+                "coefficient unless it is inside tv(), so write it without const()."
+            )
+        return [_FLAT]
+    if marker == "tv":
+        if _FLAT in terms:
+            raise FormulaError("const(1) cannot be inside tv(). Write const(1) + tv(...).")
+        return _distinct(term if term.literal else replace(term, varying=True) for term in terms)
+    if not any(term.factors for term in terms):
+        raise FormulaError("async() needs a column from another clock, as in async(z).")
+    return _distinct(
+        replace(t, factors=tuple(dict.fromkeys(replace(f, asynchronous=True) for f in t.factors)))
+        for t in terms
+    )
+
+
+def with_intercept(terms: list[Term]) -> tuple[Term, ...]:
+    """The terms of a whole right-hand side, after the intercept if they leave one."""
+    if _FLAT in terms and any(not term.factors and not term.literal for term in terms):
+        raise FormulaError(
+            "The formula asks for a varying intercept, 1, and a constant one, const(1). Keep one."
+        )
+    intercept = [] if ZERO in terms else [Term((), varying=_FLAT not in terms)]
+    terms = intercept + [term for term in terms if term.factors]
+    if not terms:
+        raise FormulaError("The formula has no terms. Add a covariate, or keep the intercept.")
+    seen: dict[frozenset[Factor], Term] = {}
+    for term in terms:
+        if seen.setdefault(term.members, term) is not term:
+            raise FormulaError(
+                f"The formula has both {term.written} and tv({term.written}). A curve already "
+                f"includes a constant: keep tv({term.written}), and use test_constant() to see "
+                "whether it is flat."
+            )
+    return tuple(terms)
+
+
+def rewrite(response: str, terms: Sequence[Mapping[str, Any]], choices: Mapping[str, str]) -> str:
+    """The formula in which each term of `choices` is "varying", "constant" or "drop".
+
+    Other terms stay as they are. So that the result can be fitted, the intercept is a curve
+    as long as a categorical has curves, and is kept if nothing else is.
+    """
+    chosen = {term["label"]: "varying" if term["varying"] else "constant" for term in terms}
+    for label, choice in choices.items():
+        one_of("term", label, chosen, FormulaError)
+        chosen[label] = one_of("choice", choice, ("varying", "constant", "drop"), FormulaError)
+    has_intercept = terms[0]["written"] == "1"
+    intercept = chosen[INTERCEPT] if has_intercept else "drop"
+    kept = [term for term in terms[has_intercept:] if chosen[term["label"]] != "drop"]
+    spanning = [chosen[term["label"]] for term in kept if term["spans_intercept"]]
+    if "varying" in spanning and (intercept == "constant" or spanning[0] == "constant"):
+        intercept = "varying"
+    elif intercept == "drop" and not kept:
+        intercept = "constant"
+    written = [
+        f"tv({term['written']})" if chosen[term["label"]] == "varying" else term["written"]
+        for term in kept
+    ]
+    start = {"varying": [], "constant": ["const(1)"], "drop": ["0"]}[intercept]
+    return f"{response} ~ {' + '.join(start + written) or '1'}"
