@@ -3,7 +3,7 @@
 from vcasync.formula.build import ModelFrame, build_design
 from vcasync.formula.context import capture_context, variable_names
 from vcasync.formula.expression import quote
-from vcasync.formula.new_rows import NewRows, encode_rows
+from vcasync.formula.prediction import NewRows, encode_rows
 from vcasync.formula.terms import rewrite
 
 __all__ = [

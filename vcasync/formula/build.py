@@ -10,16 +10,16 @@ import numpy as np
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, FormulaError, one_of
-from vcasync.formula.checks import refuse_degenerate_columns
-from vcasync.formula.columns import Rows, numbers
+from vcasync.formula.collinearity import refuse_degenerate_columns
 from vcasync.formula.context import variable_names
-from vcasync.formula.encoding import describe_encoding
-from vcasync.formula.factors import Coded, code_factor, require_finite, response_values
-from vcasync.formula.layout import DesignColumn, Part, lay_out
+from vcasync.formula.encoding import write_encoding
+from vcasync.formula.factors import CodedFactor, code_factor, response_values
+from vcasync.formula.layout import DesignColumn, FactorColumn, lay_out
 from vcasync.formula.parser import parse
-from vcasync.formula.rows import select_rows
+from vcasync.formula.rows import Rows, select_rows
 from vcasync.formula.sources import Locator, Source
 from vcasync.formula.terms import Formula
+from vcasync.formula.values import numbers
 from vcasync.smoothing.design import ABSENT, Clock, Design
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.limits import require_memory
@@ -93,7 +93,7 @@ def build_design(
         response=parsed.response.written,
         terms=_describe_terms(parsed, columns, coded),
         usage=selection.usage,
-        encoding=describe_encoding(
+        encoding=write_encoding(
             coded, columns, tables_of(data), offset, _needs(tables, sources, None, offset)
         ),
         response_rows=visits.index,
@@ -124,20 +124,20 @@ def _needs(
 
 def _option(rows: Rows, name: str) -> FloatArray:
     values = numbers(rows.columns[name], name, "Weights and offsets")
-    require_finite(values, name, rows)
+    rows.require_finite(values, name)
     return values
 
 
 def _clock(
-    rows: Rows, is_response: bool, columns: Sequence[DesignColumn], coded: Sequence[Coded]
+    rows: Rows, is_response: bool, columns: Sequence[DesignColumn], coded: Sequence[CodedFactor]
 ) -> tuple[Clock, list[int]]:
     """One table's distinct products of parts, and which of them each column takes."""
     names = {rows.table.name, "baseline"} if is_response else {rows.table.name}
-    products: dict[frozenset[tuple[int, int]], tuple[int, list[Part]]] = {}
+    products: dict[frozenset[tuple[int, int]], tuple[int, list[FactorColumn]]] = {}
     taken = []
     for column in columns:
         parts = [part for part in column.parts if coded[part.factor].source.table.name in names]
-        key = frozenset((part.factor, part.piece) for part in parts)
+        key = frozenset((part.factor, part.column) for part in parts)
         taken.append(products.setdefault(key, (len(products), parts))[0] if parts else ABSENT)
     require_memory(8 * len(products) * len(rows.index), "The design", "Use fewer columns.")
     labels = tuple(":".join(part.label for part in parts) for _, parts in products.values())
@@ -151,21 +151,23 @@ def _clock(
     return Clock(rows.table.name, Timeline(rows.subject, rows.time), values, labels), taken
 
 
-def _product(parts: list[Part], label: str, rows: Rows, coded: Sequence[Coded]) -> FloatArray:
-    def on_rows(part: Part) -> FloatArray:
+def _product(
+    parts: list[FactorColumn], label: str, rows: Rows, coded: Sequence[CodedFactor]
+) -> FloatArray:
+    def on_rows(part: FactorColumn) -> FloatArray:
         factor = coded[part.factor]
-        piece = factor.piece(part.piece)
-        return piece if factor.source.table is rows.table else piece[rows.subject]
+        column = factor.column(part.column)
+        return column if factor.source.table is rows.table else column[rows.subject]
 
     with np.errstate(over="ignore", invalid="ignore"):
         product: FloatArray = reduce(np.multiply, map(on_rows, parts))
     if len(parts) > 1:
-        require_finite(product, label, rows)
+        rows.require_finite(product, label)
     return product
 
 
 def _describe_terms(
-    formula: Formula, columns: Sequence[DesignColumn], coded: Sequence[Coded]
+    formula: Formula, columns: Sequence[DesignColumn], coded: Sequence[CodedFactor]
 ) -> list[dict[str, Any]]:
     by_factor = dict(zip(formula.factors, coded, strict=True))
     terms = []

@@ -1,18 +1,58 @@
-"""The JSON description of a design, from which new rows can be encoded."""
+"""What a fit learnt of its formula, as strict JSON and back: all that prediction needs."""
 
-from collections.abc import Sequence
+import json
+import math
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
 
-from vcasync.data.tables import Table, Tables
-from vcasync.formula.factors import Coded
+import numpy as np
+
+from vcasync.data.tables import Scaling, Table, Tables
+from vcasync.errors import VcasyncError
+from vcasync.formula.expression import Expression, parse_expression
+from vcasync.formula.factors import CodedFactor
 from vcasync.formula.layout import DesignColumn
-from vcasync.formula.state import level_to_json, to_json
+from vcasync.support.arrays import FloatArray
+from vcasync.support.limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH
+
+_MAX_ITEMS = 500  # more than any transform needs, and fewer than a table's rows would take
+_MAX_STATE_LENGTH = 50_000  # characters of JSON; the widest basis needs about 12,000
 
 
-def describe_encoding(
-    coded: Sequence[Coded],
+@dataclass(frozen=True)
+class StoredFactor:
+    """One entry of ``encoding["factors"]``."""
+
+    expression: Expression
+    table: str
+    columns: dict[str, str]  # name -> "own", "time" or "baseline"
+    constants: dict[str, Any]
+    callers: list[str]
+    state: dict[str, Any] | None
+    row_by_row: bool
+    levels: dict[Any, int] | None
+    contrasts: FloatArray  # (column, level)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """An encoding that was read and checked."""
+
+    time: str
+    offset: str | None
+    factors: list[StoredFactor]
+    columns: list[list[tuple[int, int]]]  # the (factor, column of that factor) that each multiplies
+    standardized: dict[tuple[str, str], Scaling]  # by table and column
+
+    def on(self, table: str) -> dict[int, StoredFactor]:
+        """The factors that are evaluated on `table`, by position."""
+        return {i: factor for i, factor in enumerate(self.factors) if factor.table == table}
+
+
+def write_encoding(
+    coded: Sequence[CodedFactor],
     columns: Sequence[DesignColumn],
     tables: Tables,
     offset: str | None,
@@ -22,8 +62,8 @@ def describe_encoding(
     return {
         "time": tables.sync.time_column,
         "offset": offset,
-        "factors": [_describe_factor(factor) for factor in coded],
-        "columns": [[[part.factor, part.piece] for part in column.parts] for column in columns],
+        "factors": [_write_factor(factor) for factor in coded],
+        "columns": [[[part.factor, part.column] for part in column.parts] for column in columns],
         "standardized": [
             {"table": table.name, **asdict(scaling)}
             for table, names in read
@@ -33,19 +73,19 @@ def describe_encoding(
     }
 
 
-def _describe_factor(factor: Coded) -> dict[str, Any]:
+def _write_factor(factor: CodedFactor) -> dict[str, Any]:
     source = factor.source
     # The caller's numbers and short lists, such as a cut-off or knots, are part of the model.
     constants, callers = {}, []
     for alias, value in source.callers.items():
         name = source.expression.references[alias].name
         try:
-            constants[name] = to_json(value)
+            constants[name] = _to_json(value)
         except TypeError:
             callers.append(name)
     state = None
     with suppress(TypeError):
-        state = to_json(factor.state)
+        state = _to_json(factor.state)
     levels = factor.levels
     return {
         "code": source.expression.code,
@@ -56,5 +96,102 @@ def _describe_factor(factor: Coded) -> dict[str, Any]:
         "state": state,
         "row_by_row": factor.row_by_row,
         "levels": None if levels is None else [level_to_json(level) for level in levels],
-        "contrasts": None if levels is None else [piece.tolist() for piece in factor.pieces],
+        "contrasts": None if levels is None else [column.tolist() for column in factor.columns],
     }
+
+
+def read_encoding(encoding: Mapping[str, Any]) -> Encoding:
+    """The inverse of `write_encoding`, for JSON that anyone may have written."""
+    try:
+        factors = [_read_factor(entry) for entry in encoding["factors"]]
+        columns = [[(int(i), int(p)) for i, p in column] for column in encoding["columns"]]
+        time, offset = str(encoding["time"]), encoding["offset"]
+        standardized = {
+            (str(entry["table"]), str(entry["column"])): Scaling(
+                str(entry["column"]), entry["bandwidth"], float(entry["mean"]), float(entry["sd"])
+            )
+            for entry in encoding.get("standardized", ())
+        }
+    except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError):
+        raise damaged() from None
+    used = {i for column in columns for i, _ in column}
+    if len(columns) > MAX_DESIGN_COLUMNS or used != set(range(len(factors))):
+        raise damaged()
+    return Encoding(time, None if offset is None else str(offset), factors, columns, standardized)
+
+
+def _read_factor(entry: Mapping[str, Any]) -> StoredFactor:
+    levels, columns = entry["levels"], dict(entry["columns"])
+    contrasts = np.array(entry["contrasts"] or [[]], dtype=float)
+    if (
+        len(entry["code"]) > 2 * MAX_FORMULA_LENGTH  # normalizing adds spaces
+        or len(json.dumps(entry["state"])) > _MAX_STATE_LENGTH
+        or not columns
+        or not set(columns.values()) <= {"own", "time", "baseline"}
+        or contrasts.shape[1:] != (len(levels or ()),)
+        or len(contrasts) > 2 * MAX_DESIGN_COLUMNS
+    ):
+        raise ValueError("malformed factor")
+    return StoredFactor(
+        expression=parse_expression(entry["code"]),
+        table=str(entry["table"]),
+        columns=columns,
+        constants={name: _from_json(value) for name, value in entry["constants"].items()},
+        callers=[str(name) for name in entry["callers"]],
+        state=None if entry["state"] is None else dict(_from_json(entry["state"])),
+        row_by_row=bool(entry["row_by_row"]),
+        levels=None if levels is None else {level: i for i, level in enumerate(levels)},
+        contrasts=contrasts,
+    )
+
+
+def damaged() -> VcasyncError:
+    """The error for an encoding that no fit wrote."""
+    return VcasyncError(
+        "The result's description of its formula is damaged, so it cannot predict. "
+        "Fit the model and save it again."
+    )
+
+
+def _to_json(value: Any) -> Any:
+    """Numbers, text and small containers of them. Anything else is a `TypeError`."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": repr(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return {"array": _to_json(value.tolist())}
+    if type(value) in (list, tuple, dict) and len(value) <= _MAX_ITEMS:
+        if isinstance(value, dict):
+            return {"dict": [[_to_json(key), _to_json(item)] for key, item in value.items()]}
+        items = [_to_json(item) for item in value]
+        return items if isinstance(value, list) else {"tuple": items}
+    raise TypeError(f"{type(value).__name__} cannot be stored")
+
+
+def _from_json(value: Any) -> Any:
+    """The inverse of `_to_json`."""
+    match value:
+        case None | bool() | int() | float() | str():
+            return value
+        case list() if len(value) <= _MAX_ITEMS:
+            return [_from_json(item) for item in value]
+        case {"float": str(text)}:
+            return float(text)
+        case {"array": items}:
+            if (array := np.array(_from_json(items))).dtype.kind in "biuf":
+                return array
+        case {"tuple": list(items)}:
+            return tuple(_from_json(items))
+        case {"dict": list(pairs)}:
+            return dict(_from_json(pairs))
+    raise ValueError("not a stored value")
+
+
+def level_to_json(level: Any) -> bool | int | float | str:
+    """A level as JSON holds it. Intervals, dates and the like are matched by their text."""
+    if isinstance(level, bool | int | str) or (isinstance(level, float) and math.isfinite(level)):
+        return level
+    return str(level)

@@ -1,7 +1,12 @@
-"""Running a factor's code on columns."""
+"""Running a factor's code on columns.
+
+Code that is not trusted never reaches Python's eval(). A small interpreter runs it, which knows
+only arithmetic, comparisons, formulaic's transforms and contrasts, and NumPy's mathematics.
+"""
 
 import ast
 import copy
+import operator
 import warnings
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
@@ -13,12 +18,51 @@ import pandas as pd
 
 from vcasync.errors import FormulaError, VcasyncError
 from vcasync.formula import bridge
-from vcasync.formula.columns import plain_values, without_objects
 from vcasync.formula.context import STOCK, may_be_column
-from vcasync.formula.expression import Expression
-from vcasync.formula.ordering import Column
+from vcasync.formula.expression import PATSY_CONTRASTS, Expression
+from vcasync.formula.values import Column, plain_values, without_objects
 
-Runner = Callable[[ast.expr, dict[str, Any], dict[str, Any]], Any]
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.BitXor: operator.xor,
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
+    ast.Invert: operator.invert,
+}
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_MAX_EXPONENT = 64  # for two Python integers, whose power has no upper bound
+
+_UFUNCS = {k: v for k, v in vars(np).items() if isinstance(v, np.ufunc) and not v.signature}
+_NUMPY = _UFUNCS | {k: getattr(np, k) for k in ("clip", "round", "where", "e", "inf", "nan", "pi")}
+# The number of inputs of each function; one more would be an array to write into.
+_INPUTS: list[tuple[Any, tuple[int, ...]]] = [
+    *((ufunc, (ufunc.nin,)) for ufunc in _UFUNCS.values()),
+    (np.clip, (3,)),
+    (np.round, (1, 2)),
+    (np.where, (3,)),
+    (abs, (1,)),
+    (bridge.TRANSFORMS["exp10"], (1,)),
+]
+_OF_A_COLUMN = [
+    bridge.TRANSFORMS[name]
+    for name in ("C", "I", "bs", "cc", "cr", "center", "poly", "scale", "standardize")
+]
+_CONTRASTS = [*bridge.CONTRASTS.values(), *(bridge.TRANSFORMS[k] for k in PATSY_CONTRASTS)]
 
 
 class _RouteCalls(ast.NodeTransformer):
@@ -36,11 +80,6 @@ def _compile(node: ast.expr) -> CodeType:
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
-def run_python(node: ast.expr, names: dict[str, Any], state: dict[str, Any]) -> Any:
-    """Run code that the caller wrote or trusts."""
-    return eval(_compile(node), {**names, "_call": partial(bridge.call, state)})
-
-
 def evaluate(
     expression: Expression,
     columns: Mapping[str, Column],
@@ -48,7 +87,7 @@ def evaluate(
     state: dict[str, Any],
     *,
     part: ast.expr | None = None,
-    run: Runner = run_python,
+    trusted: bool = True,
 ) -> bridge.Evaluated:
     """The expression, or a `part` of it, as plain columns with a value for each row.
 
@@ -65,12 +104,19 @@ def evaluate(
         elif reference.name in STOCK:
             names[alias] = STOCK[reference.name]
     n_rows = len(next(iter(columns.values())))
+    node = part or expression.tree
     try:
         # What is not finite is reported afterwards, with its row.
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            result = bridge.unwrap(run(part or expression.tree, names, state))
+            if trusted:
+                value = eval(_compile(node), {**names, "_call": partial(bridge.call, state)})
+            else:
+                value = _Interpreter(names, state).value(node)
+            result = bridge.unwrap(value)
             result.columns.update({k: _one_a_row(v, n_rows) for k, v in result.columns.items()})
+    except _NotAllowed:
+        raise needs_trust(expression.label, "is outside what is safe to run") from None
     except VcasyncError:
         raise
     except Exception as error:
@@ -88,21 +134,101 @@ def _one_a_row(values: Any, n_rows: int) -> Column:
     return without_objects(plain_values(pd.Series(values)))
 
 
-def as_levels(values: Column) -> tuple[Any, list[Any]]:
-    """Each row's position among the levels that occur (-1 if missing), and those levels.
+class _NotAllowed(Exception):
+    pass
 
-    Whole numbers are integers, so a level has one name whether or not its column has gaps.
-    """
-    if isinstance(values, pd.Categorical):
-        values = values.remove_unused_categories()
-        codes, found = values.codes, values.categories.tolist()
-    else:
-        codes, distinct = pd.factorize(values)
-        found = pd.Index(distinct).tolist()
-        try:
-            order = sorted(range(len(found)), key=found.__getitem__)
-        except TypeError:
-            order = sorted(range(len(found)), key=lambda i: repr(found[i]))
-        codes, found = np.append(np.argsort(order), -1)[codes], [found[i] for i in order]
-    found = [level.item() if isinstance(level, np.generic) else level for level in found]
-    return codes, [int(v) if isinstance(v, float) and v.is_integer() else v for v in found]
+
+def needs_trust(label: str, why: str) -> FormulaError:
+    """The error for a term that only a trusted file may evaluate."""
+    return FormulaError(
+        f"The saved formula has {label}, which {why}. A loaded result evaluates only arithmetic, "
+        "formulaic's transforms and NumPy's mathematical functions. If you trust the file, "
+        "load it with trusted=True."
+    )
+
+
+def _among(value: Any, allowed: list[Any]) -> bool:
+    return any(value is item for item in allowed)
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise _NotAllowed
+
+
+def _flat(value: Any) -> Any:
+    """One value or one column, so that broadcasting cannot make anything larger."""
+    _require(not isinstance(value, list | tuple | dict) and np.ndim(value) <= 1)
+    return value
+
+
+def _number(value: Any) -> Any:
+    _require(np.asarray(_flat(value)).dtype.kind in "biuf")
+    return value
+
+
+class _Interpreter:
+    """Walks the syntax tree of code from a file that anyone may have made."""
+
+    def __init__(self, names: dict[str, Any], state: dict[str, Any]) -> None:
+        self.names, self.state = names, state
+
+    def value(self, node: ast.expr | None) -> Any:
+        match node:
+            case ast.Constant(value=None | bool() | int() | float() | str() as constant):
+                return constant
+            case ast.Name() | ast.Attribute():
+                found = self.lookup(node)
+                _require(found is not np and (not callable(found) or _among(found, _CONTRASTS)))
+                return found
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return [self.literal(item) for item in items]
+            case ast.Dict(keys=keys, values=items):
+                return dict(zip(map(self.literal, keys), map(self.literal, items), strict=True))
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _ARITHMETIC:
+                return _ARITHMETIC[type(op)](_number(self.value(operand)))
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
+                a, b = _number(self.value(left)), _number(self.value(right))
+                if isinstance(op, ast.Pow) and isinstance(a, int) and isinstance(b, int):
+                    _require(b <= _MAX_EXPONENT)
+                return _ARITHMETIC[type(op)](a, b)
+            case ast.Compare(left=left, ops=[test], comparators=[right]):
+                _require(type(test) in _COMPARISONS)
+                return _COMPARISONS[type(test)](_flat(self.value(left)), _flat(self.value(right)))
+            case ast.Call():
+                return self.call(node)
+        raise _NotAllowed
+
+    def literal(self, node: ast.expr | None) -> Any:
+        """An item of a list of knots, levels or contrasts, which is never a column."""
+        value = self.value(node)
+        _require(isinstance(node, ast.List | ast.Tuple) or np.ndim(value) == 0)
+        return value
+
+    def lookup(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Name(id=alias) if alias in self.names:
+                return self.names[alias]
+            case ast.Attribute(value=ast.Name(id=alias), attr=name):
+                owner = self.names.get(alias)
+                if owner is np and name in _NUMPY:
+                    return _NUMPY[name]
+                if owner is bridge.TRANSFORMS["contr"] and name in bridge.CONTRASTS:
+                    return bridge.CONTRASTS[name]
+        raise _NotAllowed
+
+    def call(self, node: ast.Call) -> Any:
+        function = self.lookup(node.func)
+        args = [self.value(argument) for argument in node.args]
+        for known, n_inputs in _INPUTS:
+            if function is known:
+                _require(len(args) in n_inputs and not node.keywords)
+                return function(*map(_flat if function is np.where else _number, args))
+        if not _among(function, _CONTRASTS):
+            _require(_among(function, _OF_A_COLUMN) and bool(args))
+            _flat(args[0])
+        keywords = {}
+        for keyword in node.keywords:
+            _require(keyword.arg is not None and not keyword.arg.startswith("_"))
+            keywords[str(keyword.arg)] = self.value(keyword.value)
+        return bridge.call(self.state, ast.unparse(node), function, *args, **keywords)

@@ -10,17 +10,17 @@ import pandas as pd
 
 from vcasync.errors import DataError, FormulaError, VcasyncError
 from vcasync.formula import bridge
-from vcasync.formula.columns import (
-    Rows,
+from vcasync.formula.evaluate import evaluate
+from vcasync.formula.rows import Rows
+from vcasync.formula.sources import Source
+from vcasync.formula.terms import too_many_columns
+from vcasync.formula.values import (
+    Column,
+    as_levels,
     is_numeric,
-    locate_row,
     refuse_numbers_as_text,
     without_objects,
 )
-from vcasync.formula.evaluate import as_levels, evaluate
-from vcasync.formula.ordering import Column
-from vcasync.formula.sources import Source
-from vcasync.formula.terms import too_many_columns
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.limits import MAX_DESIGN_COLUMNS
 
@@ -28,12 +28,12 @@ _ABOUT_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_
 
 
 @dataclass(frozen=True)
-class Coded:
-    """A factor's distinct columns, its pieces, and the two ways to code it with them."""
+class CodedFactor:
+    """A factor's distinct columns, and its full and reduced codings in terms of them."""
 
     source: Source
-    pieces: list[FloatArray]  # over rows, or over levels if there are any
-    full: dict[str, int]  # name -> piece
+    columns: list[FloatArray]  # over rows, or over levels if there are any
+    full: dict[str, int]  # name -> position in `columns`
     reduced: dict[str, int]  # beside a term that spans the intercept
     spans_intercept: bool
     state: dict[str, Any]
@@ -41,9 +41,9 @@ class Coded:
     levels: list[Any] | None = None
     codes: IntArray = field(default_factory=lambda: np.empty(0, np.intp))
 
-    def piece(self, index: int) -> FloatArray:
+    def column(self, index: int) -> FloatArray:
         """One column, on the rows of the factor's table."""
-        return self.pieces[index] if self.levels is None else self.pieces[index][self.codes]
+        return self.columns[index] if self.levels is None else self.columns[index][self.codes]
 
 
 class _Learner:
@@ -57,7 +57,7 @@ class _Learner:
         for name, home in source.columns.items():
             holder = self.baseline if home == "baseline" and self.baseline else self.rows
             values = holder.time if home == "time" else without_objects(holder.columns[name])
-            require_finite(values, name, holder)
+            holder.require_finite(values, name)
             self.columns[name] = values if holder is self.rows else values[self.rows.subject]
 
     def run(self, columns: dict[str, Column], part: ast.expr | None = None) -> bridge.Evaluated:
@@ -159,7 +159,7 @@ class _Learner:
         )
         return DataError(
             f"{self.label} is infinite or undefined where {given}, in "
-            f"{locate_row(self.rows.table, self.rows.index[row])}. Change the transform, or "
+            f"{self.rows.locate(row)}. Change the transform, or "
             "correct the value or set it to missing."
         )
 
@@ -178,15 +178,6 @@ def _first_undefined(result: bridge.Evaluated) -> int | None:
         if not defined.all():
             return int(defined.argmin())
     return None
-
-
-def require_finite(values: Column, name: str, rows: Rows) -> None:
-    """Refuse an infinite value in a column."""
-    if values.dtype.kind == "f" and (infinite := np.isinf(values)).any():
-        raise DataError(
-            f"{name!r} is infinite in {locate_row(rows.table, rows.index[infinite.argmax()])}. "
-            "Correct the value, or set it to missing."
-        )
 
 
 def response_values(source: Source, tables: dict[str, Rows]) -> FloatArray:
@@ -209,25 +200,25 @@ def response_values(source: Source, tables: dict[str, Rows]) -> FloatArray:
     return np.asarray(values, dtype=float)
 
 
-def code_factor(source: Source, tables: dict[str, Rows]) -> Coded:
+def code_factor(source: Source, tables: dict[str, Rows]) -> CodedFactor:
     """Evaluate a covariate on the used rows of its table."""
     learner = _Learner(source, tables)
     result, row_by_row = learner.learn()
-    label = source.expression.label
+    label, state = source.expression.label, learner.state
     if not result.declared_categorical and all(map(is_numeric, result.columns.values())):
-        pieces = [np.asarray(values, dtype=float) for values in result.columns.values()]
+        columns = [np.asarray(values, dtype=float) for values in result.columns.values()]
         full = {label + suffix: i for i, suffix in enumerate(result.columns)}
         reduced = {name: i for name, i in full.items() if name != f"{label}{result.redundant}"}
-        if not pieces:
+        if not columns:
             raise FormulaError(f"{label} gives no column. Raise its degree, or leave it out.")
         spans = result.spans_intercept
-        return Coded(source, pieces, full, reduced, spans, learner.state, row_by_row)
+        return CodedFactor(source, columns, full, reduced, spans, state, row_by_row)
     if len(result.columns) != 1 or next(iter(result.columns.values())).dtype.kind == "c":
         raise FormulaError(f"{label} must give real numbers, or one column of categories.")
     codes, levels = as_levels(*result.columns.values())
-    pieces, full, reduced = _contrasts(label, result, levels)
+    columns, full, reduced = _contrasts(label, result, levels)
     spans = result.spans_intercept or not result.declared_categorical
-    return Coded(source, pieces, full, reduced, spans, learner.state, row_by_row, levels, codes)
+    return CodedFactor(source, columns, full, reduced, spans, state, row_by_row, levels, codes)
 
 
 def _contrasts(
@@ -247,7 +238,7 @@ def _contrasts(
             f"Two levels of {label} would get one name, as the number 1 and the text '1' do. "
             "Give the column one type."
         )
-    pieces: dict[bytes, int] = {}
+    distinct: dict[bytes, int] = {}
     codings = []
     for reduced in (False, True):
         try:
@@ -259,6 +250,6 @@ def _contrasts(
                 f"The contrasts of {label} do not fit the levels that have rows, {levels}: {error}"
             ) from error
         codings.append(
-            {label + k: pieces.setdefault(v.tobytes(), len(pieces)) for k, v in columns.items()}
+            {label + k: distinct.setdefault(v.tobytes(), len(distinct)) for k, v in columns.items()}
         )
-    return [np.frombuffer(piece) for piece in pieces], codings[0], codings[1]
+    return [np.frombuffer(column) for column in distinct], codings[0], codings[1]

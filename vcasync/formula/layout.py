@@ -1,4 +1,4 @@
-"""The design's columns: which pieces of which factors each one multiplies."""
+"""The design's columns: which columns of which factors each one multiplies."""
 
 import itertools
 import math
@@ -7,30 +7,30 @@ from dataclasses import dataclass
 
 from vcasync.errors import FormulaError
 from vcasync.formula import bridge
-from vcasync.formula.factors import Coded
+from vcasync.formula.factors import CodedFactor
 from vcasync.formula.terms import Formula, Term, too_many_columns
 from vcasync.support.limits import MAX_DESIGN_COLUMNS
 
 
 @dataclass(frozen=True)
-class Part:
-    """One piece of one factor."""
+class FactorColumn:
+    """One column of one factor."""
 
     factor: int
-    piece: int
+    column: int
     label: str
 
 
 @dataclass(frozen=True)
 class DesignColumn:
-    """A product of parts; the intercept has none."""
+    """A product of factors' columns; the intercept has none."""
 
     name: str
     term: Term
-    parts: tuple[Part, ...]
+    parts: tuple[FactorColumn, ...]
 
 
-def lay_out(formula: Formula, coded: Sequence[Coded]) -> list[DesignColumn]:
+def lay_out(formula: Formula, coded: Sequence[CodedFactor]) -> list[DesignColumn]:
     """The columns in the formula's order, given `formula.factors` coded. Nothing is allocated."""
     position = {factor: i for i, factor in enumerate(formula.factors)}
     members = tuple(tuple(position[factor] for factor in term.factors) for term in formula.terms)
@@ -45,10 +45,8 @@ def lay_out(formula: Formula, coded: Sequence[Coded]) -> list[DesignColumn]:
     columns = []
     for term, term_blocks in zip(formula.terms, blocks, strict=True):
         for block in term_blocks:
-            choices = [
-                [Part(i, p, name) for name, p in (coded[i].reduced if r else coded[i].full).items()]
-                for i, r in block
-            ]
+            codings = [(i, coded[i].reduced if reduced else coded[i].full) for i, reduced in block]
+            choices = [[FactorColumn(i, k, name) for name, k in c.items()] for i, c in codings]
             # The first factor changes fastest, as in formulaic and R.
             for backwards in itertools.product(*choices[::-1]):
                 name = ":".join(part.label for part in backwards[::-1]) or term.label
@@ -73,7 +71,7 @@ def _refuse_shared_names(named: list[tuple[str, Term]]) -> None:
 
 
 def _refuse_time(
-    formula: Formula, members: Sequence[tuple[int, ...]], coded: Sequence[Coded]
+    formula: Formula, members: Sequence[tuple[int, ...]], coded: Sequence[CodedFactor]
 ) -> None:
     """A curve for x already holds x times any function of time; so does the intercept's."""
     of_time = {i for i, c in enumerate(coded) if set(c.source.columns.values()) == {"time"}}
@@ -94,7 +92,7 @@ def _refuse_time(
 
 
 def _refuse_flat_reference(
-    formula: Formula, members: Sequence[tuple[int, ...]], coded: Sequence[Coded]
+    formula: Formula, members: Sequence[tuple[int, ...]], coded: Sequence[CodedFactor]
 ) -> None:
     """With a flat intercept, curves for the other levels would single out the reference."""
     spanning = [

@@ -8,15 +8,14 @@ same in every value that the model uses.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from vcasync.formula.values import Column
 from vcasync.support.arrays import BoolArray, IntArray
-
-Column: TypeAlias = "NDArray[Any] | pd.Categorical"
 
 
 @dataclass(frozen=True)

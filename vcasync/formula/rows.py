@@ -9,11 +9,42 @@ import pandas as pd
 
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError
-from vcasync.formula.columns import Rows, locate_row, numbers, plain_values
-from vcasync.formula.ordering import Column, Visits, order_rows, order_subjects
+from vcasync.formula.ordering import Visits, order_rows, order_subjects
 from vcasync.formula.sources import describe
-from vcasync.support.arrays import BoolArray, IntArray, ranges
+from vcasync.formula.values import Column, numbers, plain_values
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray, ranges
 from vcasync.support.wording import counted, tally
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of a table, with the columns that the model uses."""
+
+    table: Table
+    index: IntArray  # (row,) positions in the table
+    subject: IntArray  # (row,)
+    time: FloatArray  # (row,); empty for the baseline table
+    columns: dict[str, Column]
+
+    def locate(self, row: int | np.integer[Any]) -> str:
+        """Where to find one of these rows, for a sentence."""
+        return locate_row(self.table, self.index[row])
+
+    def require_finite(self, values: Column, name: str) -> None:
+        """Refuse an infinite value in a column of these rows."""
+        if values.dtype.kind == "f" and (infinite := np.isinf(values)).any():
+            raise DataError(
+                f"{name!r} is infinite in {self.locate(infinite.argmax())}. "
+                "Correct the value, or set it to missing."
+            )
+
+
+def locate_row(table: Table, row: int | np.integer[Any]) -> str:
+    """Where to find a row, for a sentence."""
+    place = f"subject {table.frame[table.id_column].iloc[int(row)]}"
+    if table.time_column is not None:
+        place += f", time {table.time[row]:g}"
+    return f"row {table.labels(np.array([row]))[0]} of {describe(table)} ({place})"
 
 
 @dataclass(frozen=True)
@@ -26,7 +57,7 @@ class Selection:
     usage: dict[str, Any]
 
 
-class _Candidate:
+class _CompleteCases:
     """A table's rows that have a value in every used column."""
 
     def __init__(self, table: Table, names: Sequence[str], n_ids: int, missing: str) -> None:
@@ -97,39 +128,39 @@ def select_rows(
     The response's table comes first in `needs`, and the response first among its columns.
     """
     n_ids = len(tables.ids)
-    candidates = [_Candidate(table, names, n_ids, missing) for table, names in needs]
-    for candidate in candidates:
-        if not len(candidate.subject):
+    complete = [_CompleteCases(table, names, n_ids, missing) for table, names in needs]
+    for cases in complete:
+        if not len(cases.subject):
             raise DataError(
-                f"No row of {describe(candidate.table)} has a value in every column that the "
-                f"model uses ({tally(candidate.dropped) or 'it is empty'}). Check those "
+                f"No row of {describe(cases.table)} has a value in every column that the "
+                f"model uses ({tally(cases.dropped) or 'it is empty'}). Check those "
                 "columns, or leave them out of the formula."
             )
     cohort = _Cohort(n_ids)
-    cohort.drop(candidates[0].count == 0, "no usable response row")
-    for candidate in candidates:
-        if candidate.table is tables.baseline:
-            _require_baseline(candidate, cohort, tables, weights, missing)
+    cohort.drop(complete[0].count == 0, "no usable response row")
+    for cases in complete:
+        if cases.table is tables.baseline:
+            _require_baseline(cases, cohort, tables, weights, missing)
     if not cohort.kept.any():
         raise DataError(
             f"No subject is left to fit ({tally(cohort.dropped)}). Check that the tables share "
             "their ids, and that the baseline columns have values."
         )
-    clocks = [c for c in candidates[1:] if c.table is not tables.baseline]
+    clocks = [c for c in complete[1:] if c.table is not tables.baseline]
     n_incomplete = _require_clocks(clocks, cohort, every_clock)
 
-    visits = [candidate.visits() for candidate in candidates]
+    visits = [cases.visits() for cases in complete]
     subjects = order_subjects(np.flatnonzero(cohort.kept), visits)
-    rows = {c.table.name: c.take(v, subjects) for c, v in zip(candidates, visits, strict=True)}
+    rows = {c.table.name: c.take(v, subjects) for c, v in zip(complete, visits, strict=True)}
     usage = {
         "subjects": {"given": n_ids, "used": len(subjects), "dropped": cohort.dropped},
-        "tables": {c.table.name: c.usage(len(rows[c.table.name].index)) for c in candidates},
+        "tables": {c.table.name: c.usage(len(rows[c.table.name].index)) for c in complete},
     }
     return Selection(rows, len(subjects), n_incomplete, usage)
 
 
 def _require_baseline(
-    baseline: _Candidate, cohort: _Cohort, tables: Tables, weights: str | None, missing: str
+    baseline: _CompleteCases, cohort: _Cohort, tables: Tables, weights: str | None, missing: str
 ) -> None:
     table = baseline.table
     absent = cohort.kept.copy()
@@ -154,7 +185,7 @@ def _require_baseline(
         cohort.drop(baseline.subject[values == 0], "zero weight")
 
 
-def _require_clocks(clocks: Sequence[_Candidate], cohort: _Cohort, every_clock: bool) -> int:
+def _require_clocks(clocks: Sequence[_CompleteCases], cohort: _Cohort, every_clock: bool) -> int:
     """The number of subjects who are missing from some clock."""
     complete = cohort.kept.copy()
     for clock in clocks:

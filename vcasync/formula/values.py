@@ -1,37 +1,17 @@
-"""Reading a column, and saying what is wrong with its values."""
+"""What a column holds: numbers, levels, or text and dates that pass for neither."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from vcasync.data.tables import Table
 from vcasync.errors import DataError
-from vcasync.formula.ordering import Column
-from vcasync.formula.sources import describe
-from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.arrays import FloatArray
+
+Column: TypeAlias = "NDArray[Any] | pd.Categorical"
 
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Some rows of a table, with the columns that the model uses."""
-
-    table: Table
-    index: IntArray  # (row,) positions in the table
-    subject: IntArray  # (row,)
-    time: FloatArray  # (row,); empty for the baseline table
-    columns: dict[str, Column]
-
-
-def locate_row(table: Table, row: int | np.integer[Any]) -> str:
-    """Where to find a row, for a sentence."""
-    place = f"subject {table.frame[table.id_column].iloc[int(row)]}"
-    if table.time_column is not None:
-        place += f", time {table.time[row]:g}"
-    return f"row {table.labels(np.array([row]))[0]} of {describe(table)} ({place})"
 
 
 def plain_values(column: "pd.Series[Any]") -> Column:
@@ -97,3 +77,23 @@ def numbers(values: Column, name: str, what: str) -> FloatArray:
         refuse_numbers_as_text(values, name)
         raise DataError(f"{what} must be numbers, but {name!r} holds {values[0]!r}. Convert it.")
     return np.asarray(values, dtype=float)
+
+
+def as_levels(values: Column) -> tuple[Any, list[Any]]:
+    """Each row's position among the levels that occur (-1 if missing), and those levels.
+
+    Whole numbers are integers, so a level has one name whether or not its column has gaps.
+    """
+    if isinstance(values, pd.Categorical):
+        values = values.remove_unused_categories()
+        codes, found = values.codes, values.categories.tolist()
+    else:
+        codes, distinct = pd.factorize(values)
+        found = pd.Index(distinct).tolist()
+        try:
+            order = sorted(range(len(found)), key=found.__getitem__)
+        except TypeError:
+            order = sorted(range(len(found)), key=lambda i: repr(found[i]))
+        codes, found = np.append(np.argsort(order), -1)[codes], [found[i] for i in order]
+    found = [level.item() if isinstance(level, np.generic) else level for level in found]
+    return codes, [int(v) if isinstance(v, float) and v.is_integer() else v for v in found]
