@@ -1,10 +1,12 @@
 """A small synthetic cohort with two other clocks and a baseline table."""
 
+import json
+
 import numpy as np
 import pandas as pd
 
-from vcasync.data.container import LongitudinalData
-from vcasync.formula import build_design
+from vcasync.data.container import LongitudinalData, tables_of
+from vcasync.formula import build_design, encode_rows
 
 
 def frames(n=24, seed=0):
@@ -34,11 +36,20 @@ def container(tables=None, **options):
     return LongitudinalData(sync, tables or None, baseline, **options)
 
 
+SCALE = tables_of(container()).time_scale
+
+
 def build(formula, data=None, **options):
     """`build_design` with the model's defaults, on a container or a mapping of tables."""
     defaults = {"weights": None, "offset": None, "missing": "drop", "every_clock": True}
     data = data if isinstance(data, LongitudinalData) else container(data)
     return build_design(formula, data, **(defaults | {"context": {}} | options))
+
+
+def encode(encoding, new, *, trusted=False, context=None, **options):
+    """`encode_rows`, once the encoding has been through JSON."""
+    stored = json.loads(json.dumps(encoding, allow_nan=False))
+    return encode_rows(stored, new, SCALE, context=context or {}, trusted=trusted, **options)
 
 
 def tuples(design):

@@ -1,5 +1,3 @@
-import json
-
 import formulaic
 import numpy as np
 import pandas as pd
@@ -8,16 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.formula.cohort import build, container, frames, merged, tuples
+from tests.formula.cohort import build, container, encode, frames, merged, tuples
 from vcasync import DataError, FormulaError, VcasyncError, VcasyncWarning
 from vcasync.formula import encode_rows
-
-SCALE = container()._tables.time_scale
-
-
-def encode(encoding, new, *, trusted=False, context=None, **options):
-    stored = json.loads(json.dumps(encoding, allow_nan=False))
-    return encode_rows(stored, new, SCALE, context=context or {}, trusted=trusted, **options)
 
 
 @pytest.mark.parametrize("trusted", [False, True])

@@ -15,6 +15,7 @@ from formulaic.transforms import TRANSFORMS as FORMULAIC_TRANSFORMS
 from formulaic.transforms import C
 
 from vcasync.formula.terms import too_many_columns
+from vcasync.formula.values import same_values
 from vcasync.support.arrays import FloatArray
 from vcasync.support.limits import MAX_DESIGN_COLUMNS
 
@@ -79,6 +80,12 @@ class Evaluated:
     spans_intercept: bool = False
     redundant: str | None = None  # the column of a basis to leave out beside an intercept
     encoder: Callable[..., Any] | None = None
+
+    def equals(self, other: "Evaluated", tolerance: float = 1e-7) -> bool:
+        """Whether `other` has the same columns, with the same values."""
+        return self.columns.keys() == other.columns.keys() and all(
+            same_values(values, other.columns[k], tolerance) for k, values in self.columns.items()
+        )
 
 
 def unwrap(result: Any) -> Evaluated:

@@ -72,8 +72,8 @@ def build_design(
     )
     rows, visits = selection.rows, selection.rows[tables.sync.name]
 
-    values = response_values(response, rows)
-    coded = [code_factor(source, rows) for source in sources]
+    values = response_values(response, rows, locator.warnings)
+    coded = [code_factor(source, rows, locator.warnings) for source in sources]
     columns = lay_out(parsed, coded)
     timed = [table_rows for table_rows in rows.values() if table_rows.table is not tables.baseline]
     clocks, factors = zip(*(_clock(r, r is visits, columns, coded) for r in timed), strict=True)

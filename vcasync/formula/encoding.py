@@ -45,6 +45,7 @@ class Encoding:
     factors: list[StoredFactor]
     columns: list[list[tuple[int, int]]]  # the (factor, column of that factor) that each multiplies
     standardized: dict[tuple[str, str], Scaling]  # by table and column
+    booleans_are_numbers: bool  # false for a fit that left arithmetic on them to NumPy
 
     def on(self, table: str) -> dict[int, StoredFactor]:
         """The factors that are evaluated on `table`, by position."""
@@ -62,6 +63,7 @@ def write_encoding(
     return {
         "time": tables.sync.time_column,
         "offset": offset,
+        "booleans": "numbers",
         "factors": [_write_factor(factor) for factor in coded],
         "columns": [[[part.factor, part.column] for part in column.parts] for column in columns],
         "standardized": [
@@ -117,7 +119,8 @@ def read_encoding(encoding: Mapping[str, Any]) -> Encoding:
     used = {i for column in columns for i, _ in column}
     if len(columns) > MAX_DESIGN_COLUMNS or used != set(range(len(factors))):
         raise damaged()
-    return Encoding(time, None if offset is None else str(offset), factors, columns, standardized)
+    offset = None if offset is None else str(offset)
+    return Encoding(time, offset, factors, columns, standardized, "booleans" in encoding)
 
 
 def _read_factor(entry: Mapping[str, Any]) -> StoredFactor:

@@ -8,8 +8,8 @@ import ast
 import copy
 import operator
 import warnings
-from collections.abc import Callable, Mapping
-from functools import lru_cache, partial
+from collections.abc import Mapping
+from functools import lru_cache
 from types import CodeType
 from typing import Any
 
@@ -18,11 +18,12 @@ import pandas as pd
 
 from vcasync.errors import FormulaError, VcasyncError
 from vcasync.formula import bridge
+from vcasync.formula.arithmetic import Function, Rule, as_zero_and_one
 from vcasync.formula.context import STOCK, may_be_column
 from vcasync.formula.expression import PATSY_CONTRASTS, Expression
 from vcasync.formula.values import Column, plain_values, without_objects
 
-_ARITHMETIC: dict[type, Callable[..., Any]] = {
+_ARITHMETIC: dict[type, Function] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -30,6 +31,7 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.FloorDiv: operator.floordiv,
     ast.Mod: operator.mod,
     ast.Pow: operator.pow,
+    ast.MatMult: operator.matmul,
     ast.BitAnd: operator.and_,
     ast.BitOr: operator.or_,
     ast.BitXor: operator.xor,
@@ -37,7 +39,8 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.Invert: operator.invert,
 }
-_COMPARISONS: dict[type, Callable[..., Any]] = {
+_OPERATORS = {f"_{kind.__name__}": function for kind, function in _ARITHMETIC.items()}
+_COMPARISONS: dict[type, Function] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.Lt: operator.lt,
@@ -66,12 +69,26 @@ _CONTRASTS = [*bridge.CONTRASTS.values(), *(bridge.TRANSFORMS[k] for k in PATSY_
 
 
 class _RouteCalls(ast.NodeTransformer):
-    """Sends every call through `bridge.call`, with the key of its state."""
+    """Sends every call and operator through ``_call``, with the key of its state."""
 
     def visit_Call(self, node: ast.Call) -> ast.Call:
         key = ast.Constant(ast.unparse(node))
         self.generic_visit(node)
         return ast.Call(ast.Name("_call", ast.Load()), [key, node.func, *node.args], node.keywords)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        return self._operate(node, node.left, node.right)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        return self._operate(node, node.operand)
+
+    def _operate(self, node: ast.BinOp | ast.UnaryOp, *operands: ast.expr) -> ast.expr:
+        if type(node.op) not in _ARITHMETIC:
+            return node
+        function = ast.Name(f"_{type(node.op).__name__}", ast.Load())
+        return ast.Call(ast.Name("_call", ast.Load()), [ast.Constant(""), function, *operands], [])
 
 
 @lru_cache(maxsize=1024)
@@ -88,6 +105,7 @@ def evaluate(
     *,
     part: ast.expr | None = None,
     trusted: bool = True,
+    rule: Rule = as_zero_and_one,
 ) -> bridge.Evaluated:
     """The expression, or a `part` of it, as plain columns with a value for each row.
 
@@ -105,14 +123,19 @@ def evaluate(
             names[alias] = STOCK[reference.name]
     n_rows = len(next(iter(columns.values())))
     node = part or expression.tree
+
+    def call(key: str, function: Function, /, *args: Any, **kwargs: Any) -> Any:
+        function, converted = rule(function, args)
+        return bridge.call(state, key, function, *converted, **kwargs)
+
     try:
         # What is not finite is reported afterwards, with its row.
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if trusted:
-                value = eval(_compile(node), {**names, "_call": partial(bridge.call, state)})
+                value = eval(_compile(node), {**names, **_OPERATORS, "_call": call})
             else:
-                value = _Interpreter(names, state).value(node)
+                value = _Interpreter(names, call).value(node)
             result = bridge.unwrap(value)
             result.columns.update({k: _one_a_row(v, n_rows) for k, v in result.columns.items()})
     except _NotAllowed:
@@ -170,8 +193,8 @@ def _number(value: Any) -> Any:
 class _Interpreter:
     """Walks the syntax tree of code from a file that anyone may have made."""
 
-    def __init__(self, names: dict[str, Any], state: dict[str, Any]) -> None:
-        self.names, self.state = names, state
+    def __init__(self, names: dict[str, Any], call: Function) -> None:
+        self.names, self.apply = names, call
 
     def value(self, node: ast.expr | None) -> Any:
         match node:
@@ -186,12 +209,12 @@ class _Interpreter:
             case ast.Dict(keys=keys, values=items):
                 return dict(zip(map(self.literal, keys), map(self.literal, items), strict=True))
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _ARITHMETIC:
-                return _ARITHMETIC[type(op)](_number(self.value(operand)))
+                return self.apply("", _ARITHMETIC[type(op)], _number(self.value(operand)))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
                 a, b = _number(self.value(left)), _number(self.value(right))
                 if isinstance(op, ast.Pow) and isinstance(a, int) and isinstance(b, int):
                     _require(b <= _MAX_EXPONENT)
-                return _ARITHMETIC[type(op)](a, b)
+                return self.apply("", _ARITHMETIC[type(op)], a, b)
             case ast.Compare(left=left, ops=[test], comparators=[right]):
                 _require(type(test) in _COMPARISONS)
                 return _COMPARISONS[type(test)](_flat(self.value(left)), _flat(self.value(right)))
@@ -223,7 +246,8 @@ class _Interpreter:
         for known, n_inputs in _INPUTS:
             if function is known:
                 _require(len(args) in n_inputs and not node.keywords)
-                return function(*map(_flat if function is np.where else _number, args))
+                check = _flat if function is np.where else _number
+                return self.apply("", function, *map(check, args))
         if not _among(function, _CONTRASTS):
             _require(_among(function, _OF_A_COLUMN) and bool(args))
             _flat(args[0])
@@ -231,4 +255,4 @@ class _Interpreter:
         for keyword in node.keywords:
             _require(keyword.arg is not None and not keyword.arg.startswith("_"))
             keywords[str(keyword.arg)] = self.value(keyword.value)
-        return bridge.call(self.state, ast.unparse(node), function, *args, **keywords)
+        return self.apply(ast.unparse(node), function, *args, **keywords)

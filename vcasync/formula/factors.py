@@ -10,6 +10,7 @@ import pandas as pd
 
 from vcasync.errors import DataError, FormulaError, VcasyncError
 from vcasync.formula import bridge
+from vcasync.formula.arithmetic import Rule, as_floats, as_zero_and_one
 from vcasync.formula.evaluate import evaluate
 from vcasync.formula.rows import Rows
 from vcasync.formula.sources import Source
@@ -19,6 +20,7 @@ from vcasync.formula.values import (
     as_levels,
     is_numeric,
     refuse_numbers_as_text,
+    same_values,
     without_objects,
 )
 from vcasync.support.arrays import FloatArray, IntArray
@@ -49,7 +51,8 @@ class CodedFactor:
 class _Learner:
     """Evaluates one factor on the rows that the model uses."""
 
-    def __init__(self, source: Source, tables: dict[str, Rows]) -> None:
+    def __init__(self, source: Source, tables: dict[str, Rows], warnings: dict[str, str]) -> None:
+        self.warnings = warnings
         self.source, self.label = source, source.expression.label
         self.rows, self.baseline = tables[source.table.name], tables.get("baseline")
         self.state: dict[str, Any] = {}
@@ -60,9 +63,13 @@ class _Learner:
             holder.require_finite(values, name)
             self.columns[name] = values if holder is self.rows else values[self.rows.subject]
 
-    def run(self, columns: dict[str, Column], part: ast.expr | None = None) -> bridge.Evaluated:
+    def run(
+        self, columns: dict[str, Column], part: ast.expr | None = None, rule: Rule = as_zero_and_one
+    ) -> bridge.Evaluated:
         source = self.source
-        return evaluate(source.expression, columns, source.callers, self.state, part=part)
+        return evaluate(
+            source.expression, columns, source.callers, self.state, part=part, rule=rule
+        )
 
     def learn(self) -> tuple[bridge.Evaluated, bool]:
         """The factor's values, and whether each depends on its own row alone."""
@@ -82,7 +89,21 @@ class _Learner:
             self._blame(expression.parts())
             raise self._undefined(row)
         self._blame(expression.compared())
+        self._warn_of_boolean_arguments(result)
         return result, row_by_row
+
+    def _warn_of_boolean_arguments(self, result: bridge.Evaluated) -> None:
+        """The caller's functions get booleans, which they may need, and may add them up."""
+        if not self.source.callers or not all(map(is_numeric, result.columns.values())):
+            return
+        learnt, self.state = self.state, copy.deepcopy(self.state)
+        other = self._try(self.columns, rule=as_floats)
+        self.state = learnt
+        if other and other.columns.keys() == result.columns.keys() and not other.equals(result):
+            self.warnings[self.label] = (
+                f"{self.label} passes booleans to a function that gives other values for 0 and 1. "
+                "Inside your own functions, True + True is True: to count, pass 1 * each boolean."
+            )
 
     def _refuse_gap_handling(self) -> None:
         for node in ast.walk(self.source.expression.tree):
@@ -103,10 +124,10 @@ class _Learner:
                 self._try({n: without_objects(self.baseline.columns[n]) for n in names}, part)
 
     def _try(
-        self, columns: dict[str, Column], part: ast.expr | None = None
+        self, columns: dict[str, Column], part: ast.expr | None = None, rule: Rule = as_zero_and_one
     ) -> bridge.Evaluated | None:
         try:
-            return self.run(columns, part)
+            return self.run(columns, part, rule)
         except FormulaError:
             return None
 
@@ -123,7 +144,7 @@ class _Learner:
         again = self._try({name: values[rows] for name, values in self.columns.items()})
         if again is None or again.columns.keys() != result.columns.keys():
             return False
-        return all(_same(v[rows], again.columns[k]) for k, v in result.columns.items())
+        return all(same_values(v[rows], again.columns[k]) for k, v in result.columns.items())
 
     def _is_row_by_row(self, result: bridge.Evaluated) -> bool:
         n_rows = len(self.rows.index)
@@ -164,14 +185,6 @@ class _Learner:
         )
 
 
-def _same(a: Column, b: Column) -> bool:
-    if is_numeric(a) and is_numeric(b):
-        x, y = np.asarray(a, dtype=float), np.asarray(b, dtype=float)
-        size = np.abs(x[np.isfinite(x)]).max(initial=0)
-        return bool(np.allclose(x, y, rtol=0, atol=1e-7 * size, equal_nan=True))
-    return bool(((np.asarray(a, object) == np.asarray(b, object)) | pd.isna(a) & pd.isna(b)).all())
-
-
 def _first_undefined(result: bridge.Evaluated) -> int | None:
     for values in result.columns.values():
         defined = np.isfinite(values) if is_numeric(values) else pd.notna(values)
@@ -180,9 +193,11 @@ def _first_undefined(result: bridge.Evaluated) -> int | None:
     return None
 
 
-def response_values(source: Source, tables: dict[str, Rows]) -> FloatArray:
-    """The response, as one column of numbers."""
-    result, _ = _Learner(source, tables).learn()
+def response_values(
+    source: Source, tables: dict[str, Rows], warnings: dict[str, str]
+) -> FloatArray:
+    """The response, as one column of numbers. What the user should know is added to `warnings`."""
+    result, _ = _Learner(source, tables, warnings).learn()
     label = source.expression.label
     if len(result.columns) != 1:
         raise FormulaError(
@@ -200,9 +215,9 @@ def response_values(source: Source, tables: dict[str, Rows]) -> FloatArray:
     return np.asarray(values, dtype=float)
 
 
-def code_factor(source: Source, tables: dict[str, Rows]) -> CodedFactor:
-    """Evaluate a covariate on the used rows of its table."""
-    learner = _Learner(source, tables)
+def code_factor(source: Source, tables: dict[str, Rows], warnings: dict[str, str]) -> CodedFactor:
+    """Evaluate a covariate on the used rows of its table, and add to `warnings`."""
+    learner = _Learner(source, tables, warnings)
     result, row_by_row = learner.learn()
     label, state = source.expression.label, learner.state
     if not result.declared_categorical and all(map(is_numeric, result.columns.values())):

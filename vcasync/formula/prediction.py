@@ -15,6 +15,8 @@ from vcasync.data.frames import as_pandas, no_such_column, plain_column
 from vcasync.data.tables import Scaling, Table, Tables, TimeScale
 from vcasync.data.times import new_times
 from vcasync.errors import DataError, FormulaError, warn
+from vcasync.formula.arithmetic import as_python, as_zero_and_one
+from vcasync.formula.bridge import Evaluated
 from vcasync.formula.encoding import Encoding, StoredFactor, damaged, level_to_json, read_encoding
 from vcasync.formula.evaluate import evaluate, needs_trust
 from vcasync.formula.rows import locate_row
@@ -115,11 +117,17 @@ class _Encoder:
         """The factor's columns: (column, row)."""
         label = factor.expression.label
         callers, state = self._callers(factor), self._state(factor)
-        run = partial(evaluate, factor.expression, given, callers, state, trusted=self.trusted)
-        values = list(run().columns.values())
+        rule = as_zero_and_one if self.stored.booleans_are_numbers else as_python
+        run = partial(
+            evaluate, factor.expression, callers=callers, state=state, trusted=self.trusted
+        )
+        result = run(given, rule=rule)
+        if rule is as_python:
+            _warn_of_earlier_arithmetic(label, run, given, result)
+        values = list(result.columns.values())
         for part in factor.expression.compared():
             with suppress(FormulaError):  # a side may be one number, not a column
-                for column in run(part=part).columns.values():
+                for column in run(given, part=part, rule=rule).columns.values():
                     _require_defined(pd.notna(column), label, place)
         if factor.levels is not None:
             codes, levels = as_levels(values[0])
@@ -179,6 +187,32 @@ class _Encoder:
                 "cut-offs keep their meaning."
             )
         return factor.state or {}
+
+
+def _warn_of_earlier_arithmetic(
+    label: str, run: Callable[..., Evaluated], given: Mapping[str, Column], result: Evaluated
+) -> None:
+    """Warn if `result`, which is by NumPy's arithmetic as the fit was, is not as on 0 and 1.
+
+    Such a fit did not record which columns were booleans, so any that holds 0 and 1 may have been.
+    """
+    tolerance = 1e-3  # np.exp() of booleans is only as close as this
+    try:
+        agrees = result.equals(run(given), tolerance)
+    except FormulaError:
+        agrees = False
+    binary = [k for k, v in given.items() if v.dtype.kind == "f" and np.isin(v, (0, 1)).all()]
+    if agrees and binary:
+        with suppress(FormulaError):  # then they cannot have been
+            booleans = {**given, **{name: given[name] == 1 for name in binary}}
+            agrees = result.equals(run(booleans, rule=as_python), tolerance)
+    if not agrees:
+        warn(
+            f"{label} was fitted by an earlier version of vcasync, in which + on booleans meant "
+            "'or', - meant 'not', and ^ and ~ worked on the bits of integers. The prediction keeps "
+            "those meanings, so give each column the type that it had in the fit. If the term "
+            "has such arithmetic, fit the model again: its coefficient is not the one you meant."
+        )
 
 
 def _require_defined(defined: BoolArray, label: str, place: Callable[[int], str]) -> None:

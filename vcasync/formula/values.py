@@ -97,3 +97,12 @@ def as_levels(values: Column) -> tuple[Any, list[Any]]:
         codes, found = np.append(np.argsort(order), -1)[codes], [found[i] for i in order]
     found = [level.item() if isinstance(level, np.generic) else level for level in found]
     return codes, [int(v) if isinstance(v, float) and v.is_integer() else v for v in found]
+
+
+def same_values(a: Column, b: Column, tolerance: float = 1e-7) -> bool:
+    """Whether two columns agree, numbers to within `tolerance` of the largest."""
+    if is_numeric(a) and is_numeric(b):
+        x, y = np.asarray(a, dtype=float), np.asarray(b, dtype=float)
+        size = np.abs(x[np.isfinite(x)]).max(initial=0)
+        return bool(np.allclose(x, y, rtol=0, atol=tolerance * size, equal_nan=True))
+    return bool(((np.asarray(a, object) == np.asarray(b, object)) | pd.isna(a) & pd.isna(b)).all())
