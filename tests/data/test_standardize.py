@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from vcasync import DataError, LongitudinalData
+from vcasync import DataError, LongitudinalData, VcasyncWarning
 from vcasync.data import standardize
 from vcasync.data.container import with_notes
 
@@ -88,6 +88,58 @@ def test_a_local_spread_of_zero_is_refused_with_a_bandwidth_that_works():
         scores(frame, 0.3)
     wider = float(re.search(r"bandwidth=([\d.]+)\.$", str(error.value))[1])
     assert np.isfinite(scores(frame, wider)).all()
+
+
+def rounds_and(*stragglers):
+    """Forty subjects at each of times 0, 1 and 2, and then some (time, value) rows."""
+    frame = cohort(n=120).assign(id=np.arange(120) % 40, time=np.arange(120) // 40)
+    extra = pd.DataFrame(stragglers, columns=["time", "x"]).assign(id=range(len(stragglers)))
+    return pd.concat([frame, extra], ignore_index=True)
+
+
+@pytest.mark.parametrize(
+    ("stragglers", "where", "wider"),
+    [
+        ([(3.0, 4.0)], "1 row at time 3", 1.5),
+        ([(3.0, 4.0), (3.0, 4.0), (3.0, 4.0)], "3 rows at time 3", 1.5),
+        ([(-2.0, 4.0)], "1 row at time -2", 3.0),
+    ],
+    ids=["last", "tied", "first"],
+)
+def test_stragglers_without_spread_get_a_wider_window_and_a_warning(stragglers, where, wider):
+    frame = rounds_and(*stragglers)
+    time, x = frame[["time", "x"]].to_numpy().T
+    with pytest.warns(VcasyncWarning, match=f"'x' has no spread within 0.5 of {where},"):
+        data = LongitudinalData(frame).standardize("x", 0.5)
+    assert_allclose(data.sync["x"][:120], literal(time[:120], x[:120], 0.5))
+    # The window is half as wide again as the way to the twentieth row.
+    assert_allclose(data.sync["x"][120:], literal(time, x, wider)[120:])
+    assert "no spread" in repr(data)
+
+
+def test_a_bandwidth_that_leaves_many_rows_alone_is_refused():
+    with pytest.raises(DataError, match=r"rows affected: 7\)"):
+        scores(rounds_and(*[(time, time) for time in range(3, 10)]), 0.5)
+
+
+@pytest.mark.parametrize(
+    ("stragglers", "where"),
+    [
+        ([(3.0, 29.0), (3.0, 30.0)], "2 rows at time 3"),
+        # Its window holds forty other rows, but each has a weight of 0.04.
+        ([(2.49, 9.0)], "1 row at time 2.49"),
+    ],
+)
+def test_scores_that_rest_on_very_few_rows_follow_the_definition_with_a_warning(stragglers, where):
+    frame = rounds_and(*stragglers)
+    with pytest.warns(VcasyncWarning, match=f"'x' is unreliable in {where}:"):
+        found = scores(frame, 0.5)
+    assert_allclose(found, literal(*frame[["time", "x"]].to_numpy().T, 0.5))
+
+
+def test_five_rows_at_one_time_are_enough():
+    found = scores(rounds_and(*[(3.0, value) for value in (1, 1, 1, 1, 6)]), 0.5)
+    assert_allclose(found[120:], [-0.5, -0.5, -0.5, -0.5, 2])
 
 
 @pytest.mark.parametrize(

@@ -7,29 +7,81 @@ import pandas as pd
 
 from vcasync.data.lookup import tables_with
 from vcasync.data.tables import Scaling, Table, Tables
-from vcasync.errors import DataError, is_number
+from vcasync.errors import DataError, is_number, warn
 from vcasync.smoothing.kernel.kernels import KERNELS
-from vcasync.smoothing.kernel.neighbours import local_means
-from vcasync.support.arrays import FloatArray, IntArray
-from vcasync.support.wording import listing
+from vcasync.smoothing.kernel.neighbours import local_means, window_sums
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
+from vcasync.support.timeline import Timeline
+from vcasync.support.wording import counted, listing
 
 _KERNEL = KERNELS["epanechnikov"]
 _FEWEST_ROWS = 20
+_STRAGGLERS = 0.05  # if a larger share of the rows has no spread, the bandwidth is at fault
+_LEAST_WEIGHT = 5  # in rows at the window's centre; with less, no score can reach ±2
 _BLOCK_ROWS = 200_000
 _PRECISE = 1e-5  # a local variance under this share of the whole has lost digits to cancellation
 
 
-def _default_widths(time: FloatArray, n_subjects: int) -> tuple[float, FloatArray]:
-    """span × n^-0.4, and each row's width once sparse stretches of sorted `time` are widened."""
+def _default_width(time: FloatArray, n_subjects: int) -> float:
+    """span × n^-0.4."""
     span = 2 * np.ptp(np.quantile(time, [0.25, 0.75])) or np.ptp(time) or 1.0
-    width = float(span * n_subjects**-0.4)
+    return float(span * n_subjects**-0.4)
+
+
+def _widened(time: FloatArray, width: float) -> FloatArray:
+    """Each row's width once sparse stretches of sorted `time` are widened."""
     count = min(_FEWEST_ROWS, len(time))
     start = np.clip(np.arange(len(time)) - count // 2, 0, len(time) - count)
     # Rows at one time share a width, that of the first of them.
     start = start[np.searchsorted(time, time)]
     reach = np.maximum(time - time[start], time[start + count - 1] - time)
     low, high = _windows(time, np.full(len(time), width))
-    return width, np.where(high - low >= count, width, np.maximum(width, 1.5 * reach))
+    return np.where(high - low >= count, width, np.maximum(width, 1.5 * reach))
+
+
+def _given_widths(time: FloatArray, gap: FloatArray, width: float) -> FloatArray:
+    """`width` at every row, but wider at a few stragglers that would have no score at all.
+
+    The end of a follow-up can cut through a round of visits and leave only its earliest.
+    """
+    flat = _is_flat(gap, width)
+    if 0 < flat.mean() <= _STRAGGLERS:
+        return np.where(flat, _widened(time, width), width)
+    return np.full(len(time), width)
+
+
+def _is_flat(gap: FloatArray, widths: float | FloatArray) -> BoolArray:
+    """Whether each row's window holds one value only."""
+    return gap >= widths * (1 - 1e-6)
+
+
+def _thin_windows(column: str, time: FloatArray, widths: FloatArray, width: float) -> list[str]:
+    """Cautions on the rows of sorted `time` for which the given `width` holds too little."""
+
+    def where(rows: BoolArray) -> str:
+        first, last = (f"{t:.4g}" for t in time[rows][[0, -1]])
+        when = f"time {first}" if first == last else f"times {first} to {last}"
+        return f"{counted(int(rows.sum()), 'row')} at {when}"
+
+    cautions = []
+    if (wider := widths > width).any():
+        cautions.append(
+            f"{column!r} has no spread within {width:.3g} of {where(wider)}, where rows are "
+            f"sparse. There it was standardized with a bandwidth of up to {widths.max():.3g}, "
+            "against rows at other times, so read the curves there with care."
+        )
+    if len(time) < _FEWEST_ROWS:
+        return cautions
+    line = Timeline(np.zeros(len(time), np.intp), time)
+    ones = np.ones((1, len(time)))
+    weight = window_sums(line, ones, line, widths, _KERNEL, _windows(time, widths))[0]
+    if (thin := ~wider & (weight < _LEAST_WEIGHT - 1e-6)).any():
+        cautions.append(
+            f"The standardized {column!r} is unreliable in {where(thin)}: its mean and standard "
+            f"deviation there rest on the weight of fewer than {_LEAST_WEIGHT} rows. Standardize "
+            "with a wider bandwidth, or end the follow-up where rows are not sparse."
+        )
+    return cautions
 
 
 def _windows(time: FloatArray, widths: FloatArray) -> tuple[IntArray, IntArray]:
@@ -96,8 +148,10 @@ def _numbers(table: Table, column: str) -> FloatArray:
     return values
 
 
-def _standardized(table: Table, column: str, bandwidth: float | None) -> tuple[FloatArray, str]:
-    """The new values, and a phrase that says how they were made."""
+def _standardized(
+    table: Table, column: str, bandwidth: float | None, cautions: list[str]
+) -> tuple[FloatArray, str]:
+    """The new values, and a phrase that says how they were made. Doubts go to `cautions`."""
     values = _numbers(table, column)
     if table.time_column is None:
         return (values - np.nanmean(values)) / np.nanstd(values, ddof=1), "across subjects"
@@ -105,12 +159,14 @@ def _standardized(table: Table, column: str, bandwidth: float | None) -> tuple[F
     n_subjects = np.count_nonzero(np.diff(table.subject[rows])) + 1
     rows = rows[np.argsort(table.time[rows])]
     time, x = table.time[rows], values[rows]
-    if bandwidth is None:
-        width, widths = _default_widths(time, int(n_subjects))
-    else:
-        width, widths = bandwidth, np.full(len(time), bandwidth)
     gap = _gap_to_other_value(time, x)
-    if (flat := gap >= widths * (1 - 1e-6)).any():
+    if bandwidth is None:
+        width = _default_width(time, int(n_subjects))
+        widths = _widened(time, width)
+    else:
+        width, widths = bandwidth, _given_widths(time, gap, bandwidth)
+        cautions += _thin_windows(column, time, widths, width)
+    if (flat := _is_flat(gap, widths)).any():
         raise DataError(
             f"The local standard deviation of {column!r} is zero near time {time[flat][0]:.6g} "
             f"(rows affected: {flat.sum():,}): it takes one value within the bandwidth of "
@@ -144,9 +200,10 @@ def standardize(tables: Tables, columns: tuple[str, ...], bandwidth: float | Non
     frames = {table.name: table.frame.copy(deep=False) for table in tables.every}
     scalings = {table.name: {s.column: s for s in table.standardized} for table in tables.every}
     notes = list(tables.notes)
+    cautions: list[str] = []
     for column in columns:
         for table in tables_with(tables, column):
-            frames[table.name][column], how = _standardized(table, column, bandwidth)
+            frames[table.name][column], how = _standardized(table, column, bandwidth, cautions)
             scalings[table.name][column] = _scaling(table, column, bandwidth)
             notes.append(f"Column {column!r} of table {table.name!r} was standardized {how}.")
     changed = tables.mapped(
@@ -154,4 +211,6 @@ def standardize(tables: Tables, columns: tuple[str, ...], bandwidth: float | Non
             table, frame=frames[table.name], standardized=tuple(scalings[table.name].values())
         )
     )
-    return replace(changed, notes=tuple(notes))
+    for caution in cautions:
+        warn(caution)
+    return replace(changed, notes=tuple(notes), warnings=(*tables.warnings, *cautions))
