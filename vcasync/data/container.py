@@ -252,7 +252,8 @@ class LongitudinalData:
             Each is standardized in every table that has it.
         bandwidth : float, optional
             In the unit of time. The default is twice the interquartile range of the column's
-            times × n^-0.4 for n subjects, widened where that would hold fewer than 20 rows.
+            times × n^-0.4 for n subjects, widened where that would hold fewer than 20 rows. One
+            that you give is widened, with a warning, only at a few stragglers with no spread.
 
         Returns
         -------
