@@ -1,6 +1,10 @@
 """Invented files in the layouts of an ADNI download. No row comes from ADNI."""
 
+import io
+
 import pandas as pd
+
+from vcasync.data.container import tables_of
 
 MERGE = """\
 RID,PTID,VISCODE,EXAMDATE,Years_bl,AGE,PTEDUCAT,APOE4,MMSE,ABETA
@@ -27,12 +31,14 @@ APOERES = "RID,GENOTYPE\n11,3/4\n12,2/3\n"
 PTDEMOG = "RID,VISDATE,PTEDUCAT,PTDOB\n11,2011-02-01,16,09/1940\n12,2011-12-16,12,01/1931\n"
 
 MERGED = {"ADNIMERGE_30Aug2023": MERGE, "DTIROI_MEAN_30Aug2023": DTI}
-SEPARATE = {
+ALL_SUBJECTS = {
     "All_Subjects_MMSE_02Feb2025": MMSE,
     "All_Subjects_DTIROI_MEAN_02Feb2025": DTI,
     "All_Subjects_APOERES_02Feb2025": APOERES,
     "All_Subjects_PTDEMOG_02Feb2025": PTDEMOG,
 }
+PAIR = {"merge": MERGE, "dti": DTI}
+SEPARATE = {"mmse": MMSE, "dti": DTI, "apoe": APOERES, "demog": PTDEMOG}
 
 
 def write(folder, tables):
@@ -57,3 +63,25 @@ def as_download(data, folder):
     scans = dated(data.asynchronous["asynchronous"]).rename(columns={"FA": "FA_FULLWM"})
     scans.drop(columns="years").to_csv(folder / "DTIROI_MEAN_01Jan2024.csv", index=False)
     return folder
+
+
+def scans(data):
+    return data.asynchronous["asynchronous"]
+
+
+def notes(data):
+    return " ".join(tables_of(data).notes)
+
+
+def days(table):
+    return (table["years"] * 365.25).round(6).tolist()
+
+
+def without(text, *columns):
+    return pd.read_csv(io.StringIO(text), dtype=str).drop(columns=list(columns)).to_csv(index=False)
+
+
+def assert_same(one, other):
+    pd.testing.assert_frame_equal(one.sync, other.sync)
+    pd.testing.assert_frame_equal(scans(one), scans(other))
+    pd.testing.assert_frame_equal(one.baseline, other.baseline)

@@ -1,6 +1,5 @@
 """Expected times are day counts worked out from the dates in the invented files."""
 
-import io
 import re
 
 import numpy as np
@@ -12,24 +11,23 @@ from numpy.testing import assert_allclose
 
 import vcasync as vc
 from tests.workflows.adni.files import (
+    ALL_SUBJECTS,
     APOERES,
     DTI,
     MERGE,
     MERGED,
     MMSE,
+    PAIR,
     PTDEMOG,
+    SEPARATE,
     as_download,
+    assert_same,
+    days,
+    notes,
+    scans,
+    without,
     write,
 )
-from tests.workflows.adni.files import SEPARATE as ALL_SUBJECTS
-
-SEPARATE = {"mmse": MMSE, "dti": DTI, "apoe": APOERES, "demog": PTDEMOG}
-PAIR = {"merge": MERGE, "dti": DTI}
-
-
-@pytest.fixture
-def load(tmp_path):
-    return lambda tables, **options: vc.adni.load(write(tmp_path, tables), **options)
 
 
 @pytest.fixture(scope="module")
@@ -39,28 +37,6 @@ def plain(tmp_path_factory):
         len(tables): vc.adni.load(write(tmp_path_factory.mktemp("plain"), tables))
         for tables in (PAIR, SEPARATE)
     }
-
-
-def scans(data):
-    return data.asynchronous["asynchronous"]
-
-
-def notes(data):
-    return " ".join(data._tables.notes)
-
-
-def days(table):
-    return (table["years"] * 365.25).round(6).tolist()
-
-
-def without(text, *columns):
-    return pd.read_csv(io.StringIO(text), dtype=str).drop(columns=list(columns)).to_csv(index=False)
-
-
-def assert_same(one, other):
-    pd.testing.assert_frame_equal(one.sync, other.sync)
-    pd.testing.assert_frame_equal(scans(one), scans(other))
-    pd.testing.assert_frame_equal(one.baseline, other.baseline)
 
 
 def test_adnimerge_gives_time_since_baseline_and_an_age_that_grows(load):
@@ -277,6 +253,33 @@ def test_other_tables_are_passed_over_in_a_folder_but_refused_by_name(load, tmp_
     assert_same(data, vc.adni.load([tmp_path / "dti.csv", str(tmp_path / "merge.csv")]))
     with pytest.raises(vc.DataError, match=r"'CDR.csv' is none of the tables"):
         vc.adni.load(list(tmp_path.iterdir()))
+
+
+LOOK_ALIKES = {
+    "RMT_APOERES": "PHASE,ADNIOnlineID,GENOTYPE\nADNI4,r7,4/4\n",
+    "RMT_PTDEMOG": "ADNIOnlineID,PTEDUCAT\nr7,some college\n",
+    "ADSL": "USUBJID,SUBJID,AGE,MMSCORE\nADNI-901-00011,11,70.5,28\n",
+}
+
+
+@pytest.mark.parametrize("name", LOOK_ALIKES)
+def test_a_look_alike_with_ids_of_its_own_is_passed_over_in_a_folder(load, plain, tmp_path, name):
+    data = load({**SEPARATE, name: LOOK_ALIKES[name]})
+    assert_same(plain[len(SEPARATE)], data)
+    assert f"'{name}.csv' was passed over: it looks like" in notes(data)
+    with pytest.raises(vc.DataError, match=f"'{name}.csv' looks like .* no column RID or PTID"):
+        vc.adni.load(list(tmp_path.iterdir()))
+
+
+def test_a_table_that_lost_its_ids_is_passed_over_with_a_warning(load, plain):
+    with pytest.warns(vc.VcasyncWarning, match="'more.csv' was passed over: it looks like the DTI"):
+        data = load({**PAIR, "more": without(DTI, "RID")})
+    assert_same(plain[len(PAIR)], data)
+
+
+def test_a_look_alike_does_not_stand_in_for_its_table(load):
+    with pytest.raises(vc.DataError, match=r"No table gives APOE4.*RID or PTID"):
+        load({**SEPARATE, "apoe": LOOK_ALIKES["RMT_APOERES"]})
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import vcasync as vc
-from tests.workflows.adni.files import write
+from tests.workflows.adni.files import notes, scans, write
 
 TABLES = {
     "y": "ID,t_y,score,age\n1,0,28,70\n1,0.4,-1,72\n2,0.1,30,81\n",
@@ -31,6 +31,37 @@ def test_three_tables_are_read_by_their_column_names(tmp_path):
 def test_minus_one_is_a_value_in_a_column_that_can_be_negative(tmp_path):
     data = vc.adni.load(write(tmp_path, TABLES), columns=COLUMNS)
     assert data.asynchronous["asynchronous"]["FA"].tolist() == [-1, -0.4]
+
+
+@pytest.mark.parametrize(
+    ("kept", "withdrawn", "subjects"),
+    [
+        ("381_S_4001", "381_S_10007", "id,Edu,APOE4\n381_S_4001,16,1\n381_S_10007,12,0\n"),
+        ("1", "2", "id,PTID,Edu,APOE4\n1,381_S_4001,16,1\n2,381_S_10007,12,0\n"),
+    ],
+    ids=["as the id", "beside the id"],
+)
+def test_a_ptid_shows_a_withdrawn_subject(tmp_path, kept, withdrawn, subjects):
+    tables = {
+        "y": f"id,time,MMSE,Age\n{withdrawn},0,30,81\n{kept},0,28,70\n{kept},1,27,71\n",
+        "z": f"id,time,FA\n{withdrawn},0.2,0.3\n{kept},0.1,0.4\n",
+        "x": subjects,
+    }
+    with pytest.warns(vc.VcasyncWarning, match="1 subject with a PTID of the form 381_S_10###"):
+        data = vc.adni.load(write(tmp_path, tables), columns={})
+    assert data.sync["MMSE"].tolist() == [28, 27]
+    assert scans(data)["FA"].tolist() == [0.4]
+    assert data.baseline["Edu"].tolist() == [16]
+    assert "y.csv (prepared): 3 rows read, 1 left out" in notes(data)
+    assert "381_S_10###" in repr(data)
+
+
+def test_only_ids_called_rid_are_suspected_of_being_withdrawn(tmp_path):
+    tables = {name: text.replace("\n2,", "\n10002,") for name, text in TABLES.items()}
+    assert len(vc.adni.load(write(tmp_path, tables), columns=COLUMNS).sync) == 3
+    tables = {name: text.replace("ID,", "RID,") for name, text in tables.items()}
+    with pytest.warns(vc.VcasyncWarning, match="No table gives the PTID of 1 subject"):
+        vc.adni.load(write(tmp_path, tables), columns=COLUMNS | {"id": ["RID", "subject"]})
 
 
 @pytest.mark.parametrize(

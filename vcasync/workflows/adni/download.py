@@ -13,8 +13,10 @@ from vcasync.workflows.adni import subjects as facts
 from vcasync.workflows.adni.scans import mixed_versions, region_column, usable_scans
 from vcasync.workflows.adni.sheets import Sheet, leave_out, open_sheet, table_of
 from vcasync.workflows.adni.subjects import DAYS_A_YEAR, Download
+from vcasync.workflows.adni.withdrawn import Roster
 
 _TABLES = ("ADNIMERGE", "MMSE", "DTI", "APOERES", "PTDEMOG")
+_OTHER_IDS = ("ADNIOnlineID", "USUBJID", "SUBJID")  # of the remote cohort, and of derived tables
 
 
 def read_download(
@@ -26,7 +28,9 @@ def read_download(
     """The cohort in `files`. Each maps to whether it was named, and so must be a known table."""
     notes: list[str] = []
     cautions: list[str] = []
-    download = _sort_files(files, notes, cautions)
+    roster = Roster()
+    download = _sort_files(files, roster, notes, cautions)
+    cautions += roster.leave_out(sheet for table in _TABLES for sheet in download[table])
     column = region_column(region, download["DTI"])
     baseline = facts.baseline_days(download)
     visits = _visits(download, baseline, cautions)
@@ -40,7 +44,7 @@ def read_download(
     for rows, what in ((visits, "MMSE score"), (scans, "scan")):
         if rows.empty:
             raise DataError(f"No usable {what} is left. {' '.join(accounts)}")
-    cautions += mixed_versions(scans)
+    cautions += [*roster.unchecked(origin.index), *mixed_versions(scans)]
 
     subjects = pd.DataFrame(
         {
@@ -72,9 +76,11 @@ def read_download(
     return from_tables(replace(tables_of(data), notes=tuple(notes), warnings=warnings))
 
 
-def _sort_files(files: Mapping[Path, bool], notes: list[str], cautions: list[str]) -> Download:
+def _sort_files(
+    files: Mapping[Path, bool], roster: Roster, notes: list[str], cautions: list[str]
+) -> Download:
     download: dict[str, list[Sheet]] = {table: [] for table in _TABLES}
-    others, unreadable = [], []
+    others = []
     for path, named in files.items():
         try:
             sheet = open_sheet(path)
@@ -82,9 +88,17 @@ def _sort_files(files: Mapping[Path, bool], notes: list[str], cautions: list[str
             if named:
                 raise
             others.append(path.name)
-            unreadable.append(f"'{path.name}' was passed over: {error}")
+            cautions.append(f"'{path.name}' was passed over: {error}")
             continue
-        if table := table_of(sheet):
+        roster.learn(sheet)
+        table = table_of(sheet)
+        if table and not named and not sheet.has("RID", "PTID"):
+            # Without an id of another kind, it may be a table that was meant and has lost its RID.
+            (notes if sheet.has(*_OTHER_IDS) else cautions).append(
+                f"'{path.name}' was passed over: it looks like the {table} table, but has no "
+                "column RID or PTID."
+            )
+        elif table:
             sheet.require(table, "RID", "PTID")
             download[table].append(sheet)
         elif named:
@@ -95,7 +109,6 @@ def _sort_files(files: Mapping[Path, bool], notes: list[str], cautions: list[str
             )
         else:
             others.append(path.name)
-    cautions += unreadable
     if others:
         shown = others if len(others) <= 6 else [*others[:5], f"{len(others) - 5:,} more"]
         notes.append(f"Not used, being none of the known tables: {listed(shown)}.")
@@ -108,7 +121,7 @@ def _sort_files(files: Mapping[Path, bool], notes: list[str], cautions: list[str
     if absent:
         read = [f"{sheet.name} is {table}." for table in _TABLES for sheet in download[table]]
         raise DataError(
-            " ".join([f"No table gives {', or '.join(absent)}.", *read, *notes, *unreadable])
+            " ".join([f"No table gives {', or '.join(absent)}.", *read, *notes, *cautions])
             + " Add what is missing. For prepared tables, give their column names with `columns`."
         )
     return download

@@ -1,14 +1,16 @@
 """Tables that are already one row per visit, scan and subject, as in the authors' analysis."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from vcasync.data.container import LongitudinalData, with_notes
-from vcasync.errors import DataError, one_of
+from vcasync.data.container import LongitudinalData, from_tables, tables_of
+from vcasync.errors import DataError, one_of, warn
 from vcasync.support.wording import counted, listed
 from vcasync.workflows.adni.sheets import Sheet, as_floats, open_sheet
+from vcasync.workflows.adni.withdrawn import Roster
 
 _USUAL_NAMES = {
     "id": ["RID", "id"],
@@ -33,6 +35,8 @@ def read_prepared(
             "each with its own times."
         )
     notes = [f"Visits are from {visits.name} and scans from {scans.name}."]
+    cautions = _leave_out_withdrawn(sheets, visits, names["id"])
+    notes += [sheet.account("prepared") for sheet in sheets if sheet.left_out]
 
     def take(sheet: Sheet, role: str) -> pd.Series:
         column = next((name for name in names[role] if sheet.has(name)), None)
@@ -57,8 +61,22 @@ def read_prepared(
         baseline[role] = take(sheet, role)
         if role == "Age":
             notes.append(f"Age is from {sheet.name}, and is the same at all of a subject's visits.")
-    data = LongitudinalData(tables["visits"], tables["scans"], baseline)
-    return with_notes(data, *notes)
+    for caution in cautions:
+        warn(caution)
+    read = tables_of(LongitudinalData(tables["visits"], tables["scans"], baseline))
+    warnings = (*cautions, *read.warnings)
+    return from_tables(replace(read, notes=(*read.notes, *notes), warnings=warnings))
+
+
+def _leave_out_withdrawn(sheets: Sequence[Sheet], visits: Sheet, ids: Sequence[str]) -> list[str]:
+    roster = Roster(ids)
+    for sheet in sheets:
+        roster.learn(sheet)
+    cautions = roster.leave_out(sheets)
+    # Under another header, ids need not be ADNI's.
+    if next(filter(visits.has, ids), "").upper() == "RID":
+        cautions += roster.unchecked(as_floats(visits.text("RID")))
+    return cautions
 
 
 def _holder(sheets: Sequence[Sheet], role: str, names: Mapping[str, list[str]]) -> Sheet:

@@ -29,6 +29,10 @@ class Sheet:
     name: str
     frame: pd.DataFrame
     left_out: Counter[str] = field(default_factory=Counter)
+    n_read: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.n_read = len(self.frame)
 
     def has(self, *columns: str) -> bool:
         """Whether any of `columns` is there."""
@@ -86,9 +90,15 @@ class Sheet:
                 "it was downloaded."
             )
 
+    def remove(self, unusable: pd.Series, reason: str) -> None:
+        """Take rows out before any of their cells is read, and count them."""
+        if unusable.any():
+            self.left_out[reason] += int(unusable.sum())
+            self.frame = self.frame[~unusable].reset_index(drop=True)
+
     def account(self, table: str) -> str:
         """A sentence on the rows read and left out."""
-        read = f"{self.name} ({table}): {counted(len(self.frame), 'row')} read"
+        read = f"{self.name} ({table}): {counted(self.n_read, 'row')} read"
         reasons = [f"{count:,} {reason}" for reason, count in self.left_out.items()]
         if not reasons:
             return f"{read}."

@@ -133,4 +133,6 @@ def _note_disputes(disputed: pd.Series, what: str, notes: list[str]) -> None:
 
 def _require(sources: Sequence[object], what: str, tables: str) -> None:
     if not sources:
-        raise DataError(f"No table gives {what}. Add {tables}.")
+        raise DataError(
+            f"No table gives {what}. Add {tables}. A table with no RID or PTID is passed over."
+        )
