@@ -2,6 +2,7 @@
 
 import io
 
+import numpy as np
 import pandas as pd
 
 from vcasync.data.container import tables_of
@@ -29,6 +30,13 @@ RID,EXAMDATE,RUNDATE,STATUS,VERSION,QC,FA_CGH_L,FA_FULLWM,MD_CGH_L
 """
 APOERES = "RID,GENOTYPE\n11,3/4\n12,2/3\n"
 PTDEMOG = "RID,VISDATE,PTEDUCAT,PTDOB\n11,2011-02-01,16,09/1940\n12,2011-12-16,12,01/1931\n"
+REGISTRY = """\
+PHASE,PTID,RID,VISCODE,VISCODE2,EXAMDATE,RGCONDCT,VISTYPE,RGSTATUS
+ADNI2,901_S_0011,11,v01,sc,2011-02-01,,,1
+ADNI2,901_S_0011,11,v03,bl,2011-03-01,,1,
+ADNI2,901_S_0011,11,v11,m12,2012-03-01,,1,
+ADNI2,902_S_0012,12,v03,bl,2012-01-15,,1,
+"""
 
 MERGED = {"ADNIMERGE_30Aug2023": MERGE, "DTIROI_MEAN_30Aug2023": DTI}
 ALL_SUBJECTS = {
@@ -63,6 +71,26 @@ def as_download(data, folder):
     scans = dated(data.asynchronous["asynchronous"]).rename(columns={"FA": "FA_FULLWM"})
     scans.drop(columns="years").to_csv(folder / "DTIROI_MEAN_01Jan2024.csv", index=False)
     return folder
+
+
+def scheduled(lags, years):
+    """Separate tables of subjects who are screened, and start their visits `lags` days later."""
+    rng = np.random.default_rng(0)
+    rid = np.arange(1, len(lags) + 1)
+    baseline = pd.Timestamp("2012-01-01") + pd.to_timedelta(lags, unit="D")
+    rounds = [baseline + pd.Timedelta(days=round(365.25 * year)) for year in years]
+    dates = np.concatenate([baseline - pd.to_timedelta(lags, unit="D"), *rounds])
+    rows = pd.DataFrame({"RID": np.resize(rid, len(dates)), "EXAMDATE": dates})
+    subjects = pd.DataFrame({"RID": rid})
+    tables = {
+        "mmse": rows.assign(MMSCORE=rng.integers(20, 31, len(rows))),
+        "dti": rows.assign(FA_FULLWM=rng.normal(0.4, 0.02, len(rows))),
+        "apoe": subjects.assign(GENOTYPE=rng.choice(["3/3", "3/4", "4/4"], len(rid))),
+        "demog": subjects.assign(
+            PTEDUCAT=rng.integers(11, 21, len(rid)), PTDOBYY=rng.integers(1925, 1955, len(rid))
+        ),
+    }
+    return {name: table.to_csv(index=False) for name, table in tables.items()}
 
 
 def scans(data):

@@ -9,13 +9,14 @@ import pandas as pd
 from vcasync.data.container import LongitudinalData, from_tables, tables_of
 from vcasync.errors import DataError, warn
 from vcasync.support.wording import counted, listed
+from vcasync.workflows.adni import follow_up
 from vcasync.workflows.adni import subjects as facts
 from vcasync.workflows.adni.scans import mixed_versions, region_column, usable_scans
 from vcasync.workflows.adni.sheets import Sheet, leave_out, open_sheet, table_of
 from vcasync.workflows.adni.subjects import DAYS_A_YEAR, Download
 from vcasync.workflows.adni.withdrawn import Roster
 
-_TABLES = ("ADNIMERGE", "MMSE", "DTI", "APOERES", "PTDEMOG")
+_TABLES = ("ADNIMERGE", "MMSE", "DTI", "APOERES", "PTDEMOG", "REGISTRY")
 _OTHER_IDS = ("ADNIOnlineID", "USUBJID", "SUBJID")  # of the remote cohort, and of derived tables
 
 
@@ -32,14 +33,20 @@ def read_download(
     download = _sort_files(files, roster, notes, cautions)
     cautions += roster.leave_out(sheet for table in _TABLES for sheet in download[table])
     column = region_column(region, download["DTI"])
-    baseline = facts.baseline_days(download)
+    scored = follow_up.scored_baselines(download)
+    registered = follow_up.registered_baselines(download["REGISTRY"], cautions)
+    # ADNIMERGE's AGE and Years_bl count from its own baseline, whatever REGISTRY says.
+    baseline = follow_up.first_known(scored, registered)
     visits = _visits(download, baseline, cautions)
     first_visit = visits.groupby("RID")["day"].min()
-    origin = baseline.reindex(first_visit.index).fillna(first_visit)
+    origin, origin_note = follow_up.time_zero(first_visit, registered, scored, cautions)
 
     scans = usable_scans(download["DTI"], column, versions, cautions)
     scans = leave_out(scans, ~scans["RID"].isin(origin.index), "of subjects with no MMSE score")
-    visits, scans = (_in_years(rows, origin, max_years) for rows in (visits, scans))
+    visits, scans = follow_up.in_years(visits, origin), follow_up.in_years(scans, origin)
+    if max_years is not None:
+        visits = follow_up.cut(visits, max_years, "visit", notes)
+        scans = follow_up.cut(scans, max_years, "scan", notes)
     accounts = [sheet.account(table) for table in _TABLES for sheet in download[table]]
     for rows, what in ((visits, "MMSE score"), (scans, "scan")):
         if rows.empty:
@@ -58,7 +65,7 @@ def read_download(
     gaps = [f"{count:,} with no {name}" for name, count in lacking.items() if count]
     found = f"The download has {counted(len(origin), 'subject')} with an MMSE score"
     notes[:0] = [
-        f"FA is the column {column}. {_origin_note(origin, baseline)}",
+        f"FA is the column {column}. {origin_note}",
         *accounts,
         f"{found}, among them {listed(gaps)}." if gaps else f"{found}.",
     ]
@@ -104,8 +111,8 @@ def _sort_files(
         elif named:
             raise DataError(
                 f"'{path.name}' is none of the tables {listed(_TABLES)}: it has no column "
-                "Years_bl, MMSCORE, FA_..., GENOTYPE, APGEN1, PTDOB or PTEDUCAT. For prepared "
-                "tables, give their column names with `columns`."
+                "Years_bl, MMSCORE, FA_..., GENOTYPE, APGEN1, PTDOB, PTEDUCAT or RGCONDCT. For "
+                "prepared tables, give their column names with `columns`."
             )
         else:
             others.append(path.name)
@@ -155,21 +162,6 @@ def _visits(download: Download, baseline: pd.Series, cautions: list[str]) -> pd.
             "Both were kept; if the files are of two downloads, give only the later one."
         )
     return rows
-
-
-def _in_years(rows: pd.DataFrame, origin: pd.Series, max_years: float | None) -> pd.DataFrame:
-    rows = rows.assign(years=(rows["day"] - rows["RID"].map(origin)) / DAYS_A_YEAR)
-    if max_years is not None:
-        rows = leave_out(rows, rows["years"] > max_years, f"after year {max_years:g}").copy()
-    return rows
-
-
-def _origin_note(origin: pd.Series, baseline: pd.Series) -> str:
-    without = int((~origin.index.isin(baseline.index)).sum())
-    if without == len(origin):
-        return "Time is years since the first MMSE, as no table dates the baseline visit."
-    but = f", or since the first MMSE for {counted(without, 'subject')} with no baseline date"
-    return f"Time is years since the baseline visit{but if without else ''}."
 
 
 def _tidy(rows: pd.DataFrame, columns: list[str]) -> pd.DataFrame:

@@ -54,6 +54,10 @@ class Sheet:
         cells = self.frame[column.upper()].astype("string[python]")
         return cells.mask(cells.isin(_MISSING))
 
+    def matches(self, column: str, pattern: str) -> pd.Series:
+        """Whether each cell is `pattern`, in any letter case."""
+        return self.text(column).str.fullmatch(pattern, case=False, na=False).astype(bool)
+
     def numbers(self, column: str) -> pd.Series:
         """The cells as floats."""
         if not self.has(column):
@@ -174,4 +178,9 @@ def table_of(sheet: Sheet) -> str | None:
         return "APOERES"
     if sheet.has("PTDOB", "PTDOBYY", "PTDOBMM", "PTEDUCAT"):
         return "PTDEMOG"
+    # Most tables have a visit code and a date, so only its name tells a REGISTRY cut down to those.
+    if sheet.has("RGCONDCT", "RGSTATUS", "RGREASON") or (
+        "REGISTRY" in sheet.name.upper() and sheet.has("EXAMDATE")
+    ):
+        return "REGISTRY"
     return None

@@ -1,4 +1,4 @@
-"""What a download says of each subject: baseline date, age, education and APOE4 copies."""
+"""What a download says of each subject: age, education and APOE4 copies."""
 
 from collections.abc import Mapping, Sequence
 
@@ -14,22 +14,6 @@ DAYS_A_YEAR = 365.25
 Download = Mapping[str, Sequence[Sheet]]  # by table
 
 
-def baseline_days(download: Download) -> pd.Series:
-    """The day of each subject's baseline visit, where a table gives it."""
-    for sheet in download["ADNIMERGE"]:
-        sheet.require("ADNIMERGE", "VISCODE", "Years_bl")
-    found = []
-    for sheet in [*download["ADNIMERGE"], *download["MMSE"]]:
-        is_baseline = pd.concat([sheet.text("VISCODE"), sheet.text("VISCODE2")], axis=1).apply(
-            lambda codes: codes.str.fullmatch("(4_)?bl", case=False, na=False)
-        )
-        days, rid = visit_days(sheet), sheet.subjects()
-        implied = (days - DAYS_A_YEAR * sheet.numbers("Years_bl")).groupby(rid).median().round()
-        found += [days.where(is_baseline.any(axis=1)).groupby(rid).min(), implied]
-    first: pd.Series = pd.concat(found).groupby(level=0).first().dropna()
-    return first
-
-
 def visit_days(sheet: Sheet) -> pd.Series:
     """The day of each row's visit. Tables renamed EXAMDATE to VISDATE, and some have both."""
     return sheet.dates("VISDATE").fillna(sheet.dates("EXAMDATE"))
@@ -38,13 +22,13 @@ def visit_days(sheet: Sheet) -> pd.Series:
 def age_at_origin(
     download: Download, origin: pd.Series, baseline: pd.Series, notes: list[str]
 ) -> pd.Series:
-    """Each subject's age on their day `origin`: by ADNIMERGE's AGE, or by the month of birth."""
+    """The age on each day `origin`: by ADNIMERGE's AGE at `baseline`, or by the month of birth."""
     given = [(s, s.numbers("AGE")) for s in download["ADNIMERGE"] if s.has("AGE")]
     born = [(s, _birth_days(s)) for s in download["PTDEMOG"] if s.has("PTDOB", "PTDOBYY")]
     _require(given + born, "age", "ADNIMERGE with AGE, or PTDEMOG with PTDOB or PTDOBYY")
     age, _ = _first_recorded(given, origin.index)
     birth, disputed = _first_recorded(born, origin.index)
-    age = age.where(origin.index.isin(baseline.index))
+    age = age + (origin - baseline.reindex(origin.index)) / DAYS_A_YEAR
     _note_disputes(disputed & age.isna(), "date of birth", notes)
     return age.fillna((origin - birth) / DAYS_A_YEAR)
 

@@ -24,9 +24,8 @@ class Roster:
         """Take note of the PTIDs in any table."""
         subjects = self._subjects(sheet)
         for column in ("PTID", *self._id_columns):
-            ptid = sheet.text(column).str.upper()
-            self._identified.update(subjects[ptid.str.fullmatch(_ADNI_ID, na=False)])
-            self._withdrawn.update(subjects[ptid.str.fullmatch(_WITHDRAWN, na=False)])
+            self._identified.update(subjects[sheet.matches(column, _ADNI_ID)])
+            self._withdrawn.update(subjects[sheet.matches(column, _WITHDRAWN)])
 
     def leave_out(self, sheets: Iterable[Sheet]) -> list[str]:
         """Take the withdrawn subjects' rows out of `sheets`, with a caution if there are any."""
