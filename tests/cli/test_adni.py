@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import vcasync as vc
-from tests.workflows.adni.files import MERGED, as_download, write
+from tests.workflows.adni.files import DTI, MERGED, PAIR, as_download, write
 from vcasync.cli import main
 
 FILES = ["age.png", "bands.png", "report.html", "table3.csv", "table4.csv", "tests.csv"]
@@ -26,6 +26,21 @@ def test_a_download_becomes_tables_figures_and_a_report(tmp_path, capsys):
         assert "after year 4.5" in " ".join(text.split())
 
 
+def test_flagged_scans_are_counted_and_can_be_dropped(tmp_path, capsys, monkeypatch):
+    def stop(data, **_):
+        raise vc.DataError(f"FA is {data.asynchronous['asynchronous']['FA'].tolist()}")
+
+    monkeypatch.setattr("vcasync.cli.adni.analyze", stop)
+    source = write(tmp_path, {**PAIR, "dti": DTI.replace(",1,0.31", ",check artifacts,0.31")})
+    main(["adni", str(source)])
+    told = capsys.readouterr().err
+    assert "'check artifacts' in 1 DTI row. They were kept" in told
+    assert "use --drop-flagged." in told
+    assert "FA is [0.41, 0.4, 0.38]" in told
+    main(["adni", str(source), "--drop-flagged"])
+    assert capsys.readouterr().err == "Error: FA is [0.4, 0.38]\n"
+
+
 def test_the_demo_calls_every_file_synthetic(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["demo", "adni"]) == 0
@@ -39,6 +54,7 @@ def test_the_demo_calls_every_file_synthetic(tmp_path, monkeypatch, capsys):
     [
         (["--region", "GCC"], "no column FA_GCC"),
         (["--columns", "MMSE=score", "MMSE=total"], "no column 'score' or 'total'"),
+        (["--drop-flagged", "--columns"], "--drop-flagged do not apply"),
         (["--columns", "score"], "write KEY=HEADER"),
     ],
 )

@@ -29,6 +29,11 @@ def add_parser(subparsers: console.Subparsers) -> None:
         "--max-years", type=float, metavar="YEARS", help="cut the follow-up (the paper has 5)"
     )
     parser.add_argument(
+        "--drop-flagged",
+        action="store_true",
+        help="leave out scans with a QC note, and MMSE scores with a QC error",
+    )
+    parser.add_argument(
         "--columns",
         nargs="*",
         type=_column,
@@ -63,6 +68,7 @@ def run(arguments: argparse.Namespace) -> None:
         versions=arguments.versions,
         max_years=arguments.max_years,
         columns=None if arguments.columns is None else columns,
+        drop_flagged=arguments.drop_flagged,
     )
     analysis = analyze(
         data,

@@ -186,6 +186,32 @@ ADNI2,,11,m12,2012-03-01,0,27
     ) in notes(data)
 
 
+def with_qc_errors(*flags):
+    header, *rows = MMSE.splitlines()
+    flagged = (f"{row},{flag}" for row, flag in zip(rows, flags, strict=True))
+    return {**SEPARATE, "mmse": "\n".join([f"{header},HAS_QC_ERROR", *flagged])}
+
+
+@pytest.mark.parametrize(
+    ("error", "none"),
+    [(1, 0), ("Has QC error", "Does not have QC error or QC error has been approved")],
+)
+def test_a_score_with_a_qc_error_warns_or_is_dropped_without_moving_time_zero(load, error, none):
+    tables = with_qc_errors(error, none, "", -4)
+    with pytest.warns(vc.VcasyncWarning, match="HAS_QC_ERROR flags 1 of 4 MMSE scores"):
+        assert days(load(tables).sync) == [0, 394, 0, 761]
+    data = load(tables, drop_flagged=True)
+    assert days(data.sync) == [394, 0, 761]
+    assert "1 with HAS_QC_ERROR set" in notes(data)
+
+
+def test_dropped_scores_do_not_come_back_from_another_file(load):
+    data = load({**with_qc_errors(0, 0, 1, 1), "earlier": MMSE, "merge": MERGE}, drop_flagged=True)
+    assert data.sync["MMSE"].tolist() == [28, 27]
+    assert scans(data)["RID"].tolist() == [11, 11]
+    assert data.baseline["RID"].tolist() == [11]
+
+
 def test_unusable_scans_and_older_runs_are_left_out_and_counted(load):
     rows = """\
 12,2013-01-01,2019-05-05,not processed,2,1,0.2,0.2,
@@ -329,6 +355,8 @@ def test_a_cell_that_cannot_be_read_is_named(load, name, old, new, column):
         ({"versions": "two"}, "Unknown DTI version"),
         ({"max_years": 0}, "positive number"),
         ({"columns": {}, "region": "GCC"}, "do not apply"),
+        ({"columns": {}, "drop_flagged": True}, "do not apply"),
+        ({"drop_flagged": "no"}, "True or False"),
         ({"columns": ["ID"]}, "must be a mapping"),
     ],
 )

@@ -11,13 +11,20 @@ from vcasync.errors import DataError, warn
 from vcasync.support.wording import counted, listed
 from vcasync.workflows.adni import follow_up
 from vcasync.workflows.adni import subjects as facts
-from vcasync.workflows.adni.scans import mixed_versions, region_column, usable_scans
+from vcasync.workflows.adni.scans import (
+    region_columns,
+    region_note,
+    scan_cautions,
+    unused_files,
+    usable_scans,
+)
 from vcasync.workflows.adni.sheets import Sheet, leave_out, open_sheet, table_of
 from vcasync.workflows.adni.subjects import DAYS_A_YEAR, Download
 from vcasync.workflows.adni.withdrawn import Roster
 
 _TABLES = ("ADNIMERGE", "MMSE", "DTI", "APOERES", "PTDEMOG", "REGISTRY")
 _OTHER_IDS = ("ADNIOnlineID", "USUBJID", "SUBJID")  # of the remote cohort, and of derived tables
+_NO_ERROR = r"0(\.0*)?|no?|false|does not have.*"
 
 
 def read_download(
@@ -25,6 +32,7 @@ def read_download(
     region: str,
     versions: Sequence[int] | None,
     max_years: float | None,
+    drop_flagged: bool,
 ) -> LongitudinalData:
     """The cohort in `files`. Each maps to whether it was named, and so must be a known table."""
     notes: list[str] = []
@@ -32,7 +40,7 @@ def read_download(
     roster = Roster()
     download = _sort_files(files, roster, notes, cautions)
     cautions += roster.leave_out(sheet for table in _TABLES for sheet in download[table])
-    column = region_column(region, download["DTI"])
+    columns = region_columns(region, download["DTI"])
     scored = follow_up.scored_baselines(download)
     registered = follow_up.registered_baselines(download["REGISTRY"], cautions)
     # ADNIMERGE's AGE and Years_bl count from its own baseline, whatever REGISTRY says.
@@ -40,8 +48,11 @@ def read_download(
     visits = _visits(download, baseline, cautions)
     first_visit = visits.groupby("RID")["day"].min()
     origin, origin_note = follow_up.time_zero(first_visit, registered, scored, cautions)
+    if drop_flagged:  # only now, so that it moves no one's time zero
+        visits = leave_out(visits, visits["flagged"], "with HAS_QC_ERROR set")
+        origin = origin[origin.index.isin(visits["RID"])]
 
-    scans = usable_scans(download["DTI"], column, versions, cautions)
+    scans = usable_scans(download["DTI"], columns, versions, drop_flagged, cautions)
     scans = leave_out(scans, ~scans["RID"].isin(origin.index), "of subjects with no MMSE score")
     visits, scans = follow_up.in_years(visits, origin), follow_up.in_years(scans, origin)
     if max_years is not None:
@@ -51,7 +62,14 @@ def read_download(
     for rows, what in ((visits, "MMSE score"), (scans, "scan")):
         if rows.empty:
             raise DataError(f"No usable {what} is left. {' '.join(accounts)}")
-    cautions += [*roster.unchecked(origin.index), *mixed_versions(scans)]
+    cautions += roster.unchecked(origin.index)
+    cautions += unused_files(download["DTI"], columns, versions)
+    cautions += scan_cautions(scans, notes)
+    if flagged := visits["flagged"].sum():
+        cautions.append(
+            f"HAS_QC_ERROR flags {flagged:,} of {counted(len(visits), 'MMSE score')}. They were "
+            "kept; to leave them out, use drop_flagged=True."
+        )
 
     subjects = pd.DataFrame(
         {
@@ -65,7 +83,7 @@ def read_download(
     gaps = [f"{count:,} with no {name}" for name, count in lacking.items() if count]
     found = f"The download has {counted(len(origin), 'subject')} with an MMSE score"
     notes[:0] = [
-        f"FA is the column {column}. {origin_note}",
+        f"{region_note(columns)} {origin_note}",
         *accounts,
         f"{found}, among them {listed(gaps)}." if gaps else f"{found}.",
     ]
@@ -135,7 +153,7 @@ def _sort_files(
 
 
 def _visits(download: Download, baseline: pd.Series, cautions: list[str]) -> pd.DataFrame:
-    """``RID``, ``day`` and ``MMSE`` of each examination, once."""
+    """``RID``, ``day`` and ``MMSE`` of each examination, once, and whether it is ``flagged``."""
     parts = []
     for table, score in (("MMSE", "MMSCORE"), ("ADNIMERGE", "MMSE")):
         for sheet in download[table]:
@@ -145,7 +163,8 @@ def _visits(download: Download, baseline: pd.Series, cautions: list[str]) -> pd.
             rid = sheet.subjects()
             implied = rid.map(baseline) + (DAYS_A_YEAR * sheet.numbers("Years_bl")).round()
             day = facts.visit_days(sheet).fillna(implied)
-            columns = {"RID": rid, "day": day, "MMSE": sheet.numbers(score)}
+            flagged = sheet.text("HAS_QC_ERROR").notna() & ~sheet.matches("HAS_QC_ERROR", _NO_ERROR)
+            columns = {"RID": rid, "day": day, "MMSE": sheet.numbers(score), "flagged": flagged}
             parts.append(pd.DataFrame({"sheet": sheet, "table": table, **columns}))
     rows = pd.concat(parts, ignore_index=True)
     rows = leave_out(rows, rows["RID"].isna(), "with no RID")
@@ -155,7 +174,9 @@ def _visits(download: Download, baseline: pd.Series, cautions: list[str]) -> pd.
     # ADNIMERGE files the screening score under the baseline date, so dates cannot match the two.
     twice = (rows["table"] == "ADNIMERGE") & rows["RID"].isin(rows["RID"][rows["table"] == "MMSE"])
     rows = leave_out(rows, twice, "of subjects whose scores come from the MMSE table")
-    rows = leave_out(rows, rows.duplicated(["RID", "day", "MMSE"]), "repeating a visit")
+    visit = ["RID", "day", "MMSE"]
+    rows = rows.assign(flagged=rows.groupby(visit)["flagged"].transform("max"))
+    rows = leave_out(rows, rows.duplicated(visit), "repeating a visit")
     if disputed := rows.duplicated(["RID", "day"]).sum():
         cautions.append(
             f"In {counted(disputed, 'case')}, a subject has two different MMSE scores on one day. "

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from numbers import Real
 
+import numpy as np
+
 from vcasync.data.container import LongitudinalData
 from vcasync.errors import DataError, one_of
 from vcasync.workflows.adni.download import read_download
@@ -19,12 +21,14 @@ def load(
     versions: int | Sequence[int] | None = None,
     max_years: float | None = None,
     columns: Mapping[str, str | Sequence[str]] | None = None,
+    drop_flagged: bool = False,
 ) -> LongitudinalData:
     """Read ADNI tables into the visits, scans and subjects that `analyze` takes.
 
     Tables are recognized by their columns, whatever the files are called. A download needs a DTI
-    table, and either ADNIMERGE or all of MMSE, APOERES and PTDEMOG; they may be combined. Every
-    row that is left out is counted, with its reason, in the summary and report of each fit.
+    table, and either ADNIMERGE or all of MMSE, APOERES and PTDEMOG; they may be combined.
+    REGISTRY, if it is there, dates the baseline visit. The subjects whom ADNI withdrew are left
+    out. Every row that is left out is counted, with its reason, in each fit's summary and report.
 
     Parameters
     ----------
@@ -32,7 +36,7 @@ def load(
         A folder of CSV files, or the files. Other tables in a folder are passed over.
     region : str, optional
         The FA column of the DTI table, such as ``"FA_CGH_L"`` or ``"CGH_L"``. The default is
-        ``"FA_FULLWM"``, the whole white matter.
+        ``"FA_FULLWM"``, the whole white matter. A region that was renamed is found by either name.
     versions : int or list of int, optional
         The DTI processing versions to keep. The default keeps all, and warns if version 1 is
         mixed with later ones.
@@ -42,6 +46,9 @@ def load(
         Read prepared tables of visits, scans and subjects, and not a download. It maps any of
         ``"id"``, ``"time"``, ``"MMSE"``, ``"Age"``, ``"FA"``, ``"Edu"`` and ``"APOE4"`` to the
         header in the files, or to a list of headers if the files differ.
+    drop_flagged : bool
+        Leave out scans with a note in ``QC``, and MMSE scores with ``HAS_QC_ERROR`` set. The
+        default keeps them, and counts them in a warning.
 
     Returns
     -------
@@ -60,13 +67,15 @@ def load(
     The loader was tested on invented files in the publicly described layouts, not on a download.
     """
     files = find_files(source)
+    if not isinstance(drop_flagged, bool | np.bool_):
+        raise DataError(f"drop_flagged must be True or False, not {drop_flagged!r}.")
     if columns is not None:
         if not isinstance(columns, Mapping):
             raise DataError("columns must be a mapping, such as {'id': 'ID', 'FA': 'fa35'}.")
-        if (region, versions, max_years) != (None, None, None):
+        if (region, versions, max_years) != (None, None, None) or drop_flagged:
             raise DataError(
-                "Prepared tables are read as they are, so region, versions and max_years do not "
-                "apply. Name the FA column in columns, under 'FA'."
+                "Prepared tables are read as they are, so `region`, `versions`, `max_years` and "
+                "`drop_flagged` do not apply. Name the FA column in columns, under 'FA'."
             )
         return read_prepared(list(files), columns)
     if versions is not None:
@@ -75,4 +84,4 @@ def load(
     if max_years is not None and not (isinstance(max_years, Real) and max_years > 0):
         raise DataError(f"max_years must be a positive number of years, not {max_years!r}.")
     region = WHOLE_WHITE_MATTER if region is None else region
-    return read_download(files, region, versions, max_years)
+    return read_download(files, region, versions, max_years, bool(drop_flagged))
