@@ -214,6 +214,16 @@ def test_describe_counts_subjects_seen_in_one_table_or_once(visits, scans, subje
     assert described.loc["baseline", "rows"] == 3
 
 
+def test_describe_counts_as_visits_only_the_rows_with_a_value(visits, scans):
+    clocks = {"scans": scans.assign(z=[np.nan, 1, 2, np.nan]), "none": scans.assign(z=np.nan)}
+    data = LongitudinalData(visits, clocks)
+    assert data.describe().loc["scans"].tolist() == [1, 1, 4, 0, 2, 2, 2, 0.5, 2]
+    assert data.describe().loc["none"].tolist()[:7] == [0, 0, 4, 0, 0, 0, 0]
+    assert "Rows of 'scans' with no value, which are not visits: 2." in repr(data)
+    assert "Missing values in 'sync' (y: 1)." in repr(data)
+    assert "nan" not in repr(data)
+
+
 def test_the_notebook_display_escapes_names_and_notes(visits, scans):
     data = LongitudinalData(visits.rename(columns={"y": "<script>"}), {"<b>": scans})
     html = with_notes(data, "<i> & more")._repr_html_()

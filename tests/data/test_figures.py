@@ -26,6 +26,21 @@ def test_every_visit_is_drawn_and_no_id_is_shown(visits, scans):
     assert "Synthetic data." in shown
 
 
+def test_a_row_with_no_value_is_no_visit(visits, scans):
+    labs = scans.assign(z=[np.nan, 1, np.nan, np.nan], note=["", " ", "late", None])
+    figure = LongitudinalData(visits, {"labs": labs, "none": scans.assign(z=np.nan)}).plot_visits()
+    assert [ax.get_title("left").split("\n") for ax in figure.axes[:3]] == [
+        ["response", "6 visits by 3 subjects", "1 incomplete"],
+        ["labs", "2 visits by 1 subject", "2 incomplete; 2 empty rows not shown"],
+        ["none", "0 visits by 0 subjects", "4 empty rows not shown"],
+    ]
+    assert figure.axes[1].collections[0].get_offsets()[:, 0].tolist() == [0.5, 2]
+    assert figure.axes[3].lines[1].get_xdata().tolist() == [0.5, 2]
+    assert "4 visits" in texts(LongitudinalData(scans[["id", "time"]]).plot_visits())
+    with pytest.raises(DataError, match="No row has a value"):
+        LongitudinalData(scans.assign(z=np.nan)).plot_visits()
+
+
 def test_a_large_cohort_is_drawn_as_a_density_with_a_bounded_number_of_dots():
     rng = np.random.default_rng(0)
     time = rng.uniform(size=30_000)

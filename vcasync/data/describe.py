@@ -7,33 +7,37 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.tables import Table, Tables
-from vcasync.support.arrays import IntArray
+from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.wording import counted, tally
 
 _COLUMNS_SHOWN = 12
 
 
-def _rows_per_subject(table: Table, tables: Tables) -> IntArray:
-    return np.bincount(table.subject, minlength=len(tables.ids))
+def _visits(table: Table, tables: Tables) -> tuple[IntArray, FloatArray]:
+    """Each subject's number of visits, and the time of every visit. A visit has a value."""
+    if table.time_column is None:
+        return np.bincount(table.subject, minlength=len(tables.ids)), table.time
+    rows = table.has_value()
+    return np.bincount(table.subject[rows], minlength=len(tables.ids)), table.time[rows]
 
 
 def describe(tables: Tables) -> pd.DataFrame:
     """A row for each table."""
-    has_response = _rows_per_subject(tables.sync, tables) > 0
+    has_response = _visits(tables.sync, tables)[0] > 0
     rows = {}
     for table in tables.every:
-        counts = _rows_per_subject(table, tables)
-        present = counts[counts > 0]
+        counts, times = _visits(table, tables)
+        present = counts[counts > 0] if counts.any() else counts
         rows[table.name] = {
-            "subjects": len(present),
+            "subjects": np.count_nonzero(counts),
             "with_response": np.count_nonzero(counts[has_response]),
             "rows": len(table.subject),
             "dropped": sum(table.dropped.values()),
             "min_visits": present.min(),
             "median_visits": np.median(present),
             "max_visits": present.max(),
-            "first_time": table.time.min() if len(table.time) else np.nan,
-            "last_time": table.time.max() if len(table.time) else np.nan,
+            "first_time": times.min() if len(times) else np.nan,
+            "last_time": times.max() if len(times) else np.nan,
         }
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("table")
     frame.attrs["notes"] = tables.notes
@@ -49,7 +53,7 @@ def _cells(tables: Tables) -> list[list[str]]:
         if more := len(table.measured) - len(names):
             names.append(f"and {more:,} more")
         counts = [f"{row['subjects']:,}", f"{row['rows']:,}"]
-        timing = ["", ""] if table.time_column is None else [visits, time]
+        timing = ["", ""] if np.isnan(row["first_time"]) else [visits, time]
         cells.append([table.name, *counts, *timing, ", ".join(names)])
     return cells
 
@@ -58,11 +62,22 @@ def _title(tables: Tables) -> str:
     return f"LongitudinalData of {counted(len(tables.ids), 'subject')}"
 
 
+def _gaps(table: Table) -> list[str]:
+    """Sentences on the missing values of the columns that the display names."""
+    counts = {name: int(table.frame[name].isna().sum()) for name in table.measured[:_COLUMNS_SHOWN]}
+    counts = {name: count for name, count in counts.items() if count}
+    sentences = [f"Missing values in {table.name!r} ({tally(counts)})."] if counts else []
+    if table.time_column is not None and (empty := np.count_nonzero(~table.has_value())):
+        sentences.append(f"Rows of {table.name!r} with no value, which are not visits: {empty:,}.")
+    return sentences
+
+
 def _sentences(tables: Tables) -> list[str]:
     sentences = [tables.time_scale.description]
     for table in tables.every:
         if table.dropped:
             sentences.append(f"Rows left out of {table.name!r} ({tally(table.dropped)}).")
+        sentences += _gaps(table)
     return [*sentences, *tables.notes, *(f"Warning: {text}" for text in tables.warnings)]
 
 

@@ -15,6 +15,7 @@ from vcasync.plotting.style import SYNTHETIC, AxesLike
 from vcasync.plotting.trajectories import draw_trajectories
 from vcasync.plotting.visits import MOST_CLOCKS, Track, draw_visits
 from vcasync.support.arrays import IntArray
+from vcasync.support.wording import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,14 +39,25 @@ def _caption(tables: Tables) -> list[str]:
     return [SYNTHETIC] if are_synthetic(tables.notes) else []
 
 
+def _visits(table: Table, label: str) -> Track:
+    rows, complete = table.has_value(), np.ones(len(table.time), dtype=bool)
+    for name in table.measured:
+        complete &= table.frame[name].notna().to_numpy()
+    n_empty, n_partial = int(np.count_nonzero(~rows)), int(np.count_nonzero(rows & ~complete))
+    remarks = [f"{n_partial:,} incomplete"] if n_partial else []
+    remarks += [f"{counted(n_empty, 'empty row')} not shown"] if n_empty else []
+    return Track(label, table.subject[rows], table.time[rows], remark="; ".join(remarks))
+
+
 def plot_visits(tables: Tables, axes: AxesLike) -> Figure:
     """When each subject was seen on each clock."""
-    clocks, caption = list(tables.clocks.values()), _caption(tables)
+    clocks, caption = [_visits(t, t.name) for t in tables.clocks.values()], _caption(tables)
     if len(clocks) >= MOST_CLOCKS:
         caption.append(f"The {MOST_CLOCKS - 1} largest of {len(clocks)} other clocks are shown.")
-        clocks = sorted(clocks, key=lambda table: -len(table.time))[: MOST_CLOCKS - 1]
-    tracks = [Track("response", tables.sync.subject, tables.sync.time)]
-    tracks += [Track(table.name, table.subject, table.time) for table in clocks]
+        clocks = sorted(clocks, key=lambda track: -len(track.time))[: MOST_CLOCKS - 1]
+    tracks = [_visits(tables.sync, "response"), *clocks]
+    if not any(len(track.time) for track in tracks):
+        raise DataError("No row has a value, so there is no visit to draw. Check the columns.")
     examples = _examples(tracks, len(tables.ids), 8)
     return draw_visits(tracks, examples, tables.time_scale.label, " ".join(caption), axes)
 

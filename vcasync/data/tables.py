@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
-from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,15 @@ class Table:
         return [
             name for name in self.frame.columns if name not in (self.id_column, self.time_column)
         ]
+
+    def has_value(self) -> BoolArray:
+        """Which rows hold a measurement; all of them if the table has only ids and times."""
+        found = np.full(len(self.subject), not self.measured)
+        for name in self.measured:
+            found |= self.frame[name].notna().to_numpy()
+            if found.all():
+                break
+        return found
 
     def scaling(self, column: str) -> Scaling | None:
         """How `column` was standardized, if it was."""

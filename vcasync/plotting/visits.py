@@ -31,6 +31,7 @@ class Track:
     time: FloatArray
     values: FloatArray | None = None
     levels: list[str] | None = None  # if given, the values are positions in it
+    remark: str = ""  # for a line under the count of visits
 
     def rows_of(self, subject: int) -> slice:
         return slice(*np.searchsorted(self.subject, [subject, subject + 1]))
@@ -38,14 +39,15 @@ class Track:
 
 def time_limits(tracks: list[Track]) -> tuple[float, float]:
     """Limits that hold every visit, with a margin."""
-    low, high = min(t.time.min() for t in tracks), max(t.time.max() for t in tracks)
+    seen = [track.time for track in tracks if len(track.time)]
+    low, high = min(time.min() for time in seen), max(time.max() for time in seen)
     margin = 0.03 * (high - low) or 0.5
     return low - margin, high + margin
 
 
 def _ranks(tracks: list[Track]) -> IntArray:
     """Each subject's place, from 1, in the order of their last visit; 0 if they have none."""
-    last = np.full(max(track.subject[-1] for track in tracks) + 1, -np.inf)
+    last = np.full(max(track.subject.max(initial=0) for track in tracks) + 1, -np.inf)
     for track in tracks:
         np.maximum.at(last, track.subject, track.time)
     seen = np.flatnonzero(np.isfinite(last))
@@ -83,7 +85,7 @@ def _draw_cohort(
     from matplotlib import ticker
 
     n, rank = int(ranks.max()), ranks[track.subject]
-    seen = np.count_nonzero(np.diff(rank)) + 1
+    seen = np.count_nonzero(np.diff(rank, prepend=0))
     counts = f"{counted(len(rank), 'visit')} by {counted(int(seen), 'subject')}"
     if len(rank) > _MOST_DOTS:
         _shade(ax, track.time, rank, n, limits, colour)
@@ -91,7 +93,8 @@ def _draw_cohort(
     else:
         size = np.clip(2_500 / max(len(rank), 5 * n), 1.0, 16)
         ax.scatter(track.time, rank, s=size, color=colour, alpha=0.75, linewidths=0)
-    ax.set_title(f"{plain(track.name, 40)}\n{counts}", loc="left", fontsize="small")
+    lines = [plain(track.name, 40), counts, track.remark]
+    ax.set_title("\n".join(filter(None, lines)), loc="left", fontsize="small")
     ax.set_ylabel("subjects, by time of last visit")
     ax.set_ylim(0.5 - 0.02 * n, 1.02 * n + 0.5)
     ax.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
