@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from tests.data.formats import FORMATS, days, save
 from vcasync import DataError, LongitudinalData, VcasyncWarning
 from vcasync.data.dates import DateProblem, parse_dates
 from vcasync.data.times import new_times
@@ -106,6 +107,42 @@ def test_a_numeric_origin_column_is_subtracted():
 def test_dates_written_as_one_number_get_a_warning():
     with pytest.warns(VcasyncWarning, match="YYYYMMDD"):
         LongitudinalData(VISITS.assign(time=[20200111, 20200101, 20200220]))
+
+
+def monthly(*more):
+    """Five years of visits, and some more dates."""
+    dates = days(*pd.date_range("2015-01-01", periods=60, freq="MS").strftime("%Y-%m-%d"), *more)
+    return pd.DataFrame({"id": range(len(dates)), "time": dates})
+
+
+@pytest.mark.parametrize("date", ["0001-01-01", "1900-01-01", "2000-01-01", "2051-03-04"])
+def test_a_date_far_from_all_others_is_named_even_if_most_rows_have_it(date):
+    with pytest.warns(VcasyncWarning, match=f"others: {date} .100 rows of 'asynchronous'"):
+        LongitudinalData(monthly(), monthly(*[date] * 100))
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_placeholders_are_named_in_every_format_and_the_advice_works(tmp_path, suffix):
+    path = save(monthly("1960-01-01", "9999-12-31"), tmp_path / f"t.{suffix}")
+    with pytest.warns(VcasyncWarning, match="1960-01-01, 9999-12-31 .*na_values='1960-01-01'"):
+        assert len(LongitudinalData.from_files(path).sync) == 62
+    assert len(LongitudinalData.from_files(path, na_values=["1960-01-01", "9999-12-31"]).sync) == 60
+
+
+def test_a_placeholder_is_named_among_few_dates_and_among_origins():
+    with pytest.warns(VcasyncWarning, match="others: 1970-01-01 .1 row of 'sync'"):
+        LongitudinalData(VISITS.assign(time=["2020-01-01", "1970-01-01", "2020-01-01"]))
+    entry = ENTRY.assign(entry=["2020-01-01", "1899-12-30", "2019-01-01"])
+    with pytest.warns(VcasyncWarning, match="1899-12-30 .1 row of the baseline column 'entry'"):
+        LongitudinalData(VISITS, baseline=entry, origin="entry")
+
+
+def test_a_second_wave_and_dates_of_birth_are_no_placeholders():
+    visits = monthly(*(f"2035-{month:02}-01" for month in range(1, 13)))
+    born = visits.assign(born=pd.date_range("1930-01-01", periods=72, freq="200D"))
+    assert "Warning" not in repr(
+        LongitudinalData(visits, None, born[["id", "born"]], origin="born")
+    )
 
 
 @pytest.mark.parametrize(

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcasync.data.frames import as_pandas, no_such_column, plain_column
+from vcasync.data.frames import as_pandas, no_such_column, tidied
 from vcasync.data.ids import Subjects, number_subjects, require_common_ids
 from vcasync.data.tables import Table, Tables, TimeScale
 from vcasync.data.times import numeric_times, time_values
 from vcasync.errors import DataError
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
-from vcasync.support.wording import listing, tally
+from vcasync.support.wording import listing, quoted, tally
 
 ColumnChoice = str | Mapping[str, str]
 _SPAN_RATIO = 20
@@ -64,6 +64,13 @@ def _column(frames: Mapping[str, pd.DataFrame], table: str, column: str, option:
     return frames[table][column]
 
 
+def id_columns(
+    frames: Mapping[str, pd.DataFrame], names: Mapping[str, str]
+) -> dict[str, pd.Series]:
+    """Each table's id column, given its name."""
+    return {table: _column(frames, table, column, "id") for table, column in names.items()}
+
+
 def _in_runs(same_as_next: BoolArray) -> BoolArray:
     return np.asarray(np.append(same_as_next, False) | np.append(False, same_as_next))
 
@@ -104,14 +111,29 @@ def _usable_rows(name: str, unusable: Mapping[str, BoolArray]) -> tuple[IntArray
     return np.flatnonzero(keep), dropped
 
 
-def _take(frame: pd.DataFrame, rows: IntArray, ready: Mapping[str, Any]) -> pd.DataFrame:
+def _take(
+    frame: pd.DataFrame, rows: IntArray, ready: Mapping[str, Any], table: str, notes: list[str]
+) -> pd.DataFrame:
     """A copy of some rows with plain dtypes, with the `ready` arrays in place of their columns."""
-    columns = {}
+    columns, blank, twins = {}, [], []
     for name in frame.columns:
-        values = ready[name] if name in ready else plain_column(frame[name]).array.take(rows)
+        if name in ready:
+            values = ready[name]
+        else:
+            column, had_blanks, had_twins = tidied(frame[name])
+            values = column.array.take(rows)
+            blank += [name] * had_blanks
+            twins += [name] * had_twins
         # Naming the dtype stops pandas from turning objects into its own string type.
         is_object = pd.api.types.is_object_dtype(values.dtype)
         columns[name] = pd.Series(values, dtype=object if is_object else None, copy=False)
+    if blank:
+        notes.append(f"In table {table!r}, blank text in {quoted(blank)} counts as missing.")
+    if twins:
+        notes.append(
+            f"In table {table!r}, values of {quoted(twins)} that differ only in their spaces count "
+            "as one."
+        )
     return pd.DataFrame(columns, copy=False)
 
 
@@ -123,10 +145,12 @@ def _repeated(frame: pd.DataFrame) -> BoolArray:
         return frame.astype(str).duplicated().to_numpy()
 
 
-def _baseline_table(frame: pd.DataFrame, id_column: str, subject: IntArray, ids: pd.Index) -> Table:
+def _baseline_table(
+    frame: pd.DataFrame, id_column: str, subject: IntArray, ids: pd.Index, notes: list[str]
+) -> Table:
     rows, dropped = _usable_rows("baseline", {"missing id": subject < 0})
     rows = rows[np.argsort(subject[rows], kind="stable")]
-    table = _take(frame, rows, {id_column: ids.to_numpy()[subject[rows]]})
+    table = _take(frame, rows, {id_column: ids.to_numpy()[subject[rows]]}, "baseline", notes)
     again = np.append(False, np.diff(subject[rows]) == 0)
     if again.any():
         if len(conflicts := np.flatnonzero(again & ~_repeated(table))):
@@ -252,7 +276,7 @@ def assemble(
             raise DataError(f"Table {name!r} is empty: it has no rows. {fix}.")
     id_of = column_by_table("id", id, list(frames))
     time_of = column_by_table("time", time, list(frames))
-    id_columns = {name: _column(frames, name, column, "id") for name, column in id_of.items()}
+    given_ids = id_columns(frames, id_of)
     written = {}
     for name, column in time_of.items():
         if column == id_of[name]:
@@ -261,14 +285,19 @@ def assemble(
         if written[name].isna().all():
             raise DataError(f"Every time in column {column!r} of table {name!r} is missing.")
 
-    subjects = number_subjects(id_columns, split_from is not None and split_from.zeros_matter)
+    subjects = number_subjects(given_ids, split_from.zeros_matter if split_from else frozenset())
     apart = [name for name in frames if split_from is None or name in {"sync", "baseline"}]
     require_common_ids(subjects, apart)
     ids, codes = subjects.ids, subjects.codes
     baseline = None
+    notes: list[str] = []
     if "baseline" in frames:
-        baseline = _baseline_table(frames["baseline"], id_of["baseline"], codes["baseline"], ids)
-    times, scale = numeric_times(written, codes, len(ids), frames.get("baseline"), origin, unit)
+        baseline = _baseline_table(
+            frames["baseline"], id_of["baseline"], codes["baseline"], ids, notes
+        )
+    times, scale, placeholders = numeric_times(
+        written, codes, len(ids), frames.get("baseline"), origin, unit
+    )
 
     timed = []
     for name, column in time_of.items():
@@ -285,7 +314,7 @@ def assemble(
         timed.append(
             Table(
                 name=name,
-                frame=_take(frames[name], rows, ready),
+                frame=_take(frames[name], rows, ready, name, notes),
                 subject=subject,
                 time=when,
                 source_row=rows,
@@ -300,8 +329,10 @@ def assemble(
     from_dates = written["sync"].dtype.kind == "M"
     warnings = (
         *subjects.warnings,
+        *placeholders,
         *_repeat_warnings(timed),
         *_digit_date_warnings(sync, scale),
         *_range_warnings(sync, [clock for clock in clocks if clock.name in apart], from_dates),
     )
-    return Tables(sync, {clock.name: clock for clock in clocks}, baseline, ids, scale, warnings)
+    by_name = {clock.name: clock for clock in clocks}
+    return Tables(sync, by_name, baseline, ids, scale, warnings, tuple(notes))

@@ -4,6 +4,7 @@ import datetime as dt
 import re
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -103,6 +104,16 @@ def _iso(match: re.Match[str], day_first: bool, this_year: int) -> str:
     return f"{year:04}-{month:0>2}-{day:0>2}T{clock}{'Z' if zone.isalpha() else zone}"
 
 
+def _moment(iso: str, text: str) -> dt.datetime:
+    try:
+        moment = dt.datetime.fromisoformat(iso)
+        return (moment.astimezone(dt.UTC) if moment.tzinfo else moment).replace(tzinfo=None)
+    except (OverflowError, ValueError):
+        raise DateProblem(
+            f"holds {text!r}, which is not a usable date. Correct it, or blank it."
+        ) from None
+
+
 def parse_dates(texts: list[str], dayfirst: bool | None = None) -> Dates:
     """The dates that `texts` spell. A two-digit year is the latest that is not in the future."""
     iso, zoned, short_years = texts, False, False
@@ -122,7 +133,7 @@ def parse_dates(texts: list[str], dayfirst: bool | None = None) -> Dates:
         iso = [_iso(match, day_first, this_year) for match in matches]
         short_years = any(len(match["year"]) == 2 for match in matches)
     values = pd.to_datetime(iso, format="ISO8601", utc=zoned, errors="coerce")
-    if values.hasnans:
-        text = texts[values.isna().argmax()]
-        raise DateProblem(f"holds {text!r}, which is not a usable date. Correct it, or blank it.")
+    if values.hasnans:  # before pandas 3, so is every date outside the years 1677 to 2262
+        values = pd.DatetimeIndex(np.array(list(map(_moment, iso, texts)), dtype="datetime64[us]"))
+        values = values.tz_localize("UTC") if zoned else values
     return Dates(values, short_years)

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from vcasync.data.arrow import as_categorical, has_chosen_order, is_dictionary
+from vcasync.data.levels import Tidied, sorted_levels, tidy_levels
 from vcasync.errors import DataError
 from vcasync.support.wording import listing, nearest
 
@@ -31,16 +33,33 @@ def no_such_column(column: object, where: str, columns: Iterable[str], fix: str 
     return DataError(f"There is no column {column!r} in {where}.{hint}{known} {fix}".rstrip())
 
 
+def _from_polars(table: Any) -> pd.DataFrame:
+    try:
+        # Arrow dtypes keep large integers exact beside missing values.
+        frame = pd.DataFrame(table.to_pandas(use_pyarrow_extension_array=True))
+    except ImportError:
+        frame = pd.DataFrame(table.to_dict(as_series=False), dtype=object)
+    for name, dtype in table.schema.items():
+        if type(dtype).__name__ == "Enum":  # whose order not every release of Polars passes on
+            frame[name] = pd.Categorical(table[name].to_list(), dtype.categories.to_list())
+    return frame
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    frame = pd.DataFrame(table.to_pandas(types_mapper=pd.ArrowDtype))
+    for field in table.schema if frame.columns.is_unique else ():
+        name = field.name
+        if is_dictionary(field.type) and name in frame and has_chosen_order(table.schema, name):
+            frame[name] = as_categorical(table[name]).array
+    return frame
+
+
 def _from_other_library(obj: Any, name: str) -> pd.DataFrame:
     library = type(obj).__module__.partition(".")[0]
     if library == "polars" and hasattr(obj, "to_pandas") and hasattr(obj, "columns"):
-        try:
-            # Arrow dtypes keep large integers exact beside missing values.
-            return pd.DataFrame(obj.to_pandas(use_pyarrow_extension_array=True))
-        except ImportError:
-            return pd.DataFrame(obj.to_dict(as_series=False), dtype=object)
+        return _from_polars(obj)
     if library == "pyarrow" and hasattr(obj, "column_names"):
-        return pd.DataFrame(obj.to_pandas(types_mapper=pd.ArrowDtype))
+        return _from_arrow(obj)
     if isinstance(obj, Mapping):
         try:
             return pd.DataFrame(dict(obj))
@@ -113,7 +132,7 @@ def _plain_objects(column: pd.Series) -> pd.Series:
     return column
 
 
-def plain_column(column: pd.Series) -> pd.Series:
+def plain_dtype(column: pd.Series) -> pd.Series:
     """`column` as float64, int64, bool, object, category, datetime or timedelta; maybe a view."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype | pd.DatetimeTZDtype):
@@ -124,12 +143,25 @@ def plain_column(column: pd.Series) -> pd.Series:
     elif isinstance(dtype, pd.PeriodDtype):
         return pd.Series(column.dt.to_timestamp())
     elif isinstance(dtype, pd.SparseDtype):
-        return plain_column(pd.Series(column.to_numpy(), index=column.index))
-    elif isinstance(dtype, pd.ArrowDtype) and (
-        dtype.kind in "mM" or hasattr(dtype.pyarrow_dtype, "ordered")
-    ):
+        return plain_dtype(pd.Series(column.to_numpy(), index=column.index))
+    elif isinstance(dtype, pd.ArrowDtype) and is_dictionary(dtype.pyarrow_dtype):
+        levels = as_categorical(column.array.__arrow_array__()).set_axis(column.index)
+        return levels if levels.cat.ordered else sorted_levels(levels)
+    elif isinstance(dtype, pd.ArrowDtype) and dtype.kind in "mM":
         arrow = column.array.__arrow_array__()
         return pd.Series(arrow.to_pandas(date_as_object=False).array, index=column.index)
     if dtype.kind in "iufb":
         return _plain_numbers(column)
     return _plain_objects(column.astype(object))
+
+
+def tidied(column: pd.Series) -> Tidied:
+    """`column` with a plain dtype and tidy levels, and what had to change in the levels."""
+    result = tidy_levels(plain_dtype(column))
+    # Blanks may be all that kept a column of numbers or dates from being one.
+    return result._replace(column=plain_dtype(result.column)) if result.had_blanks else result
+
+
+def plain_column(column: pd.Series) -> pd.Series:
+    """`column` as a cohort's tables hold it; maybe a view."""
+    return tidied(column).column

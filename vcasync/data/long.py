@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.assemble import assemble, name_tables
-from vcasync.data.frames import as_names, as_pandas, no_such_column, plain_column
+from vcasync.data.frames import as_names, as_pandas, no_such_column, plain_column, plain_dtype
 from vcasync.data.ids import number_subjects
+from vcasync.data.levels import tidy_levels
 from vcasync.data.tables import Tables
 from vcasync.data.times import time_values
 from vcasync.errors import DataError
@@ -19,22 +20,22 @@ from vcasync.support.wording import listing
 
 def _values(column: pd.Series) -> pd.Series:
     """One variable's values. They share a column with other variables', so numbers may be text."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object)
-    values = plain_column(column)
+    values = plain_dtype(column)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = plain_dtype(values.astype(object))
     if values.dtype != object:
         return values
-    values = values.mask(values.astype(str).str.strip() == "")
+    values = values.mask(plain_column(values).isna())
     numbers = pd.to_numeric(values, errors="coerce")
     return numbers if numbers.count() == values.count() else values
 
 
 def _rows_by_variable(column: pd.Series) -> dict[str, IntArray]:
     codes, distinct = pd.factorize(column)
-    spelt = plain_column(pd.Series(distinct)).astype(str).str.strip()
+    spelt = plain_dtype(pd.Series(distinct)).astype(str).str.strip()
     if distinct.dtype.kind == "f":  # test codes that a missing value made floats
         spelt = spelt.str.removesuffix(".0")
-    merged, names = pd.factorize(spelt.mask(spelt == ""), sort=True)
+    merged, names = pd.factorize(tidy_levels(spelt.astype(object)).column, sort=True)
     codes = np.append(merged, -1)[codes]
     order = np.argsort(codes, kind="stable")
     starts = np.searchsorted(codes[order], np.arange(len(names)))
@@ -113,7 +114,7 @@ def split_long(
     split = name_tables(visits, parts, baseline)
     tables = assemble(split, id, time, origin, unit, split_from=subjects)
 
-    notes, warnings = [], list(tables.warnings)
+    notes, warnings = list(tables.notes), list(tables.warnings)
     if unnamed := len(frame) - sum(map(len, rows.values())):
         notes.append(f"Rows left out for having no {names['variable']!r}: {unnamed:,}.")
     if unused := [column for column in frame.columns if column not in names.values()]:

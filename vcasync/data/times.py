@@ -13,7 +13,7 @@ from vcasync.data.frames import no_such_column, plain_column
 from vcasync.data.tables import TimeScale
 from vcasync.errors import DataError, one_of
 from vcasync.support.arrays import FloatArray, IntArray
-from vcasync.support.wording import listing
+from vcasync.support.wording import counted, first_few, listing
 
 _SECONDS = {
     "years": 365.25 * 86_400,
@@ -24,6 +24,8 @@ _SECONDS = {
     "minutes": 60.0,
     "seconds": 1.0,
 }
+_DAY = 86_400e6  # microseconds
+_MOST_PLACEHOLDERS = 5  # different days together, or one day in a hundred if that is more
 _DURATION = re.compile(r"-?\d{1,5} days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?")
 
 
@@ -153,6 +155,38 @@ def _scale(column: str, unit: str | None, origin: str | None, value: str | None)
     )
 
 
+def _far_days(days: FloatArray) -> FloatArray:
+    """The few days that a gap of many years parts from all the others."""
+    distinct = np.sort(pd.unique(days))
+    n, year = len(distinct), 365.25
+    if n < 2:
+        return distinct[:0]
+    # A handful of days says little about how far apart real visits are.
+    quartiles = np.quantile(distinct, [0.25, 0.75])
+    limit = 30 * year if n < 20 else np.clip(np.ptp(quartiles), 5 * year, 30 * year)
+    if not len(after_gap := np.flatnonzero(np.diff(distinct) > limit) + 1):
+        return distinct[:0]
+    runs = np.split(distinct, after_gap)
+    main = max(runs, key=lambda run: (len(run), np.count_nonzero(days == run[0])))
+    few = max(_MOST_PLACEHOLDERS, n // 100)
+    return np.concatenate([distinct[:0], *(r for r in runs if r is not main and len(r) <= few)])
+
+
+def _placeholder_warnings(dates: Mapping[str, FloatArray]) -> list[str]:
+    """A warning for stand-ins such as 1900-01-01 among `dates`, by where they are."""
+    days = {where: np.floor(own[~np.isnan(own)] / _DAY) for where, own in dates.items()}
+    if not len(far := _far_days(np.concatenate(list(days.values())))):
+        return []
+    names = [str(np.datetime64(int(day), "D")) for day in far]
+    counts = {where: np.count_nonzero(np.isin(own, far)) for where, own in days.items()}
+    places = ", ".join(f"{counted(int(n), 'row')} of {where}" for where, n in counts.items() if n)
+    return [
+        f"Some dates are years away from all the others: {first_few(names, 5)} ({places}). They "
+        "are used as they are. If they stand for an unknown date or are mistyped, blank or correct "
+        f"them, or read the files with na_values={names[0]!r}."
+    ]
+
+
 def numeric_times(
     columns: Mapping[str, pd.Series],
     subject: Mapping[str, IntArray],
@@ -160,9 +194,10 @@ def numeric_times(
     baseline: pd.DataFrame | None,
     origin: Any,
     unit: str | None,
-) -> tuple[dict[str, FloatArray], TimeScale]:
-    """Every table's time, NaN where it or the subject's origin is missing, and how it is counted.
+) -> tuple[dict[str, FloatArray], TimeScale, list[str]]:
+    """Every table's time, how it is counted, and warnings about its dates.
 
+    Time is NaN where it or the subject's origin is missing.
     `columns` come from `time_values`, and are named as in the caller's frames.
     """
     kind = _common_kind(columns)
@@ -172,7 +207,7 @@ def numeric_times(
     elif kind != "numbers":
         unit = "years"
 
-    source, value = None, None
+    source, value, warnings = None, None, []
     zero = np.full(n_subjects + 1, np.nan)  # a missing id's code of -1 picks the last
     if origin is None:
         times = _on_one_axis(list(columns.values()))
@@ -184,14 +219,19 @@ def numeric_times(
         *times, start = _on_one_axis([*columns.values(), values])
         if source == "column":
             value, zero[subject["baseline"]] = origin, start
+            if kind == "dates":  # judged alone, since dates of birth are far from every visit
+                warnings = _placeholder_warnings({f"the baseline column {origin!r}": start})
         else:
             value, zero[:] = values.iloc[0].isoformat().removesuffix("T00:00:00"), start[0]
+
+    if kind == "dates":
+        warnings += _placeholder_warnings(dict(zip(map(repr, columns), times, strict=True)))
 
     result = {}
     for name, time in zip(columns, times, strict=True):
         elapsed = time if source is None else time - zero[subject[name]]
         result[name] = elapsed if kind == "numbers" else elapsed / (1e6 * _SECONDS[str(unit)])
-    return result, _scale(str(columns["sync"].name), unit, source, value)
+    return result, _scale(str(columns["sync"].name), unit, source, value), warnings
 
 
 def new_times(frame: pd.DataFrame, time_scale: TimeScale, time_column: str) -> FloatArray:
