@@ -4,10 +4,13 @@ import sys
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pyreadstat
 import pytest
 from pandas.testing import assert_frame_equal
 
+from tests.data.formats import FORMATS, save, shown
 from vcasync import DataError, LongitudinalData
 from vcasync.data.files import read_table
 
@@ -19,14 +22,6 @@ TABLE = pd.DataFrame(
         "arm": ["a ", "", "b"],
     }
 )
-WRITERS = {
-    "xlsx": lambda frame, path: frame.to_excel(path, index=False),
-    "parquet": lambda frame, path: frame.to_parquet(path),
-    "dta": pyreadstat.write_dta,
-    "sav": pyreadstat.write_sav,
-    "por": pyreadstat.write_por,
-    "xpt": pyreadstat.write_xport,
-}
 
 
 def workbook(path, **sheets):
@@ -39,10 +34,9 @@ def workbook(path, **sheets):
     return path
 
 
-@pytest.mark.parametrize("suffix", WRITERS)
+@pytest.mark.parametrize("suffix", FORMATS)
 def test_every_format_gives_the_same_data(tmp_path, suffix):
-    path = tmp_path / f"table.{suffix}"
-    WRITERS[suffix](TABLE.astype({"ID": object, "arm": object}), str(path))
+    path = save(TABLE, tmp_path / f"table.{suffix}")
     data = LongitudinalData.from_files(path, time_unit="days", columns=["y", "arm"])
     expected = {
         "id": ["007", "007", "7"],
@@ -98,6 +92,73 @@ def test_parquet_keeps_large_ids_its_index_and_extra_missing_codes(tmp_path):
     np.testing.assert_equal(data.sync["y"].to_numpy(), [np.nan, 2])
 
 
+def test_parquet_keeps_what_pandas_stored_and_the_order_of_its_columns(tmp_path):
+    frame = pd.DataFrame(
+        {
+            "id": pd.Categorical(["b", "a"]),
+            "arm": pd.Categorical(["x", "y"]),
+            "time": pd.PeriodIndex(["2020-01", "2020-03"], freq="M"),
+        }
+    )
+    frame.set_index("id").to_parquet(tmp_path / "t.parquet")
+    data = LongitudinalData.from_files(tmp_path / "t.parquet", origin="2020-01-01", time_unit="day")
+    assert list(data.sync.to_dict("list").items()) == [
+        ("arm", ["x", "y"]),
+        ("time", [0, 60]),
+        ("id", ["b", "a"]),
+    ]
+
+
+def test_a_column_that_pandas_cannot_hold_stops_only_those_who_use_it(tmp_path):
+    odd = pa.array([1, 2]).cast(pa.time64("ns"))
+    pq.write_table(pa.table({"id": [1, 2], "odd": odd, "time": [0, 1]}), tmp_path / "t.parquet")
+    data = LongitudinalData.from_files(tmp_path / "t.parquet")
+    assert data.sync.to_dict("list") == {"id": [1, 2], "time": [0, 1]}
+    assert "column 'odd' could not be read, and was left out" in shown(data)
+    with pytest.raises(DataError, match="Column 'odd' cannot be read"):
+        LongitudinalData.from_files(tmp_path / "t.parquet", columns=["odd"])
+
+
+def in_encoding(path, word, encoding):
+    """A file with `word` as a value and, where the format has them, as a value label."""
+    encoded = word.encode(encoding)
+    stand_in = "Q" * len(encoded)
+    labels = {} if path.suffix == ".xpt" else {"variable_value_labels": {"code": {1: stand_in}}}
+    save(pd.DataFrame({"id": [1], "time": 0, "site": stand_in, "code": 1}), path, **labels)
+    path.write_bytes(path.read_bytes().replace(stand_in.encode(), encoded))
+    return path
+
+
+@pytest.mark.parametrize("suffix", ["dta", "sav", "xpt"])
+@pytest.mark.parametrize(
+    ("word", "encoding"),
+    [("Zürich", "latin_1"), ("Москва", "mac_cyrillic"), ("서울", "euc_kr"), ("Łódź", "utf_8")],
+)
+def test_encodings_go_by_pythons_names(tmp_path, suffix, word, encoding):
+    frame = read_table(in_encoding(tmp_path / f"t.{suffix}", word, encoding), encoding=encoding)
+    assert frame[["site", "code"]].iloc[0].tolist() == [word, 1 if suffix == "xpt" else word]
+
+
+@pytest.mark.parametrize("suffix", ["dta", "sav", "xpt"])
+def test_an_unnamed_encoding_is_western_with_a_note_or_else_asked_for(tmp_path, suffix):
+    data = LongitudinalData.from_files(in_encoding(tmp_path / f"t.{suffix}", "µg/l", "cp1252"))
+    assert data.sync["site"].tolist() == ["µg/l"]
+    assert "cp1252" in shown(data)
+    path = in_encoding(tmp_path / f"t.{suffix}", "Москва", "cp1251")
+    for encoding, message in [
+        (None, "encoding='cp1251'"),
+        ("ascii", "not valid ascii"),
+        ("klingon", "not a known encoding"),
+    ]:
+        with pytest.raises(DataError, match=message):
+            read_table(path, encoding=encoding)
+
+
+def test_a_portable_file_needs_no_encoding(tmp_path):
+    path = save(pd.DataFrame({"A": ["b"]}), tmp_path / "t.por")
+    assert read_table(path, encoding="cp1251").to_dict("list") == {"A": ["b"]}
+
+
 def test_only_fully_labelled_columns_become_factors(tmp_path):
     frame = pd.DataFrame({"id": [1, 2], "time": [0, 1], "stage": [2, 1], "score": [5, 99]})
     labels = {"stage": {1: "mild", 2: "late"}, "score": {99: "refused"}, "time": {0: "a", 1: "b"}}
@@ -122,6 +183,7 @@ def test_ids_that_stata_stored_as_floats_are_refused_once_they_lose_digits(tmp_p
         (b"PK\x03\x04", "Excel", "openpyxl"),
         (b"\xd0\xcf\x11\xe0", "Excel", "xlrd"),
         (b"PAR1", "Parquet", "pyarrow.parquet"),
+        (b"ARROW1", "Feather", "pyarrow.feather"),
         (b"<stata_dta>", "Stata", "pyreadstat"),
         (b"$FL2", "SPSS", "pyreadstat"),
         (bytes(12) + b"\xc2\xea\x81\x60", "SAS", "pyreadstat"),

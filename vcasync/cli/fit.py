@@ -124,7 +124,7 @@ def _read(arguments: argparse.Namespace, clocks: dict[str, str]) -> Longitudinal
         id=dict.fromkeys(tables, "id") | _by_table(arguments.id, tables),
         time=dict.fromkeys(timed, "time") | _by_table(arguments.time, timed),
         columns=[*names, *_given(arguments, ("weights", "offset")).values()],
-        **_given(arguments, ("origin", "time_unit")),
+        **_given(arguments, ("origin", "time_unit", "verbatim")),
         **options,
     )
 

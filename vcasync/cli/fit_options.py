@@ -56,9 +56,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def _add_tables(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "tables",
-        "CSV, TSV, Excel, Parquet, Stata, SAS or SPSS files. A flag that shows [TABLE=] applies "
-        "to every table, or can be repeated for single ones: sync, baseline, or the NAME of an "
-        "asynchronous table.",
+        "CSV, TSV, Excel, Parquet, Feather, Stata, SAS or SPSS files. A flag that shows [TABLE=] "
+        "applies to every table, or can be repeated for single ones: sync, baseline, or the NAME "
+        "of an asynchronous table.",
     ).add_argument
     add("--sync", required=True, metavar="FILE", help="a row per response visit")
     add(
@@ -99,6 +99,13 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="[TABLE=]CODES",
         help="more codes for a missing value, such as -1,-4",
+    )
+    add(
+        "--verbatim",
+        action="append",
+        metavar="COL",
+        help="keep a column's codes although they have value labels, and text such as NA; repeat "
+        "it for several columns",
     )
 
 

@@ -167,8 +167,9 @@ class LongitudinalData:
         decimal: ByTable[str] | None = None,
         dayfirst: ByTable[bool] | None = None,
         na_values: ByTable[Iterable[object]] = (),
+        verbatim: ByTable[Iterable[str]] = (),
     ) -> Self:
-        """Read the tables from CSV, TSV, Excel, Parquet, Stata, SAS or SPSS files.
+        """Read the tables from CSV, TSV, Excel, Parquet, Feather, Stata, SAS or SPSS files.
 
         The format, encoding, separator, header row and the spelling of numbers and dates are
         found from each file. Where a file does not show them, the error names the option to set.
@@ -186,7 +187,7 @@ class LongitudinalData:
         sheet : str or int, optional
             A workbook's sheet, by name or by position from 0.
         encoding : str, optional
-            The encoding of a file that has no byte-order mark, such as "cp1251".
+            The encoding of a file that does not show its own, by Python's name: "cp1251".
         separator : str, optional
             The character between fields.
         decimal : {".", ","}, optional
@@ -194,7 +195,11 @@ class LongitudinalData:
         dayfirst : bool, optional
             Whether 03/04/2020 is the 3rd of April.
         na_values : list, optional
-            More codes for a missing value, such as -999, in any column but the id.
+            More codes for a missing value in any column but the id: numbers such as -999, dates
+            such as "1900-01-01", or text, which also matches a value label.
+        verbatim : str or list of str, optional
+            Columns to take as they are stored: codes stay numbers although they have value
+            labels, and text such as "NA" or "None" stays a value.
 
         Returns
         -------
@@ -209,6 +214,7 @@ class LongitudinalData:
             "decimal": decimal,
             "dayfirst": dayfirst,
             "na_values": na_values,
+            "verbatim": verbatim,
         }
         return cls._of(_warned(read_cohort(paths, id, time, origin, time_unit, wanted, options)))
 
@@ -235,7 +241,8 @@ class LongitudinalData:
         DataFrame
             A row per table: its `subjects`, how many of them are `with_response`, its `rows` and
             those `dropped`, the `min_visits`, `median_visits` and `max_visits` of a subject, and
-            the `first_time` and `last_time`.
+            the `first_time` and `last_time`. A row with no value in any column is no visit: it
+            counts only in `rows`.
         """
         return describe.describe(self._tables)
 
@@ -266,7 +273,7 @@ class LongitudinalData:
     def plot_visits(self, *, axes: AxesLike = None) -> Figure:
         """Draw when all subjects were seen on each clock, and a few of them close up.
 
-        The figure shows no ids.
+        The figure shows no ids, and no row that has no value in any column.
 
         Parameters
         ----------

@@ -1,154 +1,166 @@
-"""Excel, Parquet, Stata, SAS and SPSS files, through their own readers."""
+"""Parquet, Feather, Stata, SAS and SPSS files as they are stored, through their own readers."""
 
-import importlib
-import io
-import warnings
-from collections.abc import Iterator
+import codecs
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from vcasync.data.files.layout import Cells, header_matches
-from vcasync.data.files.options import ReadOptions, fold
+from vcasync.data.arrow import as_categorical, has_chosen_order, is_dictionary
+from vcasync.data.files.encodings import NAME_IT, is_text_encoding, western_text
+from vcasync.data.files.formats import Content, library_for
+from vcasync.data.files.options import ReadOptions, clean_name, fold
+from vcasync.data.levels import sorted_levels
 from vcasync.errors import DataError
-from vcasync.support.wording import listing
+from vcasync.support.wording import quoted
 
-_SIGNATURES = {
-    b"PK\x03\x04": "xlsx",
-    b"\xd0\xcf\x11\xe0": "xls",
-    b"PAR1": "parquet",
-    b"<stata_dta>": "dta",
-    b"$FL2": "sav",
-    b"$FL3": "sav",
-    b"HEADER RECORD*******LIB": "xport",
-    bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
-}
-_SUFFIXES = {".dta": "dta", ".por": "por"}  # these have no signature, or not in every version
-_READERS = {
-    "xlsx": ("an Excel", "openpyxl"),
-    "xls": ("an Excel", "xlrd"),
-    "parquet": ("a Parquet", "pyarrow.parquet"),
-    "dta": ("a Stata", "pyreadstat"),
-    "sav": ("an SPSS", "pyreadstat"),
-    "por": ("an SPSS", "pyreadstat"),
-    "xport": ("a SAS", "pyreadstat"),
-    "sas7bdat": ("a SAS", "pyreadstat"),
-}
+Labels = Mapping[Any, str]  # code -> label
+_UNCONVERTIBLE = (KeyError, NotImplementedError, OverflowError, TypeError, ValueError)
+_BYTES = "ISO-8859-1"  # which gives each byte as the character of that number
 
 
-def binary_format(path: Path) -> str | None:
-    """The format that the file's first bytes show; None for text."""
-    with path.open("rb") as file:
-        start = file.read(32)
-    shown = (name for signature, name in _SIGNATURES.items() if start.startswith(signature))
-    return next(shown, _SUFFIXES.get(path.suffix.lower()))
+@dataclass(frozen=True)
+class Stored:
+    """A file's columns, and what it says about them."""
+
+    format: str
+    frame: pd.DataFrame
+    labels: Mapping[str, Labels] = field(default_factory=dict)
+    displays: Mapping[str, str] = field(default_factory=dict)  # each column's display format
+
+
+def _to_pandas(table: Any) -> pd.DataFrame:
+    return pd.DataFrame(table.to_pandas(integer_object_nulls=True, date_as_object=False))
+
+
+def _convertible(table: Any, options: ReadOptions, notes: list[str]) -> Any:
+    """`table` without the columns that pandas cannot hold, unless they are needed."""
+    for name in table.column_names:
+        try:
+            _to_pandas(table.select([name]))
+        except _UNCONVERTIBLE as error:
+            if fold(name) in options.expected:
+                raise DataError(f"Column {name!r} cannot be read ({error}). Correct it.") from None
+            notes.append(f"column {name!r} could not be read, and was left out")
+            table = table.drop_columns([name])
+    return table
+
+
+def _from_arrow(table: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    factors = [field.name for field in table.schema if is_dictionary(field.type)]
+    others = table.drop_columns(factors)
+    try:
+        frame = _to_pandas(others)
+    except _UNCONVERTIBLE:
+        frame = _to_pandas(_convertible(others, options, notes))
+    changed = []
+    for name in factors:
+        stored = as_categorical(table[name])
+        column = stored if has_chosen_order(table.schema, name) else sorted_levels(stored)
+        changed += [name] * (not column.cat.categories.equals(stored.cat.categories))
+        if not name.startswith("__index_level_"):  # an index that had no name in pandas
+            frame.insert(min(table.column_names.index(name), frame.shape[1]), name, column.array)
+    if changed:
+        notes.append(f"the levels of {quoted(changed)} have no declared order, and were sorted")
+    return frame
 
 
 @contextmanager
-def _reader(format: str) -> Iterator[Any]:
-    """The module that reads `format`, with its failures turned into a DataError."""
-    title, module = _READERS[format]
+def _on_disk(content: Content) -> Iterator[Path]:
+    """Older releases of pyreadstat take only a path."""
+    if content.unpacked is None:
+        yield content.path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "table")).write_bytes(content.unpacked)
+        yield path
+
+
+def _parse(reader: Any, path: Path, format: str, encoding: str | None) -> Stored:
+    # The library knows only some display formats, and one date that it cannot hold stops it.
+    frame, meta = getattr(reader, f"read_{format}")(
+        str(path), disable_datetime_conversion=True, **({"encoding": encoding} if encoding else {})
+    )
+    single = [name for name, kind in meta.readstat_variable_types.items() if kind == "float"]
+    frame = frame.astype(dict.fromkeys(single, np.float32))  # so that rounded values are noticed
+    displays = {name: shown or "" for name, shown in meta.original_variable_types.items()}
+    return Stored(format, frame, meta.variable_value_labels, displays)
+
+
+def _recoded(stored: Stored, decode: Callable[[str], str]) -> Stored:
+    """`stored` with `decode` applied to all of its text."""
+
+    def text(value: Any) -> Any:
+        return decode(value) if isinstance(value, str) else value
+
+    frame = stored.frame.copy()
+    for name, column in stored.frame.items():
+        if pd.api.types.infer_dtype(column) == "string":
+            frame[name] = column.map({value: text(value) for value in column.dropna().unique()})
+    labels = {
+        text(name): {text(code): text(label) for code, label in own.items()}
+        for name, own in stored.labels.items()
+    }
+    displays = {text(name): shown for name, shown in stored.displays.items()}
+    return Stored(stored.format, frame.rename(columns=text), labels, displays)
+
+
+def _decoder(encoding: str) -> Callable[[str], str]:
+    def decode(text: str) -> str:
+        try:
+            # A column of fixed width may cut its last character in half.
+            return codecs.getincrementaldecoder(encoding)().decode(text.encode(_BYTES))
+        except UnicodeError:
+            raise DataError(f"Some of its text is not valid {encoding}. {NAME_IT}.") from None
+
+    return decode
+
+
+def _as_western(text: str) -> str:
+    if (decoded := western_text(text.encode(_BYTES))) is None:
+        raise DataError(f"Some of its text is in an encoding that it does not name. {NAME_IT}.")
+    return decoded
+
+
+def _from_package(
+    reader: Any, path: Path, format: str, encoding: str | None, notes: list[str]
+) -> Stored:
+    """The library has its own names for encodings, so Python decodes wherever one is needed."""
+    if format == "por":  # which has a table of its own characters
+        return _parse(reader, path, format, None)
+    if encoding is not None and is_text_encoding(encoding):
+        return _recoded(_parse(reader, path, format, _BYTES), _decoder(encoding))
     try:
-        reader = importlib.import_module(module)
-    except ImportError:
-        package = module.partition(".")[0]
-        raise DataError(
-            f"Reading {title} file needs {package}, from vcasync's extra 'files'. "
-            f"Install it with: pip install {package}"
-        ) from None
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, not values
-            yield reader
-    except MemoryError:
-        raise
-    except Exception as error:  # each reader has exceptions of its own for a damaged file
-        raise DataError(
-            f"It could not be read as {title} file ({error}). It may be damaged, protected by a "
-            "password or in another format. Save it again, or as CSV."
-        ) from error
+        return _parse(reader, path, format, encoding)
+    except (UnicodeDecodeError, reader.ReadstatError):
+        stored = _parse(reader, path, format, _BYTES)  # a damaged file fails here too
+    if encoding is not None:
+        raise DataError(f"encoding={encoding!r} is not a known encoding.")
+    notes.append("its text was read as Western European (cp1252)")
+    return _recoded(stored, _as_western)
 
 
-def _cell_text(cell: Any) -> str:
-    return "" if pd.isna(cell) else str(cell).strip()
-
-
-def _grid(cells: pd.DataFrame) -> Cells:
-    stored = frozenset(str(cell) for cell in cells.to_numpy().flat if isinstance(cell, float))
-    return Cells(cells.map(_cell_text).astype(object), stored=stored)
-
-
-def _choose_sheet(sheets: dict[str, Cells], options: ReadOptions) -> str:
-    names, sheet = list(sheets), options.sheet
-    if sheet is not None:
-        found = [name for name in names if name == str(sheet)]
-        found = found or [name for name in names if fold(name) == fold(sheet)]
-        if isinstance(sheet, int) and 0 <= sheet < len(names):
-            return names[sheet]
-        if not found:
-            raise DataError(f"It has no sheet {sheet!r}. The sheets are {listing(names, 15)}.")
-        return found[0]
-    filled = [name for name in names if not sheets[name].cells.empty] or names[:1]
-    # Only the id and time count here: a second sheet that has them may be the one that is meant.
-    keys = set(map(fold, (*options.ids, *options.hints))) or options.expected
-    matches = {name: header_matches(sheets[name], keys) for name in filled}
-    best = [name for name in filled if matches[name] == max(matches.values())]
-    if len(best) > 1:
-        raise DataError(
-            f"Several sheets could hold the table: {listing(best, 15)}. "
-            f"Choose one, such as sheet={best[0]!r}."
-        )
-    return best[0]
-
-
-def read_sheet(path: Path, format: str, options: ReadOptions, notes: list[str]) -> Cells:
-    """The cells of one sheet of a workbook, as text."""
-    with _reader(format) as reader, path.open("rb") as file:
-        book = pd.read_excel(
-            file,
-            sheet_name=None,
-            header=None,
-            dtype=object,
-            na_filter=False,
-            engine=reader.__name__,
-            engine_kwargs={"logfile": io.StringIO()} if format == "xls" else {},  # or xlrd prints
-        )
-    sheets = {str(name): _grid(cells) for name, cells in book.items()}
-    name = _choose_sheet(sheets, options)
-    if options.sheet is None and sum(not grid.cells.empty for grid in sheets.values()) > 1:
-        notes.append(f"the sheet {name!r} was read")
-    return sheets[name]
-
-
-def _apply_labels(frame: pd.DataFrame, meta: Any, options: ReadOptions, notes: list[str]) -> None:
-    """Make a factor of each column whose every value has a label."""
-    keys = set(map(fold, (*options.ids, *options.hints)))
-    for name, labels in meta.variable_value_labels.items():
-        if name not in frame or fold(name) in keys:
-            continue
-        used = frame[name].dropna().unique()
-        if all(value in labels for value in used):
-            levels = [labels[value] for value in sorted(used)]
-            if len(set(levels)) == len(levels):
-                frame[name] = pd.Categorical(frame[name].map(labels), categories=levels)
-        elif labelled := [f"{value} = {labels[value]}" for value in used if value in labels]:
-            notes.append(f"column {name!r} keeps its labelled codes ({listing(labelled, 3)})")
-
-
-def read_typed(path: Path, format: str, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+def read_stored(content: Content, format: str, options: ReadOptions, notes: list[str]) -> Stored:
     """A file that declares its own column types."""
-    with _reader(format) as reader:
-        if format == "parquet":
-            with path.open("rb") as file:
-                table = reader.read_table(file)
-            return pd.DataFrame(table.to_pandas(integer_object_nulls=True, date_as_object=False))
-        encoding = {} if options.encoding is None else {"encoding": options.encoding}
-        frame, meta = getattr(reader, f"read_{format}")(str(path), **encoding)
-    for name, stored in meta.readstat_variable_types.items():
-        if stored == "float" and options.is_id(name):
-            frame[name] = frame[name].astype(np.float32)  # so that rounded ids are noticed
-    _apply_labels(frame, meta, options, notes)
-    return pd.DataFrame(frame)
+    with library_for(format) as reader:
+        if reader.__name__ == "pyreadstat":
+            with _on_disk(content) as path:
+                stored = _from_package(reader, path, format, options.encoding, notes)
+        else:
+            with content.open() as file:
+                is_stream = format == "arrow stream"
+                table = (
+                    reader.open_stream(file).read_all() if is_stream else reader.read_table(file)
+                )
+            stored = Stored(format, _from_arrow(table, options, notes))
+    return Stored(
+        format,
+        stored.frame.rename(columns=clean_name),
+        {clean_name(name): labels for name, labels in stored.labels.items()},
+        {clean_name(name): shown for name, shown in stored.displays.items()},
+    )

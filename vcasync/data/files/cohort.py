@@ -6,10 +6,17 @@ from typing import Any
 
 import pandas as pd
 
-from vcasync.data.assemble import ColumnChoice, assemble, column_by_table, require_known_tables
-from vcasync.data.files.options import ReadOptions, renames
+from vcasync.data.assemble import (
+    ColumnChoice,
+    assemble,
+    column_by_table,
+    id_columns,
+    require_known_tables,
+)
+from vcasync.data.files.labelled_ids import match_labelled_ids
+from vcasync.data.files.options import ReadOptions, fold, renames
 from vcasync.data.files.reader import FilePath, read_with_notes
-from vcasync.data.frames import as_names
+from vcasync.data.frames import as_names, no_such_column
 from vcasync.data.tables import Table, Tables
 
 _SERIAL_DATES = (30_000, 55_000)  # a spreadsheet's day numbers for 1982 to 2050
@@ -46,8 +53,17 @@ def _options_for(table: str, options: Mapping[str, Any], tables: list[str]) -> d
         if isinstance(value, Mapping):
             require_known_tables(option, value, tables)
         chosen[option] = value.get(table) if isinstance(value, Mapping) else value
-    codes = chosen["na_values"]
-    return {**chosen, "na_values": () if codes is None else as_names(codes)}
+    for option in ("na_values", "verbatim"):
+        chosen[option] = () if chosen[option] is None else as_names(chosen[option])
+    return chosen
+
+
+def _require_verbatim(frames: Mapping[str, pd.DataFrame], asked: Mapping[str, ReadOptions]) -> None:
+    """Refuse a name in `verbatim` that none of the tables it was given for has."""
+    for name in dict.fromkeys(name for options in asked.values() for name in options.verbatim):
+        headers = [c for table in frames if name in asked[table].verbatim for c in frames[table]]
+        if fold(name) not in map(fold, headers):
+            raise no_such_column(name, "the files", map(str, headers), "Check verbatim=.")
 
 
 def _serial_warnings(tables: Tables) -> tuple[str, ...]:
@@ -73,17 +89,28 @@ def read_cohort(
     """The tables in `paths`. Each of `options` is one value, or a mapping by table."""
     names = list(paths)
     id_of, time_of = column_by_table("id", id, names), column_by_table("time", time, names)
-    frames, notes = {}, []
+    frames, asked, labels, notes = {}, {}, {}, []
     for name, path in paths.items():
         dated = time_of.get(name, origin)
         hints = (dated,) if isinstance(dated, str) else ()
-        chosen = ReadOptions(
+        asked[name] = ReadOptions(
             columns, (id_of[name],), hints=hints, **_options_for(name, options, names)
         )
-        frame, phrases = read_with_notes(path, chosen)
-        frames[name] = frame.rename(columns=renames(frame.columns, (id_of[name], *hints)))
+        (frame, id_labels), phrases = read_with_notes(path, asked[name])
+        spelling = renames(frame.columns, (id_of[name], *hints))
+        frames[name] = frame.rename(columns=spelling)
+        if own := {spelling.get(c, c): own for c, own in id_labels.items()}.get(id_of[name]):
+            labels[name] = own
         if phrases:
             notes.append(f"In the file of table {name!r}, {'; '.join(phrases)}.")
+    _require_verbatim(frames, asked)
+    matched = match_labelled_ids(id_columns(frames, id_of), labels)
+    for name, column in matched.columns.items():
+        frames[name][id_of[name]] = column
     tables = respell(assemble(frames, id, time, origin, unit), columns or ())
-    warnings = (*tables.warnings, *_serial_warnings(tables))
-    return replace(tables, warnings=warnings, notes=tuple(notes), from_files=True)
+    return replace(
+        tables,
+        warnings=(*matched.warnings, *tables.warnings, *_serial_warnings(tables)),
+        notes=(*notes, *matched.notes, *tables.notes),
+        from_files=True,
+    )

@@ -1,26 +1,26 @@
 """Give a type to each column of text."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from vcasync.data.dates import DateProblem, match_date, parse_dates
-from vcasync.data.files.layout import MISSING, Cells
+from vcasync.data.files.layout import Cells
+from vcasync.data.files.missing import GAP, MISSING, coded, coded_texts, note_taken_for_gaps
 from vcasync.data.files.options import ReadOptions, fold
 from vcasync.data.frames import EXACT_INTEGERS
+from vcasync.data.id_spelling import has_point_groups
 from vcasync.data.numbers import disagree, readings
 from vcasync.errors import DataError
 from vcasync.support.arrays import FloatArray, IntArray
 
-# Among words these may be levels; among numbers they are gaps. Stata and SAS write ".a" to ".z".
-_GAP = re.compile(r"none|na|n\.a\.|n/a|nan|null|[-–—?]|\.[a-z_]", re.IGNORECASE)
 _INTEGER = re.compile(r"[-+]?\d+", re.ASCII)
 _PADDED = re.compile(r"0\d+")
 _WHOLE_ID = re.compile(r"(0|-?[1-9]\d{0,17}|[1-9]\d{0,2}(?:[, \xa0]\d{3}){1,5})(?:\.0+)?")
-_ROUNDED_ID = re.compile(r"\d[.,]\d+E\+\d\d")
 _WITH_UNIT = re.compile(r"([$€£¥]?) ?([-+−]?[\d.,]*\d)( ?[%$€£°]\D*|\s\D\S*|[^\W\d]{2}\S*|)")
 _MANY_LEVELS = 10
 
@@ -32,6 +32,7 @@ class _Column:
     name: str
     texts: list[str]
     codes: IntArray  # (row,) positions in `texts`; -1 where the cell is missing
+    assumed: frozenset[str] = frozenset()  # the texts that were taken for gaps without being asked
 
     def without(self, missing: list[bool]) -> "_Column":
         if not any(missing):
@@ -39,7 +40,12 @@ class _Column:
         keep = ~np.array(missing)
         position = np.append(np.where(keep, np.cumsum(keep) - 1, -1), -1)
         texts = [text for text, gone in zip(self.texts, missing, strict=True) if not gone]
-        return _Column(self.name, texts, position[self.codes])
+        return replace(self, texts=texts, codes=position[self.codes])
+
+    def assuming(self, gaps: list[bool]) -> "_Column":
+        """As `without`, for texts that only look missing."""
+        texts = self.assumed.union(compress(self.texts, gaps))
+        return replace(self.without(gaps), assumed=texts)
 
     def spread(self, values: Any) -> pd.Series:
         """One value for each text, as one for each row."""
@@ -51,20 +57,24 @@ class _Column:
 
 
 def _distinct(name: str, cells: pd.Series, options: ReadOptions) -> _Column:
-    missing = MISSING if options.is_id(name) else MISSING | set(options.na_values)
+    """The column without its blanks and the texts that `na_values` names."""
+    missing = MISSING if options.is_id(name) else {"", *options.na_values}
     codes, distinct = pd.factorize(cells.to_numpy(dtype=object))
     texts = distinct.tolist()
     return _Column(name, texts, codes).without([text in missing for text in texts])
 
 
+def _without_markers(column: _Column, options: ReadOptions) -> _Column:
+    if options.is_verbatim(column.name):
+        return column
+    return column.assuming([text in MISSING for text in column.texts])
+
+
 def _ids(column: _Column) -> pd.Series:
-    if rounded := next(filter(_ROUNDED_ID.fullmatch, column.texts), None):
-        raise DataError(
-            f"Column {column.name!r} has ids such as {rounded!r}, whose last digits a spreadsheet "
-            "has rounded away. Export the ids again as text."
-        )
     whole = [_WHOLE_ID.fullmatch(text) for text in column.texts]
-    if not all(whole):
+    if not all(whole) or (
+        any("." in text for text in column.texts) and has_point_groups(column.texts)
+    ):
         return column.as_text()
     numbers = [int(re.sub(r"[,\s]", "", match[1])) for match in whole if match]
     return column.spread(np.array(numbers, dtype=object if -1 in column.codes else np.int64))
@@ -82,8 +92,14 @@ def _readings(texts: list[str], stored: frozenset[str]) -> dict[str, FloatArray]
     return values
 
 
+def _gaps(texts: list[str], name: str, options: ReadOptions) -> list[bool]:
+    if options.is_verbatim(name):
+        return [False] * len(texts)
+    return [bool(GAP.fullmatch(text)) for text in texts]
+
+
 def _number_readings(
-    column: _Column, stored: frozenset[str], notes: list[str]
+    column: _Column, stored: frozenset[str], options: ReadOptions, notes: list[str]
 ) -> tuple[_Column, dict[str, FloatArray]]:
     """The column without its gaps, and its readings as numbers; none if it is mostly words."""
     values = _readings(column.texts, stored)
@@ -97,15 +113,15 @@ def _number_readings(
     if unread.all():
         return column, {}
     gaps = np.zeros_like(unread)
-    gaps[unread] = [bool(_GAP.fullmatch(column.texts[i])) for i in np.flatnonzero(unread)]
+    gaps[unread] = _gaps(list(compress(column.texts, unread)), column.name, options)
     if (unread & ~gaps).mean() > 0.5:
         return column, {}
-    return column.without(gaps.tolist()), {mark: read[~gaps] for mark, read in values.items()}
+    return column.assuming(gaps.tolist()), {mark: read[~gaps] for mark, read in values.items()}
 
 
 def _numbers(column: _Column, values: FloatArray, missing: list[float]) -> pd.Series:
-    coded = np.isin(values, missing)
-    column, values = column.without(coded.tolist()), values[~coded]
+    gone = np.isin(values, missing)
+    column, values = column.without(gone.tolist()), values[~gone]
     texts = column.texts
     if np.isnan(values).any():
         # Left as text, but spelt so that the odd values stand out from the numbers.
@@ -125,27 +141,41 @@ def _numbers(column: _Column, values: FloatArray, missing: list[float]) -> pd.Se
     return column.spread(np.array([int(text) for text in texts])) if fits else column.as_text()
 
 
-def _words(column: _Column, options: ReadOptions, notes: list[str]) -> pd.Series:
-    """Dates, true and false, or else text."""
-    texts = column.texts
-    if not texts:
-        return pd.Series(np.full(len(column.codes), np.nan))
-    if len(texts) < 7 and {text.lower() for text in texts} <= {"true", "false"}:
-        flags = np.array([text.lower() == "true" for text in texts])
-        return column.spread(flags.astype(float) if -1 in column.codes else flags)
-    if not any(map(match_date, texts[:20])):
-        return column.as_text()
-    present = column.without([bool(_GAP.fullmatch(text)) for text in texts])
+def _dates(
+    column: _Column, options: ReadOptions, notes: list[str]
+) -> tuple[_Column, pd.Series] | None:
+    present = column.assuming(_gaps(column.texts, column.name, options))
     try:
         dates = parse_dates(present.texts, options.dayfirst)
     except DateProblem as problem:
         if fold(column.name) in options.expected:
             raise DataError(f"Column {column.name!r} {problem}") from None
-        return column.as_text()
-    if dates.short_years:
-        years = f"{dates.values.year.min()} to {dates.values.year.max()}"
+        return None
+    gone = coded(pd.Series(dates.values), options)
+    present, values = present.without(gone.tolist()), dates.values[~gone]
+    if dates.short_years and len(values):
+        years = f"{values.year.min()} to {values.year.max()}"
         notes.append(f"the two-digit years of column {column.name!r} were read as {years}")
-    return present.spread(dates.values.array)
+    return present, present.spread(values.array)
+
+
+def _words(column: _Column, options: ReadOptions, notes: list[str]) -> tuple[_Column, pd.Series]:
+    """The column without its gaps, and its values: dates, true and false, or else text."""
+    column = column.without(coded_texts(column.texts, options))
+    texts = column.texts
+    if not texts:
+        return column, pd.Series(np.full(len(column.codes), np.nan))
+    if len(texts) < 7 and {text.lower() for text in texts} <= {"true", "false"}:
+        flags = np.array([text.lower() == "true" for text in texts])
+        return column, column.spread(flags.astype(float) if -1 in column.codes else flags)
+    if any(map(match_date, texts[:20])) and (dated := _dates(column, options, notes)):
+        return dated
+    return column, column.as_text()
+
+
+def _doubtful(column: _Column, values: pd.Series) -> frozenset[str]:
+    """The texts taken for gaps that may be values. NA among numbers or dates cannot be one."""
+    return column.assumed if values.dtype == object else column.assumed - MISSING
 
 
 def _decimal_mark(
@@ -161,23 +191,24 @@ def typed_columns(
     table: pd.DataFrame, options: ReadOptions, grid: Cells, notes: list[str]
 ) -> pd.DataFrame:
     """A table of text with its numbers, dates and flags converted, and its gaps as NaN."""
-    typed, numeric = {}, {}
+    typed, numeric, read = {}, {}, {}
     for name in table.columns:
-        column = _distinct(name, table[name], options)
+        column = _without_markers(_distinct(name, table[name], options), options)
         if options.as_text:
             typed[name] = column.as_text()
         elif options.is_id(name):
             typed[name] = _ids(column)
         else:
-            column, values = _number_readings(column, grid.stored, notes)
+            column, values = _number_readings(column, grid.stored, options, notes)
             if values:
-                numeric[name] = column, values
+                read[name], numeric[name] = column, values
             else:
-                typed[name] = _words(column, options, notes)
+                read[name], typed[name] = _words(column, options, notes)
 
-    shown = {mark for _, values in numeric.values() if len(values) == 1 for mark in values}
+    shown = {mark for values in numeric.values() if len(values) == 1 for mark in values}
     missing = options.missing_numbers
-    for name, (column, values) in numeric.items():
+    for name, values in numeric.items():
+        column = read[name]
         unclear = [column.texts[i] for i in np.flatnonzero(disagree(values))]
         if not unclear:
             typed[name] = _numbers(column, next(iter(values.values())), missing)
@@ -191,12 +222,24 @@ def typed_columns(
             )
         else:
             typed[name] = column.as_text()
+    note_taken_for_gaps({n: _doubtful(c, typed[n]) for n, c in read.items()}, options, notes)
     return pd.DataFrame({name: typed[name] for name in table.columns}, copy=False)
 
 
-def typed_text(name: str, cells: pd.Series, options: ReadOptions, notes: list[str]) -> pd.Series:
-    """A column that a binary file declares as text: blanks are missing, and dates are dates."""
-    column = _distinct(name, cells.str.strip(), options)
+def typed_text(
+    name: str, cells: pd.Series, options: ReadOptions, notes: list[str]
+) -> tuple[pd.Series, frozenset[str], frozenset[str]]:
+    """A column that a binary file declares as text, where blanks are missing and dates are dates.
+
+    With it come the texts that were taken for gaps, and those that were kept but look like gaps.
+    """
+    column, nothing = _distinct(name, cells.str.strip(), options), frozenset[str]()
     if options.is_id(name):
-        return column.as_text()
-    return _words(column, options, notes)
+        return column.as_text(), nothing, nothing
+    read, values = _words(_without_markers(column, options), options, notes)
+    if values.dtype != object and (read.texts or not read.assumed):
+        return values, _doubtful(read, values), nothing
+    if options.is_time(name):  # which cannot have levels
+        return values, nothing, nothing
+    # Such a format has a missing value of its own, so NA is a word like any other.
+    return column.as_text(), nothing, read.assumed

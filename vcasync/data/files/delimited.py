@@ -1,6 +1,5 @@
 """Decode a text file and split it into cells."""
 
-import codecs
 import csv
 import io
 import re
@@ -12,64 +11,17 @@ from itertools import islice, zip_longest
 import numpy as np
 import pandas as pd
 
+from vcasync.data.files.encodings import decode, marked_encoding
 from vcasync.data.files.layout import Cells
 from vcasync.data.files.options import ReadOptions
 from vcasync.errors import DataError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-# Another code page read as cp1252 shows as rare signs, signs inside words or runs of accents.
-_NOT_WESTERN = re.compile(
-    r"[^\x00-\x7fÀ-ÿŠšŽžŒœµ°±²³§©®ªº«»¿¡£€¥·½¼¾´–—‘’“”„…•™‰\xa0]|[À-ÿ]{3}"
-    r"|[\x80-\xff]{4}|[³£¥¼¾][^\W\d]"
-)
 _NOT_A_TABLE = re.compile(
     r'[\x01-\x08]|\A\s*(?:<\?xml|<!doctype|<html|\[?\s*\{\s*")', re.IGNORECASE
 )
 _SEPARATORS = "\t;|,"  # a tie goes to the earlier, since commas also sit inside numbers
 _SAMPLE_ROWS = 200
 _CHUNK_ROWS = 500  # few enough that the garbage collector does not rescan them
-
-
-def _line_of(data: bytes, position: int) -> int:
-    return data.count(b"\n", 0, position) + 1
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    for offset, encoding in enumerate(["utf-16-be", "utf-16-le"]):
-        half = data[offset:200:2]
-        if half.count(0) > 0.8 * len(half) and 0 not in data[1 - offset : 20 : 2]:
-            return encoding
-    return None
-
-
-def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
-    named = _marked_encoding(data) or encoding
-    try:
-        return data.decode(named or "utf-8")
-    except LookupError:
-        raise DataError(f"encoding={encoding!r} is not a known encoding.") from None
-    except UnicodeDecodeError as error:
-        line = _line_of(data, error.start)
-    if named:
-        raise DataError(f"Line {line} is not valid {named}. Save the file again as UTF-8.")
-    text = data.decode("cp1252", errors="replace")
-    if data.decode("utf-8", errors="ignore").isascii() and not _NOT_WESTERN.search(text):
-        notes.append("it is not UTF-8, and was read as Western European text (cp1252)")
-        return text
-    raise DataError(
-        f"Line {line} is not valid UTF-8, and the file does not say which encoding it uses. Name "
-        "it, such as encoding='cp1252' (Western European), encoding='cp1251' (Cyrillic) or "
-        "encoding='gbk' (Chinese), or save the file again as UTF-8."
-    )
 
 
 def _records(text: str, separator: str) -> Iterator[list[str]]:
@@ -129,13 +81,19 @@ def _refuse_swallowed_rows(columns: list[list[str]], separator: str, width: int)
                 )
 
 
+def _refuse_other_content(start: str) -> None:
+    if _NOT_A_TABLE.search(start):
+        raise DataError("It is not a table in a known format. Save it as CSV, Excel or Parquet.")
+
+
 def read_delimited(data: bytes, options: ReadOptions, notes: list[str]) -> Cells:
     """The cells of a CSV or TSV file, as text."""
-    text = _decode(data, options.encoding, notes)
+    if (encoding := marked_encoding(data) or options.encoding) is None:
+        _refuse_other_content(data[:2_000].decode("latin-1"))  # which no encoding would mend
+    text = decode(data, encoding, notes)
     for invisible in "\ufeff\u200b\x00\x1a":
         text = text.replace(invisible, "")
-    if _NOT_A_TABLE.search(text[:2_000]):
-        raise DataError("It is not a table in a known format. Save it as CSV, Excel or Parquet.")
+    _refuse_other_content(text[:2_000])
     text, separator = unicodedata.normalize("NFC", text), options.separator
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):
         text, separator = text[declared.end() :], separator or declared[1]

@@ -8,15 +8,12 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.dates import match_date
+from vcasync.data.files.missing import MISSING
 from vcasync.data.files.options import ReadOptions, clean_name, fold
 from vcasync.errors import DataError
 from vcasync.support.arrays import IntArray
 from vcasync.support.wording import first_few
 
-MISSING = frozenset(
-    {"", ".", "NA", "N/A", "n/a", "NaN", "nan", "NaT", "NULL", "null", "<NA>", "\\N"}
-    | {"#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"}
-)
 _HEADER_ROWS = 100
 _NUMBER = re.compile(r"[-+−(]?[\d.,]*\d[\d.,\s]*(?:[eE][-+]?\d+)?[-)]?")
 _TOTAL = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average|gesamt|summe):?", re.IGNORECASE)
@@ -60,6 +57,7 @@ def _is_units_row(body: pd.DataFrame) -> bool:
         cell
         for cell, column in zip(first, below, strict=True)
         if _is_word(cell) and any(map(_is_value, column)) and not any(map(_is_word, column))
+        if cell.lower() != "none"  # a count, not a unit
     ]
     if not over_numbers or any(map(_is_value, first)):
         return False

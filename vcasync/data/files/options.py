@@ -42,11 +42,14 @@ class ReadOptions:
     decimal: str | None = None
     dayfirst: bool | None = None
     na_values: tuple[str, ...] = ()
-    hints: tuple[str, ...] = ()  # more names that show which row is the header
+    verbatim: tuple[str, ...] = ()
+    hints: tuple[str, ...] = ()  # the time or origin column, which also shows the header's row
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
             one_of("decimal", self.decimal, ".,", DataError)
+        if not isinstance(self.encoding, str | None):
+            raise DataError(f"encoding must be a name such as 'cp1252', not {self.encoding!r}.")
         if self.dayfirst is not None:
             one_of("dayfirst", self.dayfirst, [True, False], DataError)
         if self.separator is not None and not (
@@ -64,6 +67,12 @@ class ReadOptions:
 
     def is_id(self, column: str) -> bool:
         return fold(column) in map(fold, self.ids)
+
+    def is_time(self, column: str) -> bool:
+        return fold(column) in map(fold, self.hints)
+
+    def is_verbatim(self, column: str) -> bool:
+        return fold(column) in map(fold, self.verbatim)
 
     @property
     def expected(self) -> set[str]:

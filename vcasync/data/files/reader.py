@@ -1,51 +1,38 @@
 """Read one table from a file of any accepted format."""
 
-import gzip
 import os
-import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
 
-from vcasync.data.files.binary import binary_format, read_sheet, read_typed
-from vcasync.data.files.columns import typed_columns, typed_text
+from vcasync.data.files.archives import unpack
+from vcasync.data.files.binary import read_stored
+from vcasync.data.files.columns import typed_columns
 from vcasync.data.files.delimited import read_delimited
 from vcasync.data.files.layout import find_table
-from vcasync.data.files.options import ReadOptions, clean_name, renames
-from vcasync.data.frames import as_names, as_pandas
+from vcasync.data.files.options import ReadOptions, renames
+from vcasync.data.files.typed import FileTable, labels_every_value, typed_table
+from vcasync.data.files.workbooks import read_sheet
+from vcasync.data.frames import as_names
 from vcasync.errors import DataError
 
 FilePath = str | os.PathLike[str]
 
 
-def _tidy_typed(frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
-    frame = as_pandas(frame.rename(columns=clean_name), "in the file").reset_index(drop=True)
-    codes = options.missing_numbers
-    for name in frame.columns:
-        column = frame[name]
-        if pd.api.types.infer_dtype(column) == "string":
-            frame[name] = typed_text(name, column, options, notes)
-        elif codes and not options.is_id(name) and column.isin(codes).any():
-            frame[name] = column.mask(column.isin(codes))
-    return frame
-
-
-def _read(path: Path, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
-    format = binary_format(path)
-    if format is None:
-        data = path.read_bytes()
-        data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-        grid = read_delimited(data, options, notes)
+def _read(path: Path, options: ReadOptions, notes: list[str]) -> FileTable:
+    content, format = unpack(path)
+    if format == "text":
+        with content.open() as file:
+            grid = read_delimited(file.read(), options, notes)
     elif format in {"xlsx", "xls"}:
-        grid = read_sheet(path, format, options, notes)
+        grid = read_sheet(content, format, options, notes)
     else:
-        return _tidy_typed(read_typed(path, format, options, notes), options, notes)
-    table = find_table(grid, options, notes)
-    return typed_columns(table, options, grid, notes)
+        return typed_table(read_stored(content, format, options, notes), options, notes)
+    return FileTable(typed_columns(find_table(grid, options, notes), options, grid, notes), {})
 
 
-def read_with_notes(path: FilePath, options: ReadOptions) -> tuple[pd.DataFrame, list[str]]:
+def read_with_notes(path: FilePath, options: ReadOptions) -> tuple[FileTable, list[str]]:
     """The table in a file, and a phrase for each thing that was left out or taken as read."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(
@@ -57,8 +44,8 @@ def read_with_notes(path: FilePath, options: ReadOptions) -> tuple[pd.DataFrame,
         return _read(Path(path).expanduser(), options, notes), notes
     except DataError as error:
         raise DataError(f"Cannot read {os.fspath(path)!r}. {error}") from error.__cause__
-    except (OSError, EOFError, zlib.error) as error:
-        cause = getattr(error, "strerror", None) or error
+    except OSError as error:
+        cause = error.strerror or error
         raise DataError(f"Cannot read {os.fspath(path)!r}: {cause}.") from None
 
 
@@ -75,7 +62,7 @@ def read_table(
     dayfirst: bool | None = None,
     na_values: Iterable[object] = (),
 ) -> pd.DataFrame:
-    """The table in a CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file.
+    """The table in a CSV, TSV, Excel, Parquet, Feather, Stata, SAS or SPSS file.
 
     `columns` are the names that the caller will use. They help to find the header, a header in
     another letter case takes their spelling, and only they can raise an error for being ambiguous.
@@ -93,5 +80,8 @@ def read_table(
         dayfirst=dayfirst,
         na_values=as_names(na_values),
     )
-    frame, _ = read_with_notes(path, options)
+    (frame, id_labels), _ = read_with_notes(path, options)
+    for name, labels in id_labels.items():
+        if labels_every_value(frame[name], labels):
+            frame[name] = frame[name].map(labels)
     return frame.rename(columns=renames(frame.columns, (*(options.columns or ()), *options.ids)))
