@@ -49,9 +49,9 @@ def findings(formula, dependence_pvalue, warned):
     }
 
 
-def by_analyze(data, paper):
+def by_analyze(data, **options):
     with collecting_warnings() as warned:
-        analysis = vc.adni.analyze(data, paper=paper)
+        analysis = vc.adni.analyze(data, **options)
     pvalue = analysis.table3.loc[("separately", "Age"), ("these data", "pvalue")]
     return findings(analysis.suggested_formula, pvalue, warned)
 
@@ -67,7 +67,8 @@ def in_points(data):
 
 
 WAYS = {
-    "default": lambda data: by_analyze(data, paper=False),
+    "default": by_analyze,
+    '`"spline"`': lambda data: by_analyze(data, method="spline"),
     "`paper=True`": lambda data: by_analyze(data, paper=True),
     "MMSE in points": in_points,
 }

@@ -47,6 +47,8 @@ def test_the_demo_calls_every_file_synthetic(tmp_path, monkeypatch, capsys):
     names = sorted(path.name for path in (tmp_path / "vcasync-adni").iterdir())
     assert names == [f"synthetic-{name}" for name in FILES]
     assert "synthetic data (not ADNI)" in capsys.readouterr().out
+    table = pd.read_csv(tmp_path / "vcasync-adni" / "synthetic-table4.csv")
+    assert table["fit"].unique().tolist() == ["spline", "one-step", "two-step"]
 
 
 @pytest.mark.parametrize(
@@ -55,6 +57,7 @@ def test_the_demo_calls_every_file_synthetic(tmp_path, monkeypatch, capsys):
         (["--region", "GCC"], "no column FA_GCC"),
         (["--columns", "MMSE=score", "MMSE=total"], "no column 'score' or 'total'"),
         (["--drop-flagged", "--columns"], "--drop-flagged do not apply"),
+        (["--method", "spline", "--paper"], "the spline is not in the paper"),
         (["--columns", "score"], "write KEY=HEADER"),
     ],
 )

@@ -9,7 +9,7 @@ from vcasync.support.atomic import check_writable, replacing
 from vcasync.workflows.adni import report
 from vcasync.workflows.adni.analysis import Analysis, findings
 from vcasync.workflows.adni.loader import WHOLE_WHITE_MATTER, load
-from vcasync.workflows.adni.steps import analyze
+from vcasync.workflows.adni.steps import METHODS, analyze
 from vcasync.workflows.adni.synthetic import adni_like
 
 
@@ -42,10 +42,19 @@ def add_parser(subparsers: console.Subparsers) -> None:
         "may be repeated if the files differ",
     )
     parser.add_argument(
+        "--method",
+        choices=METHODS,
+        default=METHODS[0],
+        help="spline is recommended, and shows the paper's estimator beside it (default: one-step)",
+    )
+    parser.add_argument(
         "--paper", action="store_true", help="use the paper's errors, bands and other choices"
     )
     parser.add_argument(
-        "--bandwidth", type=float, metavar="WIDTH", help="of the fits (default: the paper's rule)"
+        "--bandwidth",
+        type=float,
+        metavar="WIDTH",
+        help="of the kernel fits (default: the paper's rule)",
     )
     parser.add_argument(
         "--standardize-bandwidth",
@@ -72,6 +81,7 @@ def run(arguments: argparse.Namespace) -> None:
     )
     analysis = analyze(
         data,
+        method=arguments.method,
         paper=arguments.paper,
         bandwidth=arguments.bandwidth,
         standardize_bandwidth=arguments.standardize_bandwidth,
@@ -82,7 +92,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def demo(folder: Path) -> None:
     """Analyze the synthetic cohort, and write into `folder`."""
-    _deliver(analyze(adni_like()), folder)
+    _deliver(analyze(adni_like(), method="spline"), folder)
 
 
 def _column(text: str) -> tuple[str, str]:

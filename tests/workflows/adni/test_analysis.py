@@ -1,6 +1,7 @@
 """The one call is compared with the five steps written out, with the paper's numbers."""
 
 import copy
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,11 @@ def data():
 @pytest.fixture(scope="module")
 def analysis(data):
     return vc.adni.analyze(data)
+
+
+@pytest.fixture(scope="module")
+def by_spline(data):
+    return vc.adni.analyze(data, method="spline", seed=3)
 
 
 def tables(data):
@@ -70,6 +76,42 @@ def test_one_call_is_the_five_steps(data, analysis, paper):
             assert (term not in analysis.suggested_formula) == (low <= 0 <= high)
     else:
         assert analysis.suggested_formula == full.simplify()
+
+
+def test_the_spline_leads_and_the_papers_estimators_stand_beside_it(analysis, by_spline):
+    full, final = (
+        vc.VaryingCoefficientModel(formula, analysis.data).fit("spline", seed=3)
+        for formula in (FULL, FINAL)
+    )
+    table = by_spline.table4
+    assert table.index.unique("fit").tolist() == ["spline", "one-step", "two-step"]
+    expected = np.column_stack([final.params, final.bse, final.pvalues])
+    assert_allclose(table["these data"].loc["spline"], expected)
+    assert table.loc["spline", ("published, ADNI", "estimate")].isna().all()
+    pd.testing.assert_frame_equal(table.drop("spline"), analysis.table4)
+    pd.testing.assert_frame_equal(by_spline.table3, analysis.table3)
+    for shape in ("zero", "constant", "linear"):
+        test = getattr(full, f"test_{shape}")().drop("Intercept")
+        pd.testing.assert_frame_equal(by_spline.tests[shape], test[["pvalue", "inside_band"]])
+    assert by_spline.suggested_formula == full.simplify()
+
+
+def test_the_report_says_which_figures_are_the_splines(analysis, by_spline, tmp_path):
+    page = by_spline.report(tmp_path / "report.html").read_text(encoding="utf-8")
+    for words in ("penalized splines", "for Table 3 and the one-step", "score tests"):
+        assert words in page
+        assert words not in flowing(analysis)
+    assert page.count("res = model.fit(") == 4
+    assert "by the spline and by the paper" in page
+    assert " nan " not in flowing(by_spline)
+
+
+def test_a_pickle_from_before_there_was_a_choice_of_method_opens(analysis):
+    old = copy.copy(analysis)
+    del old._one_step
+    opened = pickle.loads(pickle.dumps(old))
+    assert opened.one_step is opened.final
+    assert flowing(opened) == flowing(analysis)
 
 
 def test_published_figures_stand_beside_the_cohorts_own_and_are_labelled(analysis):
@@ -123,12 +165,13 @@ def test_subjects_who_lack_a_variable_are_in_no_step(data):
     assert "leaves out 16 subjects" in flowing(found)
 
 
-def test_a_broken_two_step_assumption_warns(data):
+@pytest.mark.parametrize("method", ["one-step", "spline"])
+def test_a_broken_two_step_assumption_warns(data, method):
     visits, scans, subjects = tables(data)
     scans["FA"] -= 0.03 * scans["RID"].map(subjects.set_index("RID")["APOE4"])
     with pytest.warns(vc.VcasyncWarning, match="FA is related to APOE4"):
-        analysis = vc.adni.analyze(rebuilt(visits, scans, subjects))
-    assert "Rely on the one-step rows" in flowing(analysis)
+        analysis = vc.adni.analyze(rebuilt(visits, scans, subjects), method=method)
+    assert f"Rely on the {method} rows" in flowing(analysis)
 
 
 def test_a_suggestion_other_than_the_papers_is_said_to_be(analysis):
@@ -145,6 +188,8 @@ def test_a_suggestion_other_than_the_papers_is_said_to_be(analysis):
         ({"fa": "Age", "age": "FA"}, "async"),
         ({"bandwidth": "cv"}, "bandwidth must be a positive number"),
         ({"standardize_bandwidth": 1e-4}, "such as standardize_bandwidth="),
+        ({"method": "two-step-vcm"}, "'one-step'.*'spline'"),
+        ({"method": "spline", "paper": True}, "the spline is not in the paper"),
         ({"paper": "yes"}, "True or False"),
     ],
 )

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from itertools import product
+from math import nan
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +15,7 @@ from vcasync.data.container import tables_of
 from vcasync.errors import warn
 from vcasync.formula import rewrite
 from vcasync.report.summary import SHAPES
+from vcasync.results.comparison import compare
 from vcasync.results.curves import fitted
 from vcasync.results.summary import Summary
 from vcasync.workflows.adni import published, report
@@ -36,12 +39,14 @@ class Analysis:
     ----------
     data : LongitudinalData
         The standardized cohort that was fitted.
-    full, final, two_step : VaryingCoefficientResults
-        The one-step fit in which every coefficient varies; the paper's final model; and that model
-        without age, in two steps with centering.
+    full, final : VaryingCoefficientResults
+        The model in which every coefficient varies, and the paper's final model, by `method`.
+    two_step : VaryingCoefficientResults
+        The final model without age, in two steps with centering.
     table3, table4 : pandas.DataFrame
         `estimate`, `se` and `pvalue` under ``"these data"``, and the paper's figures under
-        ``"published, ADNI"``. Its p-values are text, as some are bounds.
+        ``"published, ADNI"``. Its p-values are text, as some are bounds. The spline's rows
+        have no published figures.
     tests : pandas.DataFrame
         For each covariate's curve in `full`, `pvalue` and `inside_band` under each of ``"zero"``,
         ``"constant"`` and ``"linear"``.
@@ -49,6 +54,8 @@ class Analysis:
         The model that these data suggest at the 5% level: ``full.simplify()``, or with
         ``paper=True`` zero or a constant for each curve whose band holds one.
     """
+
+    _one_step: VaryingCoefficientResults | None = None  # where `final` is by another method
 
     def __init__(
         self,
@@ -58,6 +65,7 @@ class Analysis:
         final: VaryingCoefficientResults,
         two_step: VaryingCoefficientResults,
         *,
+        one_step: VaryingCoefficientResults | None = None,
         paper: bool,
         bandwidth: float,
     ) -> None:
@@ -66,15 +74,17 @@ class Analysis:
         self._synthetic = SYNTHETIC in tables_of(cohort.data).notes
         self.data: LongitudinalData = full.model.data
         self.full, self.final, self.two_step = full, final, two_step
+        self._one_step = one_step
 
         by_term = dependence.droplevel(0)
         self.table3 = self._beside(
             {way: pd.DataFrame(by_term[way]) for way in ("separately", "jointly")},
             published.TABLE_3,
         )
+        fits = {final.method: final, "one-step": self.one_step, "two-step": two_step}
         constants = {
             name: pd.DataFrame({"estimate": fit.params, "se": fit.bse, "pvalue": fit.pvalues})
-            for name, fit in (("one-step", final), ("two-step", two_step))
+            for name, fit in fits.items()
         }
         self.table4 = self._beside(constants, published.TABLE_4)
         terms = list(cohort.terms.values())
@@ -91,9 +101,14 @@ class Analysis:
             self._cautions.append(
                 f"{cohort.columns['FA']} is related to {cohort.columns['APOE4']} in these data "
                 "(Table 3, p < 0.01), so the two-step rows of Table 4 may be biased. Rely on the "
-                "one-step rows."
+                f"{final.method} rows."
             )
             warn(self._cautions[0])
+
+    @property
+    def one_step(self) -> VaryingCoefficientResults:
+        """The final model by the paper's estimator, which by default is `final` itself."""
+        return self.final if self._one_step is None else self._one_step
 
     def summary(self) -> Summary:
         """The data, Tables 3 and 4 and the tests, with what they suggest.
@@ -113,16 +128,19 @@ class Analysis:
         -------
         dict of str to matplotlib.figure.Figure
             ``"visits"`` and ``"trajectories"`` show the data before standardizing, ``"bands"`` the
-            curves of `full` with a constant and a line, and ``"age"`` the age curve of `final`.
+            curves of `full` with a constant and a line, and ``"age"`` the age curve of `final`,
+            with that of `one_step` if it is another.
         """
         raw, columns, terms = self._cohort.data, self._cohort.columns, self._cohort.terms
+        both = {"spline": self.final, "one-step (the paper's)": self.one_step}
+        age = self.final if self._one_step is None else compare(both)
         return {
             "visits": raw.plot_visits(),
             "trajectories": raw.plot_trajectories([columns[r] for r in ("MMSE", "Age", "FA")]),
             "bands": self.full.plot_bands(
                 list(terms.values()), kind=self._kind, constant=True, line=True
             ),
-            "age": self.final.plot_bands([terms["Age"]], kind=self._kind),
+            "age": age.plot_bands([terms["Age"]], kind=self._kind),
         }
 
     def report(self, path: str | os.PathLike[str]) -> Path:
@@ -144,11 +162,13 @@ class Analysis:
         fits: Mapping[str, pd.DataFrame],
         theirs: Mapping[tuple[str, str], tuple[float, float, str]],
     ) -> pd.DataFrame:
-        rows = [(fit, self._cohort.terms[role]) for fit, role in theirs]
+        cells = list(product(fits, dict.fromkeys(role for _, role in theirs)))
+        rows = [(fit, self._cohort.terms[role]) for fit, role in cells]
         ours = pd.concat(fits, names=["fit", "term"])[_FIGURES].loc[
             pd.MultiIndex.from_tuples(rows, names=["fit", "term"])
         ]
-        paper = pd.DataFrame(list(theirs.values()), index=ours.index, columns=_FIGURES)
+        quoted = [theirs.get(cell, (nan, nan, "")) for cell in cells]
+        paper = pd.DataFrame(quoted, index=ours.index, columns=_FIGURES)
         return pd.concat({report.OURS: ours, published.SOURCE: paper}, axis=1)
 
     def _read_bands(self) -> str:
@@ -175,6 +195,7 @@ def findings(analysis: Analysis) -> report.Findings:
         cohort=analysis._cohort,
         full=fitted(analysis.full),
         final=fitted(analysis.final),
+        one_step=None if analysis._one_step is None else fitted(analysis._one_step),
         two_step=fitted(analysis.two_step),
         table3=analysis.table3,
         table4=analysis.table4,

@@ -43,6 +43,10 @@ _CAPTIONS = {
     "bands": "Each coefficient with its 95% simultaneous band, and the best constant and line.",
     "age": "The curve that the final model keeps, with its 95% simultaneous band.",
 }
+_BOTH_AGE_CURVES = (
+    "The curve that the final model keeps, by the spline and by the paper's estimator, each with "
+    "its 95% simultaneous band."
+)
 _PUBLISHED = (
     f"Figures under '{published.SOURCE}' are quoted from Liu, Sun and Cao (arXiv:2305.17662), for "
     "256 ADNI subjects; they were not computed here, nor checked against ADNI data. Their FA is "
@@ -57,6 +61,7 @@ class Findings:
     cohort: Cohort
     full: Fitted
     final: Fitted
+    one_step: Fitted | None  # beside a `final` that is a spline
     two_step: Fitted
     table3: pd.DataFrame
     table4: pd.DataFrame
@@ -67,6 +72,15 @@ class Findings:
     synthetic: bool
     bandwidth: float
     figures: Callable[[], dict[str, Figure]]
+
+    @property
+    def spline(self) -> bool:
+        return self.one_step is not None
+
+    @property
+    def fits(self) -> dict[str, Fitted]:
+        beside = {} if self.one_step is None else {"one-step": self.one_step}
+        return {"full": self.full, "final": self.final, **beside, "two-step": self.two_step}
 
 
 def title(found: Findings) -> str:
@@ -91,7 +105,8 @@ def pictures(found: Findings) -> dict[str, Picture]:
     """The figures, drawn."""
     with offscreen():
         figures = found.figures()
-    return {name: Picture.from_figure(figure, _CAPTIONS[name]) for name, figure in figures.items()}
+    captions = _CAPTIONS | ({"age": _BOTH_AGE_CURVES} if found.spline else {})
+    return {name: Picture.from_figure(figure, captions[name]) for name, figure in figures.items()}
 
 
 def write_report(
@@ -147,11 +162,18 @@ def _settings(found: Findings) -> Facts:
         else "vcasync's: jackknife errors, studentized bands, varying intercept in Table 3"
     )
     share = number(found.bandwidth / cohort.follow_up, 3)
+    bandwidth = f"{length(found.bandwidth)}, {share} of the follow-up"
+    smoothing = [("Bandwidth", bandwidth)]
+    if found.spline:
+        smoothing = [
+            ("Method", f"{full['method_description']}, which are not in the paper"),
+            ("Bandwidth", f"{bandwidth}, for Table 3 and the one-step and two-step fits"),
+        ]
     return Facts(
         [
             ("Data", f"{counted(full['n_subjects'], 'subject')}, {counted(full['nobs'], 'visit')}"),
             ("Follow-up", length(cohort.follow_up)),
-            ("Bandwidth", f"{length(found.bandwidth)}, {share} of the follow-up"),
+            *smoothing,
             ("Choices", choices),
             ("Full model", full["formula"]),
             ("Final model", found.final.metadata["formula"]),
@@ -162,7 +184,8 @@ def _settings(found: Findings) -> Facts:
 
 def _side_by_side(found: Findings, frame: pd.DataFrame, caption: str, note: str) -> Table:
     rows = [
-        [fit, term, *with_error([coef, se], se), pvalue(p), f"{b:.3f}", f"{b_se:.3f}", b_p]
+        [fit, term, *with_error([coef, se], se), pvalue(p)]
+        + ([f"{b:.3f}", f"{b_se:.3f}", b_p] if b_p else [""] * 3)
         for fit, term, coef, se, p, b, b_se, b_p in frame.reset_index().itertuples(index=False)
     ]
     ours = "synthetic data" if found.synthetic else OURS
@@ -186,12 +209,20 @@ def _table3(found: Findings) -> Table:
         "The published errors seem to be of columns that were not standardized, so compare the "
         "p-values, not the sizes."
     )
+    if found.spline:
+        note = f"By the paper's kernel regression. {note}"
     return _side_by_side(found, found.table3, caption, note)
 
 
 def _table4(found: Findings) -> Table:
     caption = "Table 4: constant coefficients of the paper's final model"
     note = f"In standard deviations of {found.cohort.columns['MMSE']}."
+    if found.spline:
+        note += (
+            " The one-step and two-step rows are by the paper's estimators, which pair visits with "
+            f"nearby scans. The spline predicts {found.cohort.columns['FA']} at each visit, "
+            "allowing for its measurement error."
+        )
     return _side_by_side(found, found.table4, caption, note)
 
 
@@ -199,11 +230,14 @@ def _tests(found: Findings) -> Table:
     outcomes = {shape: pd.DataFrame(found.tests[shape]) for shape in SHAPES}
     table = tests_table(found.full, outcomes, ALPHA)
     by_term = {row[0]: row for row in table.rows}
+    note = table.note.partition(" n/a:")[0]
+    if found.spline:
+        note += " The p-values are of score tests, which can reject a shape that is in the band."
     return Table(
         [*table.header, "shape"],
         [[*by_term[term], published.SHAPES[role]] for role, term in found.cohort.terms.items()],
         "Tests of each curve's shape in the full model",
-        table.note.partition(" n/a:")[0],
+        note,
         groups=[*table.groups, published.SOURCE],
     )
 
@@ -239,7 +273,7 @@ def _suggestion(found: Findings) -> list[str]:
 
 def _gathered(found: Findings, key: str) -> list[str]:
     """The fits' sentences, each once, and with the fit's name unless all fits have it."""
-    fits = {"full": found.full, "final": found.final, "two-step": found.two_step}
+    fits = found.fits
     owners: dict[str, list[str]] = {}
     for name, fit in fits.items():
         for sentence in fit.metadata[key]:
@@ -268,13 +302,12 @@ def _methods(found: Findings) -> Section:
 
 
 def _fits(found: Findings) -> Section:
-    fits = (found.full, found.final, found.two_step)
     versions = found.final.metadata["versions"]
     return Section(
         "Reproducing the fits",
         [
             Paragraph("With data = analysis.data, the standardized cohort, these repeat them:"),
-            *(Code(fit.metadata["call"]) for fit in fits),
+            *(Code(fit.metadata["call"]) for fit in found.fits.values()),
             Paragraph(f"Versions: {', '.join(f'{name} {v}' for name, v in versions.items())}."),
         ],
     )

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from vcasync.data.container import LongitudinalData
-from vcasync.errors import DataError, EstimationError, is_number
+from vcasync.errors import DataError, EstimationError, is_number, one_of
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.workflows.adni.analysis import Analysis
 from vcasync.workflows.adni.cohort import FINAL, FULL, WITHOUT_AGE, Cohort, complete_cohort
+
+METHODS = ("one-step", "spline")
 
 # The authors' choices, as shares of the follow-up.
 _STANDARDIZING_WIDTH = 0.108
@@ -18,6 +20,7 @@ _GRID = np.linspace(0.15, 0.9, 76)
 def analyze(
     data: LongitudinalData,
     *,
+    method: str = "one-step",
     paper: bool = False,
     response: str = "MMSE",
     age: str = "Age",
@@ -39,6 +42,10 @@ def analyze(
     ----------
     data : LongitudinalData
         From `load`, from `vcasync.datasets.adni_like`, or your own, not yet standardized.
+    method : {"one-step", "spline"}
+        The estimator of the full and the final model. ``"spline"`` is recommended: Table 4 and
+        the age curve then show the paper's estimators beside it. Table 3 is always the paper's
+        kernel regression.
     paper : bool
         Make every choice the paper's: sandwich errors, flat bands from Rademacher multipliers,
         curves on 0.15 to 0.9 of the follow-up, shapes read from the bands, and a constant
@@ -46,8 +53,8 @@ def analyze(
     response, age, education, apoe4, fa : str
         The columns that play these parts. Only `fa` is on another clock than the response.
     bandwidth : float, optional
-        Of every fit, in the unit of time. The default is the paper's, 4 n^-0.6 of the follow-up,
-        which is the range of the times of visits and scans.
+        Of every kernel fit, in the unit of time. The default is the paper's, 4 n^-0.6 of the
+        follow-up, which is the range of the times of visits and scans.
     standardize_bandwidth : float, optional
         Of the standardization. The default is the authors', 0.108 of the follow-up.
     seed : int
@@ -68,6 +75,12 @@ def analyze(
     """
     if not isinstance(paper, bool | np.bool_):
         raise EstimationError(f"paper must be True or False, not {paper!r}.")
+    spline = one_of("method", method, METHODS) == "spline"
+    if paper and spline:
+        raise EstimationError(
+            "paper=True makes every choice the paper's, and the spline is not in the paper. Leave "
+            "out one of the two."
+        )
     columns = {"MMSE": response, "Age": age, "Edu": education, "APOE4": apoe4, "FA": fa}
     cohort = complete_cohort(data, columns)
     width = _width("bandwidth", bandwidth, 4 * cohort.n_subjects**-0.6 * cohort.follow_up)
@@ -86,13 +99,15 @@ def analyze(
     dependence = full.check_dependence(
         width, "constant" if paper else "varying", cov_type="sandwich" if paper else "jackknife"
     )
+    leading = {"seed": seed} if spline else options
     return Analysis(
         cohort,
         dependence,
-        full.fit(**options),
-        final.fit(**options),
+        full.fit(method, **leading),
+        final.fit(method, **leading),
         # Table 3 is this fit's check of its assumption, and the analysis reports on it.
         without_age.fit("two-step-centering", check_dependence=False, **options),
+        one_step=final.fit(**options) if spline else None,
         paper=bool(paper),
         bandwidth=width,
     )
