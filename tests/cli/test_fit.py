@@ -85,6 +85,31 @@ def test_flags_mean_what_the_python_arguments_do(formula, flags, options):
     pd.testing.assert_frame_equal(found, expected, rtol=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("", {}),
+        ("--no-balance --df 4", {"balance": False, "df": 4}),
+        (
+            "--correlation serial --df z=5 --df x=2",
+            {"correlation": "serial", "df": {"z": 5, "x": 2}},
+        ),
+    ],
+)
+def test_the_splines_flags_mean_what_its_arguments_do(flags, options):
+    formula = "y ~ tv(x) + tv(async(z))"
+    assert run(formula, f"--async scans.csv --method spline {QUICK} {flags} --save r.nc") == 0
+    sync, clocks, _ = frames()
+    model = vc.VaryingCoefficientModel(formula, vc.LongitudinalData(sync, clocks["scans"]))
+    expected = model.fit("spline", grid=GRID, n_boot=199, **options)
+    pd.testing.assert_frame_equal(vc.load("r.nc").to_frame(), expected.to_frame(), rtol=1e-5)
+
+
+def test_a_kernel_method_takes_widths_that_it_does_not_need():
+    flags = "--method last-value --async scans.csv --h .3 --h1 .3 --h2 .3"
+    assert run("y ~ async(z)", f"{flags} {QUICK}") == 0
+
+
 def test_each_file_can_have_its_own_columns_and_conventions(capsys):
     sync, clocks, _ = frames()
     scans = clocks["scans"]
@@ -123,6 +148,16 @@ def test_a_warning_is_a_plain_line(capsys):
         ("y ~ mine(x)", "", "NumPy as np"),
         ("y ~ x", "--cov-type robust", "Unknown --cov-type 'robust'"),
         ("y ~ x", "--method fast", "'one-step'"),
+        ("y ~ x", "--method spline --h1 1", "'spline' method has no use for --h1,"),
+        ("y ~ x", "--method spline --pointwise", "no use for --pointwise,"),
+        ("y ~ x", "--method spline --kernel epanechnikov", "no use for --kernel,"),
+        ("y ~ x", "--no-balance", "'one-step' method has no use for --no-balance,"),
+        ("y ~ x", "--method calibrated --df 4", "--df, which is an option of 'spline'."),
+        ("y ~ x", "--correlation independence --async absent.csv", "no use for --correlation,"),
+        ("y ~ x", "--method spline --correlation ar1", "Unknown --correlation 'ar1'"),
+        ("y ~ x", "--method spline --df 1", "--df must be a number from 2"),
+        ("y ~ x", "--method spline --df age=4", "Unknown curve in --df 'age'"),
+        ("y ~ tv(x)", "--method spline --df 4 --df x=3", "not both"),
         ("y ~ x", "--alpha 95", "--alpha must be"),
         ("y ~ x", "--exponentiate", "--exponentiate has no meaning"),
         ("y ~ x", "--bandwidth -1", "andwidth"),
@@ -145,7 +180,9 @@ def test_bad_input_gives_one_message_and_touches_no_file(capsys, formula, flags,
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-@pytest.mark.parametrize("flags", ["--grid 0:1", "--grid 0:1:9999999999", "--bandwidth wide"])
+@pytest.mark.parametrize(
+    "flags", ["--grid 0:1", "--grid 0:1:9999999999", "--bandwidth wide", "--df x"]
+)
 def test_a_malformed_value_names_its_flag(capsys, flags):
     assert run("y ~ x", flags) == 2
     assert f"argument {flags.split()[0]}: expected" in capsys.readouterr().err

@@ -12,6 +12,7 @@ from vcasync.cli.fit_options import add_options
 from vcasync.data.container import LongitudinalData
 from vcasync.dataset.fitted import ratio_base
 from vcasync.errors import VcasyncError, one_of
+from vcasync.estimators.registry import BACKENDS
 from vcasync.formula import variable_names
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.report.export import write_csv
@@ -20,19 +21,14 @@ from vcasync.smoothing.families import resolve_family
 from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation
 from vcasync.support.atomic import check_writable
 from vcasync.support.distributions import check_alpha
+from vcasync.support.wording import quoted
 
 _MODEL = ("family", "weights", "offset", "missing")
-_FIT = (
-    "method",
-    "kernel",
-    "degree",
-    "grid",
-    "cov_type",
-    "multiplier",
-    "n_boot",
-    "seed",
-    "progress",
-)
+_COMMON = ("method", "grid", "cov_type", "multiplier", "n_boot", "seed", "progress")
+_WIDTHS, _SEARCH = ("h", "h1", "h2"), ("folds", "candidates", "pointwise")
+# The flags that only some methods take, and the argument of `fit` that each sets.
+_OWN = {name: name for name in ("kernel", "degree", "correlation", "balance", "df")}
+_OWN |= dict.fromkeys(("bandwidth", *_WIDTHS, *_SEARCH), "bandwidth")
 
 
 def add_parser(subparsers: console.Subparsers) -> None:
@@ -51,13 +47,15 @@ def run(arguments: argparse.Namespace) -> None:
     clocks = _clocks(arguments.asynchronous or [])
     _check_outputs(arguments, [arguments.sync, *clocks.values(), arguments.baseline])
     alpha, exponentiate = check_alpha(arguments.alpha), arguments.exponentiate
-    bandwidth = _bandwidth(arguments, list(clocks))
+    _refuse_unused(arguments)
+    options = _given(arguments, (*_COMMON, *_OWN.values()))
+    options |= {"bandwidth": _bandwidth(arguments, list(clocks)), "df": _df(arguments.df or [])}
     model = VaryingCoefficientModel(
         arguments.formula, _read(arguments, clocks), context={}, **_given(arguments, _MODEL)
     )
     if exponentiate:
         ratio_base(resolve_family(model.family).to_json())
-    results = model.fit(bandwidth=bandwidth, **_given(arguments, _FIT))
+    results = model.fit(**options)
     try:
         print(results.summary(alpha, exponentiate=exponentiate), flush=True)
     finally:  # a reader that stops early, such as `head`, must not cost the files
@@ -129,11 +127,29 @@ def _read(arguments: argparse.Namespace, clocks: dict[str, str]) -> Longitudinal
     )
 
 
+def _refuse_unused(arguments: argparse.Namespace) -> None:
+    """Refuse another method's flag, even one that spells its default, which `fit` cannot see."""
+    method = one_of("method", arguments.method or "one-step", BACKENDS)
+    for name, value in _given(arguments, _OWN).items():
+        users = [other for other, backend in BACKENDS.items() if _OWN[name] in backend.arguments]
+        if method not in users:
+            raise VcasyncError(
+                f"The {method!r} method has no use for --{'no-' * (value is False)}{name}, which "
+                f"is an option of {quoted(users)}. Leave it out, or change --method."
+            )
+
+
+def _df(given: Sequence[tuple[str, float]]) -> float | dict[str, float] | None:
+    by_curve = dict(given)
+    if "" in by_curve and len(by_curve) > 1:
+        raise VcasyncError("--df takes one number for every curve, or CURVE=DF for some; not both.")
+    return by_curve.get("", by_curve or None)
+
+
 def _bandwidth(
     arguments: argparse.Namespace, clocks: list[str]
 ) -> str | float | Bandwidth | CrossValidation:
-    widths = _given(arguments, ("h", "h1", "h2"))
-    search = _given(arguments, ("folds", "candidates", "pointwise"))
+    widths, search = _given(arguments, _WIDTHS), _given(arguments, _SEARCH)
     fixed = isinstance(arguments.bandwidth, float)
     used = [next(iter(group)) for group in (["bandwidth"] * fixed, widths, search) if group]
     if len(used) > 1:

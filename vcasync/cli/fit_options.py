@@ -24,6 +24,16 @@ def _bandwidth(text: str) -> str | float:
         raise argparse.ArgumentTypeError(f"expected cv or a number, not {text!r}") from None
 
 
+def _df(text: str) -> tuple[str, float]:
+    curve, _, value = text.rpartition("=")
+    try:
+        return curve, float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a number or CURVE=NUMBER, such as 6 or Age=4, not {text!r}"
+        ) from None
+
+
 def _grid(text: str) -> int | list[float]:
     if text.isdecimal():
         return int(text)
@@ -49,7 +59,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     _add_tables(parser)
     _add_reading(parser)
     _add_model(parser)
-    _add_bandwidth(parser)
+    _add_spline(parser)
+    _add_kernel(parser)
     _add_output(parser)
 
 
@@ -117,11 +128,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--missing", help="what to do with a row that has a missing value: drop (default) or raise")
     add(
         "--method",
-        help="one-step (default), two-step-centering, two-step-vcm, calibrated, last-value, "
-        "weighted-last-value or half-kernel",
+        help="spline (recommended); or a kernel method: one-step (default), two-step-centering, "
+        "two-step-vcm, calibrated, last-value, weighted-last-value or half-kernel",
     )
-    add("--kernel", help="epanechnikov (default), uniform, gaussian or triangular")
-    add("--degree", type=int, help="0, 1 or 2 (default: the method's own)")
     add("--grid", type=_grid, help="a number of times, 51; the times, 0,1,2; or a range, 0:5:51")
     add("--cov-type", help="jackknife (default) or sandwich")
     add("--multiplier", help="of the bootstrap: normal (default) or rademacher")
@@ -130,8 +139,30 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--progress", action=argparse.BooleanOptionalAction, help="always or never show a bar")
 
 
-def _add_bandwidth(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("bandwidth", "In the unit of time.").add_argument
+def _add_spline(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the spline method").add_argument
+    add("--correlation", help="independence (default), or serial for generalized least squares")
+    add(
+        "--balance",
+        action=argparse.BooleanOptionalAction,
+        help="visits in a burst share a weight (default), or every row counts alike",
+    )
+    add(
+        "--df",
+        type=_df,
+        action="append",
+        metavar="[CURVE=]DF",
+        help="the degrees of freedom of every curve, or repeat it for single ones; 2 is a straight "
+        "line (default: the data decide)",
+    )
+
+
+def _add_kernel(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "the kernel methods", "Widths are in the unit of time."
+    ).add_argument
+    add("--kernel", help="epanechnikov (default), uniform, gaussian or triangular")
+    add("--degree", type=int, help="0, 1 or 2 (default: the method's own)")
     add("--bandwidth", type=_bandwidth, metavar="cv|H", help="cv (default), or every width")
     add("--h", type=float, metavar="H", help="the width for one clock, or for a first step")
     add("--h1", type=float, metavar="H", help="the width for the response's time in a pair")
