@@ -30,6 +30,15 @@ class PredictionError(NamedTuple):
     variance: FloatArray  # (row,)
 
 
+class Sums(NamedTuple):
+    """What a fit needs from the rows."""
+
+    gram: FloatArray  # A = D'WD
+    score: FloatArray  # D'Wr
+    variance: FloatArray  # M = D'WCWD: the score's covariance, if C is the residuals'
+    spread: FloatArray  # the same, as the subjects' own scores show it
+
+
 @dataclass(frozen=True)
 class Linearization:
     """The model near some parameters, as least squares. All are over the rows."""
@@ -98,18 +107,19 @@ class Equations:
             solved = expanded if self.working is None else self.working.solve(visits, expanded)[0]
             yield rows, visits, expanded, solved * self.weights[rows]
 
-    def sums(
-        self, model: Linearization, covariance: SerialCovariance | None = None
-    ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """A = D'WD, the score D'Wr, and with a `covariance`, the score's own, M = D'WCWD."""
+    def sums(self, model: Linearization, covariance: SerialCovariance | None = None) -> Sums:
+        """The sums over subjects. Without a `covariance`, the last two are zero."""
         size = len(self.expansion.column)
-        gram, score, variance = np.zeros((size, size)), np.zeros(size), np.zeros((size, size))
+        score, (gram, variance, spread) = np.zeros(size), np.zeros((3, size, size))
         for rows, visits, expanded, weighted in self._blocks(model):
             gram += weighted @ expanded.T
             score += weighted @ model.residuals[rows]
             if covariance is not None:
                 variance += weighted @ covariance.multiply(visits, weighted).T
-        return gram, score, variance
+                first = np.flatnonzero(np.diff(visits.subject, prepend=-1))
+                by_subject = np.add.reduceat(weighted * model.residuals[rows], first, axis=1)
+                spread += by_subject @ by_subject.T
+        return Sums(gram, score, variance, spread)
 
     def scores(self, model: Linearization, shifts: FloatArray) -> FloatArray:
         """How the score follows each of some (row, shift) moves of the linear predictor."""

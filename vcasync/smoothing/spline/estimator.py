@@ -1,6 +1,7 @@
 """A spline fit, in order: straight lines, a pilot, its residuals' covariance, and the curves."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from vcasync.errors import EstimationError
 from vcasync.smoothing.design import Design
 from vcasync.smoothing.families import Family
 from vcasync.smoothing.spline.basis import CONSTANT, LINE, SplineBasis
-from vcasync.smoothing.spline.equations import Equations, Linearization, PredictionError
+from vcasync.smoothing.spline.equations import Equations, Linearization, PredictionError, Sums
 from vcasync.smoothing.spline.expansion import Expansion, standardizing
 from vcasync.smoothing.spline.identification import (
     refuse_functions_of_time,
@@ -105,6 +106,44 @@ def _advance(
     raise _not_converged(equations.expansion.design, equations.family)
 
 
+def _weigh(gram: FloatArray, root: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """J = A M⁻¹ A and A M⁻¹, given a root of M⁻¹."""
+    whitened = root @ gram
+    return whitened.T @ whitened, whitened.T @ root
+
+
+def _smoothness(
+    expansion: Expansion, sums: Sums, parameters: FloatArray, df: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """A root of M⁻¹, and the penalty.
+
+    Real residuals are often largest where a covariate is extreme, which C cannot know. The term's
+    scores then spread more than M says, and the excess would pass for signal. So M is scaled up.
+    """
+
+    def select(root: FloatArray) -> FloatArray:
+        information, weighting = _weigh(sums.gram, root)
+        # What no penalty touches cannot bear on the choice, and would cost it digits.
+        bends = parameters * (expansion.function >= LINE)
+        target = weighting @ sums.score + information @ bends
+        return select_penalty(expansion, information, target, df)
+
+    # Few distinct times leave some directions without data, in A and M alike.
+    ridge = 1e-11 * np.trace(sums.variance) / len(parameters) * np.eye(len(parameters))
+    root = np.linalg.inv(np.linalg.cholesky((sums.variance + sums.variance.T) / 2 + ridge))
+    penalty, excess = select(root), np.ones(len(parameters))
+    information, weighting = _weigh(sums.gram, root)
+    inverse = invert(information + np.diag(penalty))[0]
+    seen = np.sum(inverse * (weighting @ sums.spread @ weighting.T), axis=1)
+    expected = np.sum(inverse * information, axis=1)
+    for term in expansion.penalized:
+        own = expansion.of(term.columns)
+        excess[own] = max(seen[own].sum() / expected[own].sum(), 1.0)
+    if excess.max() == 1:
+        return root, penalty
+    return root / np.sqrt(excess), select(root / np.sqrt(excess))
+
+
 def _solve(
     equations: Equations,
     parameters: FloatArray,
@@ -114,46 +153,26 @@ def _solve(
 ) -> SplineFit:
     """Select the smoothness at `parameters`, and solve. A pilot has no `covariance` yet."""
     expansion, model = equations.expansion, equations.linearize(parameters)
-    gram, score, variance = equations.sums(model, covariance)
+    sums = equations.sums(model, covariance)
     if covariance is None:
-        refuse_functions_of_time(expansion, gram)
-        variance = gram * np.average(_residuals(equations, model) ** 2, weights=equations.weights)
-    # Few distinct times leave some directions without data, in A and M alike.
-    ridge = 1e-11 * np.trace(variance) / len(gram) * np.eye(len(gram))
-    root = np.linalg.inv(np.linalg.cholesky((variance + variance.T) / 2 + ridge))
-    penalty = None
-    for iteration in range(_MAX_STEPS):
-        whitened = root @ gram
-        information, weighting = whitened.T @ whitened, whitened.T @ root
-        try:
-            if penalty is None:
-                # What no penalty touches cannot bear on the choice, and would cost it digits.
-                target = weighting @ score + information @ (
-                    parameters * (expansion.function >= LINE)
-                )
-                penalty = select_penalty(expansion, information, target, df)
-            inverse = invert(information + np.diag(penalty))[0]
-        except np.linalg.LinAlgError:
-            break
-        before = model.predictor
-        parameters, model = _advance(
-            equations, parameters, inverse @ (weighting @ score - penalty * parameters)
-        )
-        move = np.abs(model.predictor - before).max() / (1 + np.abs(before).max())
-        if equations.family.is_linear or move < tolerance:
-            return SplineFit(
-                equations,
-                parameters,
-                model,
-                covariance,
-                information,
-                penalty,
-                inverse,
-                inverse @ weighting,
+        refuse_functions_of_time(expansion, sums.gram)
+        variance = np.average(_residuals(equations, model) ** 2, weights=equations.weights)
+        sums = sums._replace(variance=variance * sums.gram)
+    with suppress(np.linalg.LinAlgError):
+        root, penalty = _smoothness(expansion, sums, parameters, df)
+        for iteration in range(_MAX_STEPS):
+            information, weighting = _weigh(sums.gram, root)
+            inverse, before = invert(information + np.diag(penalty))[0], model.predictor
+            parameters, model = _advance(
+                equations, parameters, inverse @ (weighting @ sums.score - penalty * parameters)
             )
-        if iteration >= _PATIENCE and move > _ROUGH:
-            break
-        gram, score, _ = equations.sums(model)
+            move = np.abs(model.predictor - before).max() / (1 + np.abs(before).max())
+            if equations.family.is_linear or move < tolerance:
+                matrices = information, penalty, inverse, inverse @ weighting
+                return SplineFit(equations, parameters, model, covariance, *matrices)
+            if iteration >= _PATIENCE and move > _ROUGH:
+                break
+            sums = equations.sums(model)
     raise _not_converged(expansion.design, equations.family)
 
 
@@ -173,7 +192,7 @@ def _straight_lines(equations: Equations) -> FloatArray:
     response = design.response if family.is_linear else family.start(design.response)
     response = response if design.offset is None else response - design.offset
     model = Linearization(equations.columns, response, response)
-    gram, score, _ = equations.sums(model)
+    gram, score, *_ = equations.sums(model)
     refuse_unidentified_lines(equations, model, gram)
     parameters = solve(gram, score)
     if not family.is_linear:
