@@ -236,7 +236,7 @@ REFUSED = [
     ),
     (lambda: fit(each(lambda f: f.query("id <= 2")), "y ~ tv(x)"), DATA, "Only 2 subjects"),
     (lambda: fit(each(lambda f: f[:0])), DATA, "'sync' is empty"),
-    (lambda: fit(method="onestep"), FIT, "Choose from 'one-step'"),
+    (lambda: fit(method="onestep"), FIT, "Choose from 'spline', 'one-step'"),
     (lambda: fit(kernel="box"), FIT, "Choose from .*'uniform'"),
     (lambda: fit(missing="none"), DATA, "Choose from 'drop', 'raise'"),
     (lambda: fit(data={"time_unit": "yrs"}), DATA, "Choose from 'years'"),

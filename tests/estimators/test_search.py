@@ -96,7 +96,7 @@ def test_constants_alone_use_the_rule(data):
 
 @pytest.mark.filterwarnings("ignore::vcasync.VcasyncWarning")
 @pytest.mark.parametrize("pointwise", [False, True])
-@pytest.mark.parametrize("method", BACKENDS)
+@pytest.mark.parametrize("method", [name for name in BACKENDS if name != "spline"])
 def test_the_bandwidth_of_a_result_repeats_it(method, pointwise, data):
     formula, options = "y ~ x + tv(async(z))", {"grid": [0.3, 0.5, 0.7], "check_dependence": False}
     res = fit(data, formula, method, bandwidth=vc.CrossValidation(pointwise=pointwise), **options)

@@ -26,7 +26,7 @@ def make(reference_frames):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "onestep"}, "Unknown method 'onestep'. Choose from 'one-step', "),
+        ({"method": "onestep"}, "Unknown method 'onestep'. Choose from 'spline', 'one-step', "),
         ({"kernel": "box"}, "'epanechnikov', 'uniform', 'gaussian', 'triangular'"),
         ({"cov_type": "HC3"}, "'jackknife', 'sandwich'"),
         ({"multiplier": None}, "'normal', 'rademacher'"),

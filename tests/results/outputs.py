@@ -50,7 +50,9 @@ def cohort():
 
 def fit(formula, data=None, *, family="gaussian", weights=None, offset=None, **options):
     """A quick fit. Its warnings stay in the result, where the tests look for them."""
-    options = {"bandwidth": 0.25, "grid": GRID, "n_boot": 199, **options}
+    options = {"grid": GRID, "n_boot": 199, **options}
+    if options.get("method") != "spline":
+        options.setdefault("bandwidth", 0.25)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", vc.VcasyncWarning)
         model = vc.VaryingCoefficientModel(

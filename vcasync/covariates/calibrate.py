@@ -47,24 +47,17 @@ class Calibration:
         clocks[factor.clock] = replace(clocks[factor.clock], values=ones)
         return has_it, replace(self.design, clocks=tuple(clocks)).select(has_it).columns()
 
-    def influence(
-        self, coefficients: FloatArray, curvature: FloatArray | None = None
-    ) -> Iterator[tuple[FloatArray, FloatArray]]:
+    def influence(self, coefficients: FloatArray) -> Iterator[tuple[FloatArray, FloatArray]]:
         """How each subject moves every row's linear predictor, through each factor's model.
 
         That is the product of a (row, parameter) and a (parameter, subject) matrix. To first
         order, any smoother answers it as it would the opposite move in the response.
-        `coefficients` is (column, row). A mean that is averaged over the predictions' errors also
-        follows their variance, by half of its `curvature` g″/g′.
+        `coefficients` is (column, row).
         """
         for factor in self.factors:
             has_it, cofactors = self.cofactors(factor)
-            effect = np.einsum("cr,cr->r", coefficients[has_it], cofactors)
             gradient = factor.model.gradient()
-            if curvature is not None:
-                through = factor.model.variance()[1]
-                gradient[:, -through.shape[1] :] += (curvature * effect / 2)[:, None] * through
-            gradient *= effect[:, None]
+            gradient *= np.einsum("cr,cr->r", coefficients[has_it], cofactors)[:, None]
             yield gradient, factor.model.process.influence.T
 
 
@@ -99,7 +92,7 @@ def calibrate(design: Design, seed: int) -> Calibration:
     be correlated with the later predictions, and the answer would depend on their order.
     """
     # Predictions of collinear columns are only nearly collinear, so the measured ones decide.
-    orthogonalize(design, linear=False)
+    orthogonalize(design.select(design.is_asynchronous | design.is_intercept), linear=False)
     home, weights = design.clocks[0].timeline, design.subject_weights
     weights = (
         np.ones(design.n_subjects) if weights is None else weights / weights[home.subject].mean()

@@ -99,10 +99,13 @@ def _influence(
     influence, leverage = equations.influence(
         model, fit.gain, leverage_nodes(fit), jackknife=options.jackknife
     )
-    if options.jackknife:
-        coefficients = fit.expansion.coefficients(fit.parameters, equations.visits.time)
-        for shifts, parameters in calibration.influence(coefficients, model.curvature):
-            influence += fit.gain @ equations.scores(model, shifts) @ parameters
+    for factor in calibration.factors if options.jackknife else ():
+        covariate, cofactors = factor.model, np.zeros_like(equations.columns)
+        has_it, values = calibration.cofactors(factor)
+        cofactors[has_it] = values
+        variance = None if model.curvature is None else covariate.variance()[1]
+        scores = equations.scores(model, fit.parameters, cofactors, covariate.gradient(), variance)
+        influence += fit.gain @ scores @ covariate.process.influence.T
     return influence, leverage
 
 

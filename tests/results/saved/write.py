@@ -41,7 +41,24 @@ FITS = {
             "weighted-last-value",
             "half-kernel",
             "calibrated",
+            "spline",
         )
+    },
+    "spline-serial": {
+        "formula": MIXED,
+        "method": "spline",
+        "correlation": "serial",
+        "df": {"x": 4},
+    },
+    "spline-constants": {
+        "formula": "y ~ const(1) + x + async(z)",
+        "method": "spline",
+        "grid": None,
+    },
+    "spline-binomial": {
+        "formula": "event ~ tv(x) + async(z)",
+        "method": "spline",
+        "family": "binomial",
     },
 }
 NEW_ROWS = pd.DataFrame(

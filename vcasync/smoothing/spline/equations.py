@@ -121,12 +121,34 @@ class Equations:
                 spread += by_subject @ by_subject.T
         return Sums(gram, score, variance, spread)
 
-    def scores(self, model: Linearization, shifts: FloatArray) -> FloatArray:
-        """How the score follows each of some (row, shift) moves of the linear predictor."""
-        total = np.zeros((len(self.expansion.column), shifts.shape[1]))
-        slope = np.broadcast_to(model.slope, len(shifts))
-        for rows, _, _, weighted in self._blocks(model):
-            total -= (weighted * slope[rows]) @ shifts[rows]
+    def scores(
+        self,
+        model: Linearization,
+        parameters: FloatArray,
+        cofactors: FloatArray,
+        gradient: FloatArray,
+        variance_gradient: FloatArray | None,
+    ) -> FloatArray:
+        """How the score follows the parameters of a predicted factor's model.
+
+        `cofactors` is what multiplies the factor in each column: (column, row). The gradients are
+        those of its prediction and, in the last parameters, of its error's variance: (row, ...).
+        """
+        total = np.zeros((len(parameters), gradient.shape[1]))
+        slope = np.broadcast_to(model.slope, len(gradient))
+        for rows, visits, _, weighted in self._blocks(model):
+            residuals = model.residuals[None, rows]
+            if self.working is not None:
+                residuals = self.working.solve(visits, residuals)[0]
+            moved = self.expansion.expand(cofactors[:, rows], visits.time)
+            effect = parameters @ moved
+            # A prediction enters the score twice: in D, and through the mean in the residual.
+            moved *= residuals * self.weights[rows] * slope[rows]
+            weighted *= effect * slope[rows]
+            total += (moved - weighted) @ gradient[rows]
+            if variance_gradient is not None and model.curvature is not None:
+                through = (weighted * effect * model.curvature[rows] / 2) @ variance_gradient[rows]
+                total[:, -through.shape[1] :] -= through
         return total
 
     def by_subject(

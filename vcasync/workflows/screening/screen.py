@@ -59,6 +59,9 @@ def screen(
     multiplier: str = "normal",
     n_boot: int = 1000,
     seed: int = 0,
+    correlation: str = "independence",
+    balance: bool = True,
+    df: float | Mapping[str, float] | None = None,
     alpha: float = 0.05,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -75,8 +78,8 @@ def screen(
         The candidates. Any name works as it is, without backticks.
     family, weights, offset, missing, context
         As in `VaryingCoefficientModel`.
-    method, bandwidth, kernel, degree, grid, cov_type, multiplier, seed
-        As in `VaryingCoefficientModel.fit`.
+    method, bandwidth, kernel, degree, grid, cov_type, multiplier, seed, correlation, balance, df
+        As in `VaryingCoefficientModel.fit`. In `df`, ``{}`` stands for the column too.
     n_boot : int
         Draws for every column. A column whose p-value is too small for them to measure is fitted
         again with ``10 * len(columns) / alpha`` draws, or at most 100,000.
@@ -135,6 +138,9 @@ def screen(
     model = {"family": family, "weights": weights, "offset": offset, "missing": missing}
     options = {"method": method, "bandwidth": bandwidth, "kernel": kernel, "degree": degree}
     options |= {"grid": grid, "cov_type": cov_type, "multiplier": multiplier, "seed": seed}
+    if isinstance(df, Mapping):
+        df = {str(term).replace(SLOT, STAND_IN): value for term, value in df.items()}
+    options |= {"correlation": correlation, "balance": balance, "df": df}
     fitter = Fitter(filled, tables, {**model, "context": context}, {**options, "n_boot": n_boot})
 
     with showing(progress):
