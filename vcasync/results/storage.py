@@ -12,8 +12,9 @@ import xarray as xr
 
 from vcasync._version import __version__
 from vcasync.dataset.layout import METADATA, described, metadata, with_metadata
-from vcasync.errors import DataError, EstimationError
+from vcasync.errors import DataError
 from vcasync.report.document.blocks import printable
+from vcasync.results.storage_hdf5 import TOO_LARGE, fits_in, heaps_are_whole, storage_problem
 from vcasync.results.storage_schema import first_problem
 from vcasync.support.atomic import replacing
 from vcasync.support.limits import require_memory
@@ -53,13 +54,9 @@ def save(dataset: xr.Dataset, path: str | os.PathLike[str]) -> Path:
 
 def read(path: str | os.PathLike[str]) -> xr.Dataset:
     """The Dataset that `save` wrote, once it is clear that the file is whole and is ours."""
-    content = _content(path)
-    body, trailer = content[:-_TRAILER], content[-_TRAILER:]
-    sealed = trailer.startswith(_SEAL)
-    if sealed and trailer != _SEAL + hashlib.sha256(body).hexdigest().encode():
-        raise DataError(f"'{path}' is damaged: it does not match its checksum. {_RESTORE}")
-
+    content = _sealed_content(path)
     try:
+        fields = _inspect(content, path)
         with xr.open_dataset(
             io.BytesIO(content),
             engine="h5netcdf",
@@ -67,21 +64,16 @@ def read(path: str | os.PathLike[str]) -> xr.Dataset:
             decode_times=False,
             decode_timedelta=False,
         ) as opened:
-            fields = _fields(opened, path)
-            if not sealed:
-                raise DataError(
-                    f"'{path}' has lost its checksum: it is damaged, or another program has "
-                    f"rewritten it. {_RESTORE}"
-                )
-            require_memory(opened.nbytes, f"Opening '{path}'", "Open it on a larger machine.")
+            if not fits_in(opened.nbytes, content):  # netCDF pads an array to its dimensions
+                raise _invalid(path, TOO_LARGE)
             dataset = opened.load().drop_encoding()
-    except (DataError, EstimationError):
+    except DataError:
         raise
     except Exception as error:  # the netCDF readers raise all kinds
         raise DataError(f"'{path}' is damaged or cut short. {_RESTORE}") from error
 
     if problem := first_problem(dataset, fields):
-        raise DataError(f"'{path}' is not a valid vcasync result: {problem}. {_RESTORE}")
+        raise _invalid(path, problem)
     version = fields.pop("format_version")
     labels = {name: np.array(names, dtype=object) for name, names in fields.pop("labels").items()}
     dataset = dataset.assign_coords(labels)
@@ -89,14 +81,17 @@ def read(path: str | os.PathLike[str]) -> xr.Dataset:
         try:
             fields = described(dataset, fields)
         except (AttributeError, LookupError, TypeError, ValueError):
-            raise DataError(
-                f"'{path}' is not a valid vcasync result: its settings are damaged. {_RESTORE}"
-            ) from None
+            raise _invalid(path, "its settings are damaged") from None
     dataset.attrs = {}
     return with_metadata(dataset, fields)
 
 
-def _content(path: str | os.PathLike[str]) -> bytes:
+def _invalid(path: str | os.PathLike[str], problem: str) -> DataError:
+    return DataError(f"'{path}' is not a valid vcasync result: {problem}. {_RESTORE}")
+
+
+def _sealed_content(path: str | os.PathLike[str]) -> bytes:
+    """The file's bytes, if they match their checksum. Without one, only its ends are read."""
     file = Path(path).expanduser()
     if not file.is_file():
         cause = "is not a file" if file.exists() else "does not exist"
@@ -108,15 +103,40 @@ def _content(path: str | os.PathLike[str]) -> bytes:
                     f"'{path}' is not a saved vcasync result, or is damaged: it does not start "
                     "as a netCDF-4 file does. Give a file that results.save() wrote."
                 )
-        require_memory(3 * file.stat().st_size, f"Opening '{path}'", "Use a larger machine.")
-        return file.read_bytes()
+            size = stream.seek(0, os.SEEK_END)
+            stream.seek(max(size - _TRAILER, 0))
+            if stream.read(len(_SEAL)) != _SEAL:
+                raise DataError(
+                    f"'{path}' is a netCDF file, but not a saved vcasync result; or it has lost "
+                    "its checksum, because it is damaged or another program has rewritten it. "
+                    "Give a file as results.save() wrote it, or fit the model and save it again."
+                )
+        require_memory(3 * size, f"Opening '{path}'", "Open it with more memory.")
+        content = file.read_bytes()
     except OSError as error:
         raise DataError(f"Cannot read '{path}': {error.strerror}.") from error
+    digest = hashlib.sha256(memoryview(content)[:-_TRAILER]).hexdigest()
+    if content[-_TRAILER:] != _SEAL + digest.encode():
+        raise DataError(f"'{path}' is damaged: it does not match its checksum. {_RESTORE}")
+    return content
 
 
-def _fields(dataset: xr.Dataset, path: str | os.PathLike[str]) -> dict[str, Any]:
+def _inspect(content: bytes, path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The metadata, once it is clear that the arrays are safe to read."""
+    import h5py
+
+    if not heaps_are_whole(content):
+        raise _invalid(path, "its text is damaged")
+    with h5py.File(io.BytesIO(content), "r") as file:
+        fields = _fields(file.attrs.get(METADATA, "{}"), path)
+        if problem := storage_problem(file, content):
+            raise _invalid(path, problem)
+    return fields
+
+
+def _fields(text: str, path: str | os.PathLike[str]) -> dict[str, Any]:
     """The JSON attribute, if it is of a format that this version reads."""
-    fields = json.loads(dataset.attrs.get(METADATA, "{}"))
+    fields = json.loads(text)
     version = fields.get("format_version")
     if not isinstance(version, int) or version < 1:
         raise DataError(
