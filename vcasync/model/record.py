@@ -11,6 +11,7 @@ import numpy as np
 
 from vcasync._version import __version__
 from vcasync.errors import is_number
+from vcasync.smoothing.families import UNWRITTEN_FAMILY
 
 
 @cache
@@ -53,6 +54,11 @@ def call_source(formula: str, model: Mapping[str, Any], fit: Mapping[str, Any]) 
         f"model = vc.VaryingCoefficientModel(\n    {formula!r},\n    data,\n{arguments(model)})\n"
         f"res = model.fit(\n{arguments(fit)})"
     )
+    if model.get("family") == UNWRITTEN_FAMILY:
+        body = (
+            "# This call is not complete: the family was changed, or has parts of your own.\n"
+            f"# Set `{UNWRITTEN_FAMILY}` to that object first.\n{body}"
+        )
     imports = {"np.linspace(": "numpy as np", "sm.families.": "statsmodels.api as sm"}
     needed = [module for marker, module in imports.items() if marker in body]
     return "".join(f"import {module}\n" for module in (*needed, "vcasync as vc")) + "\n" + body

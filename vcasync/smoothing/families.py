@@ -1,6 +1,7 @@
 """Response families, on statsmodels' links and variance functions."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,11 @@ _LINKS = (
     *("Identity", "Log", "LogC", "Logit", "Probit", "Cauchy", "CLogLog", "LogLog"),
     *("InversePower", "InverseSquared", "Sqrt", *_LINK_PARAMETERS),
 )
+_FAMILY_PARAMETERS = {"alpha": "alpha", "var_power": "power"}  # with the variance's name for each
+# All families of one of these kinds share a variance object, so a new one shows a change too.
+_VARIANCE_POWERS = {"Poisson": 1, "Gamma": 2, "InverseGaussian": 3}
+_MODIFIED = "modified "
+UNWRITTEN_FAMILY = "family"
 
 
 @dataclass(frozen=True)
@@ -63,11 +69,12 @@ class Family:
 
     def check_response(self, name: str, response: FloatArray) -> None:
         """Refuse a response outside the family's range."""
-        if self.name == "binomial":
+        kind = self.name.removeprefix(_MODIFIED)
+        if kind == "binomial":
             outside, needs = (response < 0) | (response > 1), "0 or 1, or a proportion"
-        elif self.name in ("poisson", "negativebinomial", "tweedie"):
+        elif kind in ("poisson", "negativebinomial", "tweedie"):
             outside, needs = response < 0, "zero or more"
-        elif self.name in ("gamma", "inversegaussian"):
+        elif kind in ("gamma", "inversegaussian"):
             outside, needs = response <= 0, "positive"
         else:
             return
@@ -80,7 +87,7 @@ class Family:
 
     def to_json(self) -> dict[str, Any]:
         entry: dict[str, Any] = {"name": self.name, "link": self.link_name}
-        if (kind := type(self.link).__name__) in _LINK_PARAMETERS:
+        if (kind := _link_class(self.link).__name__) in _LINK_PARAMETERS:
             entry["link_parameter"] = float(getattr(self.link, _LINK_PARAMETERS[kind]))
         return entry
 
@@ -115,23 +122,109 @@ def resolve_family(family: object) -> Family:
             f"Unknown family {family!r}. Choose from {', '.join(map(repr, _NAMED))}, or give a "
             "statsmodels family object such as `sm.families.Gamma(sm.families.links.Log())`."
         )
-    link = type(chosen.link)
-    own = link.__module__.startswith("statsmodels")
-    names = type(chosen).__name__.lower(), link.__name__.lower() if own else f"own {link.__name__}"
-    return Family() if names == ("gaussian", "identity") else Family(*names, chosen.link, chosen)
+    chosen = _snapshot(chosen)
+    name, kind = type(chosen).__name__, _link_class(chosen.link).__name__
+    # A changed object must not pass for the one of its name, in a summary or a saved file.
+    changed = hasattr(families, name) and not _is_stock_family(chosen)
+    name = _MODIFIED * changed + name.lower()
+    if not type(chosen.link).__module__.startswith("statsmodels"):
+        link_name = f"own {kind}"
+    else:
+        link_name = _MODIFIED * (kind in _LINKS and not _is_stock_link(chosen.link)) + kind.lower()
+    if (name, link_name) == ("gaussian", "identity"):
+        return Family()
+    return Family(name, link_name, chosen.link, chosen)
+
+
+def _snapshot(given: Any) -> Any:
+    """A copy that neither earlier fits by statsmodels nor later changes can affect."""
+    from statsmodels.genmod import families
+
+    family = copy(given)
+    family._link, family.variance = copy(given.link), copy(given.variance)
+    if isinstance(family, families.Binomial):
+        family.n = 1  # a fit to successes and failures leaves its numbers of trials here
+    name = type(family).__name__
+    try:
+        usable = all(np.shape(family.variance(np.full(n, 0.5))) in ((), (n,)) for n in (2, 3))
+        usable = usable and bool(np.all(family.variance(np.full(2, 0.5)) > 0))
+    except (TypeError, ValueError):
+        usable = False
+    if not usable:
+        raise EstimationError(
+            f"The variance of this {name} family must be a positive function of the mean alone, "
+            f"such as `sm.families.varfuncs.mu_squared`, not {given.variance!r}."
+        )
+    for parameter, twin in _FAMILY_PARAMETERS.items():
+        stated, used = getattr(family, parameter, None), getattr(family.variance, twin, None)
+        if stated is not None and used is not None and stated != used:
+            raise EstimationError(
+                f"This {name} family has {parameter}={stated}, but its variance function has "
+                f"{used}: one was changed after the family was made. Make a new one, as in "
+                f"`sm.families.{name}({parameter}={stated})`."
+            )
+    return family
+
+
+def _link_class(link: Any) -> type:
+    """The link's class, or the one that statsmodels' lower-case alias stands for."""
+    kind = type(link)
+    is_alias = kind.__module__.startswith("statsmodels") and kind.__name__.islower()
+    return kind.__mro__[1] if is_alias else kind
+
+
+def _state(function: Any) -> dict[str, Any]:
+    """The attributes of a link or a variance. SciPy's distributions compare only by their type."""
+    attributes = vars(function).items()
+    return {k: type(v) if k == "dbn" else v for k, v in attributes if k != "__doc__"}
+
+
+def _is_stock_link(link: Any) -> bool:
+    """Whether statsmodels makes this link from its name and parameter alone."""
+    from statsmodels.genmod.families import links
+
+    name = (kind := _link_class(link)).__name__
+    if kind is not getattr(links, name, None):
+        return False
+    stock = kind(getattr(link, _LINK_PARAMETERS[name])) if name in _LINK_PARAMETERS else kind()
+    return _state(link) == _state(stock)
+
+
+def _parameters(family: Any) -> dict[str, float]:
+    return {
+        name: float(getattr(family, name)) for name in _FAMILY_PARAMETERS if name in vars(family)
+    }
+
+
+def _is_stock_family(family: Any) -> bool:
+    """Whether statsmodels makes this family, but for its link, from its name and parameters."""
+    from statsmodels.genmod import families
+
+    kind = type(family)
+    if kind is families.Family or kind is not getattr(families, kind.__name__, None):
+        return False
+    stock = kind(**_parameters(family))
+    power = _VARIANCE_POWERS.get(kind.__name__)
+    variance = stock.variance if power is None else families.varfuncs.Power(power)
+    return (
+        not any(callable(getattr(kind, name, None)) for name in vars(family).keys() - vars(stock))
+        and type(family.variance) is type(variance)
+        and _state(family.variance) == _state(variance)
+    )
 
 
 def family_source(family: Family) -> str:
-    """Python source for the `family` argument."""
+    """Python source for the `family` argument, or `UNWRITTEN_FAMILY` if none would give it."""
+    link, distribution = family.link, family.distribution
+    if not (_is_stock_family(distribution) and _is_stock_link(link)):
+        return UNWRITTEN_FAMILY
     if (family.name, family.link_name) in (("binomial", "logit"), ("poisson", "log")):
         return repr(family.name)
     parameter = family.to_json().get("link_parameter", "")
     arguments = [
-        f"sm.families.links.{type(family.link).__name__}({parameter})",
-        *(
-            f"{name}={float(getattr(family.distribution, name))!r}"
-            for name in ("alpha", "var_power")
-            if hasattr(family.distribution, name)
-        ),
+        f"sm.families.links.{_link_class(link).__name__}({parameter})",
+        *(f"{name}={value!r}" for name, value in _parameters(distribution).items()),
     ]
-    return f"sm.families.{type(family.distribution).__name__}({', '.join(arguments)})"
+    if not isinstance(link, tuple(distribution.links)):
+        arguments.append("check_link=False")
+    return f"sm.families.{type(distribution).__name__}({', '.join(arguments)})"
