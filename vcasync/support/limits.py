@@ -1,6 +1,8 @@
 """Sizes that are refused before anything is allocated."""
 
+import math
 import os
+import sys
 from pathlib import Path
 
 from vcasync.errors import EstimationError
@@ -11,22 +13,51 @@ MAX_DRAWS = 100_000
 MAX_FORMULA_LENGTH = 10_000
 
 
-def memory_limit() -> float:
-    """Half of the memory of the machine or its container, in bytes; 8 GB where it is unknown."""
+def _machine_memory() -> float:
+    """The memory of the machine or its container, in bytes; 16 GB where it is unknown."""
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, OSError, ValueError):
-        return 8e9
+        return 16e9
     try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text())) / 2
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (OSError, ValueError):
-        return total / 2
+        return total
+
+
+def _left_by_ulimit() -> float:
+    """The bytes that this process may still take under ``ulimit -v`` and ``ulimit -d``."""
+    left = math.inf
+    if sys.platform == "win32":
+        return left
+    import resource
+
+    for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        if (cap := resource.getrlimit(kind)[0]) == resource.RLIM_INFINITY:
+            continue
+        try:
+            pages = int(Path("/proc/self/statm").read_text().split()[column])
+        except OSError:
+            pages = 0
+        left = min(left, max(cap - pages * resource.getpagesize(), 0))
+    return left
+
+
+def memory_limit() -> float:
+    """Half of the memory that this process can have, in bytes."""
+    return min(_machine_memory(), _left_by_ulimit()) / 2
+
+
+def _size(n_bytes: float) -> str:
+    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:.0f} MB"
 
 
 def require_memory(n_bytes: float, what: str, fix: str) -> None:
     """Refuse `what` if it would not fit in memory."""
-    if n_bytes > 1e8 and n_bytes > (limit := memory_limit()):
+    if n_bytes > 1e7 and n_bytes > (limit := memory_limit()):
+        capped = _left_by_ulimit() < _machine_memory()
+        whole = "what `ulimit` leaves to this process" if capped else "this machine's memory"
         raise EstimationError(
-            f"{what} would need about {n_bytes / 1e9:,.1f} GB, and the limit is "
-            f"{limit / 1e9:,.1f} GB, half of this machine's memory. {fix}"
+            f"{what} would need about {_size(n_bytes)}, and the limit is {_size(limit)}, half of "
+            f"{whole}. {fix}"
         )
