@@ -45,6 +45,24 @@ TABLES = [
     "id\ttime\ty\n" + "".join(f"{i}\t{i}\t{i}.5 kg\n" for i in range(12)),
     *("id|y|time\n" + "".join(f"1|-|{date}\n" for date in text.split("\n")) for text in DATES),
 ]
+# Coverage does not see into regular expressions, so the fuzzer is given their words.
+WORDS = [
+    *("0000", "9999", "1677", "2263", "-02-29", "T24:00", ":60", "+23:59", "Z", " pm", "Sept"),
+    *(" days", "e308", "e+99", "inf", "9" * 20, ".000", ",000", "NA", "None", ".a", "TRUE", "%"),
+    *(
+        "\u0661",
+        "\u00b2",
+        "\u2212",
+        "\xa0",
+        "\ufeff",
+        "\u0301",
+        "\r",
+        "sep=",
+        "Total",
+        "id",
+        "time",
+    ),
+]
 FOLDER = tempfile.TemporaryDirectory()
 
 
@@ -69,7 +87,9 @@ def main() -> None:
             (corpus / f"seed-{i}").write_bytes(b"\0" + seed.encode())
     warnings.simplefilter("error")
     warnings.simplefilter("ignore", VcasyncWarning)
-    atheris.Setup(sys.argv, target)
+    escaped = ("".join(f"\\x{byte:02x}" for byte in word.encode()) for word in WORDS)
+    (words := Path(FOLDER.name, "words")).write_text("".join(f'"{word}"\n' for word in escaped))
+    atheris.Setup([*sys.argv, f"-dict={words}"], target)
     atheris.Fuzz()
 
 

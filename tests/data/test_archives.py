@@ -73,3 +73,12 @@ def test_unpacking_stops_at_the_memory_limit(tmp_path, monkeypatch, packer):
     (tmp_path / "t").write_bytes(PACKERS[packer](TEXT * 1_000))
     with pytest.raises(DataError, match="Unpacked, it is larger than"):
         read_table(tmp_path / "t")
+
+
+@pytest.mark.parametrize("offset", [6, 46], ids=["version", "name"])
+def test_a_zip_with_a_damaged_directory_is_explained(tmp_path, offset):
+    content = bytearray(zipped({"table": "id,time\n1,0\n"}))
+    content[content.index(b"PK\x01\x02") + offset] = 255 * (offset == 6)
+    (path := tmp_path / "t.zip").write_bytes(content)
+    with pytest.raises(DataError, match="could not be unpacked"):
+        read_table(path)

@@ -69,6 +69,11 @@ def test_only_a_workbooks_text_cells_depend_on_the_decimal_mark(tmp_path):
         read_table(path)
 
 
+def test_a_workbooks_separate_accents_are_joined_as_in_a_text_file(tmp_path):
+    path = workbook(tmp_path / "t.xlsx", Data=[["site", "y"], ["Zu\u0308rich", 1]])
+    assert read_table(path)["site"].tolist() == ["Z\xfcrich"]
+
+
 def test_tables_may_be_sheets_of_one_workbook(tmp_path):
     path = workbook(
         tmp_path / "study.xlsx",

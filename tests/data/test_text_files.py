@@ -162,6 +162,7 @@ def test_other_columns_settle_the_decimal_mark_and_unused_ones_need_not(save):
         ("id,time,y\n1,0,5\n1,1,6,5\n", {}, "Row 3 has 4 fields"),
         ("id,time,y\n1,0,5,1\n2,1,6,5\n", {}, "Row 2 has 4 fields"),
         ('id,time,y\n1,0,"a\n2,1,b\n3,1,"c\n', {}, "quotation mark in row 2"),
+        pytest.param("id,time\n1," + "," * 9_999 + "\n" * 9_999, {}, "Row 2 has 10,001", id="wide"),
         ("id,time,time\n1,0,1\n", {}, "2 columns named 'time'"),
         ("id,time\n1.23457E+15,0\n", {}, "rounded away"),
         ("id,time\n1,2020-01-01\n1,soon\n", {}, "'soon'"),

@@ -151,6 +151,8 @@ def test_a_second_wave_and_dates_of_birth_are_no_placeholders():
         ([0, 1, 2], {"asynchronous": SCANS}, "numbers in table 'sync' and in dates"),
         (DATES - DATES[0], {"asynchronous": SCANS}, "durations in table 'sync' and in dates"),
         ([0, np.inf, 2], {}, "'time' of table 'sync' is infinite in row 1"),
+        ([1e308, -1e308, 2], {}, "infinite in row 0, .*or nearly so"),
+        (["\u0661 day", "2 days", None], {}, "must be numbers, dates or durations"),
         (["0", "m06", "12"], {}, "holds 'm06'"),
         ([True, False, True], {}, "must be numbers, dates or durations"),
         (["03/04/2020", "05/06/2020", None], {}, "dayfirst=True"),

@@ -18,7 +18,7 @@ from vcasync.support.wording import listing
 _MISSING = ["", ".", "NA", "<NA>", "nan", "NaN", "NaT", "None"]
 _DROP_ZEROS = {
     "trailing": partial(re.compile(r"^(\d+)(?:\.0+|(\.\d*[1-9])0+)$").sub, r"\1\2"),
-    "leading": partial(re.compile(r"^0+(?=\d)(?=\d*+$)").sub, ""),
+    "leading": partial(re.compile(r"^(?=\d++$)0+(?=\d)").sub, ""),
 }
 
 
@@ -125,11 +125,9 @@ def _matching_keys(
 def _long_numbers(ids: pd.Series) -> list[int]:
     """The ids that are whole numbers long enough for some program to round them."""
     if ids.dtype.kind in "if":
-        numbers = ids[ids > id_spelling.EXACT_IN_SINGLE].astype(np.int64).tolist()
-    else:
-        digits = filter(str.isdecimal, ids.dropna().tolist())
-        numbers = [int(text) for text in digits if 7 < len(text) <= id_spelling.MOST_DIGITS]
-    return numbers
+        return ids[ids > id_spelling.EXACT_IN_SINGLE].astype(np.int64).tolist()
+    digits = filter(str.isdecimal, ids.dropna().tolist())
+    return [int(text) for text in digits if 7 < len(text) <= id_spelling.MOST_DIGITS]
 
 
 def number_subjects(

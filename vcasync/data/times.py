@@ -24,9 +24,10 @@ _SECONDS = {
     "minutes": 60.0,
     "seconds": 1.0,
 }
+_INFINITE = 1e307  # past this a difference of times overflows
 _DAY = 86_400e6  # microseconds
 _MOST_PLACEHOLDERS = 5  # different days together, or one day in a hundred if that is more
-_DURATION = re.compile(r"-?\d{1,5} days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?")
+_DURATION = re.compile(r"-?\d{1,5} days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?", re.ASCII)
 
 
 def _kind(column: pd.Series) -> str:
@@ -69,10 +70,10 @@ def time_values(column: pd.Series, table: str) -> pd.Series:
         values = _from_text(values, where)
     if values.dtype.kind in "mM":
         return values
-    if len(infinite := np.flatnonzero(np.isinf(values.to_numpy()))):
+    if len(infinite := np.flatnonzero(np.abs(values.to_numpy()) > _INFINITE)):
         raise DataError(
-            f"The time in {where} is infinite in row {listing(values.index[infinite], 1)}. "
-            "Correct it, or set it to NaN to leave the row out."
+            f"The time in {where} is infinite in row {listing(values.index[infinite], 1)}, or "
+            "nearly so. Correct it, or set it to NaN to leave the row out."
         )
     return values if values.dtype == np.float64 else values.astype(np.float64)
 

@@ -24,7 +24,7 @@ _STREAMS: dict[str, Callable[[IO[bytes]], io.BufferedIOBase]] = {
 _MOST_LAYERS = 3
 # zipfile raises RuntimeError for a password, or for a method of compression that it lacks.
 _FAILURES = (
-    *(EOFError, OSError, RuntimeError, ValueError),
+    *(EOFError, IndexError, OSError, RuntimeError, ValueError),
     *(lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, zlib.error),
 )
 
@@ -35,7 +35,7 @@ def _read_within_limit(file: IO[bytes] | io.BufferedIOBase) -> bytes:
         data.write(piece)
         if data.tell() > limit:
             raise DataError(
-                f"Unpacked, it is larger than {limit / 1e9:,.1f} GB, an eighth of this machine's "
+                f"Unpacked, it is larger than {limit / 1e9:,.1f} GB, an eighth of the available "
                 "memory. Unpack it yourself, and keep only the rows and columns that you need."
             )
     return data.getvalue()

@@ -21,6 +21,7 @@ _NOT_A_TABLE = re.compile(
 )
 _SEPARATORS = "\t;|,"  # a tie goes to the earlier, since commas also sit inside numbers
 _SAMPLE_ROWS = 200
+_MOST_PADDING = 20  # cells for each character of the file, once every row is as wide as the widest
 _CHUNK_ROWS = 500  # few enough that the garbage collector does not rescan them
 
 
@@ -57,12 +58,19 @@ def _has_row_names(text: str, separator: str) -> bool:
 
 def _split(text: str, separator: str) -> Cells:
     records, chunks, counts = _records(text, separator), [], []
+    width = n_rows = 0
     while chunk := list(islice(records, _CHUNK_ROWS)):
         counts.append(np.fromiter(map(len, chunk), np.intp, len(chunk)))
+        width, n_rows = max(width, int(counts[-1].max())), n_rows + len(chunk)
+        if width * n_rows > 1e6 + _MOST_PADDING * len(text):
+            raise DataError(
+                f"Row {np.concatenate(counts).argmax() + 1} has {width:,} fields, and most rows "
+                "have far fewer. Correct or remove it."
+            )
         columns = [list(map(str.strip, column)) for column in zip_longest(*chunk, fillvalue="")]
         chunks.append(np.array(columns, dtype=object).reshape(-1, len(chunk)))
     widths = np.concatenate(counts)
-    cells = np.full((widths.max(), len(widths)), "", dtype=object)
+    cells = np.full((width, n_rows), "", dtype=object)
     for i, block in enumerate(chunks):
         cells[: len(block), i * _CHUNK_ROWS : (i + 1) * _CHUNK_ROWS] = block
     if '"' in text:

@@ -83,7 +83,7 @@ def _zip_format(content: Content) -> str:
     try:
         with content.open() as file, zipfile.ZipFile(file) as archive:
             names = set(archive.namelist())
-    except zipfile.BadZipFile:
+    except (zipfile.BadZipFile, NotImplementedError, ValueError):  # damaged: its reader will say so
         return "zip" if content.path.suffix.lower() == ".zip" else "xlsx"
     return next((format for member, format in _ZIP_MEMBERS.items() if member in names), "zip")
 

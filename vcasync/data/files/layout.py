@@ -15,7 +15,7 @@ from vcasync.support.arrays import IntArray
 from vcasync.support.wording import first_few
 
 _HEADER_ROWS = 100
-_NUMBER = re.compile(r"[-+−(]?[\d.,]*\d[\d.,\s]*(?:[eE][-+]?\d+)?[-)]?")
+_NUMBER = re.compile(r"[-+−(]?[.,]*\d[\d.,\s]*(?:[eE][-+]?\d+)?[-)]?")
 _TOTAL = re.compile(r"(?:grand |sub)?(?:totals?|sum|mean|average|gesamt|summe):?", re.IGNORECASE)
 
 

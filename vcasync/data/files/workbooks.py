@@ -1,6 +1,7 @@
 """The cells of an Excel workbook."""
 
 import io
+import unicodedata
 from typing import Any
 
 import pandas as pd
@@ -13,7 +14,7 @@ from vcasync.support.wording import listing
 
 
 def _cell_text(cell: Any) -> str:
-    return "" if pd.isna(cell) else str(cell).strip()
+    return "" if pd.isna(cell) else unicodedata.normalize("NFC", str(cell).strip())
 
 
 def _grid(cells: pd.DataFrame) -> Cells:
