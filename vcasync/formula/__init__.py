@@ -1,7 +1,7 @@
 """Markers and design arrays."""
 
 from vcasync.formula.build import ModelFrame, build_design
-from vcasync.formula.context import capture_context, variable_names
+from vcasync.formula.context import capture_context, used_context, variable_names
 from vcasync.formula.expression import quote
 from vcasync.formula.prediction import NewRows, encode_rows
 from vcasync.formula.terms import rewrite
@@ -14,5 +14,6 @@ __all__ = [
     "encode_rows",
     "quote",
     "rewrite",
+    "used_context",
     "variable_names",
 ]

@@ -11,8 +11,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from vcasync.errors import FormulaError
-
 Function: TypeAlias = Callable[..., Any]
 Rule: TypeAlias = Callable[[Function, Sequence[Any]], tuple[Function, Sequence[Any]]]
 
@@ -27,10 +25,6 @@ _ARITHMETIC = (
 )
 _METHODS = {*_OPERATORS, *(f"r{name}" for name in _OPERATORS), "subtract", "div", "divide", "dot"}
 _MAX_BITS = 100_000  # of a power of Python's integers, far past the largest float
-
-
-class NotAPowerError(FormulaError):
-    """``^`` stands between numbers, where Python would take the exclusive or of their bits."""
 
 
 def as_python(function: Function, args: Sequence[Any]) -> tuple[Function, Sequence[Any]]:
@@ -48,10 +42,14 @@ def as_zero_and_one(function: Function, args: Sequence[Any]) -> tuple[Function, 
         return function, args  # the product is right as it is, and keeps the levels of C(a * b)
     if _among(function, (operator.pow,)) and all(type(value) is int for value in args):
         _refuse_huge_power(*args)
+    if isinstance(function, np.ufunc) and len(args) > function.nin:
+        raise TypeError(f"{function.__name__}() would overwrite its last argument, not read it")
     if _among(function, _ARITHMETIC) or _is_for_floats(function):
         return function, _as_numbers(args)
     if _among(function, (operator.xor,)) and set(map(_kind, args)) & {"i", "f"}:
-        raise NotAPowerError("In a formula, ^ takes two booleans. For a power, write **.")
+        if not _is_exclusive_or(args):
+            raise TypeError("^ is the exclusive or of booleans, and a power is **")
+        return function, [_as_boolean(value) for value in args]
     if _among(function, (*_LOGICAL, *_NEGATIONS)) and not _is_on_bits(function, args):
         return function, [_as_boolean(value) for value in args]
     return function, args
@@ -80,6 +78,12 @@ def _is_on_bits(function: Function, args: Sequence[Any]) -> bool:
     if _among(function, _NEGATIONS) and any(isinstance(value, _ARRAYS) for value in args):
         return False
     return set(map(_kind, args)) == {"i"}
+
+
+def _is_exclusive_or(args: Sequence[Any]) -> bool:
+    """Whether ``^`` has only zeros and ones around it, and is not the power in ``x^1``."""
+    is_power = _kind(args[0]) == "f" and np.ndim(args[1]) == 0
+    return not is_power and all(np.isin(value, (0, 1)).all() for value in args)
 
 
 def _kind(value: Any) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, FormulaError, one_of
-from vcasync.formula.collinearity import refuse_degenerate_columns
+from vcasync.formula.collinearity import check_copies_across_clocks, refuse_degenerate_columns
 from vcasync.formula.context import variable_names
 from vcasync.formula.encoding import write_encoding
 from vcasync.formula.factors import CodedFactor, code_factor, response_values
@@ -61,7 +61,7 @@ def build_design(
     tables = tables_of(data, variable_names(formula, context) | options)
     locator = Locator(tables, context)
     response = locator.response(parsed.response)
-    sources = [locator.covariate(factor) for factor in parsed.factors]
+    sources = locator.covariates(parsed.factors)
     if weights is not None:
         locator.option("weights", weights, tables.baseline, "the baseline table")
     if offset is not None:
@@ -88,6 +88,7 @@ def build_design(
         offset=None if offset is None else _option(visits, offset),
     )
     refuse_degenerate_columns(design, parsed.response.label)
+    copies = check_copies_across_clocks(design, parsed.response.label)
     return ModelFrame(
         design=design,
         response=parsed.response.written,
@@ -98,7 +99,7 @@ def build_design(
         ),
         response_rows=visits.index,
         n_incomplete=selection.n_incomplete,
-        warnings=tuple(locator.warnings.values()),
+        warnings=(*locator.warnings.values(), *copies),
     )
 
 

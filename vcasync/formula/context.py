@@ -1,7 +1,10 @@
 """The names in a formula that are not columns: transforms, and the caller's own."""
 
 import builtins
+import copy
 import importlib
+import pickle
+import sys
 from collections.abc import Mapping
 from types import FrameType, ModuleType
 from typing import Any
@@ -14,10 +17,17 @@ STOCK: dict[str, Any] = {**vars(builtins), **TRANSFORMS}
 
 
 class _Context(dict[str, Any]):
-    """A dictionary whose modules are pickled by name."""
+    """A dictionary whose modules are shared by its copies, and pickled by name."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Context":
+        memo.update({id(v): v for v in self.values() if isinstance(v, ModuleType)})
+        return _Context({name: copy.deepcopy(value, memo) for name, value in self.items()})
 
     def __reduce__(self) -> tuple[Any, ...]:
         modules = {k: v.__name__ for k, v in self.items() if isinstance(v, ModuleType)}
+        for key, name in modules.items():
+            if sys.modules.get(name) is not self[key]:
+                raise pickle.PicklingError(f"The module {key!r} cannot be imported as {name!r}.")
         return _restore, ({k: v for k, v in self.items() if k not in modules}, modules)
 
 
@@ -51,9 +61,14 @@ def may_be_column(reference: Reference, context: Mapping[str, Any]) -> bool:
 
 def capture_context(formula: str, frame: FrameType) -> dict[str, Any]:
     """The names that `formula` takes from the code running in `frame`."""
+    return used_context(formula, frame.f_globals, frame.f_locals)
+
+
+def used_context(formula: str, *scopes: Mapping[str, Any]) -> dict[str, Any]:
+    """The names that `formula` takes from `scopes`, in a dictionary that copies and pickles."""
     captured = _Context()
     for reference in _references(formula):
-        for scope in (frame.f_globals, frame.f_locals):
+        for scope in scopes:
             if is_callers(reference, scope):
                 captured[reference.name] = scope[reference.name]
     return captured

@@ -186,6 +186,8 @@ def _flat(value: Any) -> Any:
 
 
 def _number(value: Any) -> Any:
+    if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
+        raise TypeError("categories are not numbers")
     _require(np.asarray(_flat(value)).dtype.kind in "biuf")
     return value
 

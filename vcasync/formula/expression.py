@@ -43,6 +43,16 @@ class Expression:
     def is_column(self) -> bool:
         return isinstance(self.tree, ast.Name)
 
+    @property
+    def compares_logic(self) -> bool:
+        """Whether a side of some comparison is made with & or |."""
+        return any(
+            isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
+            for node in ast.walk(self.tree)
+            if isinstance(node, ast.Compare)
+            for side in (node.left, *node.comparators)
+        )
+
     def names_in(self, node: ast.AST) -> list[str]:
         """The names under `node` that could be columns."""
         found = (self.references.get(n.id) for n in ast.walk(node) if isinstance(n, ast.Name))

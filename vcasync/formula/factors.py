@@ -2,16 +2,19 @@
 
 import ast
 import copy
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from vcasync.data.levels import score_advice
 from vcasync.errors import DataError, FormulaError, VcasyncError
-from vcasync.formula import bridge
+from vcasync.formula import bridge, r_habits
 from vcasync.formula.arithmetic import Rule, as_floats, as_zero_and_one
 from vcasync.formula.evaluate import evaluate
+from vcasync.formula.expression import parse_expression
 from vcasync.formula.rows import Rows
 from vcasync.formula.sources import Source
 from vcasync.formula.terms import too_many_columns
@@ -78,10 +81,11 @@ class _Learner:
         try:
             self._learn_on_baseline()
             result = self.run(self.columns)
-        except FormulaError:
+        except FormulaError as error:
             self._check_text()
             self._blame(expression.parts())
-            raise
+            raise self._with_advice(error) from error.__cause__
+        self._refuse_two_readings(result)
         if not result.declared_categorical and not all(map(is_numeric, result.columns.values())):
             self._check_text(result)
         row_by_row = expression.is_column or self._is_row_by_row(result)
@@ -91,6 +95,34 @@ class _Learner:
         self._blame(expression.compared())
         self._warn_of_boolean_arguments(result)
         return result, row_by_row
+
+    def _with_advice(self, error: FormulaError) -> FormulaError:
+        """The error of an evaluation, and the fix if the cause is a habit from R or labels."""
+        references = self.source.expression.references
+        defined = {*self.columns, *(references[alias].name for alias in self.source.callers)}
+        advice = r_habits.advice(self.source.written, defined)
+        ending = f" {advice}" if advice else score_advice(self.columns)
+        cause = str(error).replace(self.label, self.source.written, 1)
+        return FormulaError(f"{cause.rstrip('.')}.{ending}" if ending else str(error))
+
+    def _refuse_two_readings(self, result: bridge.Evaluated) -> None:
+        """Refuse a & n == 1 where Python's (a & n) == 1 is not R's a & (n == 1)."""
+        source = self.source
+        if not source.expression.compares_logic:
+            return
+        other = parse_expression(r_habits.regrouped(source.written) or source.expression.code)
+        tests = [node for node in ast.walk(other.tree) if isinstance(node, ast.Compare)]
+        if not all(self.columns.keys() & other.names_in(test) for test in tests):
+            return  # nobody means flags & (4 > 0)
+        with suppress(FormulaError):
+            state = copy.deepcopy(self.state)
+            if evaluate(other, self.columns, source.callers, state).equals(result):
+                return
+        if other.code != source.expression.code:
+            raise FormulaError(
+                f"In {source.written}, Python takes & and | before the comparison, and R after it. "
+                f"Put in the brackets that you mean, as in {other.code}."
+            )
 
     def _warn_of_boolean_arguments(self, result: bridge.Evaluated) -> None:
         """The caller's functions get booleans, which they may need, and may add them up."""
@@ -197,7 +229,8 @@ def response_values(
     source: Source, tables: dict[str, Rows], warnings: dict[str, str]
 ) -> FloatArray:
     """The response, as one column of numbers. What the user should know is added to `warnings`."""
-    result, _ = _Learner(source, tables, warnings).learn()
+    learner = _Learner(source, tables, warnings)
+    result, _ = learner.learn()
     label = source.expression.label
     if len(result.columns) != 1:
         raise FormulaError(
@@ -211,6 +244,7 @@ def response_values(
         raise FormulaError(
             f"The response {label} is categorical, and must be numbers or booleans. For a binary "
             f"outcome write I({inner} == {example!r}) ~ ..., with family='binomial'."
+            + score_advice(learner.columns)
         )
     return np.asarray(values, dtype=float)
 

@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import Literal
 
 from vcasync.errors import FormulaError
+from vcasync.formula import r_habits
 from vcasync.formula.expression import MARKERS, STRING, marked_response, parse_expression, quote
 from vcasync.formula.terms import (
     ONE,
@@ -34,12 +35,18 @@ _TOKEN = re.compile(
     r"|(?P<operator>\*\*|%in%|[-+*/:^~()])"
     r"|(?P<number>[0-9]*\.?[0-9]+(?![\w.]))"
     r"|`(?P<quoted>[^`]+)`"
-    r"|(?P<name>[\w.]+)"
+    r"|(?P<name>[\w.]+(?:::[\w.]+(?=\())?)"
 )
 _BRACKET = re.compile(rf"{STRING}|`[^`]*`|(?P<open>[(\[{{])|(?P<close>[)\]}}])", re.DOTALL)
 _TRAILER = re.compile(r"(?:\.\w+)*(?=[(\[])")
 _ADVICE = {
-    "|": "There are no random effects or further parts: errors are already clustered by subject.",
+    "|": (
+        "There are no random effects or further parts: errors are already clustered by subject, "
+        "so write y ~ x for y ~ x + (1 | id). For a logical or, write I(a | b)."
+    ),
+    "&": "For a logical and, write I(a & b).",
+    "!": "For a logical not, write I(~a).",
+    "$": "Write x for frame$x, and put an unusual name in backticks.",
     ",": "Join terms with '+', as in tv(a + b).",
     "`": "A name in backticks needs one at each end.",
     '"': "Put a column's name in backticks, not in quotes.",
@@ -101,7 +108,12 @@ def _response(tokens: list[_Token]) -> Factor:
 
 
 def _factor(token: _Token, *, is_response: bool = False) -> Factor:
-    code = parse_expression(token.code, is_response=is_response).code
+    try:
+        code = parse_expression(token.code, is_response=is_response).code
+    except FormulaError as error:
+        if isinstance(error.__context__, SyntaxError) and (advice := r_habits.advice(token.text)):
+            raise FormulaError(f"{token.text} is R's syntax, not Python's. {advice}") from None
+        raise
     return Factor(code, asynchronous=False, written=token.text)
 
 
@@ -175,10 +187,11 @@ class _Parser:
             return self.tokens.pop().text
         return None
 
-    def unexpected(self, wanted: str) -> FormulaError:
+    def unexpected(self, wanted: str, advice: str = "") -> FormulaError:
         token = self.tokens[-1]
         found = "it ends" if token.kind == "end" else f"it has {token.text!r}"
-        advice = " A name with spaces goes in backticks." if token.kind == "factor" else ""
+        if token.kind == "factor" and not advice:
+            advice = " A name with spaces goes in backticks."
         return FormulaError(f"Cannot read the formula: {found} where {wanted} should be.{advice}")
 
     def sum(self) -> list[Term]:
@@ -210,7 +223,7 @@ class _Parser:
         if self.accept("**", "^"):
             degree = self.tokens[-1]
             if degree.kind != "number" or not degree.text.isdigit() or float(degree.text) < 1:
-                raise self.unexpected("a positive whole number")
+                raise self.unexpected("a positive whole number", " For a power, write I(x**0.5).")
             self.tokens.pop()
             if len(terms) == 1 and len(terms[0].factors) == 1:
                 name = terms[0].factors[0].written

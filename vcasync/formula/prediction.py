@@ -12,6 +12,7 @@ import pandas as pd
 
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.frames import as_pandas, no_such_column, plain_column
+from vcasync.data.levels import score_advice
 from vcasync.data.tables import Scaling, Table, Tables, TimeScale
 from vcasync.data.times import new_times
 from vcasync.errors import DataError, FormulaError, warn
@@ -121,7 +122,12 @@ class _Encoder:
         run = partial(
             evaluate, factor.expression, callers=callers, state=state, trusted=self.trusted
         )
-        result = run(given, rule=rule)
+        try:
+            result = run(given, rule=rule)
+        except FormulaError as error:
+            if not error.__cause__ or not (advice := score_advice(given)):
+                raise
+            raise FormulaError(f"{str(error).rstrip('.')}.{advice}") from error.__cause__
         if rule is as_python:
             _warn_of_earlier_arithmetic(label, run, given, result)
         values = list(result.columns.values())
@@ -144,7 +150,7 @@ class _Encoder:
                 refuse_numbers_as_text(column, label)
                 raise DataError(
                     f"{label} was a number in the fit, but is {column[0]!r} in {place(0)}. "
-                    "Convert the column to numbers."
+                    "Convert the column to numbers." + score_advice(given)
                 )
         coded = np.array(values, dtype=float)
         # A spline's extrapolation="na" asks for NaN beyond its bounds.
@@ -209,7 +215,8 @@ def _warn_of_earlier_arithmetic(
     if not agrees:
         warn(
             f"{label} was fitted by an earlier version of vcasync, in which + on booleans meant "
-            "'or', - meant 'not', and ^ and ~ worked on the bits of integers. The prediction keeps "
+            "'or', - meant 'not', ^ and ~ worked on the bits of integers, and a NumPy function "
+            "ignored an extra argument. The prediction keeps "
             "those meanings, so give each column the type that it had in the fit. If the term "
             "has such arithmetic, fit the model again: its coefficient is not the one you meant."
         )

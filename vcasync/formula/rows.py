@@ -134,7 +134,8 @@ def select_rows(
             raise DataError(
                 f"No row of {describe(cases.table)} has a value in every column that the "
                 f"model uses ({tally(cases.dropped) or 'it is empty'}). Check those "
-                "columns, or leave them out of the formula."
+                "columns, or leave them out of the formula. One that is measured at other visits "
+                "than the rest needs a clock of its own, and async()."
             )
     cohort = _Cohort(n_ids)
     cohort.drop(complete[0].count == 0, "no usable response row")

@@ -1,7 +1,7 @@
 """Which table each name in a formula is read from."""
 
 import ast
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import FormulaError
+from vcasync.formula import r_habits
 from vcasync.formula.context import STOCK, is_callers, may_be_column
 from vcasync.formula.expression import Expression, Reference, quote
 from vcasync.formula.terms import Factor
@@ -23,6 +24,7 @@ class Source:
     """Where a factor is evaluated, and what its names mean there."""
 
     expression: Expression
+    written: str
     table: Table  # the baseline table, if it has all of the columns
     columns: dict[str, Home]  # in that table, that table's time, or in the baseline table
     callers: dict[str, Any]  # alias -> the caller's function or value
@@ -49,6 +51,33 @@ def _has(table: Table | None, name: str) -> bool:
     return table is not None and name in table.frame.columns
 
 
+def _with_clocks(tables: Tables, groups: list[list[str]]) -> str:
+    """The end of a sentence: the code that puts each group of columns on a clock."""
+    if tables.from_files:
+        return (
+            ", by naming the file again as an asynchronous one: from_files(path, path), or --async."
+        )
+    sync, clocks = tables.sync, ["**data.asynchronous"] if tables.clocks else []
+    keys = {table.name: (table.id_column, table.time_column) for table in tables.every}
+    for group in groups:
+        name = group[0]
+        while name in (*keys, "baseline"):
+            name += "_"
+        keys[name] = keys[sync.name]
+        clocks.append(f"{name!r}: data.sync[{[*keys[name], *group]}]")
+    arguments = ["data.sync", f"{{{', '.join(clocks)}}}"]
+    if tables.baseline is not None:
+        arguments.append("data.baseline")
+    for i, option in enumerate(("id", "time")):
+        columns = {table: key[i] for table, key in keys.items() if key[i] is not None}
+        if set(columns.values()) != {option}:
+            is_shared = len(set(columns.values())) == 1
+            arguments.append(f"{option}={columns[sync.name] if is_shared else columns!r}")
+    if tables.time_scale.unit:
+        arguments.append(f"time_unit={tables.time_scale.unit!r}")
+    return f":\n    data = vc.LongitudinalData({', '.join(arguments)})"
+
+
 class Locator:
     """Finds the sources of a formula's factors, and keeps what the user should be told."""
 
@@ -56,7 +85,11 @@ class Locator:
         self.tables, self.context = tables, context
         self.warnings: dict[str, str] = {}
 
-    def covariate(self, factor: Factor) -> Source:
+    def covariates(self, factors: Sequence[Factor]) -> list[Source]:
+        self._refuse_shared_table([factor for factor in factors if factor.asynchronous])
+        return [self._covariate(factor) for factor in factors]
+
+    def _covariate(self, factor: Factor) -> Source:
         names, callers = self._split(factor)
         table = self._other_clock(factor, names) if factor.asynchronous else self.tables.sync
         columns = {name: self._home(factor, name, table) for name in names}
@@ -66,7 +99,7 @@ class Locator:
                     columns[name] = "baseline"
         if self.tables.baseline is not None and set(columns.values()) == {"baseline"}:
             table = self.tables.baseline
-        return Source(factor.expression, table, columns, callers)
+        return Source(factor.expression, factor.written, table, columns, callers)
 
     def response(self, factor: Factor) -> Source:
         names, callers = self._split(factor)
@@ -79,7 +112,7 @@ class Locator:
                     "must be in the table given as sync, which has a row per response visit."
                 )
         columns = {name: self._home(factor, name, sync) for name in names}
-        return Source(factor.expression, sync, columns, callers)
+        return Source(factor.expression, factor.written, sync, columns, callers)
 
     def option(self, option: str, name: object, table: Table | None, where: str) -> None:
         """Check that `weights` or `offset` names a column of `table`."""
@@ -123,16 +156,25 @@ class Locator:
             elif is_callers(reference, self.context):
                 callers[alias] = self.context[reference.name]
             elif reference.role == "column" or reference.name not in STOCK:
-                raise self._unknown(reference)
+                raise self._unknown(reference, factor)
         if not names:
             for reference in references.values():
                 if reference.role == "value":
-                    raise self._unknown(reference)
+                    raise self._unknown(reference, factor)
             raise FormulaError(f"{factor.label} uses no column. For an intercept, write 1.")
         return list(dict.fromkeys(names)), callers
 
-    def _unknown(self, reference: Reference) -> FormulaError:
+    def _unknown(self, reference: Reference, factor: Factor) -> FormulaError:
         name = reference.name
+        if r_habits.is_from_r(reference) and not factor.expression.is_column:
+            defined = {
+                other.name
+                for other in factor.expression.references.values()
+                if is_callers(other, self.context)
+                or (other.role != "function" and self._is_column(other.name))
+            }
+            if advice := r_habits.advice(factor.written, defined):
+                return FormulaError(f"{name} is R's, and is not defined here. {advice}")
         if reference.role == "function":
             if name == "offset":
                 return FormulaError("An offset is not a term. Pass its column's name as offset=.")
@@ -175,6 +217,30 @@ class Locator:
             f"{name!r} is in {self._holder(name)}, not {'in' if factor.asynchronous else 'at'} "
             f"{place}. {advice}"
         )
+
+    def _refuse_shared_table(self, factors: Sequence[Factor]) -> None:
+        """Show how to give a clock to the columns in async() that are blank at some visits."""
+        sync = self.tables.sync
+        groups: list[list[str]] = []  # the columns of one expression must share their clock
+        for factor in factors:
+            names = self._split(factor)[0]
+            if any(
+                name in clock.measured for clock in self.tables.clocks.values() for name in names
+            ):
+                continue
+            names = [name for name in names if name in sync.measured]
+            if sync.frame[names].isna().to_numpy().any():
+                names += [name for group in groups if set(group) & set(names) for name in group]
+                groups = [group for group in groups if not set(group) & set(names)]
+                groups.append(list(dict.fromkeys(names)))
+        if groups:
+            blanks = sync.frame[groups[0]].isna().sum()
+            raise FormulaError(
+                f"{blanks.idxmax()!r} is in the response's table, not on another clock, and is "
+                f"blank in {blanks.max():,} of its {len(sync.frame):,} rows. Outside async(), "
+                "those rows are left out. To use them, give it a clock of its own"
+                + _with_clocks(self.tables, groups)
+            )
 
     def _other_clock(self, factor: Factor, names: list[str]) -> Table:
         clocks = self.tables.clocks.values()

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from vcasync.data.levels import score_advice
 from vcasync.errors import DataError
 from vcasync.support.arrays import FloatArray
 
@@ -75,7 +76,10 @@ def numbers(values: Column, name: str, what: str) -> FloatArray:
     values = without_objects(values)
     if not is_numeric(values):
         refuse_numbers_as_text(values, name)
-        raise DataError(f"{what} must be numbers, but {name!r} holds {values[0]!r}. Convert it.")
+        raise DataError(
+            f"{what} must be numbers, but {name!r} holds {values[0]!r}. Convert it."
+            + score_advice({name: values})
+        )
     return np.asarray(values, dtype=float)
 
 
