@@ -38,14 +38,17 @@ class Backward(KernelBackend):
             start = np.maximum(start, position(source, query.subject, latest, after=False))
         return np.minimum(start, stop), stop
 
-    def _arrange(self, design: Design, smoother: Smoother) -> tuple[Design, Smoother]:
+    def _pairs(self, design: Design, smoother: Smoother) -> tuple[list[IntArray], FloatArray]:
         query, *sources = (clock.timeline for clock in design.clocks)
         widths = smoother.widths_at(query.time)[1:]
         everything = np.ptp(np.concatenate([clock.time for clock in design.clocks])) + 1
         radii = smoother.kernel.radius * widths if self.weighted else 0 * widths + 2 * everything
         spans = [self._span(s, query, radius) for s, radius in zip(sources, radii, strict=True)]
         kernel = smoother.kernel if self.weighted else None
-        rows, weight = list_pairs(query, tuple(sources), spans, kernel, widths, len(design.names))
+        return list_pairs(query, tuple(sources), spans, kernel, widths, len(design.names))
+
+    def _arrange(self, design: Design, smoother: Smoother) -> tuple[Design, Smoother]:
+        rows, weight = self._pairs(design, smoother)
         if self.latest_only:
             weight /= np.bincount(rows[0])[rows[0]]
         paired = design.take(rows[0]).on_response_clock(design.columns_at(rows))
@@ -70,7 +73,10 @@ class Backward(KernelBackend):
                 "No response has an earlier measurement to pair with. Use "
                 'method="one-step", which also pairs with later ones.'
             )
-        fit = smooth(design, replace(regression, arrange=self._arrange), options)
+        regression = replace(
+            regression, arrange=self._arrange, origin=lambda widths: self._pairs(design, widths)[0]
+        )
+        fit = smooth(design, regression, options)
         if n_unpaired := len(design.response) - n_paired:
             note = f"{n_unpaired:,} response rows have no earlier measurement, and are not used."
             fit = fit.adding(notes=[note])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +18,7 @@ from vcasync.smoothing.fit import Fit
 from vcasync.smoothing.grid import MIN_SUBJECTS
 from vcasync.smoothing.influence import Influence
 from vcasync.smoothing.kernel.bandwidth import CrossValidation, KernelOptions
-from vcasync.smoothing.kernel.estimator import KernelEstimator
+from vcasync.smoothing.kernel.estimator import KernelEstimator, run
 from vcasync.smoothing.kernel.grid import determined
 from vcasync.smoothing.kernel.nodes import Interpolation, thin_out
 from vcasync.smoothing.kernel.profile import Estimates, ProfileFit, fit_profile
@@ -119,14 +120,10 @@ def _scored_times(estimator: KernelEstimator) -> FloatArray:
     return times[stride // 2 :: stride]
 
 
-def _smooth(whole: Design, calibration: Calibration, options: KernelOptions) -> Fit:
-    regression = standard_regression(calibration.one_clock())
-    if whole.varying.any():
-        regression = replace(regression, range=LOCAL_QUADRATIC)
-    estimator = KernelEstimator.prepare(whole, [regression], options)
+def _smooth(calibration: Calibration, estimator: KernelEstimator) -> Fit:
     chosen, notes = estimator.select(estimator.selections[0], _scored_times(estimator)), []
     if len(estimator.times) and not estimator.grid.is_given:
-        keep = determined(regression.design, chosen.pilot, estimator.times)
+        keep = determined(chosen.regression.design, chosen.pilot, estimator.times)
         if keep.any() and not keep.all():
             estimator = replace(estimator, grid=estimator.grid.narrowed(keep))
             notes.append(
@@ -135,9 +132,8 @@ def _smooth(whole: Design, calibration: Calibration, options: KernelOptions) -> 
             )
     fit = estimator.fit(chosen)
     estimates = fit.estimates()
-    if options.jackknife:
-        with estimator.explaining():
-            estimates = replace(estimates, influence=_propagate(calibration, fit, estimates))
+    if estimator.options.jackknife:
+        estimates = replace(estimates, influence=_propagate(calibration, fit, estimates))
     return estimator.finish([chosen], [fit], estimates).adding(notes=notes)
 
 
@@ -153,7 +149,10 @@ class Calibrated(KernelBackend):
                 'method="one-step".'
             )
         calibration = calibrate(design, options.seed)
-        fit, factors = _smooth(design, calibration, options), calibration.factors
+        regression, factors = standard_regression(calibration.one_clock()), calibration.factors
+        if design.varying.any():
+            regression = replace(regression, range=LOCAL_QUADRATIC)
+        fit = run(design, [regression], options, partial(_smooth, calibration))
         fit = fit.adding(
             notes=findings.notes(design, factors),
             warnings=findings.warnings(design, factors),

@@ -10,6 +10,7 @@ from vcasync.errors import EstimationError
 from vcasync.smoothing.design import ABSENT, Design
 from vcasync.smoothing.kernel.bandwidth import KernelOptions
 from vcasync.smoothing.kernel.estimator import KernelEstimator
+from vcasync.smoothing.kernel.identification import NotIdentifiedError
 from vcasync.smoothing.kernel.regression import RULE, standard_regression
 from vcasync.support.arrays import FloatArray, IntArray
 
@@ -50,7 +51,10 @@ def _regress(
     regression = replace(standard_regression(design.with_intercept(varying=varying)), range=RULE)
     estimator = KernelEstimator.prepare(design, [regression], options)
     chosen = estimator.select(estimator.selections[0])
-    profile = estimator.fit(chosen)
+    try:
+        profile = estimator.fit(chosen)
+    except NotIdentifiedError as error:
+        raise estimator.explained(error) from None
     estimates = profile.estimates()
     fit = estimator.finish([chosen], [profile], estimates)
     order = [estimates.constant_names.index(name) for name in design.names]

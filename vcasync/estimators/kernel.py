@@ -30,7 +30,11 @@ _REFERENCES = {
     "755–776. doi:10.1111/rssb.12086.",
 }
 _DEGREES = ("local constant", "local linear", "local quadratic")
-_SOURCES = {"given": "as given", "rule": "by a rule, not cross-validated"}
+_SOURCES = {
+    "given": "as given",
+    "rule": "by a rule, not cross-validated",
+    "tie": "from a tie in cross-validation",
+}
 _ROLES = {
     "h": "It smooths on the response's clock alone.",
     "h1": "It weights a pair of visits by the time of the response.",

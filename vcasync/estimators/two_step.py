@@ -1,6 +1,7 @@
 """The two-step estimators: the synchronous terms first, then the rest on what is left."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +14,7 @@ from vcasync.smoothing.design import Design
 from vcasync.smoothing.fit import Fit, Options
 from vcasync.smoothing.influence import Influence
 from vcasync.smoothing.kernel.bandwidth import CrossValidation, KernelOptions
-from vcasync.smoothing.kernel.estimator import KernelEstimator
+from vcasync.smoothing.kernel.estimator import KernelEstimator, run
 from vcasync.smoothing.kernel.kernels import Smoother
 from vcasync.smoothing.kernel.neighbours import local_means
 from vcasync.smoothing.kernel.nodes import Interpolation, thin_out
@@ -103,6 +104,39 @@ def _propagate(
     return Influence(constants, own.loading, tuple(local)), loading.reshape(shape)
 
 
+def _both_steps(early: Design, estimator: KernelEstimator) -> Fit:
+    """`early` has the synchronous columns."""
+    rest = estimator.selections[1].regression.design
+    chosen = [estimator.select(estimator.selections[0])]
+    first = estimator.fit(chosen[0])
+    columns = dict(zip(early.names, early.clocks[0].values[early.factors[0]], strict=True))
+    rows, fitted = _fitted(first, columns)
+    if n_left_out := len(rest.response) - len(rows):
+        rest = rest.take(rows)
+    on_residuals = standard_regression(replace(rest, response=rest.response - fitted))
+    chosen.append(estimator.select(replace(estimator.selections[1], regression=on_residuals)))
+    second = estimator.fit(chosen[1])
+
+    reported, own = first.estimates().select(early.names), second.estimates()
+    estimates = reported.beside(own)
+    if estimator.options.jackknife:
+        columns = {name: values[rows] for name, values in columns.items()}
+        total, loading = _propagate(first, second, own.influence, columns)
+        influence = reported.influence.beside(total)
+        constants = first.orthogonal.names[first.orthogonal.n_varying :]
+        order = [constants.index(name) for name in reported.constant_names]
+        influence.loading[len(reported.curves) :, :, : len(order)] = loading[:, :, order]
+        estimates = replace(estimates, influence=influence)
+    fit = estimator.finish(chosen, [first, second], estimates)
+    if n_left_out:
+        note = (
+            f"{n_left_out:,} rows were left out of the second step, because the first "
+            "step's curves are not identified at their times."
+        )
+        fit = fit.adding(notes=[note])
+    return fit
+
+
 @dataclass(frozen=True)
 class TwoStep(KernelBackend):
     """The first step removes E[Z(t)]'γ(t) by centering, or by a varying intercept of its own."""
@@ -122,40 +156,12 @@ class TwoStep(KernelBackend):
             first_step = Regression(early, (("h", None),), ONE_CLOCK, centre=_centre)
         else:
             first_step = standard_regression(early.with_intercept(varying=True))
-        rest = design.select(later)
-        estimator = KernelEstimator.prepare(
-            design, [first_step, standard_regression(rest)], options
+        return run(
+            design,
+            [first_step, standard_regression(design.select(later))],
+            options,
+            partial(_both_steps, early),
         )
-
-        chosen = [estimator.select(estimator.selections[0])]
-        first = estimator.fit(chosen[0])
-        columns = dict(zip(early.names, early.clocks[0].values[early.factors[0]], strict=True))
-        with estimator.explaining():
-            rows, fitted = _fitted(first, columns)
-        if n_left_out := len(design.response) - len(rows):
-            rest = rest.take(rows)
-        on_residuals = standard_regression(replace(rest, response=rest.response - fitted))
-        chosen.append(estimator.select(replace(estimator.selections[1], regression=on_residuals)))
-        second = estimator.fit(chosen[1])
-
-        reported, own = first.estimates().select(early.names), second.estimates()
-        estimates = reported.beside(own)
-        if options.jackknife:
-            columns = {name: values[rows] for name, values in columns.items()}
-            total, loading = _propagate(first, second, own.influence, columns)
-            influence = reported.influence.beside(total)
-            constants = first.orthogonal.names[first.orthogonal.n_varying :]
-            order = [constants.index(name) for name in reported.constant_names]
-            influence.loading[len(reported.curves) :, :, : len(order)] = loading[:, :, order]
-            estimates = replace(estimates, influence=influence)
-        fit = estimator.finish(chosen, [first, second], estimates)
-        if n_left_out:
-            note = (
-                f"{n_left_out:,} rows were left out of the second step, because the first "
-                "step's curves are not identified at their times."
-            )
-            fit = fit.adding(notes=[note])
-        return fit
 
     def check(self, design: Design, options: Options, arguments: Arguments) -> list[str]:
         if not arguments["check_dependence"]:

@@ -75,6 +75,11 @@ def _opening(fit: Fitted) -> str:
         if entries[key] is not None
     ]
     text += f", with {listed(extras)}." if extras else "."
+    if (entered := entries.get("entered")) and entered["responses"] < entries["nobs"]:
+        text += (
+            f" Of these, {counted(entered['responses'], 'observation')} on "
+            f"{counted(entered['subjects'], 'subject')} had weight in {summary.weighted_in(fit)}."
+        )
     subjects = entries["usage"]["subjects"]
     if left_out := subjects["given"] - subjects["used"]:
         reasons = tally(subjects["dropped"])

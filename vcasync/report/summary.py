@@ -76,18 +76,43 @@ def describe_grid(fit: Fitted) -> str:
     return text
 
 
+def _entered(fit: Fitted) -> list[int]:
+    """The subjects, and each table's rows, that had weight. Empty if all did, or it is unknown."""
+    usage, entered = fit.metadata["usage"], fit.metadata.get("entered")
+    if entered is None:
+        return []
+    # A table that the kernel does not weight, as in a calibration, enters whole.
+    used = {name: counts["used"] for name, counts in usage["tables"].items()}
+    rows = used | entered["tables"]
+    if "baseline" in rows:
+        rows["baseline"] = entered["subjects"]
+    return [entered["subjects"], *(rows[name] for name in used)] if rows != used else []
+
+
 def usage_table(fit: Fitted) -> Table:
-    """The subjects and each table's rows: given, used, and left out for each reason."""
+    """The subjects and each table's rows: given, used, left out for each reason, and entered."""
     usage = fit.metadata["usage"]
     parts = [("Subjects", usage["subjects"])]
     parts += [(f"Rows of '{name}'", counts) for name, counts in usage["tables"].items()]
-    rows, reasons = [], []
+    header, rows, reasons = ["", "given", "used", "left out"], [], []
     for label, counts in parts:
         given, used = counts["given"], counts["used"]
         rows.append([label, f"{given:,}", f"{used:,}", f"{given - used:,}"])
         if why := [f"{n:,} ({reason})" for reason, n in counts["dropped"].items() if n]:
             reasons.append(f"{label} left out: {', '.join(why)}.")
-    return Table(["", "given", "used", "left out"], rows, "Subjects and rows", " ".join(reasons))
+    if entered := _entered(fit):
+        header.append("entered")
+        rows = [[*row, f"{count:,}"] for row, count in zip(rows, entered, strict=True)]
+        reasons.append(
+            f"Entered: those used that had weight in {weighted_in(fit)}. The others have no "
+            "partner close enough in time, or lie outside every window."
+        )
+    return Table(header, rows, "Subjects and rows", " ".join(reasons))
+
+
+def weighted_in(fit: Fitted) -> str:
+    """What the counts of `entered` are of."""
+    return "the second step" if fit.metadata["entered"]["step"] == 2 else "an estimate"
 
 
 def notes(fit: Fitted) -> list[TextBlock]:

@@ -6,9 +6,18 @@ import numpy as np
 
 from vcasync.smoothing.grid import MIN_SUBJECTS
 from vcasync.smoothing.kernel.profile import ProfileFit
-from vcasync.smoothing.kernel.regression import Regression
+from vcasync.smoothing.kernel.regression import Regression, Selection
 from vcasync.support.arrays import BoolArray, FloatArray
-from vcasync.support.wording import list_times
+from vcasync.support.wording import list_times, number
+
+UNSUPPORTED = (
+    "No grid time has visits close around it on every clock, so the curves are biased by more "
+    'than their intervals allow for. Compare method="calibrated".'
+)
+SPLINE = (
+    'fit("spline") needs no bandwidth: it chooses the smoothness of each curve from the data, and '
+    "its curves have no gaps."
+)
 
 
 def clock_advice(regressions: Sequence[Regression]) -> str:
@@ -18,6 +27,44 @@ def clock_advice(regressions: Sequence[Regression]) -> str:
         f" Few subjects are seen on all {n_clocks} clocks at once. A wider bandwidth helps, as do "
         'fewer asynchronous tables in one formula, or method="calibrated", which uses every visit.'
     )
+
+
+def search_warnings(chosen: Sequence[Selection], advice: str) -> list[str]:
+    """Warnings of default bandwidths that were widened, or that could not be scored."""
+    widened = [
+        "Too few subjects have data within the default bandwidths, so these were widened "
+        f"{selection.widening:.1f}-fold. Expect more bias than the intervals allow for.{advice}"
+        for selection in chosen
+        if selection.widening > 1
+    ]
+    return list(dict.fromkeys([*widened, *(text for s in chosen for text in s.warnings)]))
+
+
+def search_notes(chosen: Selection) -> list[str]:
+    """What to say, and to do, if cross-validation found no minimum."""
+    search, pairs = chosen.losses, any(chosen.regression.widths[1:])
+    if search is None or not (len(search.tied) or search.widest_won):
+        return []
+    widest = search.widths[-1]
+    wider = ", ".join(number(widest * factor, 2) for factor in (1, 2, 4, 8))
+    retry = f"bandwidth=vc.CrossValidation(candidates=[{wider}])"
+    if len(search.tied):
+        count = len(search.tied)
+        which = f"all {count}" if count == len(search.widths) else f"the best {count}"
+        advice = f"To smooth across visits, try {retry}, or give a bandwidth."
+        return [
+            f"Cross-validation did not choose {search.label}: {which} candidates, from "
+            f"{number(search.tied[0])} to {number(search.tied[-1])}, have the same loss. That "
+            "happens when their windows hold the same visits, as with times in whole years. "
+            + (advice if search.tied[-1] == widest else "The wider candidates did worse.")
+        ]
+    where = " at most times" if np.isnan(search.best) else ""
+    return [
+        f"Cross-validation ended at its widest candidate{where}, {search.label} = "
+        f"{number(widest)}, so a wider one may predict better. To see, compare a fit with {retry}."
+        + " Wider windows shrink asynchronous coefficients toward zero, which no interval shows."
+        * pairs
+    ]
 
 
 def constant_cautions(

@@ -1,8 +1,7 @@
 """A kernel fit, in order: lay the grid, select the bandwidths, estimate, say what is weak."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -11,12 +10,11 @@ from vcasync.smoothing.design import Design
 from vcasync.smoothing.fit import Arrays, Fit
 from vcasync.smoothing.grid import DEFAULT_TIMES, MIN_SUBJECTS, starting_times
 from vcasync.smoothing.influence import FEW_DEGREES_OF_FREEDOM
+from vcasync.smoothing.kernel import cautions, counts, widening
 from vcasync.smoothing.kernel import grid as grids
-from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation, KernelOptions
-from vcasync.smoothing.kernel.cautions import clock_advice, constant_cautions, curve_cautions
+from vcasync.smoothing.kernel.bandwidth import CrossValidation, KernelOptions
 from vcasync.smoothing.kernel.grid import Grid
 from vcasync.smoothing.kernel.identification import NotIdentifiedError, refuse_empty
-from vcasync.smoothing.kernel.pairs import neighbours, paired_rows
 from vcasync.smoothing.kernel.profile import Estimates, ProfileFit, fit_profile
 from vcasync.smoothing.kernel.regression import (
     Losses,
@@ -25,66 +23,9 @@ from vcasync.smoothing.kernel.regression import (
     bandwidth_used,
     candidates_for,
     check_request,
-    default_candidates,
 )
 from vcasync.smoothing.kernel.selection import select_bandwidth
-from vcasync.support.arrays import BoolArray, FloatArray
-
-_WIDER = 1.3
-
-
-def _works(selection: Selection, whole: Design, times: FloatArray | None) -> bool:
-    """Whether the pilot bandwidth supports any of `times` or of the default grid, or has pairs."""
-    if not selection.regression.range.is_rule:
-        times = starting_times(whole, DEFAULT_TIMES) if times is None else times
-        return bool(grids.supported([selection], times).any())
-    design, smoother = selection.regression.arrange(selection.regression.design, selection.pilot)
-    spans = neighbours(tuple(clock.timeline for clock in design.clocks), smoother)
-    rows = paired_rows(len(design.response), spans)
-    n_paired = np.count_nonzero(np.diff(design.clocks[0].subject[rows], prepend=-1))
-    return bool(n_paired >= min(MIN_SUBJECTS, selection.regression.design.n_on_every_clock))
-
-
-def _widen(
-    selection: Selection, whole: Design, times: FloatArray | None = None
-) -> Selection | None:
-    """The selection widened until it works, or None if no bandwidth does."""
-    length = np.ptp(np.concatenate([clock.timeline.by_time[1][[0, -1]] for clock in whole.clocks]))
-    while not _works(selection, whole, times):
-        if not selection.free.any() or selection.pilot.widths[selection.free].min() > length:
-            return None
-        selection = selection.widened(_WIDER)
-    return selection
-
-
-def _too_little(options: KernelOptions) -> str:
-    if isinstance(options.bandwidth, Bandwidth):
-        return "The bandwidth is too small for the data"
-    return "The bandwidths that were tried are too small for the data"
-
-
-def _refusal(
-    regressions: Sequence[Regression], options: KernelOptions, whole: Design, what: str
-) -> EstimationError:
-    """An error about the bandwidth, with a range that would work."""
-    advice = clock_advice(regressions)
-    given = options.grid if isinstance(options.grid, np.ndarray) else None
-    selections = [
-        _widen(default_candidates(regression, options, whole), whole, given)
-        for regression in regressions
-    ]
-    widths = [selection.pilot.widths.max() for selection in selections if selection is not None]
-    if len(widths) < len(selections):
-        return EstimationError(
-            f"{what} No bandwidth puts {MIN_SUBJECTS} subjects' worth of data around any grid time "
-            f"({whole.n_on_every_clock:,} subjects are on every clock). Fit constants "
-            f"only, or give a `bandwidth` and a `grid` of times within the data.{advice}"
-        )
-    low = grids.round_up(max(widths))
-    return EstimationError(
-        f"{what} For these data, bandwidths from about {low:g} to {2 * low:g} work, in the unit "
-        f"of time.{advice}"
-    )
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
 
 def _lay_grid(whole: Design, selections: Sequence[Selection], options: KernelOptions) -> Grid:
@@ -97,6 +38,17 @@ def _lay_grid(whole: Design, selections: Sequence[Selection], options: KernelOpt
     count = options.grid if isinstance(options.grid, int) else DEFAULT_TIMES
     start = starting_times(whole, count)
     return Grid(start, grids.supported(local, start))
+
+
+def _shared_grid(
+    whole: Design, selections: Sequence[Selection], options: KernelOptions
+) -> tuple[tuple[Selection, ...], Grid] | None:
+    """The selections and their grid, widened if two steps each support other times."""
+    while not ((grid := _lay_grid(whole, selections, options)).is_given or grid.keep.any()):
+        if (wider := widening.widen_together(selections, whole)) is None:
+            return None
+        selections = wider
+    return tuple(selections), grid
 
 
 @dataclass(frozen=True)
@@ -120,7 +72,7 @@ class KernelEstimator:
             for width in np.concatenate([c.widths.ravel() for c in selection.candidates]):
                 if not 0 < width < np.inf:
                     what = f"A bandwidth must be a positive number, not {width:g}."
-                    raise _refusal(regressions, options, whole, what)
+                    raise widening.refusal(regressions, options, whole, what)
 
         grid, warnings = _lay_grid(whole, selections, options), []
         unsupported = not grid.is_given and not grid.keep.any()
@@ -128,17 +80,15 @@ class KernelEstimator:
             if selection.is_default and (
                 selection.free.any() if selection.regression.range.is_rule else unsupported
             ):
-                selections[i] = _widen(selection, whole) or selection
-            if selections[i] is not selection:
-                factor = selections[i].pilot.widths.max() / selection.pilot.widths.max()
-                warnings.append(
-                    "Too few subjects have data within the default bandwidths, so these were "
-                    f"widened {factor:.1f}-fold. Expect more bias than the intervals allow for."
-                    f"{clock_advice(regressions)}"
-                )
-        if unsupported and not (grid := _lay_grid(whole, selections, options)).keep.any():
-            what = f"{_too_little(options)}: no grid time has {MIN_SUBJECTS} subjects around it."
-            raise _refusal(regressions, options, whole, what)
+                wider = widening.widen(selection, widening.pilot_is_supported, whole)
+                selections[i] = wider or selection
+        settled = (
+            _shared_grid(whole, selections, options) if unsupported else (tuple(selections), grid)
+        )
+        if settled is None:
+            what = widening.too_little(options)
+            what += f": no grid time has {MIN_SUBJECTS} subjects around it."
+            raise widening.refusal(regressions, options, whole, what)
         request, searched = (
             options.bandwidth,
             any(not regression.range.is_rule for regression in regressions),
@@ -148,51 +98,52 @@ class KernelEstimator:
                 "Nothing was cross-validated: a model with constants alone takes its bandwidth, "
                 "if it needs one, from a rule. To set it, give a number."
             )
-        return cls(whole, options, tuple(selections), grid, tuple(warnings))
+        return cls(whole, options, *settled, tuple(warnings))
 
     @property
     def times(self) -> FloatArray:
         """The times of the curves that are reported."""
         return self.grid.times if self.whole.varying.any() else np.zeros(0)
 
-    @contextmanager
-    def explaining(self) -> Iterator[None]:
-        """Give an error about too little data a range of bandwidths that would work."""
-        try:
-            yield
-        except NotIdentifiedError as error:
-            regressions = [
-                selection.regression
-                for selection in self.selections
-                if any(selection.regression.widths)
-            ]
-            if not regressions:
-                raise EstimationError(f"The model cannot be fitted: {error}.") from None
-            what = f"{_too_little(self.options)}: {error}."
-            if self.grid.is_given and len(self.times):
-                visits = self.whole.clocks[0].time
-                what += (
-                    f" The grid runs from {self.times[0]:g} to {self.times[-1]:g}, and the "
-                    f"response's visits from {visits.min():g} to {visits.max():g}."
-                )
-            raise _refusal(regressions, self.options, self.whole, what) from None
+    def widened(self) -> "KernelEstimator | None":
+        """The estimator with default candidates that all work, if that takes wider ones."""
+        works, times = widening.every_candidate_works, widening.given_times(self.options)
+        selections = tuple(
+            (widening.widen(s, works, self.whole, times) if s.is_default else None) or s
+            for s in self.selections
+        )
+        if all(new is old for new, old in zip(selections, self.selections, strict=True)):
+            return None
+        settled = _shared_grid(self.whole, selections, self.options)
+        return replace(self, selections=settled[0], grid=settled[1]) if settled else None
+
+    def explained(self, error: NotIdentifiedError) -> EstimationError:
+        """An error about too little data, with a range of bandwidths that would work."""
+        regressions = [s.regression for s in self.selections if any(s.regression.widths)]
+        if not regressions:
+            return EstimationError(f"The model cannot be fitted: {error}.")
+        what = f"{widening.too_little(self.options)}: {error}."
+        if self.grid.is_given and len(self.times):
+            visits = self.whole.clocks[0].time
+            what += (
+                f" The grid runs from {self.times[0]:g} to {self.times[-1]:g}, and the "
+                f"response's visits from {visits.min():g} to {visits.max():g}."
+            )
+        return widening.refusal(regressions, self.options, self.whole, what)
 
     def select(self, selection: Selection, times: FloatArray | None = None) -> Selection:
         """Narrow the candidates to one, by their loss at `times`, which by default are the grid."""
-        with self.explaining():
-            scored = self.grid.times if times is None else times
-            return select_bandwidth(selection, self.options, scored)
+        return select_bandwidth(
+            selection, self.options, self.grid.times if times is None else times
+        )
 
     def fit(self, chosen: Selection) -> ProfileFit:
         """Fit a regression at its chosen bandwidths."""
         regression, options = chosen.regression, self.options
-        with self.explaining():
-            design, smoother = regression.arrange(regression.centred(chosen.pilot), chosen.pilot)
-            fit = fit_profile(
-                design, smoother, options.family, self.times, jackknife=options.jackknife
-            )
-            if fit.on_grid is not None:
-                refuse_empty(fit.orthogonal, fit.on_grid.fit)
+        design, smoother = regression.arrange(regression.centred(chosen.pilot), chosen.pilot)
+        fit = fit_profile(design, smoother, options.family, self.times, jackknife=options.jackknife)
+        if fit.on_grid is not None:
+            refuse_empty(fit.orthogonal, fit.on_grid.fit)
         return fit
 
     def _still_supported(
@@ -211,46 +162,72 @@ class KernelEstimator:
                 keep &= grids.surrounded(fit.design, fit.local.smoother, self.times)
         return keep
 
+    def _reported(self, fits: Sequence[ProfileFit], keep: BoolArray) -> Grid:
+        """The grid of the result: the kept times, and the holes between them."""
+        if not len(self.times):
+            return Grid.given(self.times)
+        grid = self.grid.narrowed(keep)
+        holes = [grids.empty_between(f.design, f.local.smoother, grid) for f in fits if f.on_grid]
+        return replace(grid, holes=np.concatenate(holes))
+
+    def _n_subjects(
+        self,
+        chosen: Sequence[Selection],
+        fits: Sequence[ProfileFit],
+        estimates: Estimates,
+        grid: Grid,
+    ) -> IntArray:
+        """The subjects behind each curve at each time, less those of groups that it leaves out."""
+        by_name = dict(zip(estimates.curve_names, estimates.n_subjects, strict=True))
+        for selection, fit in zip(chosen, fits, strict=True):
+            design = selection.regression.design if selection.regression.centre else fit.design
+            if fit.on_grid:
+                found = counts.group_subjects(design, fit.local.smoother, grid.times)
+                if fit is not fits[-1]:  # a first step's intercept is not the model's
+                    found.pop("Intercept", None)
+                by_name |= found
+        return np.array(list(by_name.values()), np.intp).reshape(estimates.n_subjects.shape)
+
     def finish(
         self, chosen: Sequence[Selection], fits: Sequence[ProfileFit], estimates: Estimates
     ) -> Fit:
         """The fit of the whole model, with its notes and warnings."""
-        grid, estimates = self.grid, estimates.select(self.whole.names)
-        advice = clock_advice([selection.regression for selection in chosen])
-        notes, warnings = constant_cautions(fits, self.whole.n_subjects, advice)
-        searched = dict.fromkeys(text for selection in chosen for text in selection.warnings)
-        warnings = [*self.warnings, *searched, *warnings]
-        if not len(self.times):
-            grid = Grid.given(self.times)
-        else:
-            keep = (
-                np.ones(len(self.times), bool)
-                if grid.is_given
-                else self._still_supported(chosen, fits)
-            )
+        estimates = estimates.select(self.whole.names)
+        advice = cautions.clock_advice([selection.regression for selection in chosen])
+        notes, warnings = cautions.constant_cautions(fits, self.whole.n_subjects, advice)
+        warnings = [*cautions.search_warnings(chosen, advice), *self.warnings, *warnings]
+        keep = np.ones(len(self.times), bool)
+        if len(self.times) and not self.grid.is_given:
+            keep = self._still_supported(chosen, fits)
             if not keep.any():
                 keep = ~keep
-                warnings.append(
-                    "No grid time has visits close around it on every clock, so the curves are "
-                    'biased by more than their intervals allow for. Compare method="calibrated".'
-                )
-            more = curve_cautions(fits, self.times, keep, advice, given=grid.is_given)
+                warnings.append(cautions.UNSUPPORTED)
+        grid = self._reported(fits, keep)
+        if len(self.times):
+            more = cautions.curve_cautions(fits, self.times, keep, advice, given=grid.is_given)
             if not keep.all():
-                grid, estimates = grid.narrowed(keep), estimates.at(np.flatnonzero(keep))
+                estimates = estimates.at(np.flatnonzero(keep))
             local = [selection for selection in chosen if not selection.regression.range.is_rule]
             notes, warnings = [*grids.gap_notes(local, grid), *notes, *more[0]], warnings + more[1]
+        searches = [selection.losses for selection in chosen if selection.losses]
+        for selection in chosen:
+            notes += cautions.search_notes(selection)
+        has_gaps = grid.segment.any() or np.isnan(estimates.curves).any()
+        if has_gaps or any(search.widest_won or len(search.tied) for search in searches):
+            notes.append(cautions.SPLINE)
+        entered = counts.entered(chosen[-1], fits[-1], keep) | {"step": len(fits)}
         used, sources = bandwidth_used(chosen)
         widths = {name: width for name, width in asdict(used).items() if width is not None}
         return Fit(
             grid.times,
             grid.segment,
             estimates.curves,
-            estimates.n_subjects,
+            self._n_subjects(chosen, fits, estimates, grid),
             estimates.constants,
             estimates.influence,
             estimates.leverage.shares(),
-            settings={"bandwidth": widths, "bandwidth_source": sources},
-            arrays=_loss_arrays([selection.losses for selection in chosen if selection.losses]),
+            settings={"bandwidth": widths, "bandwidth_source": sources, "entered": entered},
+            arrays=_loss_arrays(searches),
             notes=tuple(notes),
             warnings=tuple(warnings),
         )
@@ -274,9 +251,43 @@ def _loss_arrays(searches: Sequence[Losses]) -> Arrays:
     }
 
 
+def _retry(estimator: KernelEstimator, estimate: Callable[[KernelEstimator], Fit]) -> Fit | None:
+    wider = estimator.widened()
+    try:
+        return estimate(wider) if wider else None
+    except NotIdentifiedError:
+        return None
+
+
+def run(
+    whole: Design,
+    regressions: Sequence[Regression],
+    options: KernelOptions,
+    estimate: Callable[[KernelEstimator], Fit],
+) -> Fit:
+    """`estimate`, and once more with wider candidates if the default leaves too little data.
+
+    The grid is laid at the middle candidate, and the one that is used can be half as wide.
+    """
+    estimator = KernelEstimator.prepare(whole, regressions, options)
+    try:
+        fit = estimate(estimator)
+    except NotIdentifiedError as error:
+        if (wider := _retry(estimator, estimate)) is None:
+            raise estimator.explained(error) from None
+        return wider
+    if cautions.UNSUPPORTED in fit.warnings and (wider := _retry(estimator, estimate)):
+        is_better = cautions.UNSUPPORTED not in wider.warnings or np.isnan(fit.curves).any()
+        return wider if is_better else fit
+    return fit
+
+
 def smooth(whole: Design, regression: Regression, options: KernelOptions) -> Fit:
     """Fit a model that is a single regression."""
-    estimator = KernelEstimator.prepare(whole, [regression], options)
-    chosen = estimator.select(estimator.selections[0])
-    fit = estimator.fit(chosen)
-    return estimator.finish([chosen], [fit], fit.estimates())
+
+    def estimate(estimator: KernelEstimator) -> Fit:
+        chosen = estimator.select(estimator.selections[0])
+        fit = estimator.fit(chosen)
+        return estimator.finish([chosen], [fit], fit.estimates())
+
+    return run(whole, [regression], options, estimate)

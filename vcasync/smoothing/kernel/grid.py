@@ -1,7 +1,7 @@
 """The grid times that the windows support, and what to say of the others."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,10 +10,14 @@ from vcasync.smoothing.kernel.kernels import Smoother
 from vcasync.smoothing.kernel.regression import Selection
 from vcasync.smoothing.kernel.windows import support, windows
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
+from vcasync.support.timeline import Timeline, position
+from vcasync.support.wording import counted
 
 _STRAY = 0.05  # the share of a window's visits, on each side, that is too few to fill a hole
 # Evenly spread visits give 1.9 in the interior, and 7 at the very end of the data.
 _MAX_INFLATION = 10.0
+_REACH = 3.0  # bandwidths; the Gaussian kernel has no end, but 1% of its weight there
+_SAMPLE = 2_000  # subjects
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,7 @@ class Grid:
     start: FloatArray
     keep: BoolArray
     is_given: bool = False
+    holes: FloatArray = field(default_factory=lambda: np.zeros(0))  # see `empty_between`
 
     @classmethod
     def given(cls, times: FloatArray) -> "Grid":
@@ -35,13 +40,15 @@ class Grid:
     @property
     def segment(self) -> IntArray:
         index = np.flatnonzero(self.keep)
-        return np.cumsum(np.diff(index, prepend=index[:1]) > 1)
+        breaks = np.diff(index, prepend=index[:1]) > 1
+        breaks[np.searchsorted(self.times, self.holes)] = True
+        return np.cumsum(breaks)
 
     def narrowed(self, keep: BoolArray) -> "Grid":
         """The grid with only some of its kept times."""
         mask = self.keep.copy()
         mask[self.keep] = keep
-        return Grid(self.start, mask)
+        return replace(self, keep=mask)
 
 
 def supported(selections: Sequence[Selection], times: FloatArray, factor: float = 1.0) -> BoolArray:
@@ -73,6 +80,42 @@ def surrounded(design: Design, smoother: Smoother, times: FloatArray) -> BoolArr
         before, after = np.take(ordered, [middle - strays, middle + strays - 1], mode="clip")
         keep &= after - before <= width
     return keep
+
+
+def _filled(timelines: Sequence[Timeline], smoother: Smoother) -> tuple[FloatArray, FloatArray]:
+    """The starts and ends of the stretches of time whose windows hold someone on every clock."""
+    reach = min(smoother.kernel.radius, _REACH)
+    radii = [reach * smoother.widths_at(line.time)[c] for c, line in enumerate(timelines)]
+    starts, ends = [], []
+    for own, radius in zip(timelines, radii, strict=True):
+        # From when a visit enters the window, until the subject's latest on any clock leaves.
+        start, end = own.time - radius, own.time + radius
+        for other, other_radius in zip(timelines, radii, strict=True):
+            if other is not own:
+                entering = Timeline(other.subject, other.time - other_radius)
+                row = position(entering, own.subject, start, after=True) - 1
+                leaves = np.append(other.time + other_radius, -np.inf)[row]
+                is_theirs = np.append(other.subject, -1)[row] == own.subject
+                end = np.minimum(end, np.where(is_theirs, leaves, -np.inf))
+        starts.append(start[start <= end])
+        ends.append(end[start <= end])
+    start, end = np.sort(np.concatenate(starts)), np.sort(np.concatenate(ends))
+    return start[start > np.append(-np.inf, end[:-1])], end[end < np.append(start[1:], np.inf)]
+
+
+def empty_between(design: Design, smoother: Smoother, grid: Grid) -> FloatArray:
+    """A time with an empty window, in each hole between neighbouring times that have data."""
+    times, neighbours = grid.times, np.diff(grid.segment) == 0
+    for stride in dict.fromkeys((1 + design.n_subjects // _SAMPLE, 1)):  # a sample clears most
+        rows = [(clock, np.flatnonzero(clock.subject % stride == 0)) for clock in design.clocks]
+        starts, ends = _filled([Timeline(c.subject[r], c.time[r]) for c, r in rows], smoother)
+        stretch = np.searchsorted(starts, times, side="right") - 1
+        has_data = times <= np.append(ends, -np.inf)[stretch]
+        if has_data.all() and not np.diff(stretch)[neighbours].any():
+            return np.zeros(0)
+    holes = (ends[:-1] + starts[1:]) / 2
+    between = np.r_[False, neighbours & has_data[:-1] & has_data[1:], False]
+    return np.asarray(holes[between[np.searchsorted(times, holes)]])
 
 
 def determined(design: Design, smoother: Smoother, times: FloatArray) -> BoolArray:
@@ -118,23 +161,26 @@ def _closing_width(
 
 
 def gap_notes(selections: Sequence[Selection], grid: Grid) -> list[str]:
-    """A note on the times that were not kept. Each selection's pilot is the bandwidth used."""
+    """A note on the times that have no curve. Each selection's pilot is the bandwidth used."""
     start, keep, index = grid.start, grid.keep, np.flatnonzero(grid.keep)
-    if keep.all():
-        return []
-    note = (
-        f"Curves are given at {len(index)} of {len(start)} grid times. At the others, too few "
-        "subjects are seen"
-    )
-    n_clocks = max(len(selection.regression.design.clocks) for selection in selections)
-    note += f" on all {n_clocks} clocks at once" if n_clocks > 2 else ""
-    note += ", or their visits lie to one side."
-    inside = slice(index[0], index[-1])
-    if len(holes := start[inside][~keep[inside]]):
-        width = _closing_width(selections, holes, start[-1] - start[0])
-        note += (
-            " No bandwidth would close the gaps."
-            if width is None
-            else f" A bandwidth of about {width:g} would close the gaps, at the price of bias."
+    sentences = []
+    if not keep.all():
+        n_clocks = max(len(selection.regression.design.clocks) for selection in selections)
+        where = f" on all {n_clocks} clocks at once" if n_clocks > 2 else ""
+        sentences.append(
+            f"Curves are given at {len(index)} of {len(start)} grid times. At the others, too few "
+            f"subjects are seen{where}, or their visits lie to one side."
         )
-    return [note]
+    if n_gaps := len(np.unique(np.searchsorted(start, grid.holes))):
+        sentences.append(
+            f"An empty window between neighbouring grid times makes {counted(n_gaps, 'gap')}."
+        )
+    inside = slice(index[0], index[-1])
+    if len(holes := np.union1d(start[inside][~keep[inside]], grid.holes)):
+        width = _closing_width(selections, holes, start[-1] - start[0])
+        sentences.append(
+            "No bandwidth would close the gaps."
+            if width is None
+            else f"A bandwidth of about {width:g} would close the gaps, at the price of bias."
+        )
+    return [" ".join(sentences)] if sentences else []

@@ -38,6 +38,7 @@ class LocalFit:
     failed: BoolArray  # (time,)
     without_slopes: BoolArray  # (time,)
     gram: FloatArray  # (varying column, varying column) summed over times
+    entered: tuple[BoolArray, ...]  # (clock,) of (row,): in a window that is identified
 
 
 @dataclass(frozen=True)
@@ -145,6 +146,7 @@ class LocalProblem:
             np.zeros(n, bool),
             np.zeros(n, bool),
             np.zeros((p, p)),
+            tuple(np.zeros(len(timeline.time), bool) for timeline in self.orthogonal.timelines),
         )
 
         def fill() -> Iterator[tuple[WindowMoments, Solution]]:
@@ -156,6 +158,10 @@ class LocalProblem:
                 fit.failed[where] = batch.failed
                 fit.without_slopes[where] = solution.identified & ~solution.active[:, -1]
                 fit.gram[:] += solution.gram[:, :p, :p].sum(axis=0)
+                for rows, found in zip(
+                    fit.entered, batch.windows.rows(solution.identified), strict=True
+                ):
+                    rows[found] = True
                 yield batch, solution
 
         return fit, fill()

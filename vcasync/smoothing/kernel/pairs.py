@@ -11,7 +11,7 @@ from vcasync.smoothing.kernel.neighbours import Span, window_sums, within
 from vcasync.smoothing.kernel.nodes import Interpolation
 from vcasync.smoothing.kernel.orthogonal import OrthogonalDesign
 from vcasync.smoothing.kernel.reweighting import Tuples
-from vcasync.support.arrays import FloatArray, IntArray, batches, ranges, sum_runs
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray, batches, ranges, sum_runs
 from vcasync.support.limits import require_memory
 from vcasync.support.progress import track
 from vcasync.support.timeline import Timeline
@@ -27,6 +27,7 @@ class Profile:
     nodes: FloatArray  # (node,)
     curves: FloatArray  # (varying column, constant column + 1, node)
     at_rows: Interpolation
+    entered: tuple[BoolArray, ...]  # (clock,) of (row,): in the window of a node
 
 
 def neighbours(timelines: tuple[Timeline, ...], smoother: Smoother) -> list[Span]:
@@ -83,6 +84,17 @@ class PairProblem:
     spans: list[Span]  # the `neighbours` of every response row
     rows: IntArray
     profile: Profile | None
+
+    def entered(self) -> list[BoolArray]:
+        """By clock, the rows that are in a pair, or in the local fit at one."""
+        sizes = [len(timeline.time) for timeline in self.orthogonal.timelines]
+        found = [np.bincount(self.rows, minlength=sizes[0]) > 0]
+        for span, size in zip(self.spans, sizes[1:], strict=True):
+            opened, closed = (np.bincount(end[self.rows], minlength=size + 1) for end in span)
+            found.append(np.cumsum(opened - closed)[:-1] > 0)
+        if self.profile is None:
+            return found
+        return [a | b for a, b in zip(found, self.profile.entered, strict=True)]
 
     def _query(self, part: slice = slice(None)) -> Timeline:
         timeline, rows = self.orthogonal.timelines[0], self.rows[part]

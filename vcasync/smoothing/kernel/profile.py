@@ -27,13 +27,18 @@ from vcasync.smoothing.kernel.orthogonal import OrthogonalDesign, orthogonalize
 from vcasync.smoothing.kernel.pairs import PairProblem, Profile, neighbours, paired_rows
 from vcasync.smoothing.kernel.reweighting import reweight
 from vcasync.smoothing.kernel.solve import Solution, influence, leverage, solve
-from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
 _MAX_ROUNDS = 100
 
 
-def _fit_nodes(problem: LocalProblem, nodes: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The curves at `nodes`, and how well filled each window is: under 1 is thin."""
+def _fit_nodes(
+    problem: LocalProblem, nodes: FloatArray
+) -> tuple[FloatArray, FloatArray, tuple[BoolArray, ...]]:
+    """The curves at `nodes`, how well filled each window is (under 1 is thin), and who entered.
+
+    Dense windows mark no rows: they are on one clock, where every row is a pair of its own.
+    """
     orthogonal = problem.orthogonal
     curves = np.empty((orthogonal.n_varying, orthogonal.n_constant + 1, len(nodes)))
     quality, settled = np.ones(len(nodes)), np.zeros(len(nodes), bool)
@@ -47,7 +52,7 @@ def _fit_nodes(problem: LocalProblem, nodes: FloatArray) -> tuple[FloatArray, Fl
     sound = ~fit.without_slopes & np.isfinite(fit.curves[0, 0])
     curves[..., ~settled] = fit.curves
     quality[~settled] = sound * fit.n_subjects / (THIN_WINDOW * problem.k)
-    return curves, quality
+    return curves, quality, fit.entered
 
 
 def fit_at_rows(problem: LocalProblem, rows: IntArray) -> Profile:
@@ -57,7 +62,7 @@ def fit_at_rows(problem: LocalProblem, rows: IntArray) -> Profile:
     nodes = distinct = np.unique(times)
     if np.count_nonzero(np.diff(timeline.by_time[1])) >= EXACT_TIMES:
         nodes = thin_out(distinct, problem.smoother.widths.min() / NODES_PER_BANDWIDTH)
-    curves, quality = _fit_nodes(problem, nodes)
+    curves, quality, entered = _fit_nodes(problem, nodes)
 
     # Where subjects are few the fit jumps as each one enters, so those times are fitted exactly.
     between = Interpolation.between(nodes, distinct)
@@ -66,11 +71,12 @@ def fit_at_rows(problem: LocalProblem, rows: IntArray) -> Profile:
     if len(rough):
         extra = distinct[np.sort(rough[np.argsort(worst[rough], kind="stable")[:EXACT_TIMES]])]
         nodes = np.concatenate([nodes, extra])
-        order = np.argsort(nodes)
-        nodes, curves = nodes[order], np.dstack([curves, problem.fit(extra).curves])[..., order]
+        order, exact = np.argsort(nodes), problem.fit(extra)
+        nodes, curves = nodes[order], np.dstack([curves, exact.curves])[..., order]
+        entered = tuple(a | b for a, b in zip(entered, exact.entered, strict=True))
 
     found = np.isfinite(Interpolation.between(nodes, times)(curves[0, 0]))
-    return Profile(rows[found], nodes, curves, Interpolation.between(nodes, times[found]))
+    return Profile(rows[found], nodes, curves, Interpolation.between(nodes, times[found]), entered)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from vcasync.smoothing.design import Design
 from vcasync.smoothing.grid import quantiles
 from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation, KernelOptions, Width
 from vcasync.smoothing.kernel.kernels import Smoother
-from vcasync.support.arrays import BoolArray, FloatArray
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
 N_CANDIDATES = 5
 
@@ -55,14 +55,16 @@ class Regression:
     """A design, the bandwidth that each of its clocks takes, and where to look for them.
 
     `arrange` turns the design and a choice of bandwidths into the regression that is fitted,
-    for estimators whose rows depend on the bandwidth. `centre` changes only the values; the
-    search applies it once, since a narrow centering would shrink its own held-out residuals.
+    for estimators whose rows depend on the bandwidth; `origin` then gives the row of each clock
+    that is behind each of those. `centre` changes only the values; the search applies it once,
+    since a narrow centering would shrink its own held-out residuals.
     """
 
     design: Design
     widths: tuple[WidthName | None, ...]  # (clock,); None for a clock that needs no bandwidth
     range: Range
     arrange: Callable[[Design, Smoother], tuple[Design, Smoother]] = _unchanged
+    origin: Callable[[Smoother], list[IntArray]] | None = None
     centre: Callable[[Design, Smoother], Design] | None = None
 
     def centred(self, smoother: Smoother) -> Design:
@@ -93,6 +95,8 @@ class Losses:
     loss: FloatArray  # (candidate,)
     best: float
     used: float
+    tied: FloatArray  # the candidates that share the least loss, if there are several
+    widest_won: bool  # if it was pointwise, at most times
 
 
 @dataclass(frozen=True)
@@ -110,6 +114,7 @@ class Selection:
     source: str = ""  # how the last candidate was chosen
     losses: Losses | None = None
     warnings: tuple[str, ...] = ()
+    widening: float = 1.0  # of the default candidates
 
     @property
     def pilot(self) -> Smoother:
@@ -120,7 +125,8 @@ class Selection:
         return replace(smoother, widths=smoother.widths * np.where(self.free, factor, 1)[:, None])
 
     def widened(self, factor: float) -> "Selection":
-        return replace(self, candidates=tuple(self.scale(c, factor) for c in self.candidates))
+        candidates = tuple(self.scale(candidate, factor) for candidate in self.candidates)
+        return replace(self, candidates=candidates, widening=self.widening * factor)
 
     def narrowed(self, smoother: Smoother, source: str) -> "Selection":
         return replace(self, candidates=(smoother,), source=source)

@@ -14,6 +14,8 @@ from vcasync.smoothing.kernel.solve import solve_pooled
 from vcasync.support.arrays import FloatArray, IntArray, sum_runs
 from vcasync.support.progress import track
 
+_TIE = 1e-8  # losses this close, as a share of their size, differ by rounding alone
+
 
 def _held_out_deviance(
     batch: WindowMoments, family: Family, group: IntArray, coefficients: FloatArray
@@ -111,13 +113,15 @@ def select_bandwidth(selection: Selection, options: KernelOptions, times: FloatA
     symbols = list(dict.fromkeys(name[0] for name in names))
     alike = all(np.ptp(candidate.widths[selection.free]) == 0 for candidate in selection.candidates)
     label = " = ".join(symbols) if alike else symbols[0]
+    least = np.isclose(average, average[best], rtol=_TIE, atol=0)
+    tied = widths[least] if least.sum() > 1 else widths[:0]
+    is_widest = (np.arange(len(widths)) == len(widths) - 1) & (len(widths) > 1 and not len(tied))
     if not settings.pointwise:
-        chosen = selection.narrowed(
-            selection.scale(selection.candidates[best], selection.factor), "cross-validation"
-        )
-        found = float(widths[best])
+        smoother = selection.scale(selection.candidates[best], selection.factor)
+        found, used = float(widths[best]), float(widths[best]) * selection.factor
         return replace(
-            chosen, losses=Losses(label, widths, average, found, found * selection.factor)
+            selection.narrowed(smoother, "tie" if len(tied) else "cross-validation"),
+            losses=Losses(label, widths, average, found, used, tied, bool(is_widest[best])),
         )
     winners = np.where(
         np.isnan(losses).all(axis=0), best, np.nan_to_num(losses, nan=np.inf).argmin(0)
@@ -127,4 +131,5 @@ def select_bandwidth(selection: Selection, options: KernelOptions, times: FloatA
         replace(selection.pilot, widths=over_time, knots=times), selection.factor
     )
     chosen = selection.narrowed(smoother, "pointwise cross-validation")
-    return replace(chosen, losses=Losses(label, widths, average, np.nan, np.nan))
+    mostly = bool(is_widest[winners].mean() > 0.5)
+    return replace(chosen, losses=Losses(label, widths, average, np.nan, np.nan, tied, mostly))

@@ -40,7 +40,14 @@ class Windows:
     def cell_time(self) -> IntArray:
         return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
 
-    def total(self, clock: int, values: FloatArray) -> FloatArray:
+    def rows(self, chosen: BoolArray) -> list[IntArray]:
+        """By clock, the rows in the windows of the `chosen` times."""
+        if chosen.all():
+            return [entries.row for entries in self.entries]
+        cells = chosen[self.cell_time]
+        return [entries.row[cells[entries.cell]] for entries in self.entries]
+
+    def total(self, clock: int, values: FloatArray | BoolArray) -> FloatArray:
         """Sum one clock's entries within each cell."""
         sums = np.bincount(self.entries[clock].cell, values, len(self.subject))
         return sums.astype(np.float64, copy=False)
