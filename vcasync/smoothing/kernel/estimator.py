@@ -107,14 +107,16 @@ class KernelEstimator:
 
     def widened(self) -> "KernelEstimator | None":
         """The estimator with default candidates that all work, if that takes wider ones."""
-        works, times = widening.every_candidate_works, widening.given_times(self.options)
-        selections = tuple(
-            (widening.widen(s, works, self.whole, times) if s.is_default else None) or s
+        whole, times = self.whole, widening.given_times(self.options)
+        selections = [
+            widening.widen(s, widening.spans_the_holes, whole, times) or s
+            if s.is_default and not widening.every_candidate_works(s, whole, times)
+            else s
             for s in self.selections
-        )
+        ]
         if all(new is old for new, old in zip(selections, self.selections, strict=True)):
             return None
-        settled = _shared_grid(self.whole, selections, self.options)
+        settled = _shared_grid(whole, selections, self.options)
         return replace(self, selections=settled[0], grid=settled[1]) if settled else None
 
     def explained(self, error: NotIdentifiedError) -> EstimationError:

@@ -9,7 +9,7 @@ from vcasync.smoothing.design import Design
 from vcasync.smoothing.grid import DEFAULT_TIMES, MIN_SUBJECTS, starting_times
 from vcasync.smoothing.kernel.bandwidth import Bandwidth, KernelOptions
 from vcasync.smoothing.kernel.cautions import clock_advice
-from vcasync.smoothing.kernel.grid import round_up, supported
+from vcasync.smoothing.kernel.grid import round_up, supported, surrounded
 from vcasync.smoothing.kernel.pairs import neighbours, paired_rows
 from vcasync.smoothing.kernel.regression import Regression, Selection, default_candidates
 from vcasync.support.arrays import FloatArray
@@ -43,9 +43,24 @@ def _pilot_works(selection: Selection, whole: Design, times: FloatArray | None) 
     )
 
 
+def _narrowest(selection: Selection) -> Selection:
+    return selection.narrowed(selection.scale(selection.candidates[0], selection.factor), "")
+
+
 def every_candidate_works(selection: Selection, whole: Design, times: FloatArray | None) -> bool:
-    narrowest = selection.scale(selection.candidates[0], selection.factor)
-    return _pilot_works(selection.narrowed(narrowest, ""), whole, times)
+    return _pilot_works(_narrowest(selection), whole, times)
+
+
+def spans_the_holes(selection: Selection, whole: Design, times: FloatArray | None) -> bool:
+    """Whether every candidate works, and does so at some default grid time that is in no hole."""
+    regression = selection.regression
+    if times is None and not regression.range.is_rule:
+        design, smoother = regression.arrange(regression.design, _narrowest(selection).pilot)
+        times = starting_times(whole, DEFAULT_TIMES)
+        times = times[surrounded(design, smoother, times)] if len(design.response) else times[:0]
+        if not len(times):
+            return False
+    return every_candidate_works(selection, whole, times)
 
 
 def _can_widen(selection: Selection, whole: Design) -> bool:
