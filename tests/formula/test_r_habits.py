@@ -92,12 +92,20 @@ def test_what_has_no_literal_counterpart_gets_a_sentence(formula, fix):
         ("I((a & n) == 1)", A & (N > 0)),
         ("I(a & (n > 0) == 1)", A & (N > 0)),
         ("I(n.astype(int) & 2 > 0)", N == 2),
+        ("I((n.map(lambda v: v or 1).astype(int) & 1) > 0)", N < 2),
         ("I(a ^ 1)", ~A),
         ("I(a.astype(int) ^ (x > 2).astype(int))", (X > 2) != A),
     ],
 )
 def test_python_that_has_one_meaning_keeps_it(term, expected):
     assert_allclose(columns(term)[:, 0], expected)
+
+
+@pytest.mark.parametrize(("before", "after"), [("qlogis(", ")"), ("1 < (", ") < 2")])
+def test_the_fix_for_nested_code_does_not_double_at_each_level(before, after):
+    with pytest.raises(FormulaError) as caught:
+        columns(f"I({before * 10}x{after * 10})")
+    assert len(str(caught.value)) < 500
 
 
 def test_an_exclusive_or_predicts_from_zeros_and_ones():

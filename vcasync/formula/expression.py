@@ -45,10 +45,11 @@ class Expression:
 
     @property
     def compares_logic(self) -> bool:
-        """Whether a side of some comparison is made with & or |."""
-        return any(
+        """Whether a side of some comparison is made with & or |, in code with no "and" or "or"."""
+        nodes = list(ast.walk(self.tree))
+        return not any(isinstance(node, ast.BoolOp) for node in nodes) and any(
             isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
-            for node in ast.walk(self.tree)
+            for node in nodes
             if isinstance(node, ast.Compare)
             for side in (node.left, *node.comparators)
         )

@@ -32,7 +32,6 @@ _CALLS: dict[str, dict[str, str]] = {
     "ns": {"x df": _SPLINE, "x knots": "cr({x}, knots={knots}, constraints='center')"},
     "ifelse": {"test yes no": "np.where({test}, {yes}, {no})"},
     **{name: {"x base": "I(np.log({x}) / np.log({base}))"} for name in ("log", "np.log")},
-    "qlogis": {"p": "np.log(({p}) / (1 - ({p})))"},
     "ceiling": {"x": "np.ceil({x})"},
     "mean": {"x": "np.mean({x})"},
     "median": {"x": "np.median({x})"},
@@ -58,6 +57,7 @@ _ADVICE = {
     ),
     "Surv": "The response is a value at each visit; there are no models for a time to an event.",
     "strata": "Write tv(C(g)) to give each stratum a curve of its own.",
+    "qlogis": "Write np.log(p / (1 - p)).",
     "interaction": "Write C(a):C(b).",
     "cut": "Write C(np.digitize(x, [60, 70], right=True)), with the inner breaks.",
     "tt": "Write tv(x) for an effect that changes with time.",
@@ -115,13 +115,7 @@ class _Unchanged(ast.NodeTransformer):
 
 
 def _tree(code: str) -> ast.expr:
-    if len(code) > 100_000:  # forms that repeat an argument double it at each level
-        raise ValueError("too long to be of help")
     return ast.parse(f"({code})", mode="eval").body
-
-
-def _joined(parts: list[ast.expr], operator: ast.operator) -> ast.expr:
-    return reduce(lambda left, right: ast.BinOp(left, operator, right), parts)
 
 
 class _Logic(_Unchanged):
@@ -129,7 +123,8 @@ class _Logic(_Unchanged):
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         self.generic_visit(node)
-        return _joined(node.values, ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr())
+        operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return reduce(lambda left, right: ast.BinOp(left, operator, right), node.values)
 
 
 class _Translator(_Logic):
@@ -145,13 +140,13 @@ class _Translator(_Logic):
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         self.generic_visit(node)
-        sides = [f"({ast.unparse(side)})" for side in (node.left, *node.comparators)]
-        if isinstance(node.ops[0], ast.In) and len(sides) == 2:
-            return _tree(f"np.isin({sides[0]}, {sides[1]})")
-        pairs = zip(sides, node.ops, sides[1:], strict=False)
-        return _joined(
-            [ast.Compare(_tree(a), [op], [_tree(b)]) for a, op, b in pairs], ast.BitAnd()
-        )
+        match node:
+            case ast.Compare(left=value, ops=[ast.In()], comparators=[choices]):
+                return ast.Call(_tree("np.isin"), [value, choices], [])
+            case ast.Compare(left=low, ops=[first, second], comparators=[ast.Name() as x, high]):
+                tests = ast.Compare(low, [first], [x]), ast.Compare(x, [second], [high])
+                return ast.BinOp(tests[0], ast.BitAnd(), tests[1])
+        return node
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
