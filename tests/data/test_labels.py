@@ -118,8 +118,23 @@ def test_a_score_with_a_label_on_every_value_can_be_a_number(scores):
         LongitudinalData.from_files(scores, verbatim=["pian"])
 
 
-@pytest.mark.parametrize("labels", [["low", "low", "high"], ["low", " ", "high"]])
-def test_labels_that_repeat_or_are_blank_lose_no_value(tmp_path, suffix, labels):
+def test_a_blank_label_is_missing_like_the_text_that_was_encoded(tmp_path, suffix):
+    path = save(
+        pd.DataFrame({"id": 1, "time": [2, 3, 4, 1], "smoker": [1, 2, 3, 3]}),
+        tmp_path / f"t.{suffix}",
+        variable_value_labels={
+            "smoker": {1: "  ", 2: "No", 3: "Yes"},
+            "time": {1: "  ", 2: "0", 3: "12", 4: "6"},
+        },
+    )
+    data = LongitudinalData.from_files(path)
+    assert data.sync["time"].tolist() == [0, 12, 6]
+    assert values(data.sync["smoker"]) == [None, "No", "Yes"]
+    assert "blank text in 'smoker' counts as missing" in shown(data)
+
+
+@pytest.mark.parametrize("labels", [["low", "low", "high"], [" ", " ", "high"]])
+def test_labels_that_repeat_lose_no_value(tmp_path, suffix, labels):
     path = save(
         pd.DataFrame({"id": 1, "time": [0, 1, 2], "grade": [1, 2, 3]}),
         tmp_path / f"t.{suffix}",

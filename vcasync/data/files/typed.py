@@ -27,7 +27,7 @@ class FileTable(NamedTuple):
 
 def _labels_in_use(column: pd.Series, labels: Labels) -> dict[Any, str]:
     used = sorted(column.dropna().unique().tolist()) if labels else []
-    return {code: labels[code] for code in used if labels.get(code, "").strip()}
+    return {code: labels[code] for code in used if code in labels}
 
 
 def labels_every_value(column: pd.Series, labels: Labels) -> bool:
@@ -87,7 +87,7 @@ def _dates(
 
 def _spell_times(labels: Labels) -> bool:
     """Whether the labels are the times, as when Stata's encode has numbered a column of text."""
-    texts = [label.strip() for label in labels.values()]
+    texts = [label.strip() for label in labels.values() if label.strip()]
     numbers = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce")
     return all(map(match_date, texts)) or not numbers.hasnans
 
