@@ -17,6 +17,7 @@ if typing.TYPE_CHECKING:
     from vcasync import adni, datasets, simulation
     from vcasync.data.container import LongitudinalData
     from vcasync.model.model import VaryingCoefficientModel
+    from vcasync.model.weight_models import InverseDropout, InverseIntensity
     from vcasync.results.comparison import Comparison, compare
     from vcasync.results.contrast import Contrast
     from vcasync.results.prediction import Prediction
@@ -34,6 +35,8 @@ __all__ = [
     "DataError",
     "EstimationError",
     "FormulaError",
+    "InverseDropout",
+    "InverseIntensity",
     "LongitudinalData",
     "Prediction",
     "VaryingCoefficientModel",
@@ -60,6 +63,8 @@ _HOMES = {
     "Comparison": "results.comparison",
     "Contrast": "results.contrast",
     "CrossValidation": "smoothing.kernel.bandwidth",
+    "InverseDropout": "model.weight_models",
+    "InverseIntensity": "model.weight_models",
     "LongitudinalData": "data.container",
     "Prediction": "results.prediction",
     "VaryingCoefficientModel": "model.model",

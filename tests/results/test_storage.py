@@ -1,5 +1,6 @@
 import json
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -28,7 +29,8 @@ def test_a_result_comes_back_exactly(tmp_path, results):
     loaded = vc.load(results.save(tmp_path / "fit.nc"))
     xr.testing.assert_equal(loaded.to_xarray(), results.to_xarray())
     assert fitted(loaded).metadata == fitted(results).metadata
-    assert loaded.summary().as_text() == results.summary().as_text()
+    anonymous = re.sub(rf"Subject {ID_PREFIX}\d+", "One subject", results.summary().as_text())
+    assert loaded.summary().as_text() == anonymous
     assert vc.load(loaded.save(tmp_path / "fit.nc")).params.equals(results.params)
 
 

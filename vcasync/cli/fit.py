@@ -15,6 +15,8 @@ from vcasync.errors import VcasyncError, one_of
 from vcasync.estimators.registry import BACKENDS
 from vcasync.formula import variable_names
 from vcasync.model.model import VaryingCoefficientModel
+from vcasync.model.visit_weights import Source, source_columns
+from vcasync.model.weight_models import InverseDropout, InverseIntensity
 from vcasync.report.export import write_csv
 from vcasync.results.results import write_report
 from vcasync.smoothing.families import resolve_family
@@ -50,8 +52,10 @@ def run(arguments: argparse.Namespace) -> None:
     _refuse_unused(arguments)
     options = _given(arguments, (*_COMMON, *_OWN.values()))
     options |= {"bandwidth": _bandwidth(arguments, list(clocks)), "df": _df(arguments.df or [])}
+    sources = _visit_weights(arguments)
+    data = _read(arguments, clocks, sources)
     model = VaryingCoefficientModel(
-        arguments.formula, _read(arguments, clocks), context={}, **_given(arguments, _MODEL)
+        arguments.formula, data, visit_weights=sources, context={}, **_given(arguments, _MODEL)
     )
     if exponentiate:
         ratio_base(resolve_family(model.family).to_json())
@@ -99,7 +103,9 @@ def _by_table(given: Sequence[str] | None, tables: Sequence[str]) -> dict[str, s
     return shared | single
 
 
-def _read(arguments: argparse.Namespace, clocks: dict[str, str]) -> LongitudinalData:
+def _read(
+    arguments: argparse.Namespace, clocks: dict[str, str], sources: Sequence[Source]
+) -> LongitudinalData:
     timed = ["sync", *clocks]
     tables = [*timed, "baseline"] if arguments.baseline is not None else timed
     options: dict[str, Any] = {
@@ -114,7 +120,7 @@ def _read(arguments: argparse.Namespace, clocks: dict[str, str]) -> Longitudinal
     options["dayfirst"] = dict.fromkeys(tables, arguments.dayfirst) | {
         one_of("table", table, tables, VcasyncError): True for table in arguments.dayfirst_in or []
     }
-    names = variable_names(arguments.formula)
+    names = variable_names(arguments.formula).union(*(source_columns(one, {}) for one in sources))
     return LongitudinalData.from_files(
         arguments.sync,
         clocks or None,
@@ -137,6 +143,26 @@ def _refuse_unused(arguments: argparse.Namespace) -> None:
                 f"The {method!r} method has no use for --{'no-' * (value is False)}{name}, which "
                 f"is an option of {quoted(users)}. Leave it out, or change --method."
             )
+
+
+def _visit_weights(arguments: argparse.Namespace) -> list[Source]:
+    given = _given(arguments, ("inverse_intensity", "inverse_dropout", "start", "end", "dropped"))
+    needs = {  # one of these
+        "inverse_intensity": ["end"],
+        "inverse_dropout": ["dropped"] if "end" in given else ["end"],
+        "start": ["inverse_intensity"],
+        "end": ["inverse_intensity", "inverse_dropout"],
+        "dropped": ["inverse_dropout"],
+    }
+    for name in given:
+        if not given.keys() & needs[name]:
+            raise VcasyncError(f"--{name} needs --{' or --'.join(needs[name])}.".replace("_", "-"))
+    sources: list[Source] = [*_given(arguments, ["visit_weights"]).values()]
+    if (terms := arguments.inverse_intensity) is not None:
+        sources.append(InverseIntensity(terms, end=arguments.end, start=arguments.start))
+    if (terms := arguments.inverse_dropout) is not None:
+        sources.append(InverseDropout(terms, end=arguments.end, dropped=arguments.dropped))
+    return sources
 
 
 def _df(given: Sequence[tuple[str, float]]) -> float | dict[str, float] | None:

@@ -34,6 +34,13 @@ def _df(text: str) -> tuple[str, float]:
         ) from None
 
 
+def _column_or_time(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _grid(text: str) -> int | list[float]:
     if text.isdecimal():
         return int(text)
@@ -59,6 +66,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     _add_tables(parser)
     _add_reading(parser)
     _add_model(parser)
+    _add_visit_weights(parser)
     _add_spline(parser)
     _add_kernel(parser)
     _add_output(parser)
@@ -137,6 +145,25 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--n-boot", type=int, metavar="N", help="bootstrap draws (default: 1000)")
     add("--seed", type=int, help="for the folds and the bootstrap (default: 0)")
     add("--progress", action=argparse.BooleanOptionalAction, help="always or never show a bar")
+
+
+def _add_visit_weights(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "visit weights",
+        "For visits or dropout that follow the response; several multiply. TERMS are baseline "
+        'columns and last earlier values, as in "previous(MMSE) + APOE4".',
+    ).add_argument
+    add("--visit-weights", metavar="COL", help="a column of the response's table")
+    add("--inverse-intensity", metavar="TERMS", help="what the rate of visits follows")
+    add("--inverse-dropout", metavar="TERMS", help="what leaving follows")
+    add("--end", type=_column_or_time, metavar="COL|TIME", help="when follow-up ended, for both")
+    add(
+        "--start",
+        type=_column_or_time,
+        metavar="COL|TIME",
+        help="when it began, for --inverse-intensity (default: at the first visit)",
+    )
+    add("--dropped", metavar="COL", help="1 for those who left and 0 if not, for --inverse-dropout")
 
 
 def _add_spline(parser: argparse.ArgumentParser) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from vcasync.covariates import findings
 from vcasync.covariates.calibrate import Calibration, calibrate
+from vcasync.covariates.visit_check import check_visits
 from vcasync.errors import EstimationError, is_number, one_of
 from vcasync.estimators.protocol import (
     PAPER,
@@ -81,6 +82,12 @@ def _refuse_unsuited(design: Design, n_times: int, *, serial: bool) -> None:
         raise EstimationError(
             f"Every response is at one time, {visits.time[0]:g}, so there is no curve to fit. Hold "
             'every term constant, with const(1) and no tv(). "spline" and "one-step" then work.'
+        )
+    if serial and design.sampling_weights is not None:
+        raise EstimationError(
+            'correlation="serial" has no use for `visit_weights`: it mixes a subject\'s visits, so '
+            "a weight on one of them would not do its job. Each is a remedy of its own for visits "
+            "and dropout that follow the response. Fit them one at a time, and compare."
         )
     moved = visits.subject[1:][(np.diff(visits.subject) == 0) & (np.diff(visits.time) > 0)]
     if serial and (repeated := len(np.unique(moved))) < _MIN_REPEATED:
@@ -172,6 +179,8 @@ class Spline(Backend):
             for factor in factors
             if options.family.link_name != "identity"
         ]
+        # A short gap is what a high rate of visits gives, so both weights would correct twice.
+        balance = balance and not design.weighs_visit_rate
         weights = balance_weights(visits) if balance else np.ones(len(visits.time))
         weights = weights if design.weights is None else weights * design.weights
         splines = fit_splines(calibration.one_clock(), options.family, weights, df, errors)
@@ -191,6 +200,7 @@ class Spline(Backend):
             "balance": bool(balance) and not serial,
             "fixed_df": [name for name, value in zip(design.names, df, strict=True) if value > 0],
             "residual_covariance": vars(splines.covariance),
+            "visit_check": check_visits(design),
         }
         return as_fit(splines, influence, leverage, options).adding(
             settings=settings,
@@ -201,7 +211,10 @@ class Spline(Backend):
 
     def describe(self, record: Record) -> Description:
         errors = findings.ERRORS[record["cov_type"]] if is_asynchronous(record) else ""
-        lines = [("Correlation", _CORRELATIONS[record["correlation"], record["balance"]])]
+        correlation = _CORRELATIONS[record["correlation"], record["balance"]]
+        if record["visit_weights"] and not record["balance"]:
+            correlation = "working independence, with the visit weights"
+        lines = [("Correlation", correlation)]
         if not has_curves(record):
             return Description(
                 "estimating equations, with constants alone",

@@ -6,11 +6,14 @@ from dataclasses import asdict, replace
 from types import FrameType
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from vcasync.covariates.visit_check import check_visits
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.dataset.layout import described, fit_arrays, with_metadata
+from vcasync.dataset.visits import check_frame
 from vcasync.errors import DataError, one_of, warn
 from vcasync.estimators.dependence import dependence_table
 from vcasync.estimators.registry import BACKENDS
@@ -25,6 +28,8 @@ from vcasync.model.checks import (
     weak_spots,
 )
 from vcasync.model.record import PythonSource, call_source, versions
+from vcasync.model.visit_weights import VisitWeights, VisitWeightsLike, sources_of
+from vcasync.results.influence import subject_influence
 from vcasync.results.prediction import Sample
 from vcasync.results.results import VaryingCoefficientResults
 from vcasync.smoothing.design import Design, Term
@@ -69,6 +74,9 @@ class VaryingCoefficientModel:
         The response's link and variance function.
     weights : str, optional
         A baseline column with each subject's sampling weight.
+    visit_weights : str, InverseIntensity, InverseDropout or a list of them, optional
+        Weights for visits or dropout that follow the response: a column of the response's table,
+        or a model for them. Several multiply. A row whose weight is 0 is left out.
     offset : str, optional
         A column of the response's table that is added to the linear predictor.
     missing : {"drop", "raise"}
@@ -85,6 +93,8 @@ class VaryingCoefficientModel:
     ['Intercept', 'x', 'z']
     """
 
+    _visit_weights: VisitWeights | None = None
+
     def __init__(
         self,
         formula: str,
@@ -92,6 +102,7 @@ class VaryingCoefficientModel:
         *,
         family: Any = "gaussian",
         weights: str | None = None,
+        visit_weights: VisitWeightsLike = None,
         offset: str | None = None,
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
@@ -104,8 +115,19 @@ class VaryingCoefficientModel:
         self._formula, self._data, self._family_given = formula, data, family
         self._family = resolve_family(family)
         self._weights, self._offset, self._missing = weights, offset, missing
-        self._context = capture_context(formula, _caller()) if context is None else dict(context)
+        caller = _caller()
+        self._context = capture_context(formula, caller) if context is None else dict(context)
         self._frame = self._build(every_clock=True)
+        if sources := sources_of(visit_weights):
+            self._visit_weights = VisitWeights.fit(
+                sources,
+                data,
+                formula,
+                lambda text: capture_context(text, caller) if context is None else context,
+            )
+            if self._used_data is not data:
+                self._frame = self._build(every_clock=True)
+            self._visit_weights.at(self._frame.response_rows)
         if (n := self._frame.design.n_subjects) < MIN_SUBJECTS:
             raise DataError(
                 f"Only {n} subject{'s have' if n > 1 else ' has'} the data that the formula needs. "
@@ -123,6 +145,7 @@ class VaryingCoefficientModel:
         *,
         family: Any = "gaussian",
         weights: str | None = None,
+        visit_weights: VisitWeightsLike = None,
         offset: str | None = None,
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
@@ -131,7 +154,7 @@ class VaryingCoefficientModel:
 
         Parameters
         ----------
-        formula, data, family, weights, offset, missing, context
+        formula, data, family, weights, visit_weights, offset, missing, context
             As for the class.
 
         Returns
@@ -143,6 +166,7 @@ class VaryingCoefficientModel:
             data,
             family=family,
             weights=weights,
+            visit_weights=visit_weights,
             offset=offset,
             missing=missing,
             context=context,
@@ -163,13 +187,22 @@ class VaryingCoefficientModel:
         """The family, as it was given."""
         return self._family_given
 
+    @property
+    def visit_weights(self) -> "pd.Series[float] | None":
+        """The product of the visit weights, indexed like the response's table, or None."""
+        return None if self._visit_weights is None else self._visit_weights.series()
+
+    @property
+    def _used_data(self) -> LongitudinalData:
+        return self._data if self._visit_weights is None else self._visit_weights.data
+
     def __repr__(self) -> str:
         return f"<VaryingCoefficientModel {self._formula!r}, {self._family.name} family>"
 
     def _build(self, *, every_clock: bool) -> ModelFrame:
         frame = build_design(
             self._formula,
-            self._data,
+            self._used_data,
             weights=self._weights,
             offset=self._offset,
             missing=self._missing,
@@ -236,7 +269,8 @@ class VaryingCoefficientModel:
             only right if effects within and between subjects are the same.
         balance : bool
             Whether visits in a burst share a weight, so that a few subjects with very many do
-            not rule the fit. False counts every row alike. ``"serial"`` needs no such weights.
+            not rule the fit. False counts every row alike. ``"serial"`` needs no such weights,
+            and visit weights other than `InverseDropout` take their place.
         df : float or mapping, optional
             The degrees of freedom of every curve, or of some by name; 2 is a straight line. By
             default the data decide.
@@ -269,7 +303,10 @@ class VaryingCoefficientModel:
         frame = self._frame
         if frame.n_incomplete and not backend.every_clock:
             frame = self._build(every_clock=False)
-        design = _with_terms(frame)
+        design, weighting, cautions = _with_terms(frame), None, list[str]()
+        if self._visit_weights is not None:
+            design = self._visit_weights.weigh(design, frame)
+            weighting, cautions = self._visit_weights.describe(frame)
         check_size(design, options)
 
         with showing(progress):
@@ -277,7 +314,10 @@ class VaryingCoefficientModel:
             errors = uncertainty(fit, options)
             doubts = backend.check(self._frame.design, options, arguments)
 
-        dataset, tables = fit_arrays(design, fit, errors), tables_of(self._data)
+        dataset, tables = fit_arrays(design, fit, errors), tables_of(self._used_data)
+        first_rows = frame.response_rows[np.unique(design.clocks[0].subject, return_index=True)[1]]
+        ids = tables.ids.take(tables.sync.subject[first_rows]).rename(tables.sync.id_column)
+        influence = subject_influence(design, fit, errors.covariance, frame.response, ids)
         common = {
             "cov_type": cov_type,
             "multiplier": multiplier,
@@ -291,11 +331,13 @@ class VaryingCoefficientModel:
             **common,
             **fit.settings,
             **self._describe(frame),
+            "visit_weights": weighting,
+            "unusual": [finding.anonymous for finding in influence.findings],
             "call": call,
         }
         entries = described(dataset, entries)
         weak = weak_spots(design, fit, errors.covariance, entries["description"]["remedy"])
-        warnings = [*fit.warnings, *weak, *doubts]
+        warnings = [*cautions, *fit.warnings, *weak, *doubts]
         entries["notes"] = [*tables.notes, *fit.notes]
         entries["warnings"] = [*tables.warnings, *frame.warnings, *warnings]
         for message in warnings:
@@ -303,7 +345,7 @@ class VaryingCoefficientModel:
         # Without the fit's own columns, fitted values need a measurement on every clock.
         rows = self._frame if fit.columns is None else frame
         sample = Sample(
-            self._data,
+            self._used_data,
             rows.response_rows,
             rows.design.response,
             self._family,
@@ -311,7 +353,9 @@ class VaryingCoefficientModel:
             rows.design.offset,
         )
         dataset = with_metadata(dataset, entries)
-        return VaryingCoefficientResults(dataset, self, sample=sample, context=self._context)
+        return VaryingCoefficientResults(
+            dataset, self, sample=sample, influence=influence, context=self._context
+        )
 
     def _describe(self, frame: ModelFrame) -> dict[str, Any]:
         intercept = frame.design.varying[frame.design.is_intercept]
@@ -334,8 +378,37 @@ class VaryingCoefficientModel:
 
     def _call(self, arguments: Mapping[str, Any]) -> str:
         family = None if self._family.is_linear else PythonSource(family_source(self._family))
-        own = {"family": family, "weights": self._weights, "offset": self._offset}
+        own: dict[str, Any] = {"family": family, "weights": self._weights, "offset": self._offset}
+        if self._visit_weights is not None:
+            given = self._visit_weights.given
+            own["visit_weights"] = given if len(given) > 1 else given[0]
         return call_source(self._formula, own, arguments)
+
+    def check_visits(self) -> pd.DataFrame:
+        """Test whether a response predicts the time to the next visit, or leaving.
+
+        If it does, an unweighted fit may be biased: see `visit_weights`. The predictor is the
+        residual after time and the covariates of the response's clock. A subject counts as leaving
+        if their last visit left time for another before the data end. No weights are used.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows "next visit" and "leaving". `estimate` is the log rate ratio for a residual of
+            one standard deviation, so a positive one means that a high response comes back, or
+            leaves, sooner. It has an `se`, a `pvalue`, and an `adjusted_pvalue` that allows for
+            there being two tests. A row is NaN if the data cannot answer it, as when all keep to
+            one schedule, or fewer than 10 subjects leave.
+
+        Examples
+        --------
+        >>> import vcasync as vc
+        >>> model = vc.VaryingCoefficientModel("y ~ x + async(z)", vc.simulate(400, seed=1))
+        >>> (model.check_visits()["pvalue"] < 0.05).to_dict()
+        {'next visit': False, 'leaving': False}
+        """
+        frame = self._build(every_clock=False) if self._frame.n_incomplete else self._frame
+        return check_frame(check_visits(frame.design))
 
     def check_dependence(
         self,

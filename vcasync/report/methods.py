@@ -2,7 +2,7 @@
 
 from vcasync.dataset.fitted import Fitted
 from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
-from vcasync.report import summary
+from vcasync.report import summary, visits
 from vcasync.report.document.blocks import Notes, Paragraph, Section
 from vcasync.support.wording import counted, listed, tally
 
@@ -44,19 +44,19 @@ def methods(fit: Fitted, has_bands: bool, more: str = "") -> list[Paragraph | Se
     """What was done, in the past tense, for the methods section of a paper, with references."""
     words = fit.metadata["description"]
     sentences = [_opening(fit), model_in_words(fit), words["estimator"]]
+    sentences += visits.weighting(fit.metadata)
     if fit.names.curves:
         sentences.append(f"The curves were evaluated at {summary.describe_grid(fit)}.")
     sentences += [
         _errors(fit),
         *([_bands(fit)] if has_bands else []),
-        "The analysis assumes that subjects are independent, and that the times of the visits "
-        "are unrelated to the response and the covariates.",
+        visits.assumptions(fit.metadata),
     ]
     text = " ".join(sentences)
     source = "" if PAPER in text else f", which builds on {PAPER}"
     version = fit.metadata["versions"].get("vcasync", "")
     text = f"{text} Computations used vcasync {version} for Python{source}.{more}"
-    works = {**words["references"], PAPER: PAPER_REFERENCE}
+    works = {**words["references"], **visits.REFERENCES, PAPER: PAPER_REFERENCE}
     cited = sorted(str(work) for citation, work in works.items() if citation in text)
     return [Paragraph(text), Section("References", [Notes(cited)])]
 

@@ -14,7 +14,7 @@ from vcasync.dataset import figures
 from vcasync.dataset.fitted import Fitted, ratio_base
 from vcasync.errors import VcasyncError
 from vcasync.plotting.style import offscreen
-from vcasync.report import summary
+from vcasync.report import summary, visits
 from vcasync.report.document.blocks import (
     Block,
     Code,
@@ -55,6 +55,7 @@ class RowFigures(NamedTuple):
 
     visits: Callable[[], Figure]
     residuals: Callable[[], Figure]
+    influence: Callable[[], Figure] | None = None
 
 
 def write_report(
@@ -75,6 +76,7 @@ def sections(fit: Fitted, rows: RowFigures | None) -> list[Section]:
             "Data": data(fit, rows),
             "Model": model(fit),
             fit.metadata["description"]["section_title"]: smoothing(fit),
+            "Visits and dropout": visits.blocks(fit.metadata),
             "Curves": curves(fit),
             "Constants": constants(fit),
             "Tests": tests(fit),
@@ -244,7 +246,13 @@ def diagnostics(fit: Fitted, rows: RowFigures | None) -> list[Block]:
         else:
             caption = "Residuals against time. Their local mean should stay near zero."
             blocks.append(Picture.from_figure(figure, caption))
-    return blocks
+    if rows is not None and rows.influence is not None:
+        caption = (
+            "How far each subject moves each term; for a curve, at the time where that is most. "
+            "Beyond the dashed lines, one subject moves it by more than its standard error."
+        )
+        blocks.append(Picture.from_figure(rows.influence(), caption))
+    return [*blocks, *visits.unusual(fit.metadata)]
 
 
 def reproduction(fit: Fitted, command: str | None) -> list[Block]:

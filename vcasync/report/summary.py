@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from vcasync.dataset.fitted import Fitted, ratio_base
+from vcasync.report import visits
 from vcasync.report.document.blocks import Facts, Notes, Table, TextBlock
 from vcasync.support.arrays import IntArray
 from vcasync.support.wording import MISSING, counted, percent, pvalue, times, with_error
@@ -19,8 +20,13 @@ _ERRORS = {
 }
 
 
-def summary_blocks(fit: Fitted, alpha: float, exponentiate: bool) -> list[TextBlock]:
-    """The summary at level 1 − `alpha`, with odds or rate ratios if `exponentiate`."""
+def summary_blocks(
+    fit: Fitted, alpha: float, exponentiate: bool, named: Sequence[str] = ()
+) -> list[TextBlock]:
+    """The summary at level 1 − `alpha`, with odds or rate ratios if `exponentiate`.
+
+    `named` are the findings on single subjects with their ids, which `fit` does not hold.
+    """
     blocks: list[TextBlock] = [Facts(settings(fit)), usage_table(fit)]
     if fit.names.constants:
         blocks.append(constants_table(fit, alpha, exponentiate))
@@ -30,6 +36,7 @@ def summary_blocks(fit: Fitted, alpha: float, exponentiate: bool) -> list[TextBl
             blocks.append(tests_table(fit, curve_tests(fit, alpha), alpha))
         else:
             blocks.append(too_few_draws(fit, alpha))
+    blocks += [*visits.blocks(fit.metadata), *visits.unusual(fit.metadata, named)]
     warnings = fit.metadata["warnings"]
     return blocks + notes(fit) + [Notes(warnings, "Warnings", warning=True)] * bool(warnings)
 
@@ -52,6 +59,7 @@ def settings(fit: Fitted) -> list[tuple[str, str]]:
         ("Intercept", _INTERCEPTS[entries["intercept"]]),
         ("Family", f"{entries['family']['name']}, {entries['family']['link']} link"),
         *((key.title(), entries[key]) for key in ("weights", "offset") if entries[key] is not None),
+        *visits.weight_lines(entries),
         ("Method", description if method in description else f"{method} ({description})"),
         ("Time", entries["time_scale"]["description"].removeprefix("Time is ").removesuffix(".")),
         *entries["description"]["lines"],

@@ -6,6 +6,7 @@ import copy
 import inspect
 import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,15 +14,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from vcasync.data.tables import are_synthetic
 from vcasync.dataset import figures
 from vcasync.dataset.fitted import Fitted
+from vcasync.dataset.visits import weight_models
 from vcasync.errors import VcasyncError
 from vcasync.formula import capture_context
+from vcasync.plotting.influence import plot_influence
 from vcasync.report import page
 from vcasync.report.summary import summary_blocks, title
 from vcasync.results import pickles, storage
 from vcasync.results.contrast import Contrast, Weight
 from vcasync.results.curves import CurveSet, fitted
+from vcasync.results.influence import SubjectInfluence
 from vcasync.results.prediction import NewData, Prediction, Predictor, Sample, without_rows
 from vcasync.results.simplify import simplify
 from vcasync.results.summary import Summary
@@ -51,17 +56,20 @@ class VaryingCoefficientResults(CurveSet):
     True
     """
 
+    _influence: SubjectInfluence | None = None
+
     def __init__(
         self,
         dataset: xr.Dataset,
         model: Any = None,
         *,
         sample: Sample | None = None,
+        influence: SubjectInfluence | None = None,
         context: Mapping[str, Any] | None = None,
         trusted: bool = False,
     ) -> None:
         super().__init__(Fitted.of(dataset))
-        self._model, self._sample = model, sample
+        self._model, self._sample, self._influence = model, sample, influence
         self._trusted = trusted or model is not None
         self._context = {} if context is None else context
         self._unpickled: tuple[str, ...] = ()
@@ -101,6 +109,15 @@ class VaryingCoefficientResults(CurveSet):
         A straight line has 2. `fixed` says whether they were given, or chosen from the data.
         """
         return self._fit.smoothness()
+
+    @property
+    def weight_models(self) -> pd.DataFrame:
+        """The Cox models behind the visit weights, by model and term; empty without any.
+
+        `estimate` is a log rate ratio, and its `se` and `pvalue` are clustered by subject.
+        """
+        weights = self._fit.metadata.get("visit_weights")
+        return weight_models(weights["sources"] if weights else [])
 
     @property
     def nobs(self) -> int:
@@ -254,6 +271,56 @@ class VaryingCoefficientResults(CurveSet):
         rows, residuals = self._predictor.residuals("The residual plot", quiet=True)
         return figures.plot_residuals(self._fit, rows.time, residuals, axes)
 
+    def get_influence(self) -> pd.DataFrame:
+        """How far leaving each subject out moves each term, in standard errors (DFBETAS).
+
+        A value is the estimate with the subject less that without, over the standard error that
+        the other subjects leave. For a curve it is the largest in size over the grid. Smoothness
+        and visit weights are held as they are. With ``cov_type="sandwich"`` the values are
+        first-order, and too small for a subject with much leverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each subject, by id, and a column for each curve and constant.
+
+        Examples
+        --------
+        >>> import vcasync as vc
+        >>> res = vc.VaryingCoefficientModel("y ~ x + async(z)", vc.simulate(400, seed=1)).fit()
+        >>> res.get_influence().columns.tolist()
+        ['Intercept', 'x', 'z']
+        """
+        if self._influence is None:
+            raise VcasyncError(
+                "A saved result holds nothing on single subjects, so it has no influence. Fit the "
+                "model again, and keep get_influence() from that result with to_csv()."
+            )
+        return self._influence.table.copy()
+
+    def plot_influence(self, *, ids: bool = True, axes: AxesLike = None) -> Figure:
+        """Draw `get_influence`, a panel for each term.
+
+        Parameters
+        ----------
+        ids : bool
+            Whether to label the most influential subjects.
+        axes : Axes or array of Axes, optional
+            One for each term.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        table = self.get_influence()
+        return plot_influence(
+            table.to_numpy(),
+            list(table.columns),
+            list(table.index) if ids else None,
+            synthetic=are_synthetic(self._fit.metadata["notes"]),
+            axes=axes,
+        )
+
     def plot_bandwidth(self, *, axes: AxesLike = None) -> Figure:
         """Draw the cross-validation loss of each candidate bandwidth, and the one that was used.
 
@@ -319,9 +386,9 @@ class VaryingCoefficientResults(CurveSet):
         -------
         Summary
         """
-        return Summary(
-            title(self._fit), summary_blocks(self._fit, check_alpha(alpha), exponentiate)
-        )
+        named = [finding.named for finding in self._influence.findings] if self._influence else []
+        blocks = summary_blocks(self._fit, check_alpha(alpha), exponentiate, named)
+        return Summary(title(self._fit), blocks)
 
     def to_xarray(self) -> xr.Dataset:
         """Everything that the fit keeps, as the Dataset that `save` writes.
@@ -409,7 +476,12 @@ def write_report(
 ) -> Path:
     """Write the report of a fit, with the shell `command` that made it."""
     sample = results._sample
-    rows = page.RowFigures(sample.data.plot_visits, results.plot_residuals) if sample else None
+    influence = partial(results.plot_influence, ids=False) if results._influence else None
+    rows = (
+        page.RowFigures(sample.data.plot_visits, results.plot_residuals, influence)
+        if sample
+        else None
+    )
     return page.write_report(fitted(results), rows, path, command)
 
 
@@ -429,7 +501,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> VaryingCoeff
     -------
     VaryingCoefficientResults
         With the same summary, bands, tests, contrasts and predictions, but no `model`,
-        `fittedvalues` or `resid`.
+        `fittedvalues`, `resid` or `get_influence`. Its summary names no subject.
     """
     if not isinstance(trusted, bool | np.bool_):
         raise VcasyncError(f"trusted must be True or False, not {trusted!r}.")

@@ -60,11 +60,13 @@ class Design:
     names: tuple[str, ...]  # (column,)
     varying: BoolArray  # (column,)
     factors: IntArray  # (clock, column)
-    weights: FloatArray | None = (
-        None  # (row of the first clock,), positive; may differ in a subject
-    )
+    weights: FloatArray | None = None  # (row of the first clock,), positive
     offset: FloatArray | None = None  # (row of the first clock,)
     terms: tuple[Term, ...] = ()  # of the whole design, and of no selection from it
+    # Set only if `weights` hold visit weights too: the subjects' own part of them, and whether
+    # they already allow for how often a subject comes.
+    sampling_weights: FloatArray | None = None  # (subject,)
+    weighs_visit_rate: bool = False
 
     @property
     def is_intercept(self) -> BoolArray:
@@ -94,9 +96,9 @@ class Design:
 
     @property
     def subject_weights(self) -> FloatArray | None:
-        """The mean weight of each subject's rows, for their rows on other clocks: (subject,)."""
-        if self.weights is None:
-            return None
+        """Each subject's sampling weight, for their rows on other clocks: (subject,)."""
+        if self.weights is None or self.sampling_weights is not None:
+            return self.sampling_weights
         subject = self.clocks[0].subject
         count = np.bincount(subject, minlength=self.n_subjects)
         return np.asarray(np.bincount(subject, self.weights, self.n_subjects) / count.clip(1))

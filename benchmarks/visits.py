@@ -1,0 +1,182 @@
+"""Visit weights and the check of visits, on synthetic cohorts and on NAFLD.
+
+``python -m benchmarks.visits [PART ...]`` rewrites the tables of docs/visits.md.
+"""
+
+import argparse
+import time
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import vcasync as vc
+from benchmarks import cohorts
+from benchmarks.record import markdown_table, record
+from benchmarks.validation import percent, share
+from vcasync.workflows.parallel import collecting_warnings
+from vcasync.workflows.replicates import replicates
+
+GRID = np.linspace(0.05, 0.95, 19)
+
+
+def follow(rng, visit_effect=0.0, dropout_effect=0.0, hazard=0.0, n=400):
+    """y = t + 0.5 z + e on [0, 1]. The last y sets the rates of the next visit and of leaving."""
+    subject, now = np.arange(n), np.zeros(n)
+    (z, e), last = rng.normal(size=(2, n)), np.zeros(n)
+    end, dropped, visits, scans = np.ones(n), np.zeros(n, int), [], []
+    kind = np.zeros(n, int)  # of the latest event: a visit, a measurement of z, or leaving
+    while len(subject):
+        last = np.where(kind == 0, now + 0.5 * z + e, last)
+        rows = pd.DataFrame({"id": subject, "time": now, "y": last, "z": z})
+        visits.append(rows.loc[kind == 0, ["id", "time", "y"]])
+        scans.append(rows.loc[kind == 1, ["id", "time", "z"]])
+        rates = [
+            5 * np.exp(visit_effect * (last - 0.6)),
+            np.full(len(last), 5.0),
+            hazard * np.exp(dropout_effect * (last - 0.5)) + 1e-300,
+        ]
+        waits = rng.exponential(size=(3, len(last))) / rates
+        kind, wait = waits.argmin(axis=0), waits.min(axis=0)
+        now = now + wait
+        z, e = (
+            np.exp(-rate * wait) * x
+            + np.sqrt(-np.expm1(-2 * rate * wait)) * rng.normal(size=len(x))
+            for x, rate in ((z, 1.0), (e, 0.5))
+        )
+        leaves = (kind == 2) & (now < 1)
+        end[subject[leaves]], dropped[subject[leaves]] = now[leaves], 1
+        stays = (kind != 2) & (now < 1)
+        subject, now, z, e, last, kind = (x[stays] for x in (subject, now, z, e, last, kind))
+    subjects = pd.DataFrame({"id": np.arange(n), "end": end, "dropped": dropped})
+    return vc.LongitudinalData(pd.concat(visits), pd.concat(scans), subjects)
+
+
+DESIGNS = {
+    "visits": (partial(follow, visit_effect=0.5), vc.InverseIntensity("previous(y)", end="end")),
+    "dropout": (
+        partial(follow, dropout_effect=0.8, hazard=0.5),
+        vc.InverseDropout("previous(y)", end="end", dropped="dropped"),
+    ),
+}
+FITS = {  # whether it is weighted, and the arguments of `fit`
+    "spline": (False, {"method": "spline"}),
+    "spline, weighted": (True, {"method": "spline"}),
+    'spline, `"serial"`': (False, {"method": "spline", "correlation": "serial"}),
+    "one-step": (False, {}),
+    "one-step, weighted": (True, {}),
+}
+
+
+def each(run, function):
+    return np.array(replicates(function, run["replicates"], n_jobs=run["n_jobs"]))
+
+
+def errors(design, rng):
+    """For each fit and curve, the mean error over the grid and the intervals' coverage."""
+    generate, weights = DESIGNS[design]
+    data, truth, found = generate(rng), np.array([GRID, 0.5 + 0 * GRID]), []
+    with collecting_warnings():
+        models = [
+            vc.VaryingCoefficientModel("y ~ tv(async(z))", data, visit_weights=given)
+            for given in (None, weights)
+        ]
+        for weighted, options in FITS.values():
+            band = models[weighted].fit(**options, grid=GRID, n_boot=20).bands(kind="pointwise")
+            inside = (band.lower.values <= truth) & (truth <= band.upper.values)
+            found.append([np.nanmean(band.estimate.values - truth, axis=1), inside.mean(axis=1)])
+    return found
+
+
+def bias(run):
+    for design in DESIGNS:
+        means = each(run, partial(errors, design)).mean(axis=0)
+        for label, (error, coverage) in zip(FITS, means, strict=True):
+            yield {
+                "design": design,
+                "fit": label,
+                "bias: intercept, γ": ", ".join(f"{value:z.3f}" for value in error),
+                "intervals, %": ", ".join(map(percent, coverage)),
+            }
+
+
+def rejections(generate, formula, rng):
+    with collecting_warnings():
+        found = vc.VaryingCoefficientModel(formula, generate(rng)).check_visits()
+    return [*(found["pvalue"] <= 0.05), (found["adjusted_pvalue"] <= 0.05).any()]
+
+
+def check(run):
+    own, paper = "y ~ tv(async(z))", "y ~ tv(x) + tv(async(z))"
+    many = run | {"replicates": 4 * run["replicates"]}  # a size of 5% needs them
+    designs = {
+        "unrelated visits, no dropout": (follow, own, many),
+        "unrelated visits and dropout": (partial(follow, hazard=0.5), own, many),
+        "the paper's design": (lambda rng: vc.simulate(400, seed=rng), paper, many),
+        **{name: (generate, own, run) for name, (generate, _) in DESIGNS.items()},
+    }
+    for name, (generate, formula, size) in designs.items():
+        rates = map(share, each(size, partial(rejections, generate, formula)).T)
+        yield {
+            "design": name,
+            **dict(zip(("next visit, %", "leaving, %", "either, adjusted, %"), rates, strict=True)),
+            "replicates": size["replicates"],
+        }
+
+
+def seconds(function):
+    """The least processor time of three runs."""
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        with collecting_warnings():
+            function()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def speed(_):
+    source, fates = vc.datasets.nafld(), cohorts.table("survival", "nafld1").set_index("id")
+    subjects, visits = source.baseline, source.sync
+    subjects["end"] = subjects["id"].map(fates["futime"]) / 365.25
+    subjects["died"] = subjects["id"].map(fates["status"])
+    visits = visits[visits["time"] <= visits["id"].map(fates["futime"]) / 365.25]
+    with collecting_warnings():
+        data = vc.LongitudinalData(visits, source.asynchronous, subjects)
+    history = "previous(sbp) + previous(hdl) + age + male"
+    weights = [
+        vc.InverseIntensity(history, end="end"),
+        vc.InverseDropout(history, end="end", dropped="died"),
+    ]
+    formula = "sbp ~ tv(center(age)) + tv(male) + tv(center(bmi)) + tv(async(center(hdl)))"
+    build = partial(vc.VaryingCoefficientModel, formula, data)
+    with collecting_warnings():
+        model, small = build(), vc.VaryingCoefficientModel("y ~ tv(x)", vc.simulate(400, seed=1))
+    steps = {
+        "NAFLD: the model without weights": build,
+        "NAFLD: the model with both weight models": partial(build, visit_weights=weights),
+        'NAFLD: `fit("spline")`': partial(model.fit, "spline"),
+        "NAFLD: `fit()`": model.fit,
+        "NAFLD: `check_visits()`": model.check_visits,
+        "400 synthetic subjects: `check_visits()`": small.check_visits,
+    }
+    for step, function in steps.items():
+        yield {"step": step, "seconds": f"{seconds(function):.3f}"}
+
+
+PARTS = {part.__name__: part for part in (bias, check, speed)}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("--jobs", type=int, default=-1)
+    arguments = parser.parse_args()
+    run = {"replicates": arguments.replicates, "n_jobs": arguments.jobs}
+    for name in arguments.parts or PARTS:
+        record("visits.md", name, markdown_table(list(PARTS[name](run))))
+
+
+if __name__ == "__main__":
+    main()

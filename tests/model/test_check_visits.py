@@ -1,0 +1,74 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import vcasync as vc
+from benchmarks.visits import DESIGNS, follow
+
+
+def check(data, formula="y ~ 1"):
+    return vc.VaryingCoefficientModel(formula, data).check_visits()
+
+
+def said(data, weights=None, **options):
+    model = vc.VaryingCoefficientModel("y ~ 1", data, visit_weights=weights)
+    return " ".join(str(model.fit("spline", n_boot=20, **options).summary()).split())
+
+
+@pytest.mark.parametrize(
+    ("design", "question", "words"),
+    [
+        ("visits", "next visit", ["come back sooner", "vc.InverseIntensity"]),
+        ("dropout", "leaving", ["are more often never seen again", "vc.InverseDropout"]),
+    ],
+)
+def test_it_finds_the_cause_and_the_summary_says_what_to_do(design, question, words):
+    generate, weights = DESIGNS[design]
+    data = generate(np.random.default_rng(0))
+    found = check(data).loc[question]
+    assert found["estimate"] > 0
+    assert found["pvalue"] <= found["adjusted_pvalue"] < 1e-6
+    text = said(data)
+    assert all(part in text for part in [*words, "may be biased"])
+    assert "may be biased" not in said(data, weights)
+
+
+def test_visits_that_follow_a_covariate_of_the_model_are_harmless():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=500)
+    subject = np.repeat(np.arange(500), rng.poisson(6 * np.exp(0.4 * x)))
+    rows = pd.DataFrame({"id": subject, "time": rng.random(len(subject)), "x": x[subject]})
+    data = vc.LongitudinalData(rows.assign(y=rows["x"] + rng.normal(size=len(rows))))
+    assert check(data).loc["next visit", "pvalue"] < 1e-6
+    assert (check(data, "y ~ x")["adjusted_pvalue"] > 0.01).all()
+
+
+def test_units_and_one_wild_reading_change_little():
+    rows = follow(np.random.default_rng(0), visit_effect=0.5).sync.reset_index(drop=True)
+    expected = check(vc.LongitudinalData(rows))
+    other = rows.assign(time=rows["time"] * 365.25 + 2000, y=rows["y"] * 1e-4 + 3)
+    np.testing.assert_allclose(check(vc.LongitudinalData(other)), expected, rtol=1e-4)
+    rows.loc[5, "y"] = 1e4
+    found = check(vc.LongitudinalData(rows))
+    np.testing.assert_allclose(found["estimate"], expected["estimate"], rtol=0.05)
+
+
+def test_a_full_schedule_has_nothing_to_check():
+    subject, wave = np.divmod(np.arange(600), 4)
+    y = np.random.default_rng(0).normal(size=600)
+    data = vc.LongitudinalData(pd.DataFrame({"id": subject, "time": wave / 10, "y": y}))
+    assert check(data).isna().all(axis=None)
+    assert "next visit" not in said(data)
+
+
+@given(st.integers(0, 999), st.integers(4, 60), st.integers(1, 30), st.sampled_from([2, 5, 1000]))
+def test_no_cohort_makes_it_fail(seed, n, n_times, n_values):
+    rng = np.random.default_rng(seed)
+    subject = np.repeat(np.arange(n), rng.integers(1, 6, n))
+    time, y, x = (rng.integers(k, size=len(subject)) for k in (n_times, n_values, 3))
+    rows = pd.DataFrame({"id": subject, "time": time, "y": y, "x": x, "row": range(len(y))})
+    rows.loc[:1, ["y", "x"]] = [[0, 1], [1, 0]]
+    pvalues = check(vc.LongitudinalData(rows), "y ~ x")["pvalue"]
+    assert pvalues.dropna().between(0, 1).all()

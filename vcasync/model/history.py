@@ -1,0 +1,199 @@
+"""The formula of a weight model: baseline columns, and ``previous(column)`` on any clock."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from vcasync.covariates.cox import Intervals
+from vcasync.data.container import from_tables
+from vcasync.data.tables import Table, Tables
+from vcasync.errors import DataError, FormulaError
+from vcasync.formula import build_design, variable_names
+from vcasync.formula.context import STOCK
+from vcasync.formula.sources import by_subject, describe, suggestion
+from vcasync.support.arrays import FloatArray
+from vcasync.support.timeline import Timeline, position
+
+_PREVIOUS = re.compile(
+    r"(?<![\w.])previous\(\s*(?:`(?P<quoted>[^`]+)`|(?P<name>[^\W\d][\w.]*))\s*"
+    r"(?:,\s*(?:initial\s*=\s*)?(?P<initial>[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*)?\)"
+)
+_ROW, _STOP = "interval number", "interval stop"  # columns of the table of intervals
+
+
+class Previous(NamedTuple):
+    column: str
+    initial: float | None  # its value before the first measurement
+
+
+@dataclass(frozen=True)
+class HistoryFormula:
+    """A right-hand side, as a whole formula in which each previous() is a column's name."""
+
+    formula: str
+    previous: Mapping[str, Previous]  # by that name
+
+    @classmethod
+    def parse(cls, written: object) -> "HistoryFormula":
+        if not isinstance(written, str) or "~" in written.strip().removeprefix("~"):
+            raise FormulaError(
+                "A weight model's formula is text with a right-hand side alone, such as "
+                f"'previous(y) + age', not {written!r}."
+            )
+        previous = {}
+
+        def name(match: re.Match[str]) -> str:
+            column, initial = match["quoted"] or match["name"], match["initial"]
+            label = f"previous({column})" if initial is None else f"previous({column}, {initial})"
+            previous[label] = Previous(column, None if initial is None else float(initial))
+            return f"`{label}`"
+
+        terms = _PREVIOUS.sub(name, written.strip().removeprefix("~"))
+        if found := re.search(r"(?<![\w.])(previous|tv|async)\(", re.sub("`[^`]*`", "", terms)):
+            advice = {
+                "previous": "previous() takes a column's name, and perhaps a number to use before "
+                "its first value. Put any transform outside, as in np.log(previous(y)).",
+                "tv": "Its coefficients are constant, so leave out tv().",
+                "async": "previous(z) reads any clock, so leave out async().",
+            }
+            raise FormulaError(f"Cannot read the weight model {written!r}. {advice[found[1]]}")
+        return cls(f"`{_ROW}` ~ {terms}", previous)
+
+    def other_names(self, context: Mapping[str, Any]) -> list[str]:
+        """The names outside previous() that could be columns."""
+        return sorted(variable_names(self.formula, context) - {_ROW, *self.previous})
+
+    def columns(self, context: Mapping[str, Any]) -> list[str]:
+        """Every name that could be a column."""
+        return [*self.other_names(context), *(one.column for one in self.previous.values())]
+
+
+def _no_column(tables: Tables, name: str) -> FormulaError:
+    names = [column for table in tables.every for column in table.measured]
+    return FormulaError(f"No table has a column {name!r}. {suggestion(name, names)}")
+
+
+def baseline_column(tables: Tables, name: str, advice: str) -> "pd.Series[Any]":
+    """A row for each subject. `advice` is for a column that is on a clock instead."""
+    if tables.baseline is not None and name in tables.baseline.measured:
+        return by_subject(tables.baseline, name, tables)
+    for table in tables.timed:
+        if name in table.frame.columns:
+            raise FormulaError(f"{name!r} is in {describe(table)}, not at baseline. {advice}")
+    raise _no_column(tables, name)
+
+
+def _measurements(tables: Tables, name: str) -> tuple[Timeline, "pd.Series[Any]"]:
+    """A column's values, one for each subject and time. Tied numbers are averaged."""
+    holders = [table for table in tables.timed if name in table.measured]
+    holders = [tables.sync] if name == tables.sync.time_column else holders
+    if len(holders) > 1:
+        raise FormulaError(
+            f"{name!r} is in {' and '.join(map(describe, holders))}, so previous({name}) could "
+            "mean either. Rename the column in one of them."
+        )
+    if not holders:
+        if tables.baseline is not None and name in tables.baseline.measured:
+            raise FormulaError(f"{name!r} is a baseline column. Write it without previous().")
+        raise _no_column(tables, name)
+    table = holders[0]
+    rows = pd.DataFrame({"subject": table.subject, "time": table.time, "value": table.frame[name]})
+    rows = rows.dropna()
+    if rows["value"].dtype.kind in "if":
+        rows = rows.groupby(["subject", "time"], as_index=False).mean()
+    else:  # of tied levels, the last by name: the order of the rows must not decide
+        rows = rows.assign(text=rows["value"].astype(str)).sort_values(["subject", "time", "text"])
+    return Timeline(rows["subject"].to_numpy(), rows["time"].to_numpy()), rows["value"]
+
+
+class History:
+    """The columns that a weight model reads, in one cohort."""
+
+    def __init__(self, parsed: HistoryFormula, tables: Tables, context: Mapping[str, Any]) -> None:
+        self._parsed, self._tables, self._context = parsed, tables, context
+        present = {column for table in tables.every for column in table.frame.columns}
+        advice = "Write previous({}) for its last earlier value, or move it to the baseline table."
+        self.baseline = {
+            name: baseline_column(tables, name, advice.format(name))
+            for name in parsed.other_names({k: v for k, v in context.items() if k not in present})
+            if name in present or name not in STOCK
+        }
+        self._measured = {
+            label: _measurements(tables, one.column) for label, one in parsed.previous.items()
+        }
+
+    @property
+    def changes(self) -> list[Timeline]:
+        """The times at which the history changes."""
+        return [timeline for timeline, _ in self._measured.values()]
+
+    def design(self, intervals: Intervals) -> tuple[FloatArray, list[str], list[str]]:
+        """The columns as known at each interval's start, their names, and who has an indicator.
+
+        Before a column's first measurement the terms that use it are zero, and an indicator, after
+        the named columns, gives that stretch a rate of its own.
+        """
+        subject, unmeasured = intervals.subject, {}
+        columns = {name: values.take(subject) for name, values in self.baseline.items()}
+        for label, (timeline, values) in self._measured.items():
+            column, initial = self._parsed.previous[label]
+            last = position(timeline, subject, intervals.start, after=True) - 1
+            known = last >= np.searchsorted(timeline.subject, subject)
+            if not known.any():
+                raise DataError(
+                    f"{column!r} is never measured before the end of a subject's follow-up, so "
+                    f"{label} has no value. Leave it out of the formula."
+                )
+            columns[label] = values.take(np.where(known, last, last[known][0]))
+            if initial is not None:
+                if values.dtype.kind not in "ifb":
+                    raise FormulaError(f"{column!r} is not numeric. Write previous({column}).")
+                columns[label] = columns[label].astype(float).where(known, initial)
+            elif not known.all():
+                unmeasured[label] = ~known
+
+        cohort = replace(
+            self._tables, sync=self._table(intervals, columns), clocks={}, baseline=None
+        )
+        frame = build_design(
+            self._parsed.formula,
+            from_tables(cohort),
+            weights=None,
+            offset=None,
+            missing="raise",
+            context=self._context,
+            every_clock=False,
+        )
+        design = frame.design
+        if design.is_intercept.all():
+            raise FormulaError("The formula has no term. Name one, such as previous(y).")
+        design = design.select(~design.is_intercept)
+        matrix = design.columns()[:, np.argsort(frame.response_rows)]
+        for label, rows in unmeasured.items():
+            for name in (n for t in frame.terms if label in t["label"] for n in t["columns"]):
+                matrix[design.names.index(name), rows] = 0
+        names = [re.sub(r"`(previous\([^`]*)`", r"\1", name) for name in design.names]
+        waited_for = [self._parsed.previous[label].column for label in unmeasured]
+        return np.vstack([matrix, *unmeasured.values()]), names, waited_for
+
+    def _table(self, intervals: Intervals, columns: Mapping[str, "pd.Series[Any]"]) -> Table:
+        rows, id_column = np.arange(len(intervals.stop)), self._tables.sync.id_column
+        frame = pd.DataFrame({name: one.reset_index(drop=True) for name, one in columns.items()})
+        frame[_ROW], frame[_STOP] = rows, intervals.stop
+        frame[id_column] = self._tables.ids.take(intervals.subject)
+        return Table(
+            name="intervals at risk",
+            frame=frame,
+            subject=intervals.subject,
+            time=intervals.stop,
+            source_row=rows,
+            id_column=id_column,
+            time_column=_STOP,
+            n_given=len(rows),
+            dropped={},
+            given_index=pd.RangeIndex(len(rows)),
+        )
