@@ -73,7 +73,7 @@ def each(run, function):
 
 
 def errors(design, rng):
-    """For each fit and curve, the mean error over the grid and the intervals' coverage."""
+    """For each fit and curve, the errors on the grid, and whether the intervals cover."""
     generate, weights = DESIGNS[design]
     data, truth, found = generate(rng), np.array([GRID, 0.5 + 0 * GRID]), []
     with collecting_warnings():
@@ -84,19 +84,20 @@ def errors(design, rng):
         for weighted, options in FITS.values():
             band = models[weighted].fit(**options, grid=GRID, n_boot=20).bands(kind="pointwise")
             inside = (band.lower.values <= truth) & (truth <= band.upper.values)
-            found.append([np.nanmean(band.estimate.values - truth, axis=1), inside.mean(axis=1)])
+            found.append([band.estimate.values - truth, inside])
     return found
 
 
 def bias(run):
     for design in DESIGNS:
-        means = each(run, partial(errors, design)).mean(axis=0)
+        means = np.nanmean(each(run, partial(errors, design)), axis=0)
         for label, (error, coverage) in zip(FITS, means, strict=True):
             yield {
                 "design": design,
                 "fit": label,
-                "bias: intercept, γ": ", ".join(f"{value:z.3f}" for value in error),
-                "intervals, %": ", ".join(map(percent, coverage)),
+                "bias: intercept, γ": ", ".join(f"{value:z.3f}" for value in error.mean(axis=1)),
+                "at its worst time": ", ".join(f"{max(row, key=abs):z.3f}" for row in error),
+                "intervals, %": ", ".join(map(percent, coverage.mean(axis=1))),
             }
 
 

@@ -22,11 +22,11 @@ def test_the_flags_give_the_weights_that_python_does(tmp_path, monkeypatch):
         "--async scans.csv --baseline subjects.csv --visit-weights w --start 0 --end end --dropped "
         "dropped --inverse-intensity previous(y) --inverse-dropout previous(z) --save fit.nc"
     )
-    assert run(flags) == 0
+    assert run(f"{flags} --cap 1.5") == 0
     weights = [
         "w",
-        vc.InverseIntensity("previous(y)", end="end", start=0),
-        vc.InverseDropout("previous(z)", end="end", dropped="dropped"),
+        vc.InverseIntensity("previous(y)", end="end", start=0, cap=1.5),
+        vc.InverseDropout("previous(z)", end="end", dropped="dropped", cap=1.5),
     ]
     data = vc.LongitudinalData(*tables)
     expected = vc.VaryingCoefficientModel("y ~ const(1)", data, visit_weights=weights).fit()

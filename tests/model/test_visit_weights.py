@@ -1,5 +1,6 @@
 import json
 import pickle
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
@@ -237,6 +238,13 @@ def test_the_weight_models_are_shown_saved_and_repeated(tmp_path):
     assert pickle.loads(pickle.dumps(res)).model.visit_weights.equals(weights)
 
 
+def test_a_cap_cuts_the_weights_and_is_reported():
+    whole, capped = model(DROPOUT).visit_weights, model(replace(DROPOUT, cap=1.2), formula="y ~ x")
+    np.testing.assert_allclose(capped.visit_weights, whole.clip(upper=1.2))
+    text = " ".join(str(capped.fit("spline", n_boot=20).summary()).split())
+    assert f"the cap of 1.2 cut {(whole > 1.2).sum()} weights" in text
+
+
 def changed(which, **columns):
     tables = list(frames())
     tables[which] = tables[which].assign(**columns)
@@ -266,6 +274,7 @@ def intensity(formula="previous(y)", end="end", **options):
         (INTENSITY, changed(2, end=pd.Timestamp("2020")), "Cannot read 'end' as times"),
         (intensity(start=0.1), None, "before `start`"),
         (intensity(end=np.nan), None, "`end` must be"),
+        (intensity(cap=0.99), None, "`cap` is the most"),
         (intensity(end="ende"), None, "Did you mean end"),
         (intensity("y"), None, r"Write previous\(y\)"),
         (intensity("previous(x)"), None, "baseline column"),

@@ -76,6 +76,12 @@ def test_files_and_reports_keep_the_findings_without_the_subject(tmp_path):
     assert labels == [[WHO], []]
 
 
+def test_a_kernel_fit_to_clean_data_names_nobody_for_what_chance_does_in_one_window():
+    res = vc.VaryingCoefficientModel("y ~ tv(x) + tv(async(z))", vc.simulate(400, seed=1)).fit()
+    assert res.get_influence().abs().max(axis=None) > 1
+    assert "alone" not in text(res)
+
+
 def test_skewed_and_rare_values_are_not_far_outside():
     visits, scans = frames()
     visits = visits.assign(skewed=np.exp(visits["x"] / 2), rare=1.0 * (visits.index % 60 == 0))

@@ -146,22 +146,25 @@ def _refuse_unused(arguments: argparse.Namespace) -> None:
 
 
 def _visit_weights(arguments: argparse.Namespace) -> list[Source]:
-    given = _given(arguments, ("inverse_intensity", "inverse_dropout", "start", "end", "dropped"))
+    models = ["inverse_intensity", "inverse_dropout"]
+    given = _given(arguments, (*models, "start", "end", "dropped", "cap"))
     needs = {  # one of these
         "inverse_intensity": ["end"],
         "inverse_dropout": ["dropped"] if "end" in given else ["end"],
         "start": ["inverse_intensity"],
-        "end": ["inverse_intensity", "inverse_dropout"],
+        "end": models,
+        "cap": models,
         "dropped": ["inverse_dropout"],
     }
     for name in given:
         if not given.keys() & needs[name]:
             raise VcasyncError(f"--{name} needs --{' or --'.join(needs[name])}.".replace("_", "-"))
     sources: list[Source] = [*_given(arguments, ["visit_weights"]).values()]
+    shared = _given(arguments, ("end", "cap"))
     if (terms := arguments.inverse_intensity) is not None:
-        sources.append(InverseIntensity(terms, end=arguments.end, start=arguments.start))
+        sources.append(InverseIntensity(terms, start=arguments.start, **shared))
     if (terms := arguments.inverse_dropout) is not None:
-        sources.append(InverseDropout(terms, end=arguments.end, dropped=arguments.dropped))
+        sources.append(InverseDropout(terms, dropped=arguments.dropped, **shared))
     return sources
 
 

@@ -164,6 +164,7 @@ def _add_visit_weights(parser: argparse.ArgumentParser) -> None:
         help="when it began, for --inverse-intensity (default: at the first visit)",
     )
     add("--dropped", metavar="COL", help="1 for those who left and 0 if not, for --inverse-dropout")
+    add("--cap", type=float, metavar="W", help="the most that each model's weight may be")
 
 
 def _add_spline(parser: argparse.ArgumentParser) -> None:

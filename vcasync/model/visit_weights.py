@@ -143,7 +143,7 @@ class VisitWeights:
             raise EstimationError(
                 f"The visit weight of {_where(tables, int(np.isinf(weights).argmax()))} is "
                 "infinite: the weight model gives that visit no chance. Look for a wild value in "
-                "that subject's history, or use fewer terms."
+                "that subject's history, or set a `cap`."
             )
         if (zero := weights == 0).any():
             tables = tables_of(data)
@@ -191,8 +191,8 @@ class VisitWeights:
             warnings.append(
                 f"Some visit weights are extreme: the largest is {number(relative.max(), 3)} times "
                 f"the mean, and {len(weights):,} rows count as {effective:,.0f}. A few visits may "
-                "decide the fit; see get_influence(). Simplify the weight model, or cap "
-                "model.visit_weights and pass them as a column."
+                "decide the fit; see get_influence(). Give the weight model other terms, or a "
+                "`cap`, and see how much the estimates change."
             )
         record = {
             "sources": [part.record for part in self.sources],

@@ -36,6 +36,16 @@ def _check_time(name: str, value: Any) -> None:
         )
 
 
+def _check(formula: str, end: object, cap: Any) -> None:
+    HistoryFormula.parse(formula)
+    _check_time("end", end)
+    if cap is not None and not (is_number(cap) and 1 < cap < np.inf):
+        raise VcasyncError(
+            f"`cap` is the most that a weight may be, and a usual weight is 1. Give a number above "
+            f"1, such as 10, not {cap!r}."
+        )
+
+
 @dataclass(frozen=True, init=False)
 class InverseIntensity:
     """Weights for visits that follow a subject's history, as when the sick come more often.
@@ -54,6 +64,8 @@ class InverseIntensity:
         When follow-up ended: a baseline column, or one time for everyone.
     start : str or float, optional
         When it began. By default a subject enters at the first visit, whose weight is 1.
+    cap : float, optional
+        The most that a weight may be, such as 10. A cap trades variance for bias.
 
     Examples
     --------
@@ -67,13 +79,20 @@ class InverseIntensity:
     formula: str
     end: str | float
     start: str | float | None
+    cap: float | None
 
-    def __init__(self, formula: str, *, end: str | float, start: str | float | None = None) -> None:
-        HistoryFormula.parse(formula)
-        _check_time("end", end)
+    def __init__(
+        self,
+        formula: str,
+        *,
+        end: str | float,
+        start: str | float | None = None,
+        cap: float | None = None,
+    ) -> None:
+        _check(formula, end, cap)
         if start is not None:
             _check_time("start", start)
-        vars(self).update(formula=formula, end=end, start=start)
+        vars(self).update(formula=formula, end=end, start=start, cap=cap)
 
 
 @dataclass(frozen=True, init=False)
@@ -93,20 +112,24 @@ class InverseDropout:
         is their last visit left just after it.
     dropped : str
         A baseline column that is 1 if follow-up ended because the subject left, and otherwise 0.
+    cap : float, optional
+        As in `InverseIntensity`.
     """
 
     formula: str
     end: str | float
     dropped: str
+    cap: float | None
 
-    def __init__(self, formula: str, *, end: str | float, dropped: str) -> None:
-        HistoryFormula.parse(formula)
-        _check_time("end", end)
+    def __init__(
+        self, formula: str, *, end: str | float, dropped: str, cap: float | None = None
+    ) -> None:
+        _check(formula, end, cap)
         if not isinstance(dropped, str):
             raise VcasyncError(
                 f"`dropped` must be the name of a baseline column, not {type(dropped).__name__}."
             )
-        vars(self).update(formula=formula, end=end, dropped=dropped)
+        vars(self).update(formula=formula, end=end, dropped=dropped, cap=cap)
 
 
 WeightModel = InverseIntensity | InverseDropout
@@ -236,6 +259,8 @@ def fit_weight_model(
     warnings = list(_doubts(intervals, len(names), last, end, float(np.ptp(visits.time))))
     at_stop = inverse_intensity(fit) if is_intensity else inverse_dropout(fit, intervals)
     weights = np.where(unknown[visits.subject], np.nan, np.where(ending < 0, 1, at_stop[ending]))
+    cap = np.inf if model.cap is None else float(model.cap)
+    n_capped, weights = int((weights > cap).sum()), np.minimum(weights, cap)
     if is_intensity:
         keys = visits.subject + 1j * visits.time
         weights /= np.searchsorted(keys, keys, side="right") - np.searchsorted(keys, keys)
@@ -255,5 +280,7 @@ def fit_weight_model(
         "estimate": fit.coefficients[: len(names)].tolist(),
         "se": fit.se[: len(names)].tolist(),
         "waited_for": waited_for,
+        "cap": cap if n_capped else None,
+        "n_capped": n_capped,
     }
     return Weighting(weights, lacking, record, warnings)

@@ -245,6 +245,9 @@ def diagnostics(fit: Fitted, rows: RowFigures | None) -> list[Block]:
             blocks.append(Paragraph(str(error)))
         else:
             caption = "Residuals against time. Their local mean should stay near zero."
+            if fit.metadata.get("visit_weights"):
+                caption = "Residuals against time. Their local mean is unweighted, so it shows "
+                caption += "how those who were seen differ from the weighted fit."
             blocks.append(Picture.from_figure(figure, caption))
     if rows is not None and rows.influence is not None:
         caption = (

@@ -45,6 +45,11 @@ def _sources(entries: Entries) -> list[Mapping[str, Any]]:
     return list(entries["visit_weights"]["sources"]) if entries.get("visit_weights") else []
 
 
+def _capping(source: Entries) -> Iterator[str]:
+    if source["n_capped"]:
+        yield f"the cap of {number(source['cap'])} cut {counted(source['n_capped'], 'weight')}"
+
+
 def weight_lines(entries: Entries) -> list[tuple[str, str]]:
     """The summary's labelled lines on the weights."""
     return [
@@ -80,6 +85,7 @@ def _weight_tables(entries: Entries) -> list[TextBlock]:
             f"{label.capitalize()}: {counted(source['n_events'], event)} among "
             f"{counted(source['n_subjects'], 'subject')}"
             + "".join(f", with a separate rate until the first {c}" for c in source["waited_for"])
+            + "".join(f"; {text}" for text in _capping(source))
             + "."
         )
     header = ["", "", "coef", "std err", "P>|z|"]
@@ -146,7 +152,7 @@ def unusual(entries: Entries, named: Sequence[str] = ()) -> list[TextBlock]:
     """The subjects and readings that stand out: `named`, or as the saved file has them."""
     if not (findings := entries.get("unusual")):
         return []
-    advice = "Check those data, and refit without them. See get_influence() on the fitted result."
+    advice = "Check those data, and compare with a fit without them. See get_influence()."
     return [Notes([*(named or findings), advice], "Influential subjects and readings")]
 
 
@@ -169,6 +175,7 @@ def weighting(entries: Entries) -> Iterator[str]:
                 f"until then, over that probability from {model}. The estimates therefore describe "
                 "the cohort had nobody left."
             )
+        yield from (f"{text.capitalize()}." for text in _capping(source))
     if sources:
         quantiles = entries["visit_weights"]["quantiles"]
         yield (

@@ -16,6 +16,8 @@ from vcasync.support.wording import counted, first_few, number
 
 _BATCH = 2**19
 _NAMED = 3  # subjects, or readings of one column
+_WIDE = 0.2  # of the grid
+_BEYOND_CHANCE = 4.0  # standard errors, at one time of a kernel fit
 _TAIL = 0.02  # of the readings: no more than this can be far from all others
 _GAP = 2.0  # times the others' range
 _MIN_READINGS = 30
@@ -34,51 +36,58 @@ class SubjectInfluence:
     findings: tuple[Finding, ...]
 
 
-def _shares(fit: Fit, covariance: Products) -> tuple[FloatArray, FloatArray]:
-    """Each subject's largest influence over its standard error, and its time: (estimate, subject).
+class _Moves(NamedTuple):
+    """Each is (estimate, subject), with the curves and then the constants."""
 
-    The estimates are the curves and then the constants.
-    """
+    largest: FloatArray  # over the grid, with its sign
+    time: FloatArray  # at which it is; NaN for a constant
+    extent: FloatArray  # the share of the grid over which the move is more than 1
+
+
+def _dfbetas(share: FloatArray) -> FloatArray:
+    """From influence over the standard error, which it is part of and so can never exceed."""
+    return np.asarray(share / np.sqrt((1 - share**2).clip(1e-12)))
+
+
+def _moves(fit: Fit, covariance: Products) -> _Moves:
     influence, p = fit.influence, len(fit.curves)
     n = influence.parameters.shape[1]
-    shares, when = (
-        np.zeros((p + len(fit.constants), n)),
-        np.full((p + len(fit.constants), n), np.nan),
-    )
+    shares, when, extent = np.zeros((3, p + len(fit.constants), n))
     for j in range(p):
         se = np.sqrt(covariance.by_time[:, j, j].clip(0))
         known = np.flatnonzero(se > 0)
         for part in batches(np.full(len(known), n), _BATCH):
             times = known[part]
-            moves = influence.loading[j, times] @ influence.parameters
+            block = influence.loading[j, times] @ influence.parameters
             if influence.local:
-                moves += influence.local[j][times].toarray()
-            for time, share in zip(fit.times[times], moves / se[times, None], strict=True):
-                larger = np.flatnonzero(np.abs(share) > np.abs(shares[j]))
+                block += influence.local[j][times].toarray()
+            for time, share in zip(fit.times[times], block / se[times, None], strict=True):
+                size = np.abs(share)
+                larger = np.flatnonzero(size > np.abs(shares[j]))
                 shares[j, larger], when[j, larger] = share[larger], time
+                extent[j, size > 0.5**0.5] += 1 / len(known)
     se = np.sqrt(np.diag(covariance.constants))[:, None]
     np.divide(influence.parameters[: len(se)], se, out=shares[p:], where=se > 0)
-    return shares, when
+    when[p:], extent[p:] = np.nan, 1
+    return _Moves(_dfbetas(shares), when, extent)
 
 
-def _drivers(moves: FloatArray, when: FloatArray, names: list[str], ids: pd.Index) -> list[Finding]:
-    largest = np.abs(moves).max(axis=0)
+def _drivers(moves: _Moves, names: list[str], ids: pd.Index, *, local: bool) -> Iterator[Finding]:
+    sizes = np.abs(moves.largest)
+    if local:  # a window holds few subjects, and in some window one of them passes 1 by chance
+        sizes = sizes * ((moves.extent >= _WIDE) | (sizes > _BEYOND_CHANCE))
+    largest = sizes.max(axis=0)
     subjects = np.flatnonzero(largest > 1)
-    subjects = subjects[np.argsort(-largest[subjects], kind="stable")]
-    findings = []
-    for i in subjects[:_NAMED]:
-        j = np.abs(moves[:, i]).argmax()
-        place = "" if np.isnan(when[j, i]) else f" at time {number(when[j, i])}"
+    for i in subjects[np.argsort(-largest[subjects], kind="stable")][:_NAMED]:
+        j = sizes[:, i].argmax()
+        place = "" if np.isnan(moves.time[j, i]) else f" at time {number(moves.time[j, i])}"
         size = f"{largest[i]:.1f}" if largest[i] < 1000 else "over 1,000"
-        text = (
-            f"alone {'raises' if moves[j, i] > 0 else 'lowers'} {names[j]!r}{place} by {size} "
-            "standard errors."
-        )
-        findings.append(Finding(f"Subject {ids[i]} {text}", f"One subject {text}"))
+        verb = "raises" if moves.largest[j, i] > 0 else "lowers"
+        text = f"alone {verb} {names[j]!r}{place} by {size} standard errors."
+        yield Finding(f"Subject {ids[i]} {text}", f"One subject {text}")
     if (more := len(subjects) - _NAMED) > 0:
         text = f"Some estimate moves by more than its error for {counted(more, 'other subject')}."
-        findings.append(Finding(text, text))
-    return findings
+        yield Finding(text, text)
 
 
 def _far_out(values: FloatArray, subject: IntArray) -> tuple[IntArray, float, float]:
@@ -128,16 +137,10 @@ def _readings(design: Design, response: str, ids: pd.Index) -> Iterator[Finding]
 def subject_influence(
     design: Design, fit: Fit, covariance: Products, response: str, ids: pd.Index
 ) -> SubjectInfluence:
-    """Each subject's DFBETAS, and what stands out. `ids` are in the design's order of subjects.
-
-    A subject's influence is part of the standard error, and can never exceed it. So the unit is
-    the error that the other subjects leave.
-    """
-    shares, when = _shares(fit, covariance)
-    moves = shares / np.sqrt((1 - shares**2).clip(1e-12))
-    names = [*design.curve_names, *design.constant_names]
-    table = pd.DataFrame(moves.T, ids, pd.Index(names, name="term"))[list(design.names)]
+    """Each subject's DFBETAS, and what stands out. `ids` are in the design's order of subjects."""
+    moves, names = _moves(fit, covariance), [*design.curve_names, *design.constant_names]
+    table = pd.DataFrame(moves.largest.T, ids, pd.Index(names, name="term"))[list(design.names)]
     with suppress(TypeError):  # ids of mixed types have no order
         table = table.sort_index()
-    findings = (*_readings(design, response, ids), *_drivers(moves, when, names, ids))
-    return SubjectInfluence(table, findings)
+    drivers = _drivers(moves, names, ids, local=bool(fit.influence.local))
+    return SubjectInfluence(table, (*_readings(design, response, ids), *drivers))
