@@ -24,13 +24,11 @@ def follow(rng, visit_effect=0.0, dropout_effect=0.0, hazard=0.0, n=400):
     """y = t + 0.5 z + e on [0, 1]. The last y sets the rates of the next visit and of leaving."""
     subject, now = np.arange(n), np.zeros(n)
     (z, e), last = rng.normal(size=(2, n)), np.zeros(n)
-    end, dropped, visits, scans = np.ones(n), np.zeros(n, int), [], []
+    end, dropped, events = np.ones(n), np.zeros(n, int), []
     kind = np.zeros(n, int)  # of the latest event: a visit, a measurement of z, or leaving
     while len(subject):
         last = np.where(kind == 0, now + 0.5 * z + e, last)
-        rows = pd.DataFrame({"id": subject, "time": now, "y": last, "z": z})
-        visits.append(rows.loc[kind == 0, ["id", "time", "y"]])
-        scans.append(rows.loc[kind == 1, ["id", "time", "z"]])
+        events.append((subject, now, last, z, kind))
         rates = [
             5 * np.exp(visit_effect * (last - 0.6)),
             np.full(len(last), 5.0),
@@ -49,7 +47,10 @@ def follow(rng, visit_effect=0.0, dropout_effect=0.0, hazard=0.0, n=400):
         stays = (kind != 2) & (now < 1)
         subject, now, z, e, last, kind = (x[stays] for x in (subject, now, z, e, last, kind))
     subjects = pd.DataFrame({"id": np.arange(n), "end": end, "dropped": dropped})
-    return vc.LongitudinalData(pd.concat(visits), pd.concat(scans), subjects)
+    *columns, kind = map(np.concatenate, zip(*events, strict=True))
+    rows = pd.DataFrame(dict(zip(("id", "time", "y", "z"), columns, strict=True)))
+    visits, scans = rows[kind == 0].drop(columns="z"), rows[kind == 1].drop(columns="y")
+    return vc.LongitudinalData(visits, scans, subjects)
 
 
 DESIGNS = {
@@ -63,7 +64,6 @@ FITS = {  # whether it is weighted, and the arguments of `fit`
     "spline": (False, {"method": "spline"}),
     "spline, weighted": (True, {"method": "spline"}),
     'spline, `"serial"`': (False, {"method": "spline", "correlation": "serial"}),
-    "one-step": (False, {}),
     "one-step, weighted": (True, {}),
 }
 

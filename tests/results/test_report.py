@@ -78,7 +78,7 @@ def test_a_browser_draws_it_whole_without_errors_network_or_sideways_scroll(repo
             page.set_viewport_size({"width": width, "height": 800})
             page.goto(report.as_uri())
             images = page.eval_on_selector_all("img", INSPECT_IMAGES)
-            assert len(images) == 6  # visits, bandwidth, three curves, residuals
+            assert len(images) == 7  # visits, bandwidth, three curves, residuals, influence
             assert all(image["ink"] > 2000 and image["width"] > 300 for image in images)
             assert page.evaluate("document.documentElement.scrollWidth") <= width
         assert page.locator("script").count() == 0
