@@ -315,7 +315,7 @@ class VaryingCoefficientModel:
             doubts = backend.check(self._frame.design, options, arguments)
 
         dataset, tables = fit_arrays(design, fit, errors), tables_of(self._used_data)
-        first_rows = frame.response_rows[np.unique(design.clocks[0].subject, return_index=True)[1]]
+        first_rows = frame.response_rows[np.diff(design.clocks[0].subject, prepend=-1) > 0]
         ids = tables.ids.take(tables.sync.subject[first_rows]).rename(tables.sync.id_column)
         influence = subject_influence(design, fit, errors.covariance, frame.response, ids)
         common = {

@@ -1,7 +1,6 @@
 """The subjects and the readings that drive a fit. Only a live result knows their ids."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import pandas as pd
 
 from vcasync.smoothing.design import Clock, Design
 from vcasync.smoothing.fit import Fit
-from vcasync.smoothing.influence import Products
+from vcasync.smoothing.influence import Influence, Products
 from vcasync.support.arrays import FloatArray, IntArray, batches
 from vcasync.support.wording import counted, first_few, number
 
@@ -36,56 +35,58 @@ class SubjectInfluence:
     findings: tuple[Finding, ...]
 
 
-class _Moves(NamedTuple):
-    """Each is (estimate, subject), with the curves and then the constants."""
-
-    largest: FloatArray  # over the grid, with its sign
-    time: FloatArray  # at which it is; NaN for a constant
-    extent: FloatArray  # the share of the grid over which the move is more than 1
-
-
 def _dfbetas(share: FloatArray) -> FloatArray:
     """From influence over the standard error, which it is part of and so can never exceed."""
     return np.asarray(share / np.sqrt((1 - share**2).clip(1e-12)))
 
 
-def _moves(fit: Fit, covariance: Products) -> _Moves:
-    influence, p = fit.influence, len(fit.curves)
-    n = influence.parameters.shape[1]
-    shares, when, extent = np.zeros((3, p + len(fit.constants), n))
-    for j in range(p):
-        se = np.sqrt(covariance.by_time[:, j, j].clip(0))
-        known = np.flatnonzero(se > 0)
-        for part in batches(np.full(len(known), n), _BATCH):
-            times = known[part]
-            block = influence.loading[j, times] @ influence.parameters
+def _reciprocal(variance: FloatArray) -> FloatArray:
+    """One over the standard error, or 0 where there is none."""
+    return np.asarray(1 / np.sqrt(np.where(variance > 0, variance, np.inf)))
+
+
+def _largest(influence: Influence, curve: int, scale: FloatArray) -> FloatArray:
+    """Each subject's influence on a curve times the (time,) `scale`, where that is largest."""
+    low, high = np.zeros((2, influence.parameters.shape[1]))
+    times, local = np.flatnonzero(scale), influence.local[curve] if influence.local else None
+    if local is not None and not len(influence.parameters):  # stay sparse
+        for time in times:
+            part = slice(*local.indptr[time : time + 2])
+            np.minimum.at(low, local.indices[part], local.data[part] * scale[time])
+            np.maximum.at(high, local.indices[part], local.data[part] * scale[time])
+    else:
+        for part in batches(np.full(len(times), len(low)), _BATCH):
+            block = influence.loading[curve, times[part]] @ influence.parameters
+            if local is not None:
+                block += local[times[part]].toarray()
+            block *= scale[times[part], None]
+            low, high = np.minimum(low, block.min(axis=0)), np.maximum(high, block.max(axis=0))
+    return np.where(high > -low, high, low)
+
+
+def _drivers(
+    fit: Fit, scales: FloatArray, moves: FloatArray, names: list[str], ids: pd.Index
+) -> Iterator[Finding]:
+    """`moves` is (estimate, subject), with the curves and then the constants."""
+    influence, worst = fit.influence, dict[int, str]()
+    for j, i in sorted(np.argwhere(np.abs(moves) > 1).tolist(), key=lambda at: -abs(moves[*at])):
+        size, place = abs(moves[j, i]), ""
+        if j < len(scales):
+            path = influence.loading[j] @ influence.parameters[:, i]
             if influence.local:
-                block += influence.local[j][times].toarray()
-            for time, share in zip(fit.times[times], block / se[times, None], strict=True):
-                size = np.abs(share)
-                larger = np.flatnonzero(size > np.abs(shares[j]))
-                shares[j, larger], when[j, larger] = share[larger], time
-                extent[j, size > 0.5**0.5] += 1 / len(known)
-    se = np.sqrt(np.diag(covariance.constants))[:, None]
-    np.divide(influence.parameters[: len(se)], se, out=shares[p:], where=se > 0)
-    when[p:], extent[p:] = np.nan, 1
-    return _Moves(_dfbetas(shares), when, extent)
-
-
-def _drivers(moves: _Moves, names: list[str], ids: pd.Index, *, local: bool) -> Iterator[Finding]:
-    sizes = np.abs(moves.largest)
-    if local:  # a window holds few subjects, and in some window one of them passes 1 by chance
-        sizes = sizes * ((moves.extent >= _WIDE) | (sizes > _BEYOND_CHANCE))
-    largest = sizes.max(axis=0)
-    subjects = np.flatnonzero(largest > 1)
-    for i in subjects[np.argsort(-largest[subjects], kind="stable")][:_NAMED]:
-        j = sizes[:, i].argmax()
-        place = "" if np.isnan(moves.time[j, i]) else f" at time {number(moves.time[j, i])}"
-        size = f"{largest[i]:.1f}" if largest[i] < 1000 else "over 1,000"
-        verb = "raises" if moves.largest[j, i] > 0 else "lowers"
-        text = f"alone {verb} {names[j]!r}{place} by {size} standard errors."
+                path += influence.local[j][:, [i]].toarray()[:, 0]
+            path = np.abs(_dfbetas(np.nan_to_num(path) * scales[j]))
+            # A window holds few subjects, and in some window one of them passes 1 by chance.
+            is_brief = np.mean(path[scales[j] > 0] > 1) < _WIDE
+            if influence.local and is_brief and size < _BEYOND_CHANCE:
+                continue
+            place = f" at time {number(fit.times[path.argmax()])}"
+        verb = "raises" if moves[j, i] > 0 else "lowers"
+        amount = f"{size:.1f}" if size < 1000 else "over 1,000"
+        worst.setdefault(i, f"alone {verb} {names[j]!r}{place} by {amount} standard errors.")
+    for i, text in list(worst.items())[:_NAMED]:
         yield Finding(f"Subject {ids[i]} {text}", f"One subject {text}")
-    if (more := len(subjects) - _NAMED) > 0:
+    if (more := len(worst) - _NAMED) > 0:
         text = f"Some estimate moves by more than its error for {counted(more, 'other subject')}."
         yield Finding(text, text)
 
@@ -138,9 +139,12 @@ def subject_influence(
     design: Design, fit: Fit, covariance: Products, response: str, ids: pd.Index
 ) -> SubjectInfluence:
     """Each subject's DFBETAS, and what stands out. `ids` are in the design's order of subjects."""
-    moves, names = _moves(fit, covariance), [*design.curve_names, *design.constant_names]
-    table = pd.DataFrame(moves.largest.T, ids, pd.Index(names, name="term"))[list(design.names)]
-    with suppress(TypeError):  # ids of mixed types have no order
-        table = table.sort_index()
-    drivers = _drivers(moves, names, ids, local=bool(fit.influence.local))
-    return SubjectInfluence(table, (*_readings(design, response, ids), *drivers))
+    influence, names = fit.influence, [*design.curve_names, *design.constant_names]
+    scales = _reciprocal(np.einsum("tjj->jt", covariance.by_time)[: len(fit.curves)])
+    curves = [_largest(influence, j, scale) for j, scale in enumerate(scales)]
+    constants = influence.parameters[: len(fit.constants)].T
+    constants = constants * _reciprocal(np.diag(covariance.constants))
+    moves = _dfbetas(np.vstack([*curves, constants.T]))
+    table = pd.DataFrame(moves.T, ids, pd.Index(names, name="term"))[list(design.names)]
+    findings = (*_readings(design, response, ids), *_drivers(fit, scales, moves, names, ids))
+    return SubjectInfluence(table, findings)

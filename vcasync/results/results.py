@@ -6,6 +6,7 @@ import copy
 import inspect
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -296,6 +297,8 @@ class VaryingCoefficientResults(CurveSet):
                 "A saved result holds nothing on single subjects, so it has no influence. Fit the "
                 "model again, and keep get_influence() from that result with to_csv()."
             )
+        with suppress(TypeError):  # ids of mixed types have no order
+            return self._influence.table.sort_index().copy()
         return self._influence.table.copy()
 
     def plot_influence(self, *, ids: bool = True, axes: AxesLike = None) -> Figure:
