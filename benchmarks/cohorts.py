@@ -30,6 +30,12 @@ def _wages():
     return rows["idcode"], rows["age"], rows["hours"], rows["ln_wage"], np.log1p(rows["tenure"])
 
 
+def _batters():
+    rows = table("plyr", "baseball").drop_duplicates(["id", "year"])
+    career = rows["year"] - rows.groupby("id")["year"].transform("min")
+    return rows["id"], career, rows["g"], np.log1p(rows["hr"]), np.log1p(rows["sb"])
+
+
 def _countries():
     rows = table("gapminder", "gapminder")
     income, people = np.log(rows["gdpPercap"]), np.log(rows["pop"])
@@ -37,7 +43,12 @@ def _countries():
 
 
 # Each gives the id, the time, x, z and the error, and has a number of subjects to draw.
-SOURCES = {"pbcseq": (_liver, 312), "nlswork": (_wages, 400), "gapminder": (_countries, 142)}
+SOURCES = {
+    "pbcseq": (_liver, 312),
+    "nlswork": (_wages, 400),
+    "baseball": (_batters, 300),
+    "gapminder": (_countries, 142),
+}
 TRUTH = {"x": lambda u: 0.3 + 0.3 * u, "z": lambda u: 0.5 * np.sin(np.pi * u)}
 
 

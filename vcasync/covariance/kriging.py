@@ -1,45 +1,54 @@
 """Predict a subject's residual at any time from their own measurements."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from vcasync.covariance.likelihood import Process
 from vcasync.covariance.model import precision
 from vcasync.covariance.series import MAX_BLOCK, Blocks, Series, in_batches
 from vcasync.support.arrays import FloatArray, IntArray, ranges
+from vcasync.support.threads import in_threads
 from vcasync.support.timeline import Timeline
 
-_TARGETS_AT_ONCE = 4_096
+_MOST_TARGETS = 32  # of one block; a window with more is solved again for them
 
 
-def _windows(
-    series: Series, subject: IntArray, time: FloatArray
-) -> Iterator[tuple[Blocks, IntArray, IntArray]]:
-    """Batches of measurements, the targets that they predict, and each target's block.
+def _in_windows(
+    series: Series, at: Timeline, work: Callable[[Blocks, IntArray, IntArray], None]
+) -> None:
+    """Work on each batch of measurements, the targets that they predict, and each target's block.
 
     Targets are sorted by subject and time, so those that share a window are consecutive.
     """
-    measured = np.flatnonzero(series.size[subject])
-    window = series.window(subject[measured], time[measured])
-    for offset in range(0, len(measured), _TARGETS_AT_ONCE):
-        part = window[offset : offset + _TARGETS_AT_ONCE]
-        start, first, count = np.unique(part, return_index=True, return_counts=True)
-        size = np.minimum(series.size[series.subject[start]], MAX_BLOCK)
-        for batch in in_batches(start, size):
-            targets = measured[offset + ranges(first[batch.blocks], count[batch.blocks])]
-            yield batch, targets, np.repeat(np.arange(len(batch.blocks)), count[batch.blocks])
+    measured = np.flatnonzero(series.size[at.subject])
+    window = series.window(at.subject[measured], series.rescale(at.time[measured]))
+    first = np.flatnonzero(np.diff(window, prepend=-1))
+    place = ranges(np.zeros_like(first), np.diff(first, append=len(window)))
+    first = np.flatnonzero(place % _MOST_TARGETS == 0)
+    start, count = window[first], np.diff(first, append=len(window))
+
+    def one(batch: Blocks) -> None:
+        targets = measured[ranges(first[batch.blocks], count[batch.blocks])]
+        work(batch, targets, np.repeat(np.arange(len(batch.blocks)), count[batch.blocks]))
+
+    size = np.minimum(series.size[series.subject[start]], MAX_BLOCK)
+    list(in_threads(one, list(in_batches(start, size)), "Kriging"))
 
 
 def krige(process: Process, at: Timeline) -> FloatArray:
     """The residual's best linear prediction, without the nugget; 0 for an unmeasured subject."""
     series, covariance = process.series, process.covariance
     time, predicted = series.rescale(at.time), np.zeros(len(at.time))
-    for batch, targets, block in _windows(series, at.subject, time):
-        inverse = precision(covariance.of_measurements(series, batch)[0], batch)
+
+    def fill(batch: Blocks, targets: IntArray, block: IntArray) -> None:
+        inverse = precision(covariance.of_measurements(series, batch), batch)[0]
         alpha = np.einsum("bij,bj->bi", inverse, process.residuals[batch.rows])
         cross = covariance.between(time[targets, None], series.time[batch.rows][block])
         predicted[targets] = np.einsum("ti,ti->t", cross, alpha[block])
+
+    _in_windows(series, at, fill)
     return predicted
 
 
@@ -48,16 +57,26 @@ def kriging_gradient(process: Process, at: Timeline) -> FloatArray:
     series, covariance = process.series, process.covariance
     time, k = series.rescale(at.time), len(process.coefficients)
     gradient = np.zeros((len(time), k + len(covariance)))
-    for batch, targets, block in _windows(series, at.subject, time):
-        matrix, derivatives = covariance.of_measurements(series, batch)
-        inverse = precision(matrix, batch)
-        alpha = np.einsum("bij,bj->bi", inverse, process.residuals[batch.rows])
-        moved = np.einsum("pbij,bj->bip", derivatives, alpha)
-        alpha_gradient = -inverse @ np.concatenate([process.predictors[batch.rows], moved], axis=2)
-        lags = time[targets, None], series.time[batch.rows][block]
-        total = np.einsum("ti,tip->tp", covariance.between(*lags), alpha_gradient[block])
-        total[:, k:] += np.einsum("pti,ti->tp", covariance.derivatives(*lags), alpha[block])
+
+    def fill(batch: Blocks, targets: IntArray, block: IntArray) -> None:
+        matrix, derivatives = covariance.with_derivatives(series, batch)
+        inverse, (n, width) = precision(matrix, batch)[0], batch.rows.shape
+        alpha = inverse @ process.residuals[batch.rows, None]
+        moved = (derivatives.reshape(n, -1, width) @ alpha).reshape(n, -1, width).swapaxes(1, 2)
+        predictors = process.predictors.take(batch.rows, axis=0)
+        alpha_gradient = inverse @ np.concatenate([predictors, moved], axis=2)
+        across = covariance.derivatives(time[targets, None], series.time[batch.rows][block])
+        cross = np.einsum("p,tpi->ti", covariance[:3], across[:, :3])
+        columns = width * block[:, None] + np.arange(width)
+        rows = sparse.csr_array(
+            (-cross.ravel(), columns.ravel(), width * np.arange(len(block) + 1)),
+            (len(block), n * width),
+        )
+        total = rows @ alpha_gradient.reshape(n * width, -1)
+        total[:, k:] += (across @ alpha[block])[..., 0]
         gradient[targets] = total
+
+    _in_windows(series, at, fill)
     return gradient
 
 
@@ -65,16 +84,20 @@ def kriging_variance(process: Process, at: Timeline) -> tuple[FloatArray, FloatA
     """The variance of what `krige` misses, and its derivatives in the covariance: (row, ...)."""
     series, covariance = process.series, process.covariance
     time = series.rescale(at.time)
-    variance, gradient = covariance.between(time, time), covariance.derivatives(time, time).T
-    for batch, targets, block in _windows(series, at.subject, time):
-        matrix, derivatives = covariance.of_measurements(series, batch)
+    variance, gradient = covariance.between(time, time), covariance.derivatives(time, time)
+
+    def fill(batch: Blocks, targets: IntArray, block: IntArray) -> None:
+        matrix, derivatives = covariance.with_derivatives(series, batch)
         lags = time[targets, None], series.time[batch.rows][block]
         cross = covariance.between(*lags)
-        weights = np.einsum("tij,tj->ti", precision(matrix, batch)[block], cross)
+        weights = np.einsum("tij,tj->ti", precision(matrix, batch)[0][block], cross)
         variance[targets] -= np.einsum("ti,ti->t", weights, cross)
-        for total, own, across in zip(
-            gradient.T, derivatives, covariance.derivatives(*lags), strict=True
-        ):
+        by_parameter = (
+            part.swapaxes(0, 1) for part in (derivatives, covariance.derivatives(*lags))
+        )
+        for total, own, across in zip(gradient.T, *by_parameter, strict=True):
             moved = np.einsum("tij,tj->ti", own[block], weights) - 2 * across
             total[targets] += np.einsum("ti,ti->t", moved, weights)
+
+    _in_windows(series, at, fill)
     return variance.clip(0), gradient

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from vcasync.covariance.model import Covariance, precision
 from vcasync.covariance.series import Blocks, Series, in_batches
 from vcasync.support.arrays import FloatArray
+from vcasync.support.threads import in_threads
 
 SUBSAMPLE = 2_000  # blocks; a larger cohort starts from the fit to this many
 _MAX_STEPS = 60
@@ -65,25 +67,34 @@ class _Likelihood:
         away = parameters - np.r_[np.zeros(k), _START]
         value, information = -0.5 * pull @ away**2, np.diag(pull)
         scores = np.empty((len(self.weights), len(parameters)))
-        for batch in self.batches:
+
+        def part(batch: Blocks) -> tuple[float, FloatArray, FloatArray]:
+            """Fill in the scores. Returns the value, and the two blocks of the information."""
             weights = self.weights[batch.blocks]
-            matrix, derivatives = covariance.of_measurements(self.series, batch)
-            inverse = precision(matrix, batch)
-            r, x = residuals[batch.rows], self.predictors[batch.rows]
+            matrix, derivatives = covariance.with_derivatives(self.series, batch)
+            inverse, log_determinant = precision(matrix, batch)
+            r, x = residuals[batch.rows], self.predictors.take(batch.rows, axis=0)
             alpha = np.einsum("bij,bj->bi", inverse, r)
-            log_determinant = np.linalg.slogdet(matrix)[1]
-            value -= 0.5 * weights @ (log_determinant + np.einsum("bi,bi->b", alpha, r))
 
-            surprise = alpha[:, :, None] * alpha[:, None, :] - inverse
-            scores[batch.blocks, :k] = np.einsum("bi,bik->bk", alpha, x)
-            scores[batch.blocks, k:] = 0.5 * np.einsum("pbij,bij->bp", derivatives, surprise)
+            n, width = r.shape
+            flat = n, len(covariance), width**2
+            surprise = (alpha[:, :, None] * alpha[:, None] - inverse).reshape(n, -1, 1)
+            scores[batch.blocks, :k] = (alpha[:, None] @ x)[:, 0]
+            scores[batch.blocks, k:] = 0.5 * (derivatives.reshape(flat) @ surprise)[..., 0]
 
-            inverse *= np.sqrt(weights)[:, None, None]
-            weighted = (inverse @ x) * np.sqrt(weights)[:, None, None]
-            information[:k, :k] += x.reshape(-1, k).T @ weighted.reshape(-1, k)
-            products = inverse @ derivatives
-            flat = products.reshape(len(covariance), -1)
-            information[k:, k:] += 0.5 * flat @ products.swapaxes(2, 3).reshape(flat.shape).T
+            weighted = (inverse * weights[:, None, None]) @ x
+            products = (derivatives.reshape(n, -1, width) @ inverse).reshape(derivatives.shape)
+            turned = products.transpose(0, 3, 2, 1).reshape(n, width**2, -1)
+            return (
+                -0.5 * float(weights @ (log_determinant + np.einsum("bi,bi->b", alpha, r))),
+                x.reshape(-1, k).T @ weighted.reshape(-1, k),
+                0.5 * np.tensordot(weights, products.reshape(flat) @ turned, 1),
+            )
+
+        for more, of_mean, of_covariance in in_threads(part, self.batches, "Calibration"):
+            value += more
+            information[:k, :k] += of_mean
+            information[k:, k:] += of_covariance
         scores *= self.weights[:, None]
         return _Point(parameters, value, scores.sum(axis=0) - pull * away, information, scores)
 
@@ -154,8 +165,8 @@ def fit_process(
     # A variance that is estimated at zero may not be zero, so it keeps its influence. Its scores
     # do not sum to zero, and are centred.
     scores = point.scores - np.outer(weights / weights.sum(), point.scores.sum(axis=0))
-    by_subject = np.zeros((len(series.size), len(parameters)))
-    np.add.at(by_subject, series.subject[start], scores)
+    owners = series.subject[start], np.arange(len(start))
+    by_subject = sparse.csr_array((np.ones(len(start)), owners), (len(series.size), len(start)))
     scale = np.sqrt(np.diag(point.information))
     inverse = np.linalg.pinv(point.information / np.outer(scale, scale), 1e-10, hermitian=True)
     coefficients = parameters[: len(ridge)]
@@ -165,6 +176,6 @@ def fit_process(
         residuals=values - predictors @ coefficients,
         coefficients=coefficients,
         covariance=Covariance(*parameters[len(ridge) :]),
-        influence=by_subject @ (inverse / np.outer(scale, scale)),
+        influence=by_subject @ scores @ (inverse / np.outer(scale, scale)),
         converged=converged,
     )

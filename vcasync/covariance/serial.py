@@ -14,7 +14,7 @@ from vcasync.support.timeline import Timeline
 
 _LEAST_NUGGET = 0.02  # of the variance
 _LONG_SERIES = 32  # rows; a longer series counts as this many in the likelihood
-_SAMPLE = 20_000  # rows, which are plenty for three parameters
+_SAMPLE = 6_000  # rows, which are plenty for three parameters
 _PRIOR_SD = 3.0  # on the logit and log scales; it settles only what the data leave open
 
 

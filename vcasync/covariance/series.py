@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vcasync.support.arrays import BoolArray, FloatArray, IntArray, batches, ranges
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray, ranges
 from vcasync.support.timeline import Timeline, position
 
 MAX_BLOCK = 32  # a longer series is cut up, so that the cost stays linear in its length
-_WIDTHS = np.array([1, 2, 4, 6, 8, 11, 15, 20, 26, MAX_BLOCK])
-_BATCH_ENTRIES = 8_000  # of covariance matrices; small enough for the cache
+_BATCH_ENTRIES = 24_000  # of covariance matrices; small enough for the cache
+_WORTH_A_BATCH = 4_000  # entries of padding
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,19 @@ class Blocks:
 
 def in_batches(start: IntArray, size: IntArray) -> Iterator[Blocks]:
     """The runs of `size` rows from `start`, grouped by size."""
-    widths = _WIDTHS[np.searchsorted(_WIDTHS, size)]
-    for width in np.unique(widths):
-        members, place = np.flatnonzero(widths == width), np.arange(width)
-        for part in batches(np.full(len(members), width**2), _BATCH_ENTRIES):
-            blocks = members[part]
+    order = np.argsort(size.astype(np.uint8), kind="stable")
+    sizes, counts = np.unique(size, return_counts=True)
+    ends, begin = np.cumsum(counts), 0
+    for width, end, wider in zip(sizes, ends, [*sizes[1:], np.inf], strict=False):
+        if (end - begin) * (wider**2 - width**2) < _WORTH_A_BATCH:
+            continue  # they are padded to the next width
+        place = np.arange(width)
+        for blocks in np.array_split(
+            order[begin:end], 1 + (end - begin) * width**2 // _BATCH_ENTRIES
+        ):
             last = size[blocks, None] - 1
             yield Blocks(blocks, start[blocks, None] + np.minimum(place, last), place <= last)
+        begin = end
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,8 @@ class Series:
 
     def average(self, values: FloatArray) -> FloatArray:
         """Values on the timeline's rows (the last axis), averaged over ties."""
+        if values.shape[-1] == len(self.count):
+            return values
         sums: FloatArray = np.add.reduceat(values, np.cumsum(self.count) - self.count, axis=-1)
         return sums / self.count
 
@@ -87,7 +95,9 @@ class Series:
 
     def window(self, subject: IntArray, time: FloatArray) -> IntArray:
         """The first of the rows that predict each time: all the subject's, or those around it."""
-        core = MAX_BLOCK // 2
-        place = (self.position(subject, time) - self.first[subject]) // core * core - core // 2
-        last = np.maximum(self.size[subject] - MAX_BLOCK, 0)
-        return np.asarray(self.first[subject] + np.clip(place, 0, last))
+        core, start = MAX_BLOCK // 2, self.first[subject]
+        if len(long := np.flatnonzero(self.size[subject] > MAX_BLOCK)):
+            subject = subject[long]
+            place = (self.position(subject, time[long]) - start[long]) // core * core - core // 2
+            start[long] += np.clip(place, 0, self.size[subject] - MAX_BLOCK)
+        return start

@@ -13,7 +13,7 @@ from vcasync.errors import EstimationError
 from vcasync.smoothing.design import Clock, Design
 from vcasync.smoothing.kernel.orthogonal import orthogonalize
 from vcasync.support.arrays import BoolArray, FloatArray
-from vcasync.support.progress import track
+from vcasync.support.memory import remembered
 
 MIN_REPEATED = 10  # subjects measured at two times or more
 _TOLERANCE = 0.05  # log-likelihood; about a third of a standard error in the worst direction
@@ -84,45 +84,63 @@ def _trend(series: Series, clock: Clock, index: int) -> Trend:
     return trend
 
 
-def calibrate(design: Design, seed: int) -> Calibration:
-    """Predict every asynchronous factor at the response's rows.
+def _covariates(design: Design, c: int) -> tuple[object, ...]:
+    """What calibration reads of a clock, besides its times."""
+    used = used_factors(design, c)
+    return used, design.clocks[c].values[used], design.clocks[c].labels
+
+
+def _fit_factors(design: Design, weights: FloatArray, seed: int) -> tuple[CalibratedFactor, ...]:
+    """The model of every asynchronous factor.
 
     Several factors are each fitted alone, and then again given the predictions of all the
     others. Were each to condition on earlier ones only, the first one's prediction error would
     be correlated with the later predictions, and the answer would depend on their order.
     """
-    # Predictions of collinear columns are only nearly collinear, so the measured ones decide.
-    orthogonalize(design.select(design.is_asynchronous | design.is_intercept), linear=False)
-    home, weights = design.clocks[0].timeline, design.subject_weights
-    weights = (
-        np.ones(design.n_subjects) if weights is None else weights / weights[home.subject].mean()
-    )
     trends: dict[tuple[int, int], Trend] = {}
     for c, clock in enumerate(design.clocks[1:], start=1):
         series = _series(clock, weights)
         trends |= {(c, int(j)): _trend(series, clock, j) for j in used_factors(design, c)}
-    synchronous = known_on_clocks(design, weights, seed)
+    synchronous = remembered(
+        "synchronous covariates",
+        (_covariates(design, 0), [clock.timeline for clock in design.clocks], weights, seed),
+        lambda: known_on_clocks(design, weights, seed),
+    )
 
     def fit(c: int, j: int, known: Known) -> Covariate:
         values = design.clocks[c].values[j]
         return Covariate.fit(trends[c, j], values, c, known, seed=seed, tolerance=_TOLERANCE)
 
     factors = []
-    for c, j in track(trends, "Calibration"):
+    for c, j in trends:
         model = fit(c, j, synchronous)
         factors.append(
             CalibratedFactor(c, j, design.clocks[c].labels[j], model, diagnose(model, seed))
         )
     if len(factors) > 1:
         told = [factor.model.as_known(synchronous.timelines) for factor in factors]
-        for i, factor in enumerate(track(factors, "Joint calibration")):
+        for i, factor in enumerate(factors):
             known = synchronous.joined(told[:i] + told[i + 1 :])
             factors[i] = replace(factor, model=fit(factor.clock, factor.index, known))
+    return tuple(factors)
 
+
+def calibrate(design: Design, seed: int) -> Calibration:
+    """Predict every asynchronous factor at the response's rows."""
+    # Predictions of collinear columns are only nearly collinear, so the measured ones decide.
+    orthogonalize(design.select(design.is_asynchronous | design.is_intercept), linear=False)
+    home, weights = design.clocks[0].timeline, design.subject_weights
+    weights = (
+        np.ones(design.n_subjects) if weights is None else weights / weights[home.subject].mean()
+    )
+    inputs = [(clock.timeline, _covariates(design, c)) for c, clock in enumerate(design.clocks)]
+    factors = remembered(
+        "calibration", (inputs, weights, seed), lambda: _fit_factors(design, weights, seed)
+    )
     others = [
         replace(clock, timeline=home, values=np.zeros((len(clock.labels), len(home.time))))
         for clock in design.clocks[1:]
     ]
     for factor in factors:
         others[factor.clock - 1].values[factor.index] = factor.model.predict()
-    return Calibration(replace(design, clocks=(design.clocks[0], *others)), tuple(factors))
+    return Calibration(replace(design, clocks=(design.clocks[0], *others)), factors)

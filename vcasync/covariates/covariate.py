@@ -1,38 +1,53 @@
 """The model of one covariate: a spline in time, a regression on what else is known, a process."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from vcasync.covariance.kriging import krige, kriging_gradient, kriging_variance
 from vcasync.covariance.likelihood import Process, fit_process
 from vcasync.covariance.series import Series
-from vcasync.support.arrays import FloatArray
+from vcasync.support.arrays import FloatArray, sorted_with_order
 from vcasync.support.timeline import Timeline
 
 NEGLIGIBLE = 1e-4  # of a standard deviation; above the rounding of single precision
 _MAX_KNOTS = 20
+_ROWS_AT_ONCE = 2**15
 # Prior precision of a standardized coefficient. It matters only where the data say next to
 # nothing: collinear predictors, or one that cannot be predicted at the covariate's times.
 _RIDGE = 4.0
 
-Basis = Callable[[FloatArray], FloatArray]
+
+@dataclass(frozen=True)
+class Basis:
+    """A natural cubic spline that is flat beyond its knots."""
+
+    knots: FloatArray
+
+    def __call__(self, time: FloatArray, values: FloatArray | None = None) -> FloatArray:
+        """The spline with `values` at the knots or, without any, the basis: (row, knot)."""
+        from scipy.interpolate import CubicSpline
+
+        values = np.eye(len(self.knots)) if values is None else values
+        if len(self.knots) == 1:
+            return np.repeat(values, len(time), axis=0)
+        spline = CubicSpline(self.knots, values, bc_type="natural")
+        return np.asarray(spline(np.clip(time, self.knots[0], self.knots[-1])), dtype=float)
 
 
 def spline_basis(time: FloatArray, weights: FloatArray) -> Basis:
-    """A natural cubic spline, (row, knot), that is flat beyond the range of `time`.
+    """A spline over the range of `time`.
 
     The knots are quantiles, thinned so that a bunch of visits has one: two would measure a
     slope inside the bunch and carry it across the gap to the next.
     """
-    from scipy.interpolate import CubicSpline
-
     low, high = time.min(), time.max()
     if low == high:
-        return lambda at: np.ones((len(at), 1))
+        return Basis(np.array([low]))
     count = min(round(1.7 * len(time) ** 0.2), _MAX_KNOTS)
-    order = np.argsort(time)
+    order = sorted_with_order(time)[1]
     share = np.cumsum(weights[order]) / weights.sum()
     wanted = np.r_[0.05, 0.95, np.linspace(0, 1, count)[1:-1]]
     early, late, *inner = time[order[np.searchsorted(share, wanted + 1e-9)]]
@@ -40,8 +55,7 @@ def spline_basis(time: FloatArray, weights: FloatArray) -> Basis:
     for knot in inner:
         if min(knot - knots[-1], high - knot) > gap:
             knots.append(knot)
-    spline = CubicSpline([*knots, high], np.eye(len(knots) + 1), bc_type="natural")
-    return lambda at: np.asarray(spline(np.clip(at, low, high)), dtype=float)
+    return Basis(np.array([*knots, high]))
 
 
 @dataclass(frozen=True)
@@ -83,7 +97,7 @@ class Trend:
         return cls(series, basis, centre + shape, scale if is_left else 0.0)
 
     def mean(self, time: FloatArray) -> FloatArray:
-        return self.basis(self.series.rescale(time)) @ self.coefficients
+        return self.basis(self.series.rescale(time), self.coefficients)
 
     def deviation(self, time: FloatArray, values: FloatArray) -> FloatArray:
         """`values` less the mean, in units of the spread."""
@@ -91,9 +105,18 @@ class Trend:
 
     def predictors(self, time: FloatArray, known: FloatArray) -> FloatArray:
         """The spline, and each known quantity with its product with time: (row, predictor)."""
-        time = self.series.rescale(time)
-        drift = np.clip(time, self.series.time.min(), self.series.time.max())
-        return np.concatenate([self.basis(time), known.T, (known * drift).T], axis=1)
+        spline = self.basis(self.series.rescale(time))
+        return np.concatenate([spline, known.T, (known * self._drift(time)).T], axis=1)
+
+    def regression(self, time: FloatArray, known: FloatArray, values: FloatArray) -> FloatArray:
+        """The `predictors` times their coefficients' `values`, without holding them."""
+        size = len(self.coefficients)
+        level, slope = values[size:].reshape(2, len(known)) @ known
+        spline = self.basis(self.series.rescale(time), values[:size])
+        return np.asarray(spline + level + slope * self._drift(time))
+
+    def _drift(self, time: FloatArray) -> FloatArray:
+        return np.clip(self.series.rescale(time), self.basis.knots[0], self.basis.knots[-1])
 
 
 @dataclass(frozen=True)
@@ -128,18 +151,25 @@ class Covariate:
         process = fit_process(series, deviation, predictors, ridge, seed=seed, tolerance=tolerance)
         return cls(trend, process, known.timelines[0], there)
 
+    @cached_property
+    def kriged(self) -> FloatArray:
+        """The residual's prediction at each visit."""
+        return krige(self.process, self.visits)
+
     def predict(self) -> FloatArray:
         """The prediction at each visit, in the covariate's own unit."""
         time = self.visits.time
-        regression = self.trend.predictors(time, self.known) @ self.process.coefficients
-        deviation = regression + krige(self.process, self.visits)
+        regression = self.trend.regression(time, self.known, self.process.coefficients)
+        deviation = regression + self.kriged
         return self.trend.mean(time) + self.trend.scale * deviation
 
     def gradient(self) -> FloatArray:
         """The derivatives of `predict` in the process's parameters: (visit, parameter)."""
         gradient = kriging_gradient(self.process, self.visits)
-        predictors = self.trend.predictors(self.visits.time, self.known)
-        gradient[:, : predictors.shape[1]] += predictors
+        for start in range(0, len(gradient), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            predictors = self.trend.predictors(self.visits.time[rows], self.known[:, rows])
+            gradient[rows, : predictors.shape[1]] += predictors
         gradient *= self.trend.scale
         return gradient
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vcasync.covariance.kriging import krige
 from vcasync.covariance.likelihood import Process
 from vcasync.covariance.model import precision
 from vcasync.covariance.series import Blocks, in_batches
@@ -78,7 +77,7 @@ def _pairs(process: Process, batch: Blocks, matrix: FloatArray) -> FloatArray:
 
 def _held_out(process: Process, batch: Blocks, matrix: FloatArray) -> FloatArray:
     """Each row's block, time, residual, and prediction from the other rows: (4, row)."""
-    inverse, residuals = precision(matrix, batch), process.residuals[batch.rows]
+    inverse, residuals = precision(matrix, batch)[0], process.residuals[batch.rows]
     diagonal = np.where(batch.real, np.einsum("bii->bi", inverse), 1.0)
     predicted = residuals - np.einsum("bij,bj->bi", inverse, residuals) / diagonal
     columns = batch.blocks[:, None], process.series.time[batch.rows], residuals, predicted
@@ -127,7 +126,7 @@ def diagnose(covariate: Covariate, seed: int) -> Diagnostics:
     owner = np.unique(series.subject[start[blocks]], return_inverse=True)[1]
     weights = weights[blocks]
     matrices = [
-        (batch, process.covariance.of_measurements(series, batch)[0])
+        (batch, process.covariance.of_measurements(series, batch))
         for batch in in_batches(start[blocks], size[blocks])
     ]
     pairs = np.hstack([_pairs(process, *item) for item in matrices])
@@ -141,7 +140,7 @@ def diagnose(covariate: Covariate, seed: int) -> Diagnostics:
     error = float(np.average((rows[2] - rows[3]) ** 2, weights=weights[of_row]))
     visits = covariate.visits
     measured = series.weights[visits.subject] * (series.size[visits.subject] > 0)
-    explained = float(np.average(krige(process, visits) ** 2, weights=measured))
+    explained = float(np.average(covariate.kriged**2, weights=measured))
     return Diagnostics(
         variogram=Variogram(
             variogram.lag * series.unit,

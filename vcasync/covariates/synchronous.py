@@ -6,7 +6,6 @@ from vcasync.covariance.series import Series
 from vcasync.covariates.covariate import NEGLIGIBLE, Covariate, Known, Trend
 from vcasync.smoothing.design import ABSENT, Clock, Design
 from vcasync.support.arrays import FloatArray, IntArray
-from vcasync.support.progress import track
 from vcasync.support.timeline import Timeline
 
 _TOLERANCE = 1.0  # log-likelihood; these fits only supply predictors
@@ -60,7 +59,7 @@ def known_on_clocks(design: Design, weights: FloatArray, seed: int) -> Known:
     baseline = Known.by_subject(timelines, np.reshape(columns, (-1, n)))
 
     series, more = Series.of(home.timeline, weights), []
-    for values in track(moving, "Synchronous covariates"):
+    for values in moving:
         trend = Trend.fit(series, values)
         if trend.scale:
             model = Covariate.fit(trend, values, 0, baseline, seed=seed, tolerance=_TOLERANCE)

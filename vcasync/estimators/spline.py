@@ -150,7 +150,7 @@ def _notes(fit: SplineFit, df: FloatArray, n_times: int) -> Iterator[str]:
     design, size = fit.expansion.design, fit.expansion.basis.size
     if design.varying.any() and n_times == LINE:
         yield "The response is seen at only two times, so each curve is the line between them."
-    if n_times > size and len(full := np.flatnonzero((fit.df > MOST * size) & np.isnan(df))):
+    if n_times > size and len(full := np.flatnonzero(fit.crowded & np.isnan(df))):
         yield (
             f"The curve of {listed(design.names[j] for j in full)} uses most of its {size} basis "
             "functions, so it may have finer detail than is shown."

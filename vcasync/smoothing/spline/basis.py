@@ -71,3 +71,10 @@ class SplineBasis:
         """The functions, or their (curve, function) combinations, at `times`: (..., time)."""
         wanted = self.functions if coefficients is None else self.functions @ coefficients.T
         return b_splines(self.knots, wanted, times).T
+
+    def first(self, count: int, times: FloatArray) -> FloatArray:
+        """The first `count` functions at `times`: (function, time)."""
+        if count > LINE:
+            return np.ascontiguousarray(self(times))
+        share = (times - self.knots[0]) / (self.knots[-1] - self.knots[0])
+        return np.array([np.ones(len(times)), share + self.functions[0, 1]])[:count]

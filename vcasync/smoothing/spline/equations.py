@@ -4,7 +4,7 @@ With a link, D and the residuals are divided by the root of the variance functio
 formulas serve. Every pass is linear in the rows, and holds only a batch of D at a time.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from vcasync.smoothing.families import Family
 from vcasync.smoothing.influence import Products
 from vcasync.smoothing.spline.expansion import Expansion
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray, batches, ranges, solve
-from vcasync.support.progress import track
+from vcasync.support.threads import in_threads
 from vcasync.support.timeline import Timeline
 
 _BATCH = 2**18  # entries of D
@@ -92,34 +92,40 @@ class Equations:
                 columns * slope, (design.response - mean) / sd, predictor, slope, curvature
             )
 
-    def _blocks(
-        self, model: Linearization, parts: Sequence[slice | IntArray] | None = None
-    ) -> Iterator[tuple[slice | IntArray, Timeline, FloatArray, FloatArray]]:
-        """Some whole subjects at a time: their rows and visits, then D' and D'W."""
-        if parts is None:
-            size = np.bincount(self.visits.subject)
-            bounds = np.append(0, np.cumsum(size))
-            groups = batches(size * len(self.expansion.column), _BATCH)
-            parts = [slice(bounds[group.start], bounds[group.stop]) for group in groups]
-        for rows in track(parts, "Fitting"):
-            visits = Timeline(self.visits.subject[rows], self.visits.time[rows])
-            expanded = self.expansion.expand(model.columns[:, rows], visits.time)
-            solved = expanded if self.working is None else self.working.solve(visits, expanded)[0]
-            yield rows, visits, expanded, solved * self.weights[rows]
+    def _block(
+        self, model: Linearization, rows: slice | IntArray
+    ) -> tuple[Timeline, FloatArray, FloatArray]:
+        """Some whole subjects' visits, D' and D'W."""
+        visits = Timeline(self.visits.subject[rows], self.visits.time[rows])
+        expanded = self.expansion.expand(model.columns[:, rows], visits.time)
+        solved = expanded if self.working is None else self.working.solve(visits, expanded)[0]
+        return visits, expanded, solved * self.weights[rows]
+
+    def _total(self, part: Callable[[slice], FloatArray]) -> FloatArray:
+        """The sum of `part` over batches of whole subjects."""
+        size = np.bincount(self.visits.subject)
+        bounds = np.append(0, np.cumsum(size))
+        groups = batches(size * len(self.expansion.column), _BATCH)
+        parts = [slice(bounds[group.start], bounds[group.stop]) for group in groups]
+        return np.asarray(sum(in_threads(part, parts, "Fitting")))
 
     def sums(self, model: Linearization, covariance: SerialCovariance | None = None) -> Sums:
         """The sums over subjects. Without a `covariance`, the last two are zero."""
         size = len(self.expansion.column)
-        score, (gram, variance, spread) = np.zeros(size), np.zeros((3, size, size))
-        for rows, visits, expanded, weighted in self._blocks(model):
-            gram += weighted @ expanded.T
-            score += weighted @ model.residuals[rows]
+
+        def part(rows: slice) -> FloatArray:
+            visits, expanded, weighted = self._block(model, rows)
+            stack = np.zeros((4, size, size))
+            stack[0], stack[1, 0] = weighted @ expanded.T, weighted @ model.residuals[rows]
             if covariance is not None:
-                variance += weighted @ covariance.multiply(visits, weighted).T
                 first = np.flatnonzero(np.diff(visits.subject, prepend=-1))
                 by_subject = np.add.reduceat(weighted * model.residuals[rows], first, axis=1)
-                spread += by_subject @ by_subject.T
-        return Sums(gram, score, variance, spread)
+                stack[2] = weighted @ covariance.multiply(visits, weighted).T
+                stack[3] = by_subject @ by_subject.T
+            return stack
+
+        gram, score, variance, spread = self._total(part)
+        return Sums(gram, score[0], variance, spread)
 
     def scores(
         self,
@@ -134,9 +140,10 @@ class Equations:
         `cofactors` is what multiplies the factor in each column: (column, row). The gradients are
         those of its prediction and, in the last parameters, of its error's variance: (row, ...).
         """
-        total = np.zeros((len(parameters), gradient.shape[1]))
         slope = np.broadcast_to(model.slope, len(gradient))
-        for rows, visits, _, weighted in self._blocks(model):
+
+        def part(rows: slice) -> FloatArray:
+            visits, _, weighted = self._block(model, rows)
             residuals = model.residuals[None, rows]
             if self.working is not None:
                 residuals = self.working.solve(visits, residuals)[0]
@@ -145,26 +152,13 @@ class Equations:
             # A prediction enters the score twice: in D, and through the mean in the residual.
             moved *= residuals * self.weights[rows] * slope[rows]
             weighted *= effect * slope[rows]
-            total += (moved - weighted) @ gradient[rows]
+            total: FloatArray = (moved - weighted) @ gradient[rows]
             if variance_gradient is not None and model.curvature is not None:
                 through = (weighted * effect * model.curvature[rows] / 2) @ variance_gradient[rows]
                 total[:, -through.shape[1] :] -= through
-        return total
+            return total
 
-    def by_subject(
-        self, model: Linearization
-    ) -> Iterator[tuple[IntArray, FloatArray, FloatArray, FloatArray]]:
-        """Subjects with as many rows, their D' and D'W (subject, parameter, row), and residuals."""
-        size = np.bincount(self.visits.subject)
-        first, groups = np.cumsum(size) - size, []
-        for count in np.unique(size[size > 0]):
-            members = np.flatnonzero(size == count)
-            cost = np.full(len(members), count * len(self.expansion.column))
-            groups += [members[part] for part in batches(cost, _BATCH)]
-        blocks = self._blocks(model, [ranges(first[group], size[group]) for group in groups])
-        for (rows, _, *both), group in zip(blocks, groups, strict=True):
-            expanded, weighted = (d.reshape(len(d), len(group), -1).swapaxes(0, 1) for d in both)
-            yield group, expanded, weighted, model.residuals[rows].reshape(len(group), -1, 1)
+        return self._total(part)
 
     def influence(
         self, model: Linearization, gain: FloatArray, nodes: FloatArray, *, jackknife: bool
@@ -178,42 +172,46 @@ class Equations:
         p, q = int(design.varying.sum()), int((~design.varying).sum())
         curves = expansion.loading(nodes)[design.varying].reshape(-1, len(gain))
         readout = np.vstack([curves, np.eye(q, len(gain))]) @ expansion.to_design @ gain
-        influence, leverage = np.zeros((design.n_subjects, len(gain))), _Leverage(p, q, len(nodes))
-        for group, expanded, weighted, residuals in self.by_subject(model):
-            n, size, count = weighted.shape
-            flat = weighted.swapaxes(0, 1).reshape(size, -1)
-            moves = (gain @ flat).reshape(size, n, count).swapaxes(0, 1)
+        influence, size = np.zeros((design.n_subjects, len(gain))), len(gain)
+        counts = np.bincount(self.visits.subject)
+        first, groups = np.cumsum(counts) - counts, []
+        for count in np.unique(counts[counts > 0]):
+            members = np.flatnonzero(counts == count)
+            groups += [members[some] for some in batches(counts[members] * size, _BATCH)]
+
+        def part(group: IntArray) -> FloatArray:
+            """For subjects with as many rows: fill in their influence, and sum their leverage."""
+            rows, n, count = ranges(first[group], counts[group]), len(group), counts[group[0]]
+            _, expanded, weighted = self._block(model, rows)
+            own, residuals = (
+                expanded.T.reshape(n, count, size),
+                model.residuals[rows].reshape(n, count, 1),
+            )
+            moves = (weighted.T @ gain.T).reshape(n, count, size).swapaxes(1, 2)
             if jackknife and count <= size:  # the same, by Woodbury, in the smaller dimension
-                residuals = solve(np.eye(count) - expanded.swapaxes(1, 2) @ moves, residuals)
+                residuals = solve(np.eye(count) - own @ moves, residuals)
             step = moves @ residuals
             if jackknife and count > size:
-                step = solve(np.eye(size) - moves @ expanded.swapaxes(1, 2), step)
+                step = solve(np.eye(size) - moves @ own, step)
             influence[group] = step[..., 0]
-            by_row = (readout @ flat).reshape(-1, n, count)
-            leverage.add(np.einsum("eir,eir->ei", by_row, by_row))
-        return influence.T, leverage.shares()
+            by_row = (weighted.T @ readout.T).reshape(n, count, -1)
+            return _leverage_sums(np.einsum("ire,ire->ei", by_row, by_row), p, len(nodes))
+
+        sums = np.asarray(sum(in_threads(part, groups, "Influence")))
+        shares = sums[:, 1:, 1:] / sums[:, 1:, :1] / sums[:, :1, 1:]
+        return influence.T, Products(shares, shares[0, p:, p:])
 
 
-class _Leverage:
-    """Running sums over subjects of leverages and of their products."""
+def _leverage_sums(leverage: FloatArray, n_curves: int, n_times: int) -> FloatArray:
+    """Sums over subjects of the products of 1 and each coefficient's leverage, at each time.
 
-    def __init__(self, n_curves: int, n_constants: int, n_times: int) -> None:
-        self._shape = n_curves, n_constants, n_times
-        self._totals = np.zeros((n_times, n_curves + n_constants))
-        self._products = np.zeros((n_times, n_curves + n_constants, n_curves + n_constants))
-
-    def add(self, leverage: FloatArray) -> None:
-        """Add some subjects: (each curve at each time, then each constant; subject)."""
-        (p, q, n_times), n = self._shape, leverage.shape[1]
-        curves = leverage[: p * n_times].reshape(p, n_times, n).swapaxes(0, 1)
-        both = np.hstack([curves, np.broadcast_to(leverage[p * n_times :], (n_times, q, n))])
-        self._totals += both.sum(axis=2)
-        self._products += both @ both.swapaxes(1, 2)
-
-    def shares(self) -> Products:
-        shares = self._products / self._totals[:, :, None] / self._totals[:, None, :]
-        p = self._shape[0]
-        return Products(shares, shares[0, p:, p:])
+    `leverage` is (each curve at each time, then each constant; subject).
+    """
+    curves, constants = np.split(leverage, [n_curves * n_times])
+    every = np.ones((n_times, 1 + n_curves + len(constants), leverage.shape[1]))
+    every[:, 1 : 1 + n_curves] = curves.reshape(n_curves, n_times, every.shape[2]).swapaxes(0, 1)
+    every[:, 1 + n_curves :] = constants
+    return np.asarray(every @ every.swapaxes(1, 2))
 
 
 def _averaged(

@@ -10,7 +10,7 @@ from vcasync.covariance.serial import SerialCovariance, fit_serial
 from vcasync.errors import EstimationError
 from vcasync.smoothing.design import Design
 from vcasync.smoothing.families import Family
-from vcasync.smoothing.spline.basis import CONSTANT, LINE, SplineBasis
+from vcasync.smoothing.spline.basis import CONSTANT, LINE, SplineBasis, b_splines
 from vcasync.smoothing.spline.equations import Equations, Linearization, PredictionError, Sums
 from vcasync.smoothing.spline.expansion import Expansion, standardizing
 from vcasync.smoothing.spline.identification import (
@@ -18,13 +18,14 @@ from vcasync.smoothing.spline.identification import (
     refuse_unidentified_lines,
 )
 from vcasync.smoothing.spline.smoothness import degrees_of_freedom, invert, select_penalty
-from vcasync.support.arrays import FloatArray, solve
+from vcasync.support.arrays import BoolArray, FloatArray, solve
 from vcasync.support.limits import require_memory
 from vcasync.support.timeline import Timeline
 from vcasync.support.wording import quoted
 
 SIZES = (16, 28, 52)  # of the basis; a curve that uses most of one gets the next
 MOST = 0.75
+_DETAIL = 3.0  # standard errors
 _MAX_ENLARGED = 600  # parameters
 _MAX_STEPS = 60
 # Under separation the predictor keeps moving until, near 37 steps, the mean rounds to its limit
@@ -76,6 +77,27 @@ class SplineFit:
     def df(self) -> FloatArray:
         """Each column's effective degrees of freedom."""
         return degrees_of_freedom(self.expansion, self.inverse, self.penalty)
+
+    @property
+    def crowded(self) -> BoolArray:
+        """Which curves use most of the basis, and have detail that half of its knots would miss.
+
+        In a large cohort even a gentle curve uses most of it. But twice the knots cut a cubic's
+        error sixteenfold, so if half of them nearly do, all of them leave none that matters.
+        """
+        basis, crowded = self.expansion.basis, self.df > MOST * self.expansion.basis.size
+        knots = np.append(basis.knots[:-2:2], basis.knots[-1])
+        times = np.interp(
+            np.arange(4 * len(basis.knots) - 3) / 4, np.arange(len(basis.knots)), basis.knots
+        )
+        coarse, fine = b_splines(knots, np.eye(len(knots) + 2), times), basis(times).T
+        for j in np.flatnonzero(crowded).tolist():
+            own = self.expansion.of([j])
+            se = np.sqrt(np.sum(fine @ self.inverse[np.ix_(own, own)] * fine, axis=1))
+            curve, nearest = fine @ self.parameters[own] / se, coarse / se[:, None]
+            missed = curve - nearest @ np.linalg.lstsq(nearest, curve, rcond=None)[0]
+            crowded[j] = np.abs(missed).max() > _DETAIL
+        return crowded
 
     @property
     def bias(self) -> FloatArray:
@@ -256,7 +278,7 @@ def fit_splines(
         )
         start = _straight_lines(equations)[expansion.column, expansion.function]
         fit = _refit(_solve(equations, start, None, fixed, _ROUGH), fixed, serial=False)
-        is_full = (fit.df > MOST * basis.size) & np.isnan(df)
+        is_full = fit.crowded & np.isnan(df)
         if not is_full.any() or len(distinct) <= basis.size or 2 * sizes.sum() > _MAX_ENLARGED:
             break
     return fit

@@ -147,7 +147,7 @@ class Expansion:
 
     def expand(self, columns: FloatArray, times: FloatArray) -> FloatArray:
         """The regressors, from the design's columns on some rows: (parameter, row)."""
-        standard, functions = self.transform.T @ columns, np.ascontiguousarray(self.basis(times))
+        standard, functions = self.transform.T @ columns, self.basis.first(self.sizes.max(), times)
         expanded, start = np.empty((len(self.column), len(times))), 0
         for j in self._order:
             size = self.sizes[j]
