@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import vcasync as vc
 from tests.spline import dense
 from tests.spline.cohort import GRID, fit, rows
-from vcasync.smoothing.spline.estimator import balance_weights
+from vcasync.smoothing.spline import estimator
 from vcasync.support.timeline import Timeline
 from vcasync.workflows.parallel import collecting_warnings
 
@@ -79,7 +79,7 @@ def test_the_band_widens_where_nobody_was_seen():
 @given(st.lists(st.tuples(st.integers(0, 4), st.integers(0, 30)), max_size=30))
 def test_balance_weights_match_their_definition(visits):
     subject, time = np.array(sorted([*visits, (0, 1), (0, 9)])).T
-    found = balance_weights(Timeline(subject, time.astype(float)))
+    found = estimator.balance_weights(Timeline(subject, time.astype(float)))
     np.testing.assert_allclose(found, dense.balance(subject, time.astype(float)))
 
 
@@ -163,3 +163,11 @@ def test_it_works_in_a_screen_a_study_and_a_comparison():
     drawn = [line.get_ydata() for line in ax.lines if len(line.get_ydata()) == len(GRID)]
     for results in (alone, kernel):
         assert any(np.allclose(y, results.curves["estimate"].sel(term="z")) for y in drawn)
+
+
+def test_steps_that_overshoot_still_converge(monkeypatch):
+    data = rows().eval("y = y > 1")
+    expected = figures(fit("y ~ tv(x)", data, family="binomial"))
+    advance = estimator._advance
+    monkeypatch.setattr(estimator, "_advance", lambda e, p, step: advance(e, p, 2 * step))
+    np.testing.assert_allclose(figures(fit("y ~ tv(x)", data, family="binomial")), expected, atol=0.02)

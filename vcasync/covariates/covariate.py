@@ -173,6 +173,7 @@ class Covariate:
         gradient *= self.trend.scale
         return gradient
 
+    @cached_property
     def variance(self) -> tuple[FloatArray, FloatArray]:
         """The variance of what `predict` misses, and its derivatives in the last parameters."""
         variance, gradient = kriging_variance(self.process, self.visits)

@@ -35,6 +35,7 @@ from vcasync.smoothing.spline.estimator import (
 from vcasync.smoothing.spline.output import as_fit, leverage_nodes
 from vcasync.support.arrays import FloatArray
 from vcasync.support.distributions import wald_pvalue
+from vcasync.support.memory import remembered
 from vcasync.support.wording import duration, listed, number, quoted
 
 _MIN_REPEATED = 10  # subjects with a response at two times or more, for "serial"
@@ -110,10 +111,22 @@ def _influence(
         covariate, cofactors = factor.model, np.zeros_like(equations.columns)
         has_it, values = calibration.cofactors(factor)
         cofactors[has_it] = values
-        variance = None if model.curvature is None else covariate.variance()[1]
+        variance = None if model.curvature is None else covariate.variance[1]
         scores = equations.scores(model, fit.parameters, cofactors, covariate.gradient(), variance)
         influence += fit.gain @ scores @ covariate.process.influence.T
     return influence, leverage
+
+
+def _under_independence(
+    calibration: Calibration, weights: FloatArray, df: FloatArray, options: Options
+) -> tuple[SplineFit, FloatArray, Products]:
+    errors = [
+        PredictionError(*calibration.cofactors(factor), factor.model.variance[0])
+        for factor in calibration.factors
+        if options.family.link_name != "identity"
+    ]
+    splines = fit_splines(calibration.one_clock(), options.family, weights, df, errors)
+    return splines, *_influence(splines, calibration, options)
 
 
 def _disagreement(
@@ -174,17 +187,15 @@ class Spline(Backend):
             calibrate(design, options.seed) if len(design.clocks) > 1 else Calibration(design, ())
         )
         factors = calibration.factors
-        errors = [
-            PredictionError(*calibration.cofactors(factor), factor.model.variance()[0])
-            for factor in factors
-            if options.family.link_name != "identity"
-        ]
         # A short gap is what a high rate of visits gives, so both weights would correct twice.
         balance = balance and not design.weighs_visit_rate
         weights = balance_weights(visits) if balance else np.ones(len(visits.time))
         weights = weights if design.weights is None else weights * design.weights
-        splines = fit_splines(calibration.one_clock(), options.family, weights, df, errors)
-        influence, leverage = _influence(splines, calibration, options)
+        splines, influence, leverage = remembered(
+            "splines",
+            (design, weights, df, options.family.to_json(), options.seed, options.jackknife),
+            lambda: _under_independence(calibration, weights, df, options),
+        )
         warnings = list(findings.warnings(design, factors))
         if serial:
             default = splines, influence

@@ -36,6 +36,7 @@ from vcasync.smoothing.design import Design, Term
 from vcasync.smoothing.families import family_source, resolve_family
 from vcasync.smoothing.fit import Options
 from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation, KernelOptions
+from vcasync.support.memory import remembering
 from vcasync.support.progress import showing
 
 MIN_SUBJECTS = 3
@@ -309,7 +310,7 @@ class VaryingCoefficientModel:
             weighting, cautions = self._visit_weights.describe(frame)
         check_size(design, options)
 
-        with showing(progress):
+        with showing(progress), remembering(self):
             fit = backend.fit(design, options, arguments)
             errors = uncertainty(fit, options)
             doubts = backend.check(self._frame.design, options, arguments)

@@ -182,13 +182,17 @@ def _solve(
         sums = sums._replace(variance=variance * sums.gram)
     with suppress(np.linalg.LinAlgError):
         root, penalty = _smoothness(expansion, sums, parameters, df)
+        last, share = np.zeros(len(parameters)), 1.0
         for iteration in range(_MAX_STEPS):
             information, weighting = _weigh(sums.gram, root)
             inverse, before = invert(information + np.diag(penalty))[0], model.predictor
-            parameters, model = _advance(
-                equations, parameters, inverse @ (weighting @ sums.score - penalty * parameters)
-            )
-            move = np.abs(model.predictor - before).max() / (1 + np.abs(before).max())
+            step = inverse @ (weighting @ sums.score - penalty * parameters)
+            # A step that turns back has overshot. Aitken's rule gives the share of it to take.
+            turn = last - step
+            share = min(share * (last @ turn) / (turn @ turn), 1.0) if last @ turn > 0 else 1.0
+            parameters, model = _advance(equations, parameters, share * step)
+            move = np.abs(model.predictor - before).max() / (1 + np.abs(before).max()) / share
+            last = step
             if equations.family.is_linear or move < tolerance:
                 matrices = information, penalty, inverse, inverse @ weighting
                 return SplineFit(equations, parameters, model, covariance, *matrices)

@@ -15,6 +15,7 @@ from vcasync.model.model import VaryingCoefficientModel
 from vcasync.results.curves import fitted
 from vcasync.results.results import VaryingCoefficientResults
 from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.memory import remembering
 from vcasync.workflows.parallel import collecting_warnings
 
 TESTS = ("zero", "constant", "linear")
@@ -78,9 +79,9 @@ def split(
     return rest, candidates
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fitter:
-    """The model and the options that all candidates share."""
+    """The model, the options and the calibration that all candidates share."""
 
     formula: str  # with `STAND_IN`
     tables: Tables
@@ -88,7 +89,7 @@ class Fitter:
     fit_options: Mapping[str, Any]
 
     def __call__(self, candidate: Candidate) -> ColumnFit:
-        with collecting_warnings() as issued:
+        with collecting_warnings() as issued, remembering(self):
             try:
                 model = VaryingCoefficientModel(
                     self.formula, self._data_with(candidate), **self.model_options

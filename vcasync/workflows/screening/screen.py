@@ -23,6 +23,7 @@ from vcasync.errors import (
 from vcasync.formula import capture_context
 from vcasync.support.distributions import check_alpha
 from vcasync.support.limits import MAX_DRAWS
+from vcasync.support.memory import remembering
 from vcasync.support.progress import showing, track
 from vcasync.support.wording import quoted
 from vcasync.workflows.parallel import run_tasks
@@ -143,7 +144,7 @@ def screen(
     options |= {"correlation": correlation, "balance": balance, "df": df}
     fitter = Fitter(filled, tables, {**model, "context": context}, {**options, "n_boot": n_boot})
 
-    with showing(progress):
+    with showing(progress), remembering(fitter):
         fits = _fit_each(fitter, candidates, n_jobs, "Columns")
         _report(fits)
         found = collect(fits)
