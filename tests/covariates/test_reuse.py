@@ -53,7 +53,10 @@ def test_refits_calibrate_once_and_equal_fresh_fits(data, processes):
 
 
 def test_a_screen_shares_what_its_columns_share(data, processes):
-    sync, scans = data.sync.eval("w = y + x"), data.asynchronous["asynchronous"].eval("v = z + time")
+    sync, scans = (
+        data.sync.eval("w = y + x"),
+        data.asynchronous["asynchronous"].eval("v = z + time"),
+    )
     data = vc.LongitudinalData(sync, scans)
     responses = vc.screen("{} ~ tv(x) + tv(async(z))", data, ["y", "w"], method="spline", **QUICK)
     assert len(processes) == 2

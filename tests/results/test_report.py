@@ -52,7 +52,7 @@ def text_of(path):
 
 @cache
 def kept(name):
-    return vc.load(HERE / "v1" / f"{name}.nc")
+    return vc.load(min(HERE.glob(f"v*/{name}.nc")))
 
 
 def methods(results):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import vcasync as vc
 from tests.spline import dense
-from tests.spline.cohort import GRID, fit, rows
+from tests.spline.cohort import GRID, figures, fit, rows
 from vcasync.smoothing.spline import estimator
 from vcasync.support.timeline import Timeline
 from vcasync.workflows.parallel import collecting_warnings
@@ -170,4 +170,6 @@ def test_steps_that_overshoot_still_converge(monkeypatch):
     expected = figures(fit("y ~ tv(x)", data, family="binomial"))
     advance = estimator._advance
     monkeypatch.setattr(estimator, "_advance", lambda e, p, step: advance(e, p, 2 * step))
-    np.testing.assert_allclose(figures(fit("y ~ tv(x)", data, family="binomial")), expected, atol=0.02)
+    np.testing.assert_allclose(
+        figures(fit("y ~ tv(x)", data, family="binomial")), expected, atol=0.02
+    )
