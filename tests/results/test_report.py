@@ -125,7 +125,8 @@ def test_a_loaded_result_of_any_method_and_family_reports_without_rows(tmp_path,
     assert "saved result, which holds no rows" in text
     assert "Residuals against time" not in text
     assert text.count("over time.") >= results.curves.sizes["term"]
-    assert ("empirical variogram" in text) == ("held-out R²" in text) == (name == "calibrated")
+    calibrates = name.startswith(("calibrated", "spline"))
+    assert ("empirical variogram" in text) == ("held-out R²" in text) == calibrates
     assert ("odds ratio" in text) == (name == "binomial")
     assert ("rate ratio" in text) == (name == "poisson")
 

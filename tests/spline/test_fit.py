@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import vcasync as vc
 from tests.spline import dense
 from tests.spline.cohort import GRID, figures, fit, rows
+from vcasync.results.curves import fitted
 from vcasync.smoothing.spline import estimator
 from vcasync.support.timeline import Timeline
 from vcasync.workflows.parallel import collecting_warnings
@@ -173,3 +174,11 @@ def test_steps_that_overshoot_still_converge(monkeypatch):
     np.testing.assert_allclose(
         figures(fit("y ~ tv(x)", data, family="binomial")), expected, atol=0.02
     )
+
+
+def test_a_groups_curve_counts_the_subjects_of_that_group():
+    data = rows(300)
+    results = fit("y ~ 0 + tv(C(group))", data)
+    near = data[abs(data["time"] - 0.5) <= fitted(results).metadata["counted_within"] + 1e-9]
+    counts = results.curves["n_subjects"].sel(time=0.5)
+    assert counts.values.tolist() == near.groupby("group")["id"].nunique().tolist()

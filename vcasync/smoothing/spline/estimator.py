@@ -189,7 +189,7 @@ def _solve(
             step = inverse @ (weighting @ sums.score - penalty * parameters)
             # A step that turns back has overshot. Aitken's rule gives the share of it to take.
             turn = last - step
-            share = min(share * (last @ turn) / (turn @ turn), 1.0) if last @ turn > 0 else 1.0
+            share = min(share * float(last @ turn / (turn @ turn)), 1.0) if last @ turn > 0 else 1.0
             parameters, model = _advance(equations, parameters, share * step)
             move = np.abs(model.predictor - before).max() / (1 + np.abs(before).max()) / share
             last = step

@@ -7,10 +7,11 @@ import numpy as np
 from vcasync.smoothing.design import Design
 from vcasync.smoothing.fit import Arrays, Fit, Options
 from vcasync.smoothing.grid import DEFAULT_TIMES, quantiles, starting_times
+from vcasync.smoothing.groups import rows_behind
 from vcasync.smoothing.influence import Influence, Products
 from vcasync.smoothing.spline.estimator import SplineFit
 from vcasync.smoothing.spline.scores import shape_tests
-from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 from vcasync.support.wording import list_times
 
 _BEYOND = 0.02  # of the visits' range: how far past them a time of the user's grid may lie
@@ -46,11 +47,18 @@ def _near(design: Design) -> float:
 
 
 def _subjects_near(design: Design, times: FloatArray) -> IntArray:
-    """How many subjects have a visit near each time."""
-    _, ordered, subject = design.clocks[0].timeline.by_time
-    radius = _near(design) * (1 + 1e-9)
-    spans = np.searchsorted(ordered, np.column_stack([times - radius, times + radius]))
-    return np.array([np.count_nonzero(np.bincount(subject[a:b])) for a, b in spans], np.intp)
+    """How many of the subjects behind each curve have a visit near each time: (curve, time)."""
+    order, ordered, subject = design.clocks[0].timeline.by_time
+    radius, groups = _near(design) * (1 + 1e-9), rows_behind(design)
+
+    def count(rows: BoolArray | slice) -> list[int]:
+        spans = np.searchsorted(ordered[rows], np.column_stack([times - radius, times + radius]))
+        own = subject[rows]
+        return [int(np.count_nonzero(np.bincount(own[a:b]))) for a, b in spans]
+
+    everyone = count(slice(None))
+    counts = [count(groups[n][0][order]) if n in groups else everyone for n in design.curve_names]
+    return np.array(counts, np.intp).reshape(len(counts), len(times))
 
 
 def _interpolate(nodes: FloatArray, values: FloatArray, times: FloatArray) -> FloatArray:
@@ -92,7 +100,7 @@ def _whole_curves(
         ),
         "spline_n_subjects": (
             ("term", "spline_node"),
-            np.tile(_subjects_near(design, nodes), (len(across), 1)),
+            _subjects_near(design, nodes),
         ),
         "edf": (("term",), fit.df[design.varying]),
         **_visits(design),
@@ -146,7 +154,7 @@ def as_fit(fit: SplineFit, influence: FloatArray, leverage: Products, options: O
         times=times,
         segment=np.zeros(len(times), np.intp),
         curves=np.where(beyond, np.nan, loading @ estimates),
-        n_subjects=np.tile(_subjects_near(design, times), (p, 1)),
+        n_subjects=_subjects_near(design, times),
         constants=estimates[:q],
         influence=moves,
         leverage=on_grid,
