@@ -114,7 +114,7 @@ def test_units_shifts_and_the_order_of_rows_change_no_weight(seed, unit, shift):
     scans = scans.assign(time=scans["time"] * unit + shift, z=scans["z"] + shift)
     subjects["end"] = subjects["end"] * unit + shift
     found = model([INTENSITY, DROPOUT], (visits, scans, subjects)).visit_weights
-    np.testing.assert_allclose(found.sort_index(), model([INTENSITY, DROPOUT]).visit_weights, 1e-4)
+    np.testing.assert_allclose(found.sort_index(), model([INTENSITY, DROPOUT]).visit_weights, 1e-6)
 
 
 def test_a_value_at_or_after_a_visit_is_not_in_its_history():

@@ -48,7 +48,7 @@ def _effect(intervals: Intervals, columns: FloatArray) -> dict[str, float] | Non
     """The log rate ratio of the first column, given the others."""
     try:
         fit = fit_cox(intervals, columns, ["residual"])
-    except EstimationError:
+    except (EstimationError, np.linalg.LinAlgError):
         return None
     estimate, se = fit.coefficients[:1], fit.se[:1]
     if not se[0] > 1e-8:

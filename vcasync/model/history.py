@@ -15,7 +15,7 @@ from vcasync.errors import DataError, FormulaError
 from vcasync.formula import build_design, variable_names
 from vcasync.formula.context import STOCK
 from vcasync.formula.sources import by_subject, describe, suggestion
-from vcasync.support.arrays import FloatArray
+from vcasync.support.arrays import BoolArray, FloatArray
 from vcasync.support.timeline import Timeline, position
 
 _PREVIOUS = re.compile(
@@ -110,6 +110,19 @@ def _measurements(tables: Tables, name: str) -> tuple[Timeline, "pd.Series[Any]"
     return Timeline(rows["subject"].to_numpy(), rows["time"].to_numpy()), rows["value"]
 
 
+def _filled(columns: FloatArray, blank: BoolArray) -> FloatArray:
+    """The columns with their means where `blank`, so that a shift changes nothing.
+
+    Indicators that cover every measured value would then be collinear, and get zeros instead: the
+    unmeasured stretch is their reference.
+    """
+    zeroed = np.where(blank, 0, columns)
+    means = zeroed.sum(axis=1, keepdims=True) / (~blank).sum(axis=1, keepdims=True).clip(1)
+    centred = np.where(blank, 0, columns - means)
+    unit = centred / np.linalg.norm(centred, axis=1, keepdims=True).clip(1e-300)
+    return centred if np.linalg.eigvalsh(unit @ unit.T)[0] > 1e-10 else zeroed
+
+
 class History:
     """The columns that a weight model reads, in one cohort."""
 
@@ -134,8 +147,8 @@ class History:
     def design(self, intervals: Intervals) -> tuple[FloatArray, list[str], list[str]]:
         """The columns as known at each interval's start, their names, and who has an indicator.
 
-        Before a column's first measurement the terms that use it are zero, and an indicator, after
-        the named columns, gives that stretch a rate of its own.
+        Before a column's first measurement the terms that use it are a constant, and an indicator,
+        after the named columns, gives that stretch a rate of its own.
         """
         subject, unmeasured = intervals.subject, {}
         columns = {name: values.take(subject) for name, values in self.baseline.items()}
@@ -173,9 +186,11 @@ class History:
             raise FormulaError("The formula has no term. Name one, such as previous(y).")
         design = design.select(~design.is_intercept)
         matrix = design.columns()[:, np.argsort(frame.response_rows)]
+        blank = np.zeros(matrix.shape, bool)
         for label, rows in unmeasured.items():
             for name in (n for t in frame.terms if label in t["label"] for n in t["columns"]):
-                matrix[design.names.index(name), rows] = 0
+                blank[design.names.index(name)] |= rows
+        matrix = _filled(matrix, blank)
         names = [re.sub(r"`(previous\([^`]*)`", r"\1", name) for name in design.names]
         waited_for = [self._parsed.previous[label].column for label in unmeasured]
         return np.vstack([matrix, *unmeasured.values()]), names, waited_for

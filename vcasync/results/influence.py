@@ -95,18 +95,20 @@ def _far_out(values: FloatArray, subject: IntArray) -> tuple[IntArray, float, fl
     """The rows that a wide gap parts from all others, the worst first, and the others' range."""
     # A baseline value stands in each of its subject's rows, and is one reading.
     rows = np.flatnonzero(np.append(True, (np.diff(values) != 0) | (np.diff(subject) != 0)))
-    ordered, tail = np.sort(values[rows]), int(np.ceil(_TAIL * len(rows)))
-    if len(rows) < _MIN_READINGS or ordered[tail] == ordered[-tail - 1]:
-        return rows[:0], np.nan, np.nan
+    nothing, tail = (rows[:0], np.nan, np.nan), int(np.ceil(_TAIL * len(rows)))
+    if len(rows) < _MIN_READINGS:
+        return nothing
+    parted = np.partition(values[rows], [tail, len(rows) - tail - 1])
+    bottom, top = np.sort(parted[: tail + 1]), np.sort(parted[-tail - 1 :])
+    if bottom[-1] == top[0]:
+        return nothing
     limits = []
-    for side in (-ordered[::-1], ordered):
-        upper = side[-tail - 1 :]
-        gaps = np.flatnonzero(np.diff(upper) > _GAP * (upper[:-1] - side[tail]))
+    for upper, opposite in ((-bottom[::-1], -top[0]), (top, bottom[-1])):
+        gaps = np.flatnonzero(np.diff(upper) > _GAP * (upper[:-1] - opposite))
         limits.append(upper[gaps[0] if len(gaps) else -1])
     low, high = -limits[0], limits[1]
-    beyond = np.maximum(low - values[rows], values[rows] - high)
-    far = np.flatnonzero(beyond > 0)
-    return rows[far[np.argsort(-beyond[far], kind="stable")]], low, high
+    far = rows[((values < low) | (values > high))[rows]]
+    return far[np.argsort(-np.abs(values[far] - (low + high) / 2), kind="stable")], low, high
 
 
 def _columns(design: Design, response: str) -> Iterator[tuple[str, Clock, FloatArray]]:
