@@ -143,6 +143,17 @@ def test_leaving_at_a_visit_follows_that_visits_response():
     assert (weighted.visit_weights[time == 0] == 1).all()
 
 
+def test_numbers_tied_in_time_are_averaged_in_the_history():
+    visits, scans, subjects = frames()
+    split = pd.concat([scans.assign(z=scans["z"] + sign * scans["id"]) for sign in (1, -1)])
+    split = split[split["id"] > 0]
+    found, expected = (
+        model(INTENSITY, (visits, rows, subjects)).visit_weights
+        for rows in (split, scans[scans["id"] > 0])
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
 def test_tied_rows_share_a_visit_and_rows_without_a_response_are_no_visit():
     visits, scans, subjects = frames()
     twin, blank = visits.tail(1).assign(w=0.0), visits.head(9).assign(time=1e-4, y=np.nan)

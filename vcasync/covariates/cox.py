@@ -33,7 +33,7 @@ class RiskSets:
     """Interval i is at risk at the event times ``times[first[i]:last[i]]``."""
 
     def __init__(self, intervals: Intervals) -> None:
-        self.event = intervals.event
+        self.event = np.flatnonzero(intervals.event)
         self.times, self.tie, self.count = np.unique(
             intervals.stop[self.event], return_inverse=True, return_counts=True
         )
@@ -93,7 +93,7 @@ def _likelihood(sets: RiskSets, x: FloatArray, beta: FloatArray, ridge: FloatArr
         expected = risk * sets.over_intervals(1 / total)
         return _Likelihood(
             predictor[sets.event].sum() - np.log(total).sum() - ridge @ beta**2 / 2,
-            x @ (sets.event - expected) - ridge * beta,
+            x[:, sets.event].sum(axis=1) - x @ expected - ridge * beta,
             (x * expected) @ x.T - means @ means.T + np.diag(ridge),
             risk,
             expected,

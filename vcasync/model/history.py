@@ -88,7 +88,7 @@ def baseline_column(tables: Tables, name: str, advice: str) -> "pd.Series[Any]":
 
 
 def _measurements(tables: Tables, name: str) -> tuple[Timeline, "pd.Series[Any]"]:
-    """A column's values, one for each subject and time. Tied numbers are averaged."""
+    """When a column was measured, and its values. Numbers tied in time are averaged."""
     holders = [table for table in tables.timed if name in table.measured]
     holders = [tables.sync] if name == tables.sync.time_column else holders
     if len(holders) > 1:
@@ -101,13 +101,14 @@ def _measurements(tables: Tables, name: str) -> tuple[Timeline, "pd.Series[Any]"
             raise FormulaError(f"{name!r} is a baseline column. Write it without previous().")
         raise _no_column(tables, name)
     table = holders[0]
-    rows = pd.DataFrame({"subject": table.subject, "time": table.time, "value": table.frame[name]})
-    rows = rows.dropna()
-    if rows["value"].dtype.kind in "if":
-        rows = rows.groupby(["subject", "time"], as_index=False).mean()
-    else:  # of tied levels, the last by name: the order of the rows must not decide
-        rows = rows.assign(text=rows["value"].astype(str)).sort_values(["subject", "time", "text"])
-    return Timeline(rows["subject"].to_numpy(), rows["time"].to_numpy()), rows["value"]
+    values = table.frame[name].dropna()
+    subject, time = table.subject[values.index], table.time[values.index]
+    if values.dtype.kind not in "if":  # of tied levels the last by name, whatever the rows' order
+        order = np.lexsort((values.to_numpy(str), time, subject))
+        return Timeline(subject, time), values.take(order)
+    first = np.flatnonzero((np.diff(subject, prepend=-1) > 0) | (np.diff(time, prepend=0) > 0))
+    means = np.add.reduceat(values.to_numpy(float), first) / np.diff(first, append=len(time))
+    return Timeline(subject[first], time[first]), pd.Series(means)
 
 
 def _filled(columns: FloatArray, blank: BoolArray) -> FloatArray:

@@ -3,13 +3,15 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+
 from vcasync.dataset.visits import check_frame, weight_models
 from vcasync.report.document.blocks import Notes, Table, TextBlock
 from vcasync.support.wording import counted, listed, number, pvalue, with_error
 
 Entries = Mapping[str, Any]  # a result's metadata
 
-LEVEL = 0.05
+_LEVEL = 0.05
 LIN = "Lin, Scharfstein and Rosenheck (2004)"
 REFERENCES = {
     LIN: "Lin, H., Scharfstein, D. O. and Rosenheck, R. A. (2004). Analysis of longitudinal data "
@@ -92,14 +94,14 @@ def _weight_tables(entries: Entries) -> list[TextBlock]:
     return [Table(header, rows, "Weight models", " ".join(notes), n_labels=2), spread]
 
 
-def check_table(found: Entries, advice: str) -> Table:
-    """The outcome of `check_visits`, which must have answered some question."""
+def check_table(found: pd.DataFrame, advice: str) -> list[Table]:
+    """What `check_visits` found, if it could answer anything, with `advice` if it rejects."""
     rows = [
         [question, *with_error([estimate, se], se), pvalue(p), pvalue(adjusted)]
-        for question, estimate, se, p, adjusted in check_frame(found).dropna().itertuples()
+        for question, estimate, se, p, adjusted in found.dropna().itertuples()
     ]
     effects = [
-        _FINDINGS[question][0 if found[question]["estimate"] > 0 else 1]
+        _FINDINGS[question][0 if found["estimate"][question] > 0 else 1]
         for question in _rejected(found)
     ]
     verdict = (
@@ -107,16 +109,21 @@ def check_table(found: Entries, advice: str) -> Table:
         if effects
         else "There is no evidence that it does, though what was not recorded cannot be checked."
     )
-    return Table(
+    table = Table(
         ["", "coef", "std err", "p", "adjusted p"],
         rows,
         "Does the last response predict the next visit, or leaving?",
         f"{verdict} coef is the log rate ratio for a residual of one SD.",
     )
+    return [table] if rows else []
 
 
-def _rejected(found: Entries) -> list[str]:
-    return [name for name in _FINDINGS if name in found and found[name]["adjusted_pvalue"] <= LEVEL]
+def _rejected(found: pd.DataFrame) -> list[str]:
+    return list(found.index[found["adjusted_pvalue"] <= _LEVEL])
+
+
+def _checked(entries: Entries) -> pd.DataFrame:
+    return check_frame(entries.get("visit_check", {}))
 
 
 def _advice(entries: Entries) -> str:
@@ -125,7 +132,7 @@ def _advice(entries: Entries) -> str:
     kinds = {source["kind"] for source in _sources(entries)}
     if "column" in kinds:
         return "Make sure that the visit weights allow for this; the check does not use them."
-    findings = [_FINDINGS[question] for question in _rejected(entries["visit_check"])]
+    findings = [_FINDINGS[question] for question in _rejected(_checked(entries))]
     remedies = "; ".join(remedy for *_, kind, remedy in findings if kind not in kinds)
     if not remedies:
         return (
@@ -144,8 +151,7 @@ def _advice(entries: Entries) -> str:
 
 def blocks(entries: Entries) -> list[TextBlock]:
     """The weights, and what the fit's own check of the visits found."""
-    found = entries.get("visit_check")
-    return [*_weight_tables(entries), *([check_table(found, _advice(entries))] if found else [])]
+    return [*_weight_tables(entries), *check_table(_checked(entries), _advice(entries))]
 
 
 def unusual(entries: Entries, named: Sequence[str] = ()) -> list[TextBlock]:
@@ -204,7 +210,7 @@ def assumptions(entries: Entries) -> str:
     else:
         text = "the times of the visits are unrelated to the response and the covariates"
     text = f"The analysis assumes that subjects are independent, and that {text}."
-    if rejected := _rejected(entries.get("visit_check") or {}):
+    if rejected := _rejected(_checked(entries)):
         predicted = {"next visit": "the time to the next visit", "leaving": "leaving the study"}
         text += (
             f" In these data, the last response predicted {listed(predicted[q] for q in rejected)}."

@@ -79,11 +79,21 @@ _BY_VERSION: dict[int, dict[str, Any]] = {
         }
     },
 }
+_IF_PRESENT: dict[str, Any] = {
+    "unusual": [str],
+    "visit_check": dict,
+    "visit_weights": {
+        "sources": [{"kind": str, "formula": str}],
+        "quantiles": [float],
+        "effective_rows": float,
+    },
+}
 
 
 def first_problem(dataset: xr.Dataset, fields: Mapping[str, Any]) -> str | None:
     """In what way a file's variables and metadata break the format, if they do."""
-    for key, shape in (_METADATA | _BY_VERSION[fields["format_version"]]).items():
+    optional = {key: shape for key, shape in _IF_PRESENT.items() if fields.get(key) is not None}
+    for key, shape in (_METADATA | _BY_VERSION[fields["format_version"]] | optional).items():
         if key not in fields or not _has_shape(fields[key], shape):
             return f"its metadata has no valid '{key}'"
     present = [group for dim, group in _OPTIONAL.items() if dim in dataset.dims]

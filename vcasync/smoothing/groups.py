@@ -43,7 +43,7 @@ def rows_behind(design: Design) -> dict[str, dict[int, BoolArray]]:
     """
     curves = design.select(design.varying)
     found: dict[str, dict[int, BoolArray]] = {}
-    for clock in range(len(curves.clocks)):
+    for clock in range(len(curves.clocks) if curves.names else 0):
         for column, others in _other_groups(curves, clock).items():
             found.setdefault(curves.names[column], {})[clock] = ~others
     return found

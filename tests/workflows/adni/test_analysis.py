@@ -96,6 +96,15 @@ def test_the_spline_leads_and_the_papers_estimators_stand_beside_it(analysis, by
     assert by_spline.suggested_formula == full.simplify()
 
 
+def test_the_report_shows_that_those_with_a_low_score_leave(data, analysis, tmp_path):
+    visits, scans, subjects = tables(data)
+    is_low = visits["MMSE"] < visits["MMSE"].quantile(0.1)
+    stays = is_low.groupby(visits["RID"]).cumsum() - is_low == 0
+    page = vc.adni.analyze(rebuilt(visits[stays], scans, subjects)).report(tmp_path / "a.html")
+    assert "less often never seen again. These fits are unweighted" in page.read_text("utf-8")
+    assert "There is no evidence that it does" in flowing(analysis)
+
+
 def test_the_report_says_which_figures_are_the_splines(analysis, by_spline, tmp_path):
     page = by_spline.report(tmp_path / "report.html").read_text(encoding="utf-8")
     for words in ("penalized splines", "for Table 3 and the one-step", "score tests"):

@@ -200,6 +200,7 @@ def findings(analysis: Analysis) -> report.Findings:
         table3=analysis.table3,
         table4=analysis.table4,
         tests=analysis.tests,
+        visit_check=analysis.final.model.check_visits(),
         suggested_formula=analysis.suggested_formula,
         cautions=analysis._cautions,
         paper=analysis._paper,

@@ -26,6 +26,7 @@ from vcasync.report.document.blocks import (
 from vcasync.report.document.html import write_page
 from vcasync.report.methods import methods
 from vcasync.report.summary import SHAPES, tests_table, usage_table
+from vcasync.report.visits import check_table
 from vcasync.support.atomic import check_writable
 from vcasync.support.wording import counted, duration, listed, number, pvalue, with_error
 from vcasync.workflows.adni import published
@@ -47,6 +48,11 @@ _BOTH_AGE_CURVES = (
     "The curve that the final model keeps, by the spline and by the paper's estimator, each with "
     "its 95% simultaneous band."
 )
+_IF_INFORMATIVE = (
+    "These fits are unweighted, as the paper's are, so they describe those who were seen. For the "
+    "whole cohort, fit the final formula to analysis.data with visit_weights, or with "
+    'fit("spline", correlation="serial").'
+)
 _PUBLISHED = (
     f"Figures under '{published.SOURCE}' are quoted from Liu, Sun and Cao (arXiv:2305.17662), for "
     "256 ADNI subjects; they were not computed here, nor checked against ADNI data. Their FA is "
@@ -66,6 +72,7 @@ class Findings:
     table3: pd.DataFrame
     table4: pd.DataFrame
     tests: pd.DataFrame
+    visit_check: pd.DataFrame
     suggested_formula: str
     cautions: Sequence[str]
     paper: bool
@@ -95,6 +102,7 @@ def summary_blocks(found: Findings) -> list[TextBlock]:
         _table3(found),
         _tests(found),
         _table4(found),
+        *check_table(found.visit_check, _IF_INFORMATIVE),
         Notes([_dependence(found), *_suggestion(found)], "What these data suggest"),
         Notes([*_notes(found), _PUBLISHED], "Notes"),
         *_warnings(found),
@@ -124,6 +132,7 @@ def write_report(
             usage_table(found.full),
             drawn["visits"],
             drawn["trajectories"],
+            *check_table(found.visit_check, _IF_INFORMATIVE),
         ],
         "2. Standardizing": [
             Paragraph(
