@@ -320,6 +320,7 @@ def test_serial_refuses_visit_weights():
     ("weights", "tables", "message"),
     [
         ("w", changed(0, w=one(60, "w")), "Some visit weights are extreme"),
+        (INTENSITY, changed(1, z=one(999, "z")), r"previous\(z\) has a value far outside"),
         (intensity(end=365)(), None, "`end` is typically 365"),
         (intensity(end=1)(), changed(0, time=lambda f: f["time"].round(1)), "follow a schedule"),
         (DROPOUT, changed(2, dropped=lambda f: f["dropped"] * (f["id"] < 40)), "weights noisy"),

@@ -81,6 +81,8 @@ def baseline_column(tables: Tables, name: str, advice: str) -> "pd.Series[Any]":
     """A row for each subject. `advice` is for a column that is on a clock instead."""
     if tables.baseline is not None and name in tables.baseline.measured:
         return by_subject(tables.baseline, name, tables)
+    if name == tables.sync.id_column:
+        raise FormulaError(f"{name!r} is the subject id, which cannot be in a weight model.")
     for table in tables.timed:
         if name in table.frame.columns:
             raise FormulaError(f"{name!r} is in {describe(table)}, not at baseline. {advice}")

@@ -18,6 +18,7 @@ from vcasync.data.tables import Tables
 from vcasync.data.times import new_times
 from vcasync.errors import DataError, VcasyncError, is_number
 from vcasync.model.history import History, HistoryFormula, baseline_column
+from vcasync.results.influence import far_out
 from vcasync.support.arrays import BoolArray, FloatArray
 from vcasync.support.timeline import Timeline
 from vcasync.support.wording import counted, listing
@@ -199,16 +200,26 @@ def _follow_up(
 
 
 def _doubts(
-    intervals: Intervals, n_columns: int, last: FloatArray, end: FloatArray, span: float
+    intervals: Intervals,
+    columns: Mapping[str, FloatArray],
+    last: FloatArray,
+    end: FloatArray,
+    span: float,
 ) -> Iterator[str]:
     if (typical := np.nanmedian(end)) > np.nanmax(last) + span:
         yield (
             f"`end` is typically {typical:.4g}, and nobody has a visit after "
             f"{np.nanmax(last):.4g}. Check that it is in the unit of the model's time."
         )
-    if (n := int(intervals.event.sum())) < _EVENTS_PER_COLUMN * n_columns:
+    for name, values in columns.items():
+        if len(far_out(values, intervals.subject)[0]):
+            yield (
+                f"{name} has a value far outside all others, which may decide its coefficient and "
+                "leave the weights without effect. Correct the value, or transform the term."
+            )
+    if (n := int(intervals.event.sum())) < _EVENTS_PER_COLUMN * len(columns):
         yield (
-            f"{counted(n, 'event')} for {counted(n_columns, 'coefficient')} make the weights "
+            f"{counted(n, 'event')} for {counted(len(columns), 'coefficient')} make the weights "
             "noisy. Use fewer terms, or no such weights."
         )
 
@@ -256,7 +267,8 @@ def fit_weight_model(
     columns, names, waited_for = history.design(intervals)
     fit = fit_cox(intervals, columns, names)
 
-    warnings = list(_doubts(intervals, len(names), last, end, float(np.ptp(visits.time))))
+    named = dict(zip(names, columns, strict=False))
+    warnings = list(_doubts(intervals, named, last, end, float(np.ptp(visits.time))))
     at_stop = inverse_intensity(fit) if is_intensity else inverse_dropout(fit, intervals)
     weights = np.where(unknown[visits.subject], np.nan, np.where(ending < 0, 1, at_stop[ending]))
     cap = np.inf if model.cap is None else float(model.cap)

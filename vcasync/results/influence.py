@@ -91,7 +91,7 @@ def _drivers(
         yield Finding(text, text)
 
 
-def _far_out(values: FloatArray, subject: IntArray) -> tuple[IntArray, float, float]:
+def far_out(values: FloatArray, subject: IntArray) -> tuple[IntArray, float, float]:
     """The rows that a wide gap parts from all others, the worst first, and the others' range."""
     # A baseline value stands in each of its subject's rows, and is one reading.
     rows = np.flatnonzero(np.append(True, (np.diff(values) != 0) | (np.diff(subject) != 0)))
@@ -123,7 +123,7 @@ def _columns(design: Design, response: str) -> Iterator[tuple[str, Clock, FloatA
 
 def _readings(design: Design, response: str, ids: pd.Index) -> Iterator[Finding]:
     for name, clock, values in _columns(design, response):
-        rows, low, high = _far_out(values, clock.subject)
+        rows, low, high = far_out(values, clock.subject)
         if len(rows):
             text = (
                 f"{name!r} has {counted(len(rows), 'reading')} far outside all others, which run "
