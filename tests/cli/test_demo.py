@@ -18,8 +18,9 @@ def test_the_nafld_demo_prints_a_summary_and_writes_bands_and_a_report(
     monkeypatch.chdir(tmp_path)
 
     assert main(["demo", "nafld"]) == 0
-    assert "regression of sbp" in capsys.readouterr().out
-    assert matplotlib.image.imread("vcasync-nafld/bands.png").std() > 0.05
+    assert "penalized splines" in capsys.readouterr().out
+    for name in ("bands", "comparison"):
+        assert matplotlib.image.imread(f"vcasync-nafld/{name}.png").std() > 0.05
     assert "vcasync demo nafld" in (tmp_path / "vcasync-nafld/report.html").read_text("utf-8")
 
 

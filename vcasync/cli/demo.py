@@ -6,6 +6,7 @@ from vcasync.cli import adni, console
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.plotting.style import offscreen
 from vcasync.report.document.blocks import Picture
+from vcasync.results.comparison import compare
 from vcasync.results.results import write_report
 from vcasync.support.atomic import check_writable, replacing
 from vcasync.workflows.nafld import nafld
@@ -32,12 +33,15 @@ def run(arguments: argparse.Namespace) -> None:
         return
     data = nafld()
     folder = console.output_folder(arguments.output, "nafld")
-    bands, report = folder / "bands.png", folder / "report.html"
-    check_writable(bands)
-    check_writable(report)
-    results = VaryingCoefficientModel(_NAFLD, data).fit()
+    bands, beside, report = folder / "bands.png", folder / "comparison.png", folder / "report.html"
+    for path in (bands, beside, report):
+        check_writable(path)
+    model = VaryingCoefficientModel(_NAFLD, data)
+    results = model.fit("spline")
     print(results.summary(), flush=True)
-    with offscreen(), replacing(bands) as scratch:
-        scratch.write_bytes(Picture.from_figure(results.plot_bands(), "").png)
-    console.announce(bands)
+    both = compare({"spline": results, "one-step (Liu, Sun and Cao)": model.fit()})
+    for path, drawn in ((bands, results), (beside, both)):
+        with offscreen(), replacing(path) as scratch:
+            scratch.write_bytes(Picture.from_figure(drawn.plot_bands(), "").png)
+        console.announce(path)
     console.announce(write_report(results, report, arguments.command_line))
