@@ -29,10 +29,11 @@ def shrink(encoded):
 
 def execute(path):
     notebook = nbformat.read(path, as_version=4)
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
     # The files that a tutorial writes, and its progress bars, are not part of it.
     with tempfile.TemporaryDirectory() as folder:
         client = NotebookClient(notebook, record_timing=False, coalesce_streams=True)
-        client.execute(cwd=folder, env={**os.environ, "TQDM_DISABLE": "1"})
+        client.execute(cwd=folder, env={**environment, "TQDM_DISABLE": "1"})
     notebook.metadata = METADATA
     for cell in notebook.cells:
         for output in cell.get("outputs", []):

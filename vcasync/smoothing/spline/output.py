@@ -107,7 +107,7 @@ def _whole_curves(
     }
 
 
-def _tests(fit: SplineFit, influence: FloatArray, df: FloatArray, options: Options) -> Arrays:
+def _tests(fit: SplineFit, influence: FloatArray, options: Options) -> Arrays:
     """The tests of each curve, and then of each varying term that has several."""
     design, covariance = fit.expansion.design, influence @ influence.T
     curves = np.flatnonzero(design.varying).tolist()
@@ -115,19 +115,8 @@ def _tests(fit: SplineFit, influence: FloatArray, df: FloatArray, options: Optio
     tested |= {
         t.label: t.columns for t in design.terms if len(t.columns) > 1 and t.columns[0] in curves
     }
-    found = np.array(
-        [
-            shape_tests(
-                fit,
-                covariance,
-                columns,
-                min(df[curves.index(j)] for j in columns),
-                options.n_boot,
-                options.seed,
-            )
-            for columns in tested.values()
-        ]
-    )
+    draws = options.n_boot, options.seed
+    found = np.array([shape_tests(fit, covariance, columns, *draws) for columns in tested.values()])
     return {
         "tested": (("tested",), np.array(list(tested), dtype=object)),
         "test_statistic": (("tested", "shape"), found[..., 0]),
@@ -169,10 +158,8 @@ def as_fit(fit: SplineFit, influence: FloatArray, leverage: Products, options: O
         )
         result = result.adding(warnings=[message])
     leverage = Products(*(options.jackknife * part for part in leverage))  # as `uncertainty` does
-    with np.errstate(divide="ignore"):
-        df = 1 / np.median(np.einsum("tjj->jt", leverage.by_time)[:p], axis=1)
     arrays = {
         **_whole_curves(fit, estimates, moves.covariance, leverage),
-        **_tests(fit, influence, df, options),
+        **_tests(fit, influence, options),
     }
     return result.adding(settings={"counted_within": _near(design)}, arrays=arrays)

@@ -76,16 +76,11 @@ def _largest_deviate(values: FloatArray, covariance: FloatArray, n_columns: int)
 
 
 def shape_tests(
-    fit: SplineFit,
-    covariance: FloatArray,
-    columns: Sequence[int],
-    df: float,
-    n_draws: int,
-    seed: int,
+    fit: SplineFit, covariance: FloatArray, columns: Sequence[int], n_draws: int, seed: int
 ) -> FloatArray:
     """The tests that the columns' curves are all zero, constant and linear.
 
-    `covariance` is that of the fit's parameters over subjects, and has `df` degrees of freedom.
+    `covariance` is that of the fit's parameters over subjects.
     Returns (shape; statistic, p-value), NaN where the data can tell of no other shape.
     """
     m, size = len(columns), fit.expansion.sizes[columns[0]]
@@ -97,13 +92,12 @@ def shape_tests(
     observed, variance = readout @ fit.parameters, readout @ covariance @ readout.T + bias @ bias.T
 
     rng, tests = np.random.default_rng(seed), np.full((LINE + 1, 2), np.nan)
-    scale = np.sqrt(rng.chisquare(df, (n_draws, 1)) / df) if np.isfinite(df) else 1.0
     for allowed, test in enumerate(tests):
         kept = slice(allowed * m, (allowed + _COUNTS[-1]) * m)
         if len(block := variance[kept, kept]):
             squares, vectors = np.linalg.eigh(block)
             root = vectors * np.sqrt(squares.clip(0)) @ vectors.T
-            draws = rng.standard_normal((n_draws, len(block))) @ root / scale
+            draws = rng.standard_normal((n_draws, len(block))) @ root
             deviates = _largest_deviate(np.vstack([observed[kept], draws]), block, m)
             test[:] = deviates[0], np.mean(deviates >= deviates[0])
     return tests
