@@ -4,7 +4,12 @@ import pytest
 
 import vcasync as vc
 from tests.results.cohort import fitted, with_gap
-from vcasync.plotting.bands import Band, Panel, plot_bands, plot_comparison
+from vcasync.plotting.bands import plot_bands, plot_comparison
+from vcasync.plotting.curve import Band, Panel
+
+
+def ylabel(ax):
+    return " ".join(ax.get_ylabel().split())
 
 
 def test_the_figure_shows_the_estimate_and_the_band_and_leaves_the_style_alone():
@@ -51,11 +56,11 @@ def test_an_isolated_time_is_a_point_with_a_bar_and_nan_breaks_the_curve():
 def test_ratios_are_named_and_drawn_on_a_logarithmic_axis():
     res = fitted("event ~ tv(x) + w", "binomial")
     axes = res.plot_bands(exponentiate=True).axes
-    assert [(ax.get_ylabel(), ax.get_yscale()) for ax in axes] == [
-        ("odds", "log"),
-        ("odds ratio", "log"),
+    assert [(ylabel(ax), ax.get_yscale()) for ax in axes] == [
+        ("odds of event, other terms at zero", "log"),
+        ("odds ratio of event per unit", "log"),
     ]
-    assert res.plot_bands("x").axes[0].get_ylabel() == "log odds ratio"
+    assert ylabel(res.plot_bands("x").axes[0]) == "log odds ratio of event per unit"
 
 
 def test_a_refused_plot_leaves_no_figure_open():

@@ -9,12 +9,14 @@ import numpy as np
 
 from vcasync.data.tables import are_synthetic
 from vcasync.dataset.fitted import Fitted, ratio_base
+from vcasync.dataset.labels import Entry, Labels, factors
 from vcasync.dataset.terms import Terms
 from vcasync.errors import VcasyncError
 from vcasync.inference import shapes
 from vcasync.inference.bands import half_width
 from vcasync.inference.curve import Curve
 from vcasync.plotting import bands, calibration, diagnostics, style
+from vcasync.plotting.curve import Band, Panel
 from vcasync.plotting.style import AxesLike
 from vcasync.support.arrays import FloatArray
 
@@ -26,18 +28,48 @@ def xlabel(fit: Fitted) -> str:
     return str(fit.metadata["time_scale"]["label"])
 
 
-def _unit(fit: Fitted) -> str:
-    return str(fit.metadata["time_scale"]["unit"] or xlabel(fit))
+def _unit(fit: Fitted, labels: Labels) -> str:
+    return str(fit.metadata["time_scale"]["unit"] or labels.time)
 
 
-def ylabel(fit: Fitted, name: str, exponentiate: bool) -> str:
-    family = fit.metadata["family"]
-    if exponentiate:
-        # With the intercept in it, a curve is the odds or the rate itself, not a ratio.
-        return ratio_base(family) + ("" if "Intercept" in (fit.parts or [name]) else " ratio")
-    if family["link"] in ("logit", "log"):
-        return f"log {ylabel(fit, name, True)}"
-    return "estimate" if fit.parts else "coefficient"
+def term_of(fit: Fitted, name: str) -> Entry | None:
+    """The term that a coefficient belongs to. A contrast belongs to none."""
+    terms = () if fit.parts else fit.metadata["terms"]
+    return next((term for term in terms if name in term["columns"]), None)
+
+
+def _level_columns(fit: Fitted) -> list[str]:
+    """The intercept, or the groups' own means that take its place."""
+    coded = factors(fit)
+    spanning = [
+        term
+        for term in fit.metadata["terms"]
+        if all(coded.get(name, {}).get("levels") for name in term["factors"])
+    ]
+    first = min(spanning, key=lambda term: len(term["factors"]), default=None)
+    return list(first["columns"]) if first else []
+
+
+def is_level(fit: Fitted, name: str) -> bool:
+    """Whether a curve is a mean on the scale of the link, not an effect, for which zero matters."""
+    return len({*(fit.parts or [name])} & {*_level_columns(fit)}) == 1
+
+
+def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels | None = None) -> str:
+    """What a curve's values are."""
+    family, term = fit.metadata["family"], term_of(fit, name)
+    response, link = labels.response if labels else fit.metadata["response"], family["link"]
+    if exponentiate or link in ("logit", "log"):
+        base = "log " * (not exponentiate) + ratio_base(family)
+        level, effect = f"{base} of {response}", f"{base} ratio of {response}"
+    else:
+        level = f"{link} of " * (link != "identity") + f"mean {response}"
+        effect = f"{'difference' if term else 'contrast'} in {level}"
+    if is_level(fit, name):
+        return level + ", other terms at zero" * bool(term and len(fit.metadata["terms"]) > 1)
+    if term is None or all(factors(fit).get(f, {}).get("levels") for f in term["factors"]):
+        return effect
+    return f"{effect} per unit"
 
 
 def captioned(fit: Fitted, figure: Figure, axes: AxesLike) -> Figure:
@@ -47,11 +79,11 @@ def captioned(fit: Fitted, figure: Figure, axes: AxesLike) -> Figure:
     return figure
 
 
-def band(fit: Fitted, name: str, alpha: float, kind: str, exponentiate: bool) -> bands.Band:
+def band(fit: Fitted, name: str, alpha: float, kind: str, exponentiate: bool) -> Band:
     curve = fit.curve(name)
     width = half_width(curve, alpha, kind)
     limits = fit.scaled(curve.estimate + np.outer([0, -1, 1], width), exponentiate)
-    return bands.Band(curve.time.copy(), fit.dataset["segment"].values, *limits)
+    return Band(curve.time.copy(), fit.dataset["segment"].values, *limits)
 
 
 def visits(fit: Fitted) -> FloatArray | None:
@@ -76,8 +108,11 @@ def plot_bands(
     exponentiate: bool,
     constant: bool = False,
     line: bool = False,
+    together: bool = False,
+    labels: Labels | None = None,
     axes: AxesLike = None,
 ) -> Figure:
+    labels = labels or Labels.of(fit)
     names = fit.names.to_plot(terms)
     alpha, kind = fit.check_band(alpha, kind)
     kinds = [kind, "pointwise"] if pointwise else [kind]
@@ -92,9 +127,15 @@ def plot_bands(
         shaded = {
             bands.band_label(alpha, k): band(fit, name, alpha, k, exponentiate) for k in kinds
         }
-        panels.append(bands.Panel(name, ylabel(fit, name, exponentiate), shaded, lines))
+        quantity = ylabel(fit, name, exponentiate, labels)
+        panels.append(Panel(labels(name), quantity, shaded, lines, is_level(fit, name)))
     figure = bands.plot_bands(
-        panels, xlabel=xlabel(fit), ratio=exponentiate, axes=axes, visits=visits(fit)
+        panels,
+        xlabel=labels.time,
+        ratio=exponentiate,
+        axes=axes,
+        visits=visits(fit),
+        together=together,
     )
     return captioned(fit, figure, axes)
 
@@ -113,7 +154,8 @@ def _widths_over_time(bandwidth: Mapping[str, Any]) -> dict[str, tuple[FloatArra
     }
 
 
-def plot_bandwidth(fit: Fitted, axes: AxesLike = None) -> Figure:
+def plot_bandwidth(fit: Fitted, axes: AxesLike = None, labels: Labels | None = None) -> Figure:
+    labels = labels or Labels.of(fit)
     if "cv_loss" not in fit.dataset:
         if "bandwidth" not in fit.metadata:
             cause = f"the {fit.metadata['method']} method has no bandwidth"
@@ -125,28 +167,36 @@ def plot_bandwidth(fit: Fitted, axes: AxesLike = None) -> Figure:
     figure = diagnostics.plot_bandwidth(
         fit.dataset,
         _widths_over_time(fit.metadata["bandwidth"]),
-        unit=_unit(fit),
-        xlabel=xlabel(fit),
+        unit=_unit(fit, labels),
+        xlabel=labels.time,
         loss="squared error" if fit.metadata["family"]["name"] == "gaussian" else "deviance",
         axes=axes,
     )
     return captioned(fit, figure, axes)
 
 
-def plot_calibration(fit: Fitted, axes: AxesLike = None) -> Figure:
+def plot_calibration(fit: Fitted, axes: AxesLike = None, labels: Labels | None = None) -> Figure:
+    labels = labels or Labels.of(fit)
     fit.calibration()  # refuses a fit that has none
-    figure = calibration.plot_calibration(fit.dataset, unit=_unit(fit), axes=axes)
+    figure = calibration.plot_calibration(fit.dataset, labels, unit=_unit(fit, labels), axes=axes)
     return captioned(fit, figure, axes)
 
 
-def plot_residuals(fit: Fitted, time: FloatArray, residual: FloatArray, axes: AxesLike) -> Figure:
+def plot_residuals(
+    fit: Fitted,
+    time: FloatArray,
+    residual: FloatArray,
+    axes: AxesLike,
+    labels: Labels | None = None,
+) -> Figure:
     """The figure itself counts the rows that have no residual."""
+    labels = labels or Labels.of(fit)
     if not np.isfinite(residual).any():
         raise VcasyncError(
             "There are no residuals to plot, since no visit falls where the curves were "
             "estimated. Fit again with a grid that spans the visits."
         )
     figure = diagnostics.plot_residuals(
-        time, residual, xlabel=xlabel(fit), response=fit.metadata["response"], axes=axes
+        time, residual, xlabel=labels.time, response=labels.response, axes=axes
     )
     return captioned(fit, figure, axes)

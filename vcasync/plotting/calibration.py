@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,7 +37,9 @@ def _draw(ax: Axes, column: xr.Dataset) -> dict[str, Artist]:
     return entries
 
 
-def plot_calibration(dataset: xr.Dataset, *, unit: str, axes: style.AxesLike) -> Figure:
+def plot_calibration(
+    dataset: xr.Dataset, label: Callable[[str], str], *, unit: str, axes: style.AxesLike
+) -> Figure:
     """A panel for each calibrated column."""
     names = dataset["calibration_column"].values.tolist()
     figure, made = style.panels(len(names), axes)
@@ -46,7 +49,7 @@ def plot_calibration(dataset: xr.Dataset, *, unit: str, axes: style.AxesLike) ->
         entries = _draw(ax, column)
         verdict = f"held-out R² = {float(column['calibration_held_out_r2']):.2f}"
         verdict += ", poor fit" * int(column["calibration_poor_fit"])
-        ax.set_title(f"{style.plain(name, 36)}\n{verdict}", fontsize="medium")
+        ax.set_title(f"{style.plain(label(name), 36)}\n{verdict}", fontsize="medium")
         ax.set(xlabel=style.plain(f"lag ({unit})", 34), ylabel="semivariance of residuals")
     style.add_legend(figure, None if axes is None else made[0], entries)
     return figure

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vcasync.plotting import style
-from vcasync.plotting.bands import runs
+from vcasync.plotting.curve import runs
 from vcasync.support.arrays import FloatArray
 
 if TYPE_CHECKING:

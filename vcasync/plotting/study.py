@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from vcasync.plotting import style
-from vcasync.plotting.bands import Panel, plot_bands
+from vcasync.plotting.bands import plot_bands
+from vcasync.plotting.curve import Panel
 from vcasync.support.arrays import FloatArray
 
 if TYPE_CHECKING:

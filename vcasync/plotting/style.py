@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -33,6 +33,11 @@ BLACK = "#222222"
 GREY = "#8C8C8C"
 COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, SKY, BLACK)
 
+# Neighbours differ in lightness, and every group in its dashes and marker: grey print keeps them.
+_GROUP_COLOURS = (BLUE, ORANGE, BLACK, PURPLE, GREEN, RED, SKY)
+_GROUP_DASHES = ((), (4, 1.6), (1, 1.4), (6, 1.5, 1, 1.5), (9, 2), (4, 1.4, 1, 1.4, 1, 1.4))
+_GROUP_MARKERS = "osD^vPX*"
+
 SYNTHETIC = "Synthetic data."  # the caption of a figure that shows some
 
 _TEX = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", ">": "$>$", "|": "$|$"}
@@ -40,11 +45,31 @@ _TEX = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", ">": 
 _offscreen: ContextVar[bool] = ContextVar("offscreen", default=False)
 
 
+def group_style(i: int) -> dict[str, Any]:
+    """The colour, dashes and marker of the `i`th curve in a panel, as arguments of a line."""
+    dashes = _GROUP_DASHES[i % len(_GROUP_DASHES)]
+    return {
+        "color": _GROUP_COLOURS[i % len(_GROUP_COLOURS)],
+        "linestyle": (0, dashes) if dashes else "-",
+        "marker": _GROUP_MARKERS[i % len(_GROUP_MARKERS)],
+    }
+
+
+def _even_lines(text: str, width: int) -> str:
+    """`text` in as few lines of `width` as it needs, none of them much shorter than the others."""
+    lines = textwrap.wrap(text, width, break_on_hyphens=False)
+    for narrower in range(math.ceil(len(text) / max(len(lines), 1)), width) if lines[1:] else ():
+        even = textwrap.wrap(text, narrower, break_on_hyphens=False, break_long_words=False)
+        if len(even) == len(lines) and max(map(len, even)) <= width:
+            return "\n".join(even)
+    return "\n".join(lines)
+
+
 def plain(text: object, width: int | None = None) -> str:
     """`text` as matplotlib must get it to draw it as written, in lines of `width` characters."""
     from matplotlib import rcParams
 
-    shown = str(text) if width is None else textwrap.fill(str(text), width, break_on_hyphens=False)
+    shown = str(text) if width is None else _even_lines(str(text), width)
     if rcParams["text.usetex"]:
         return re.sub(r"[\\^~<>|#$%&_{}]", lambda found: _TEX.get(found[0], "\\" + found[0]), shown)
     shown = shown.replace("$", r"\$")
@@ -116,18 +141,25 @@ def add_caption(figure: Figure, caption: str) -> None:
         figure.suptitle(caption, x=0.99, ha="right", fontsize="small", color="#555555")
 
 
-def add_legend(figure: Figure, ax: Axes | None, entries: dict[str, Artist]) -> None:
-    """A legend inside `ax`, or under all the panels if `ax` is None. Labels are users' text."""
-    handles, labels = list(entries.values()), [plain(label, 60) for label in entries]
+def add_legend(
+    figure: Figure, ax: Axes | None, entries: Mapping[str, Artist], *, beside: bool = False
+) -> None:
+    """A legend inside `ax`, or if that is None, under or `beside` the panels. Labels are text."""
+    handles, labels = (
+        list(entries.values()),
+        [plain(label, 26 if beside else 60) for label in entries],
+    )
+    look: dict[str, Any] = {"frameon": False, "fontsize": "small", "handlelength": 3}
     if ax is not None:
-        ax.legend(handles, labels, frameon=False, fontsize="small")
+        ax.legend(handles, labels, **look)
         return
-    inches = 0.6 + 0.07 * min(max(map(len, entries)), 60)
+    if beside:
+        figure.legend(handles, labels, loc="outside right center", **look)
+        return
+    inches = 0.7 + 0.07 * min(max(map(len, entries)), 60)
     fit = max(int(figure.get_figwidth() / inches), 1)
     columns = math.ceil(len(entries) / math.ceil(len(entries) / fit))
-    figure.legend(
-        handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize="small"
-    )
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, **look)
 
 
 def plain_log_ticks(axis: Axis) -> None:

@@ -12,7 +12,8 @@ from vcasync.dataset import figures
 from vcasync.dataset.fitted import Fitted
 from vcasync.dataset.terms import Names, Terms
 from vcasync.errors import VcasyncError, warn
-from vcasync.plotting.bands import Band, Panel, band_label, plot_comparison
+from vcasync.plotting.bands import band_label, plot_comparison
+from vcasync.plotting.curve import Band, Panel
 from vcasync.results.curves import CurveSet, fitted
 from vcasync.support.distributions import check_alpha
 from vcasync.support.wording import quoted

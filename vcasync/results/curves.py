@@ -9,6 +9,7 @@ import xarray as xr
 
 from vcasync.dataset import figures
 from vcasync.dataset.fitted import Fitted
+from vcasync.dataset.labels import Labels
 from vcasync.dataset.terms import Terms
 from vcasync.results import pickles
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from vcasync.plotting.style import AxesLike
+    from vcasync.support.labels import GivenLabels
 
 
 class CurveSet:
@@ -146,6 +148,8 @@ class CurveSet:
         constant: bool = False,
         line: bool = False,
         exponentiate: bool = False,
+        together: bool = False,
+        labels: GivenLabels = None,
         axes: AxesLike = None,
     ) -> Figure:
         """Draw each curve with its band, a panel for each.
@@ -161,8 +165,13 @@ class CurveSet:
         constant, line : bool
             Draw the best constant, or the best straight line: the weighted fit of
             `test_constant` or `test_linear`, moved into the band if any such line fits there.
+        together : bool
+            Draw the curves in one panel, each with its own colour and dashes.
+        labels : mapping, optional
+            Your words for coefficients, terms, columns, the response and ``"time"``.
         axes : Axes or array of Axes, optional
-            Where to draw, one for each curve.
+            Where to draw: one for each curve, or one if they are `together`. Curves that share
+            an Axes, in one call or in several, are told apart as if they were together.
 
         Returns
         -------
@@ -177,6 +186,8 @@ class CurveSet:
             constant=constant,
             line=line,
             exponentiate=exponentiate,
+            together=together,
+            labels=Labels.of(self._fit, labels),
             axes=axes,
         )
 

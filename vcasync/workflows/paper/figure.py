@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from vcasync.model.model import VaryingCoefficientModel
-from vcasync.plotting.bands import Band, Panel, band_label
+from vcasync.plotting.bands import band_label
+from vcasync.plotting.curve import Band, Panel
 from vcasync.plotting.study import plot_against_truth
 from vcasync.workflows.paper.study import FORMULA, GRID, paper_options
 from vcasync.workflows.simulate import simulate, true_curves
