@@ -8,6 +8,7 @@ import types
 import pytest
 import scipy.special
 
+import vcasync as vc
 from vcasync.formula import used_context
 
 
@@ -17,6 +18,14 @@ def test_modules_copy_and_pickle_and_unused_names_are_left_behind():
     for again in (copy.deepcopy(context), pickle.loads(pickle.dumps(context))):
         assert again == {"sp": scipy.special, "knots": [1, 2]}
         assert again["knots"] is not given["knots"]
+
+
+def test_a_model_with_a_module_in_its_context_fits_the_same_once_copied():
+    data, context = vc.simulate(150, seed=1), {"sp": scipy.special}
+    model = vc.VaryingCoefficientModel("y ~ sp.expit(x)", data, context=context)
+    expected = model.fit(bandwidth=0.2).params
+    for again in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        assert again.fit(bandwidth=0.2).params.equals(expected)
 
 
 def test_a_module_that_cannot_be_imported_copies_but_makes_no_pickle_that_would_not_open():

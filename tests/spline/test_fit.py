@@ -182,3 +182,9 @@ def test_a_groups_curve_counts_the_subjects_of_that_group():
     near = data[abs(data["time"] - 0.5) <= fitted(results).metadata["counted_within"] + 1e-9]
     counts = results.curves["n_subjects"].sel(time=0.5)
     assert counts.values.tolist() == near.groupby("group")["id"].nunique().tolist()
+
+
+def test_running_out_of_memory_is_our_own_error(monkeypatch):
+    monkeypatch.setattr(estimator, "fit_serial", lambda *_: np.empty(2**58))
+    with pytest.raises(vc.EstimationError, match="ran out of memory"):
+        fit("y ~ tv(x)", rows())

@@ -17,7 +17,7 @@ from vcasync.dataset.visits import check_frame
 from vcasync.errors import DataError, one_of, warn
 from vcasync.estimators.dependence import dependence_table
 from vcasync.estimators.registry import BACKENDS
-from vcasync.formula import ModelFrame, build_design, capture_context
+from vcasync.formula import ModelFrame, build_design, capture_context, used_context
 from vcasync.inference.variance import uncertainty
 from vcasync.model.checks import (
     check_options,
@@ -36,6 +36,7 @@ from vcasync.smoothing.design import Design, Term
 from vcasync.smoothing.families import family_source, resolve_family
 from vcasync.smoothing.fit import Options
 from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation, KernelOptions
+from vcasync.support.limits import within_memory
 from vcasync.support.memory import remembering
 from vcasync.support.progress import showing
 
@@ -117,7 +118,9 @@ class VaryingCoefficientModel:
         self._family = resolve_family(family)
         self._weights, self._offset, self._missing = weights, offset, missing
         caller = _caller()
-        self._context = capture_context(formula, caller) if context is None else dict(context)
+        self._context = (
+            capture_context(formula, caller) if context is None else used_context(formula, context)
+        )
         self._frame = self._build(every_clock=True)
         if sources := sources_of(visit_weights):
             self._visit_weights = VisitWeights.fit(
@@ -310,7 +313,7 @@ class VaryingCoefficientModel:
             weighting, cautions = self._visit_weights.describe(frame)
         check_size(design, options)
 
-        with showing(progress), remembering(self):
+        with showing(progress), remembering(self), within_memory("The fit"):
             fit = backend.fit(design, options, arguments)
             errors = uncertainty(fit, options)
             doubts = backend.check(self._frame.design, options, arguments)

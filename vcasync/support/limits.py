@@ -3,6 +3,8 @@
 import math
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from vcasync.errors import EstimationError
@@ -61,3 +63,14 @@ def require_memory(n_bytes: float, what: str, fix: str) -> None:
             f"{what} would need about {_size(n_bytes)}, and the limit is {_size(limit)}, half of "
             f"{whole}. {fix}"
         )
+
+
+@contextmanager
+def within_memory(what: str) -> Iterator[None]:
+    """Give the same kind of refusal for the many steps that are too small to check beforehand."""
+    try:
+        yield
+    except MemoryError:
+        raise EstimationError(
+            f"{what} ran out of memory. Use fewer subjects or varying terms, or raise any `ulimit`."
+        ) from None
