@@ -20,7 +20,9 @@ if typing.TYPE_CHECKING:
     from vcasync.model.weight_models import InverseDropout, InverseIntensity
     from vcasync.results.comparison import Comparison, compare
     from vcasync.results.contrast import Contrast
+    from vcasync.results.derivative import Derivative
     from vcasync.results.prediction import Prediction
+    from vcasync.results.profiles import Difference, Profiles
     from vcasync.results.results import VaryingCoefficientResults, load
     from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation
     from vcasync.workflows.screening.plot import plot_screen
@@ -33,12 +35,15 @@ __all__ = [
     "Contrast",
     "CrossValidation",
     "DataError",
+    "Derivative",
+    "Difference",
     "EstimationError",
     "FormulaError",
     "InverseDropout",
     "InverseIntensity",
     "LongitudinalData",
     "Prediction",
+    "Profiles",
     "VaryingCoefficientModel",
     "VaryingCoefficientResults",
     "VcasyncError",
@@ -63,10 +68,13 @@ _HOMES = {
     "Comparison": "results.comparison",
     "Contrast": "results.contrast",
     "CrossValidation": "smoothing.kernel.bandwidth",
+    "Derivative": "results.derivative",
+    "Difference": "results.profiles",
     "InverseDropout": "model.weight_models",
     "InverseIntensity": "model.weight_models",
     "LongitudinalData": "data.container",
     "Prediction": "results.prediction",
+    "Profiles": "results.profiles",
     "VaryingCoefficientModel": "model.model",
     "VaryingCoefficientResults": "results.results",
     "compare": "results.comparison",

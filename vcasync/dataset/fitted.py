@@ -1,7 +1,7 @@
 """Reading a fit's Dataset: constants, curves, bands and tests."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,15 @@ from vcasync.errors import VcasyncError, one_of, warn
 from vcasync.inference import shapes
 from vcasync.inference.bands import KINDS, check_draws, half_width
 from vcasync.inference.curve import Curve
-from vcasync.support.arrays import FloatArray
-from vcasync.support.distributions import check_alpha, t_pvalue, t_quantile
+from vcasync.inference.interpolation import locate
+from vcasync.support.arrays import BoolArray, FloatArray
+from vcasync.support.distributions import (
+    check_alpha,
+    t_pvalue,
+    t_quantile,
+    wald_pvalue,
+    wald_statistic,
+)
 
 _FITTED = {"zero": [], "constant": ["constant"], "linear": ["intercept", "slope"]}
 
@@ -43,6 +50,8 @@ class Fitted:
     metadata: Mapping[str, Any]
     names: Names
     parts: Sequence[str] = ()
+    quantity: str = "coefficient"  # or the "mean" of a profile, a "difference" of two, a "slope"
+    caption: str = ""  # what a reader must be told beside these curves
 
     @classmethod
     def of(cls, dataset: xr.Dataset) -> "Fitted":
@@ -62,13 +71,21 @@ class Fitted:
         """A copy of `values`, exponentiated if that is asked for and has a meaning."""
         if not exponentiate:
             return values.copy()
+        if self.quantity != "coefficient":
+            raise VcasyncError(
+                f"exponentiate=True has no meaning for a {self.quantity}. Leave it out: odds and "
+                "rate ratios come from the fit itself, or from its contrast()."
+            )
         ratio_base(self.metadata["family"])
         with np.errstate(over="ignore"):
             return np.exp(values)
 
     def constants(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """A row for each constant. Only the estimate and the limits are exponentiated."""
-        estimate, se, df = (self.dataset[name].values for name in ("params", "bse", "param_df"))
+        estimate, se, df = (
+            self.dataset[name].values if self.names.constants else np.zeros(0)
+            for name in ("params", "bse", "param_df")
+        )
         width = se * t_quantile(check_alpha(alpha) / 2, df)
         with np.errstate(divide="ignore", invalid="ignore"):
             t = estimate / se
@@ -92,18 +109,24 @@ class Fitted:
         return xr.Dataset(
             {name: (("term", "time"), array) for name, array in values.items()},
             coords={name: arrays[name].copy(deep=True) for name in ("term", "time", "segment")},
+            attrs={"note": self.caption} if self.caption else {},
         )
+
+    def read(self, times: FloatArray) -> tuple[grid.Reading, dict[str, FloatArray]]:
+        """Where `times` fall, and each of `grid.CURVE_VARIABLES` at them: (time, curve)."""
+        reading = grid.read(self.dataset, times)
+        return reading, reading.curves()
 
     def at(self, times: ArrayLike) -> xr.Dataset:
         self.names.require_curves("to interpolate")
         wanted = grid.as_times(times)
-        reading = grid.read(self.dataset, wanted)
+        reading, values = self.read(wanted)
         position = reading.position
         if position.outside.any():
             outside = wanted[position.outside]
             raise VcasyncError(
-                f"Time {grid.some(self.dataset, outside)} is outside {reading.domain}, which runs "
-                f"from {grid.extent(self.dataset, outside)}. {reading.advice}"
+                f"Time {grid.some(reading.dataset, outside)} is outside {reading.domain}, which "
+                f"runs from {grid.extent(reading.dataset, outside)}. {reading.advice}"
             )
         if position.in_gap.any():
             warn(
@@ -112,8 +135,9 @@ class Fitted:
                 "close the gap."
             )
         return xr.Dataset(
-            {name: (("term", "time"), array.T) for name, array in reading.curves().items()},
+            {name: (("term", "time"), array.T) for name, array in values.items()},
             coords={"term": self.dataset["term"].values.copy(), "time": wanted},
+            attrs={"note": self.caption} if self.caption else {},
         )
 
     def check_band(self, alpha: float, kind: str) -> tuple[float, str]:
@@ -122,13 +146,44 @@ class Fitted:
             check_draws(self.n_draws, alpha)
         return alpha, kind
 
+    def limits(
+        self,
+        name: str,
+        alpha: float,
+        kind: str,
+        exponentiate: bool,
+        times: FloatArray | None = None,
+    ) -> FloatArray:
+        """A curve as it is shown, on the grid or at `times`: (estimate, lower, upper; time).
+
+        A simultaneous band was made to cover the grid, and is NaN beyond it.
+        """
+        curve = at = self.curve(name)
+        if times is not None:
+            values, j = self.read(times)[1], self.names.curves.index(name)
+            estimate, se, df = (values[key][:, j] for key in ("estimate", "se", "df"))
+            at = replace(curve, time=times, estimate=estimate, se=se, df=df)
+        width = half_width(curve, alpha, kind, at)
+        if times is not None and kind != "pointwise":
+            width[self._beyond_grid(times)] = np.nan
+        limits = np.array([at.estimate, at.estimate - width, at.estimate + width])
+        return self.scaled(limits, exponentiate)
+
+    def _beyond_grid(self, times: FloatArray) -> BoolArray:
+        return locate(self.dataset["time"].values, self.dataset["segment"].values, times).outside
+
+    def _all_limits(
+        self, alpha: float, kind: str, exponentiate: bool, times: FloatArray | None = None
+    ) -> FloatArray:
+        """(estimate, lower, upper; curve, time)."""
+        limits = [self.limits(name, alpha, kind, exponentiate, times) for name in self.names.curves]
+        none = self.scaled(np.zeros((3, 0, self.dataset.sizes["time"])), exponentiate)
+        return np.stack(limits, axis=1) if limits else none
+
     def bands(self, alpha: float, kind: str, exponentiate: bool) -> xr.Dataset:
         alpha, kind = self.check_band(alpha, kind)
-        estimate = self.dataset["estimate"].values
-        widths = [half_width(self.curve(name), alpha, kind) for name in self.names.curves]
-        width = np.reshape(widths, estimate.shape)
-        limits = {"estimate": estimate, "lower": estimate - width, "upper": estimate + width}
-        bands = self._on_grid({name: self.scaled(v, exponentiate) for name, v in limits.items()})
+        limits = self._all_limits(alpha, kind, exponentiate)
+        bands = self._on_grid(dict(zip(("estimate", "lower", "upper"), limits, strict=True)))
         return bands.assign_attrs(alpha=alpha, kind=kind)
 
     def is_testable(self, name: str, shape: str) -> bool:
@@ -147,6 +202,8 @@ class Fitted:
             .index(columns[0] if len(columns) == 1 else next(joint))
         )
         place = row, shapes.N_PARAMETERS[shape]
+        if place[1] >= self.dataset.sizes["shape"]:
+            return None
         return float(self.dataset["test_statistic"].values[place]), float(
             self.dataset["test_pvalue"].values[place]
         )
@@ -185,9 +242,10 @@ class Fitted:
                 f"test_{shape} cannot test {label!r}, whose curve could take no other shape: its "
                 "`df` is 2, or it is seen at too few times."
             )
+        bands = (self.limits(name, alpha, kind, False) for name in columns)
         inside = all(
-            shapes.shape_in_band(curve, half_width(curve, alpha, kind), shape) is not None
-            for curve in curves
+            shapes.shape_in_band(replace(curve, estimate=(low + high) / 2), (high - low) / 2, shape)
+            for curve, (_, low, high) in zip(curves, bands, strict=True)
         )
         line = shapes.fitted_shape(curves[0], shape)
         best = (
@@ -197,30 +255,45 @@ class Fitted:
         )
         return (*self.shape_test(columns, shape), inside, *best[: shapes.N_PARAMETERS[shape]])
 
-    def to_frame(self, alpha: float, kind: str, exponentiate: bool) -> pd.DataFrame:
+    def to_frame(
+        self, alpha: float, kind: str, exponentiate: bool, times: ArrayLike | None = None
+    ) -> pd.DataFrame:
         """A row for each curve and time, then a row for each constant."""
-        dataset, names = self.dataset, self.names
-        pointwise, band = (self.bands(alpha, each, exponentiate) for each in ("pointwise", kind))
-        constants = self.constants(alpha, exponentiate)
+        alpha, kind = self.check_band(alpha, kind)
+        dataset, names = self.dataset if times is None else self.at(times), self.names
         time, n_constants = dataset["time"].values, len(names.constants)
+        if times is not None and not len(time):
+            raise VcasyncError("times is empty. Give a time, or leave it out for the whole grid.")
+        if times is not None and kind != "pointwise" and (beyond := self._beyond_grid(time)).any():
+            first, last = self.dataset["time"].values[[0, -1]]
+            warn(
+                f"Time {grid.some(self.dataset, time[beyond])} has no simultaneous band, which "
+                f"covers the grid from {first:.6g} to {last:.6g}. To extend it, fit again with "
+                "grid=[...]."
+            )
+        pointwise, band = (
+            self._all_limits(alpha, each, exponentiate, None if times is None else time)
+            for each in ("pointwise", kind)
+        )
+        constants = self.constants(alpha, exponentiate)
         n_cells = len(names.curves) * len(time)
         blank = np.full(n_constants, np.nan)
         parts = {
             "time": (np.tile(time, len(names.curves)), blank),
-            "estimate": (band["estimate"], constants["estimate"]),
+            "estimate": (band[0], constants["estimate"]),
             "se_log" if exponentiate else "se": (dataset["se"], constants["se"]),
             "df": (dataset["df"], constants["df"]),
             "n_subjects": (
                 dataset["n_subjects"],
                 np.full(n_constants, self.metadata["n_subjects"]),
             ),
-            "ci_lower": (pointwise["lower"], constants["lower"]),
-            "ci_upper": (pointwise["upper"], constants["upper"]),
-            "band_lower": (band["lower"], blank),
-            "band_upper": (band["upper"], blank),
+            "ci_lower": (pointwise[1], constants["lower"]),
+            "ci_upper": (pointwise[2], constants["upper"]),
+            "band_lower": (band[1], blank),
+            "band_upper": (band[2], blank),
             "pvalue": (np.full(n_cells, np.nan), constants["pvalue"]),
         }
-        return pd.DataFrame(
+        frame = pd.DataFrame(
             {
                 "term": [name for name in names.curves for _ in time] + names.constants,
                 "varying": np.arange(n_cells + n_constants) < n_cells,
@@ -230,6 +303,23 @@ class Fitted:
                 },
             }
         )
+        frame.attrs |= {"note": self.caption} if self.caption else {}
+        return frame
+
+    def wald_tests(self) -> pd.DataFrame:
+        """A row for each constant term: the test that all of its coefficients are zero."""
+        student, rows = self.metadata["cov_type"] != "sandwich", {}
+        for label, columns in self.names.groups.items():
+            if columns[0] in self.names.constants:
+                part = self.dataset.sel(param=columns, param_2=columns)
+                estimate, covariance = part["params"].values, part["cov_params"].values
+                k, df = len(columns), float(part["param_df"].min())
+                statistic = wald_statistic(estimate, covariance) / (k if student else 1)
+                rows[label] = statistic, wald_pvalue(estimate, covariance, df), k, df
+        types = {"statistic": float, "pvalue": float, "df_constraint": int, "df_denom": float}
+        table = np.array(list(rows.values()), dtype=list(types.items()))
+        frame = pd.DataFrame(table, index=pd.Index(list(rows), name="term"))
+        return frame if student else frame.drop(columns="df_denom")
 
     def smoothness(self) -> pd.DataFrame:
         """Each spline's effective degrees of freedom."""

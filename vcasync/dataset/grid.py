@@ -32,27 +32,35 @@ class Reading:
     domain, advice = "the grid", "To estimate there, fit again with grid=[...]."
 
     def __init__(self, dataset: xr.Dataset, times: FloatArray) -> None:
-        self._dataset, self._times = dataset, times
+        self.dataset, self.times = dataset, times
         self.position = self._locate()
 
     def _locate(self) -> Position:
-        if not self._dataset.sizes["term"]:  # constants have one nominal time
-            return locate(np.zeros(1), np.zeros(1, np.intp), np.zeros(len(self._times)))
-        return locate(self._dataset["time"].values, self._dataset["segment"].values, self._times)
+        if not self.dataset.sizes["term"]:  # constants have one nominal time
+            return locate(np.zeros(1), np.zeros(1, np.intp), np.zeros(len(self.times)))
+        return locate(self.dataset["time"].values, self.dataset["segment"].values, self.times)
 
     def estimate(self, part: slice = slice(None)) -> FloatArray:
         """The curves, then the constants."""
-        return self.position.read(joint_arrays(self._dataset)[0], part)
+        return self.position.read(joint_arrays(self.dataset)[0], part)
 
     def covariance(self, part: slice = slice(None)) -> FloatArray:
-        return self.position.read(joint_arrays(self._dataset)[1], part)
+        return self.position.read(joint_arrays(self.dataset)[1], part)
 
     def leverage_products(self, part: slice = slice(None)) -> FloatArray:
-        return self.position.read(joint_arrays(self._dataset)[2], part)
+        return self.position.read(joint_arrays(self.dataset)[2], part)
 
     def curves(self) -> dict[str, FloatArray]:
         """Each of `CURVE_VARIABLES`: (time, curve)."""
-        return {name: self.position.read(self._dataset[name].values.T) for name in CURVE_VARIABLES}
+        return {name: self.position.read(self.dataset[name].values.T) for name in CURVE_VARIABLES}
+
+
+def splines(reading: Reading, part: slice = slice(None), derivative: int = 0) -> FloatArray:
+    """A spline fit's B-splines: (time, spline). They are NaN where its curves are."""
+    dataset, times = reading.dataset, reading.times[part]
+    known = ~np.isnan(locate(_span(dataset), np.zeros(2, np.intp), times).fraction)
+    knots, unit = dataset["spline_knots"].values, np.eye(dataset.sizes["spline"])
+    return b_splines(knots, unit, np.where(known, times, np.nan), derivative)
 
 
 class _SplineReading(Reading):
@@ -61,47 +69,44 @@ class _SplineReading(Reading):
     domain, advice = "the range of the response's visits", "Curves are not extrapolated."
 
     def _locate(self) -> Position:
-        nodes = self._dataset["spline_nodes"].values.copy()
-        nodes[[0, -1]] = _span(self._dataset)
-        return locate(nodes, np.zeros(len(nodes), np.intp), self._times)
-
-    def _splines(self, part: slice) -> FloatArray:
-        times = np.where(np.isnan(self.position.fraction[part]), np.nan, self._times[part])
-        return b_splines(
-            self._dataset["spline_knots"].values, np.eye(self._dataset.sizes["spline"]), times
-        )
+        nodes = self.dataset["spline_nodes"].values.copy()
+        nodes[[0, -1]] = _span(self.dataset)
+        return locate(nodes, np.zeros(len(nodes), np.intp), self.times)
 
     def estimate(self, part: slice = slice(None)) -> FloatArray:
-        curves, params = (
-            self._splines(part) @ self._dataset["spline_coefficients"].values.T,
-            self._dataset["params"].values,
-        )
+        curves = splines(self, part) @ self.dataset["spline_coefficients"].values.T
+        params = self.dataset["params"].values
         return np.hstack([curves, np.broadcast_to(params, (len(curves), len(params)))])
 
     def covariance(self, part: slice = slice(None)) -> FloatArray:
-        splines, dataset = self._splines(part), self._dataset
-        half = np.tensordot(splines, dataset["spline_covariance"].values, (1, 1))
-        curves = np.einsum("tjkb,tb->tjk", half, splines)
-        across = np.tensordot(splines, dataset["spline_param_covariance"].values, (1, 1))
-        constants = np.tile(dataset["cov_params"].values, (len(splines), 1, 1))
+        basis, dataset = splines(self, part), self.dataset
+        half = np.tensordot(basis, dataset["spline_covariance"].values, (1, 1))
+        curves = np.einsum("tjkb,tb->tjk", half, basis)
+        across = np.tensordot(basis, dataset["spline_param_covariance"].values, (1, 1))
+        constants = np.tile(dataset["cov_params"].values, (len(basis), 1, 1))
         return np.block([[curves, across], [across.swapaxes(1, 2), constants]])
 
     def leverage_products(self, part: slice = slice(None)) -> FloatArray:
-        return self.position.read(self._dataset["spline_leverage_products"].values, part)
+        return self.position.read(self.dataset["spline_leverage_products"].values, part)
 
     def curves(self) -> dict[str, FloatArray]:
-        p = self._dataset.sizes["term"]
+        p = self.dataset.sizes["term"]
         with np.errstate(divide="ignore"):
             return {
                 "estimate": self.estimate()[:, :p],
                 "se": np.sqrt(np.einsum("tjj->tj", self.covariance())[:, :p].clip(0)),
                 "df": 1 / np.einsum("tjj->tj", self.leverage_products())[:, :p],
-                "n_subjects": self.position.read(self._dataset["spline_n_subjects"].values.T),
+                "n_subjects": self.position.read(self.dataset["spline_n_subjects"].values.T),
             }
 
 
 def read(dataset: xr.Dataset, times: FloatArray) -> Reading:
     return (_SplineReading if "spline_knots" in dataset else Reading)(dataset, times)
+
+
+def on_grid(dataset: xr.Dataset) -> Reading:
+    """The values that the fit stored."""
+    return Reading(dataset, dataset["time"].values)
 
 
 def _written(dataset: xr.Dataset, time: float, others: FloatArray) -> str:

@@ -19,6 +19,7 @@ from vcasync.formula.parser import parse
 from vcasync.formula.rows import Rows, select_rows
 from vcasync.formula.sources import Locator, Source
 from vcasync.formula.terms import Formula
+from vcasync.formula.typical import summarize
 from vcasync.formula.values import numbers
 from vcasync.smoothing.design import ABSENT, Clock, Design
 from vcasync.support.arrays import FloatArray, IntArray
@@ -89,14 +90,16 @@ def build_design(
     )
     refuse_degenerate_columns(design, parsed.response.label)
     copies = check_copies_across_clocks(design, parsed.response.label)
+    read = _needs(tables, sources, None, offset)
+    typical = {name: rows[table.name].columns[name] for table, names in read for name in names}
+    typical[str(tables.sync.time_column)] = visits.time
     return ModelFrame(
         design=design,
         response=parsed.response.written,
         terms=_describe_terms(parsed, columns, coded),
         usage=selection.usage,
-        encoding=write_encoding(
-            coded, columns, tables_of(data), offset, _needs(tables, sources, None, offset)
-        ),
+        encoding=write_encoding(coded, columns, tables_of(data), offset, read)
+        | {"typical": {name: summarize(column) for name, column in typical.items()}},
         response_rows=visits.index,
         n_incomplete=selection.n_incomplete,
         warnings=(*locator.warnings.values(), *copies),

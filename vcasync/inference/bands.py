@@ -49,19 +49,23 @@ def _critical_value(sup: FloatArray, alpha: float) -> float:
     return float(np.partition(sup, position)[position])
 
 
-def half_width(curve: Curve, alpha: float, kind: str) -> FloatArray:
-    """How far the band reaches on each side of the estimate: (time,)."""
+def half_width(curve: Curve, alpha: float, kind: str, at: Curve | None = None) -> FloatArray:
+    """How far the band reaches on each side of the estimate: (time,).
+
+    `at` is the same curve at other times, where the same band is wanted. It needs no draws.
+    """
     from scipy.special import ndtr
 
+    at = at or curve
     if kind == "pointwise":
-        width = curve.se * t_quantile(alpha / 2, curve.df)
+        width = at.se * t_quantile(alpha / 2, at.df)
     elif kind == "flat":
         used = curve.informative()
         critical = _critical_value(suprema(used.draws, np.ones_like(used.se)), alpha)
-        width = np.full(curve.se.shape, critical)
+        width = np.full(at.se.shape, critical)
     else:
         used = curve.informative()
         critical = _critical_value(suprema(used.draws, used.se), alpha)
         # Monte Carlo error must not make a band narrower than the pointwise interval.
-        width = curve.se * t_quantile(min(float(ndtr(-critical)), alpha / 2), curve.df)
-    return np.where(curve.identified, width, np.nan)
+        width = at.se * t_quantile(min(float(ndtr(-critical)), alpha / 2), at.df)
+    return np.where(at.identified, width, np.nan)

@@ -40,11 +40,20 @@ def _root(stacked: sparse.csr_array, shared: FloatArray, *, dense: bool) -> Floa
     else:
         own = (stacked @ stacked.T).toarray()
     cross = stacked @ shared.T
-    covariance = np.block([[own, cross], [cross.T, shared @ shared.T]])
-    se = np.sqrt(np.diag(covariance))
+    return _square_root(np.block([[own, cross], [cross.T, shared @ shared.T]]))
+
+
+def _square_root(covariance: FloatArray) -> FloatArray:
+    se = np.sqrt(np.diag(covariance).clip(0))
     scale = np.where(se > 0, se, 1.0)
     eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     return np.asarray(se[:, None] * (vectors * np.sqrt(eigenvalues.clip(0))) @ vectors.T)
+
+
+def normal_draws(covariance: FloatArray, n_draws: int, seed: int | None) -> FloatArray:
+    """Draws with this covariance, for what the fit kept none of: (draw, coefficient)."""
+    normal = np.random.default_rng(seed or 0).standard_normal((n_draws, len(covariance)))
+    return normal @ _square_root(covariance).T
 
 
 def bootstrap(

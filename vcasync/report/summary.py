@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from vcasync.dataset.fitted import Fitted, ratio_base
 from vcasync.report import visits
@@ -21,7 +22,11 @@ _ERRORS = {
 
 
 def summary_blocks(
-    fit: Fitted, alpha: float, exponentiate: bool, named: Sequence[str] = ()
+    fit: Fitted,
+    alpha: float,
+    exponentiate: bool,
+    named: Sequence[str] = (),
+    at: ArrayLike | None = None,
 ) -> list[TextBlock]:
     """The summary at level 1 − `alpha`, with odds or rate ratios if `exponentiate`.
 
@@ -30,8 +35,10 @@ def summary_blocks(
     blocks: list[TextBlock] = [Facts(settings(fit)), usage_table(fit)]
     if fit.names.constants:
         blocks.append(constants_table(fit, alpha, exponentiate))
+    if at is not None:
+        fit.names.require_curves("to give at those times")
     if fit.names.curves:
-        blocks.append(curves_table(fit, alpha, exponentiate))
+        blocks.append(curves_table(fit, alpha, exponentiate, at))
         if has_bands(fit, alpha):
             blocks.append(tests_table(fit, curve_tests(fit, alpha), alpha))
         else:
@@ -201,29 +208,30 @@ def _few_times(fit: Fitted) -> IntArray:
     return np.unique(usable[np.abs(grid[usable] - targets[:, None]).argmin(axis=1)])
 
 
-def curves_table(fit: Fitted, alpha: float, exponentiate: bool) -> Table:
-    """Each curve at a few of its grid times."""
-    kinds = {"pointwise": "pointwise"}
-    if has_bands(fit, alpha):
-        kinds["studentized"] = "simultaneous"
-    bands = [fit.bands(alpha, kind, exponentiate) for kind in kinds]
-    limits = [band[side].values for band in bands for side in ("lower", "upper")]
-    values = np.stack([bands[0]["estimate"].values, *limits], axis=-1)
-    se, n_subjects = fit.dataset["se"].values, fit.dataset["n_subjects"].values
-    chosen = _few_times(fit)
-    labels = times(fit.dataset["time"].values[chosen])
+def curves_table(
+    fit: Fitted, alpha: float, exponentiate: bool, at: ArrayLike | None = None
+) -> Table:
+    """Each curve at the times `at`, or at a few of its grid."""
+    kinds = ["pointwise", "simultaneous"] if has_bands(fit, alpha) else ["pointwise"]
+    frame = fit.to_frame(alpha, "studentized" if len(kinds) > 1 else "pointwise", exponentiate, at)
+    limits = ["ci_lower", "ci_upper", "band_lower", "band_upper"][: 2 * len(kinds)]
+    columns = ["time", "se_log" if exponentiate else "se", "n_subjects", "estimate", *limits]
+    shape = len(fit.names.curves), -1, len(columns)
+    cells = frame.loc[frame["varying"], columns].to_numpy().reshape(shape)
+    cells = cells[:, _few_times(fit)] if at is None else cells
+    labels = times(cells[0, :, 0])
     rows = [
         [
-            name if k == chosen[0] else "",
-            label,
-            *_figures(values[j, k].tolist(), float(se[j, k]), exponentiate),
-            MISSING if np.isnan(n_subjects[j, k]) else f"{n_subjects[j, k]:,.0f}",
+            "" if k else name,
+            labels[k],
+            *_figures(values, se, exponentiate),
+            MISSING if np.isnan(n_subjects) else f"{n_subjects:,.0f}",
         ]
-        for j, name in enumerate(fit.names.curves)
-        for k, label in zip(chosen, labels, strict=True)
+        for name, own in zip(fit.names.curves, cells.tolist(), strict=True)
+        for k, (_, se, n_subjects, *values) in enumerate(own)
     ]
     header = ["", "time", *_estimate_header(fit, exponentiate)]
-    groups = [f"{percent(1 - alpha)} {name}" for name in kinds.values() for _ in range(2)]
+    groups = [f"{percent(1 - alpha)} {name}" for name in kinds for _ in range(2)]
     notes = [
         "The simultaneous (studentized) band covers a whole curve at once." * (len(kinds) > 1),
         f"n counts the subjects {fit.metadata['description']['counted']}.",
@@ -232,7 +240,8 @@ def curves_table(fit: Fitted, alpha: float, exponentiate: bool) -> Table:
     return Table(
         [*header, *["lower", "upper"] * len(kinds), "n"],
         rows,
-        "Curves at a few times" + (", exponentiated" if exponentiate else ""),
+        f"Curves at {'a few' if at is None else 'chosen'} times"
+        + (", exponentiated" if exponentiate else ""),
         " ".join(filter(None, notes)),
         groups=[""] * len(header) + groups + [""],
     )

@@ -1,18 +1,17 @@
 """A linear combination of coefficients, as a curve of its own."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from vcasync.dataset import grid
+from vcasync.dataset import derived, grid
 from vcasync.dataset.fitted import Fitted
-from vcasync.dataset.layout import joint_arrays
 from vcasync.dataset.terms import Names
 from vcasync.errors import VcasyncError
-from vcasync.inference.combination import combine
 from vcasync.results.curves import CurveSet
 from vcasync.support.arrays import FloatArray
 from vcasync.support.wording import quoted
@@ -23,7 +22,7 @@ Weight = float | Callable[[Any], Any]
 class Contrast(CurveSet):
     """The curve a(t)'γ(t), as `VaryingCoefficientResults.contrast` returns it.
 
-    It has the `curves`, `at`, `bands`, `test_constant`, `test_linear`, `test_zero` and
+    It has the `curves`, `at`, `bands`, `to_frame`, `test_constant`, `test_linear`, `test_zero` and
     `plot_bands` of a fit, for one term that carries its name. Its degrees of freedom are an
     approximation from those of its parts.
     """
@@ -33,14 +32,26 @@ class Contrast(CurveSet):
         if not isinstance(name, str):
             raise VcasyncError(f"The name of a contrast must be a string, not {name!r}.")
         by_column = _weights_on_grid(fit, weights)
-        dataset = _combined(fit, by_column, name)
-        super().__init__(Fitted(dataset, fit.metadata, Names([name], [], {}), list(by_column)))
+        reading, order = grid.on_grid(fit.dataset), [*fit.names.curves, *fit.names.constants]
+        table = np.column_stack([by_column.get(key, 0 * reading.times) for key in order])
+        values, draws = derived.combined(fit, reading, table), derived.combined_draws(fit, table)
+        dataset = derived.curve_dataset(fit, [name], reading.times, values, [draws])
+        described = dataset, fit.metadata, Names([name], [], {}), list(by_column)
+        if "spline_knots" in fit.dataset and not any(map(callable, dict(weights).values())):
+            evaluate = partial(_with_fixed_weights, fit, table[0])
+            super().__init__(derived.Derived(*described, source=fit.dataset, evaluate=evaluate))
+        else:
+            super().__init__(Fitted(*described))
 
     def __repr__(self) -> str:
         return (
             f"<Contrast {self._fit.names.curves[0]!r} of {quoted(self._fit.parts)}, "
             f"at {self._fit.dataset.sizes['time']} times from {grid.extent(self._fit.dataset)}>"
         )
+
+
+def _with_fixed_weights(fit: Fitted, weights: FloatArray, reading: grid.Reading) -> derived.Values:
+    return derived.combined(fit, reading, np.tile(weights, (len(reading.times), 1)))
 
 
 def _weights_on_grid(fit: Fitted, weights: Mapping[str, Weight]) -> dict[str, FloatArray]:
@@ -87,29 +98,3 @@ def _evaluate(term: str, weight: Weight, dataset: xr.Dataset) -> FloatArray:
             "every time of the grid."
         )
     return values
-
-
-def _combined(fit: Fitted, weights: Mapping[str, FloatArray], name: str) -> xr.Dataset:
-    dataset, names = fit.dataset, fit.names
-    used = [[*names.curves, *names.constants].index(column) for column in weights]
-    estimate, covariance, products = joint_arrays(dataset)
-    combination = combine(
-        np.column_stack(list(weights.values())),
-        estimate[:, used],
-        covariance[:, used][:, :, used],
-        products[:, used][:, :, used],
-    )
-    draws = np.zeros((dataset.sizes["draw"], dataset.sizes["time"]))
-    n_subjects = np.full(dataset.sizes["time"], fit.metadata["n_subjects"])
-    for j, weight in zip(used, weights.values(), strict=True):
-        if j < len(names.curves):
-            draws += weight * dataset["draws"].values[:, j]
-            n_subjects = np.minimum(n_subjects, dataset["n_subjects"].values[j])
-        else:
-            draws += weight * dataset["param_draws"].values[:, [j - len(names.curves)]]
-    values = {**vars(combination), "n_subjects": n_subjects}
-    variables: dict[str, Any] = {key: (("term", "time"), row[None]) for key, row in values.items()}
-    variables["draws"] = (("draw", "term", "time"), draws[:, None])
-    variables |= {key: dataset[key] for key in ("visit_time", "visit_count") if key in dataset}
-    coordinates = {key: dataset[key].variable for key in ("time", "segment")}
-    return xr.Dataset(variables, coords={"term": [name], **coordinates})

@@ -79,6 +79,33 @@ class CurveSet:
         """
         return self._fit.bands(alpha, kind, exponentiate)
 
+    def to_frame(
+        self,
+        alpha: float = 0.05,
+        kind: str = "studentized",
+        *,
+        exponentiate: bool = False,
+        times: ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """A tidy table: a row for each curve and time, then a row for each constant.
+
+        Parameters
+        ----------
+        alpha, kind, exponentiate
+            As in `bands`.
+        times : float or array-like, optional
+            As in `at`; by default, the grid. The band is the same whichever times are asked for.
+            Beyond the grid it is NaN, with a warning.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `term`, `varying`, `time`, `estimate`, `se`, `df`, `n_subjects`, the pointwise limits
+            `ci_lower` and `ci_upper`, a curve's `band_lower` and `band_upper`, and a constant's
+            `pvalue`. With `exponentiate`, the error stays that of the logarithm, as `se_log`.
+        """
+        return self._fit.to_frame(alpha, kind, exponentiate, times)
+
     def test_constant(
         self, terms: Terms = None, *, alpha: float = 0.05, kind: str = "studentized"
     ) -> pd.DataFrame:

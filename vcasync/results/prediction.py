@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.tables import TimeScale
 from vcasync.dataset import grid
+from vcasync.dataset.derived import mean_response
 from vcasync.dataset.fitted import Fitted
 from vcasync.errors import FormulaError, VcasyncError, warn
 from vcasync.formula import NewRows, encode_rows
@@ -35,7 +36,7 @@ class Prediction:
     @property
     def predicted_mean(self) -> pd.Series[float]:
         """The mean response for each row."""
-        return pd.Series(_mean_response(self._family, self._linear.estimate), self._index.copy())
+        return pd.Series(mean_response(self._family, self._linear.estimate), self._index.copy())
 
     @property
     def se_mean(self) -> pd.Series[float]:
@@ -60,7 +61,7 @@ class Prediction:
         """
         linear = self._linear
         width = linear.se * t_quantile(check_alpha(alpha) / 2, linear.df)
-        ends = [_mean_response(self._family, linear.estimate + sign * width) for sign in (-1, 1)]
+        ends = [mean_response(self._family, linear.estimate + sign * width) for sign in (-1, 1)]
         columns = {
             "mean": self.predicted_mean.to_numpy(),
             "mean_se": self.se_mean.to_numpy(),
@@ -73,10 +74,10 @@ class Prediction:
         return f"<Prediction for {len(self._index):,} rows; see summary_frame()>"
 
 
-def _mean_response(family: Family, linear: FloatArray) -> FloatArray:
-    """The inverse link, in a new array that keeps NaN as NaN."""
-    with np.errstate(all="ignore"):
-        return np.where(np.isnan(linear), np.nan, family.mean(linear))
+def in_fitted_order(fit: Fitted, columns: FloatArray) -> FloatArray:
+    """The design's (column, row) as (row, coefficient): the curves, then the constants."""
+    names = [column for term in fit.metadata["terms"] for column in term["columns"]]
+    return columns[[names.index(name) for name in (*fit.names.curves, *fit.names.constants)]].T
 
 
 class _AtRows:
@@ -84,11 +85,9 @@ class _AtRows:
 
     def __init__(self, fit: Fitted, rows: NewRows) -> None:
         dataset = fit.dataset
-        names = [column for term in fit.metadata["terms"] for column in term["columns"]]
-        order = [names.index(name) for name in dataset["coefficient"].values.tolist()]
         self._dataset, self._remedy = dataset, fit.remedy
         self._rows = rows
-        self._columns = rows.columns[order].T  # (row, coefficient)
+        self._columns = in_fitted_order(fit, rows.columns)
         self._reading = grid.read(dataset, rows.time)
 
     def linear(self) -> FloatArray:
@@ -156,12 +155,18 @@ class Predictor:
     context: Mapping[str, Any]
     trusted: bool
     unpickled: tuple[str, ...]  # the caller's names that pickling left behind
+    own_family: Family | None = None  # that of the fit, unless it was loaded
 
     @property
-    def _family(self) -> Family:
-        return self.sample.family if self.sample else family_from_json(self.fit.metadata["family"])
+    def family(self) -> Family:
+        own = self.sample.family if self.sample else self.own_family
+        return own or family_from_json(self.fit.metadata["family"])
 
-    def _encode(
+    def without_sample(self) -> Predictor:
+        """One for new rows alone, which keeps no subject's data alive."""
+        return replace(self, sample=None, own_family=self.family)
+
+    def encode(
         self, data: pd.DataFrame | LongitudinalData, fitted_rows: IntArray | None = None
     ) -> NewRows:
         try:
@@ -183,14 +188,14 @@ class Predictor:
                 "level of a module, or save() the result and load it with trusted=True."
             ) from None
 
-    def _fitted_rows(self, wanted: str) -> tuple[NewRows, FloatArray]:
+    def fitted_rows(self, wanted: str) -> tuple[NewRows, FloatArray]:
         """The rows that were fitted, in the caller's order, and their response."""
         if (sample := self.sample) is None:
             raise without_rows(wanted)
         table = tables_of(sample.data).sync
         order = np.argsort(table.source_row[sample.rows])
         if sample.columns is None:
-            return self._encode(sample.data, sample.rows), sample.response[order]
+            return self.encode(sample.data, sample.rows), sample.response[order]
         rows, offset = sample.rows[order], None if sample.offset is None else sample.offset[order]
         return NewRows(
             table.time[rows], sample.columns[:, order], offset, table.labels(rows)
@@ -198,9 +203,9 @@ class Predictor:
 
     def _rows(self, data: NewData) -> NewRows:
         return (
-            self._fitted_rows("The mean at the fitted rows")[0]
+            self.fitted_rows("The mean at the fitted rows")[0]
             if data is None
-            else self._encode(data)
+            else self.encode(data)
         )
 
     def _at(self, rows: NewRows, *, quiet: bool = False) -> _AtRows:
@@ -212,17 +217,17 @@ class Predictor:
     def predict(self, data: NewData) -> pd.Series[float]:
         """The mean response at the rows of `data`, or at the fitted rows."""
         rows = self._rows(data)
-        return pd.Series(_mean_response(self._family, self._at(rows).linear()), rows.index.copy())
+        return pd.Series(mean_response(self.family, self._at(rows).linear()), rows.index.copy())
 
     def get_prediction(self, data: NewData) -> Prediction:
         """The mean response with its errors."""
         rows = self._rows(data)
-        return Prediction(self._at(rows).with_errors(), self._family, rows.index)
+        return Prediction(self._at(rows).with_errors(), self.family, rows.index)
 
     def residuals(self, wanted: str, *, quiet: bool = False) -> tuple[NewRows, FloatArray]:
         """The fitted rows, and their response minus its mean."""
-        rows, response = self._fitted_rows(wanted)
-        return rows, response - _mean_response(self._family, self._at(rows, quiet=quiet).linear())
+        rows, response = self.fitted_rows(wanted)
+        return rows, response - mean_response(self.family, self._at(rows, quiet=quiet).linear())
 
 
 def without_rows(wanted: str) -> VcasyncError:

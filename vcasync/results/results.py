@@ -27,8 +27,10 @@ from vcasync.report.summary import summary_blocks, title
 from vcasync.results import pickles, storage
 from vcasync.results.contrast import Contrast, Weight
 from vcasync.results.curves import CurveSet, fitted
+from vcasync.results.derivative import Derivative
 from vcasync.results.influence import SubjectInfluence
 from vcasync.results.prediction import NewData, Prediction, Predictor, Sample, without_rows
+from vcasync.results.profiles import Profiles
 from vcasync.results.simplify import simplify
 from vcasync.results.summary import Summary
 from vcasync.smoothing.kernel.bandwidth import Bandwidth
@@ -36,8 +38,16 @@ from vcasync.support.distributions import check_alpha
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
 
     from vcasync.plotting.style import AxesLike
+
+
+class _WaldTests(pd.DataFrame):
+    @property
+    def table(self) -> pd.DataFrame:
+        """Where those who know statsmodels look for it."""
+        return pd.DataFrame(self)
 
 
 class VaryingCoefficientResults(CurveSet):
@@ -193,6 +203,62 @@ class VaryingCoefficientResults(CurveSet):
         Contrast
         """
         return Contrast(self._fit, weights, name)
+
+    def profiles(self, profiles: Mapping[str, Mapping[str, Any]]) -> Profiles:
+        """The mean response over time at chosen covariate values, with simultaneous bands.
+
+        Parameters
+        ----------
+        profiles : mapping
+            From a label to a mapping from column to value. Columns are named as in the tables,
+            and a value may be a function of time. A column that is left out, an offset included,
+            takes its mean or its reference level, and the output says so.
+
+        Returns
+        -------
+        Profiles
+
+        Examples
+        --------
+        >>> import vcasync as vc
+        >>> model = vc.VaryingCoefficientModel("y ~ tv(x) + async(z)", vc.simulate(400, seed=1))
+        >>> groups = model.fit("spline").profiles({"low": {"x": -1}, "high": {"x": 1}})
+        >>> groups.difference("high", "low").to_frame(times=[0.25, 0.75])["term"].tolist()
+        ['high - low', 'high - low']
+        """
+        return Profiles(self._predictor, profiles)
+
+    def derivative(self, term: str) -> Derivative:
+        """A curve's slope in time, with bands, and the `periods` in which it rises or falls.
+
+        A spline is differentiated exactly. Another method's curve is differenced between the
+        times of its grid, which gives much wider bands.
+
+        Parameters
+        ----------
+        term : str
+            A curve. The name of a factor stands for all of its levels.
+
+        Returns
+        -------
+        Derivative
+        """
+        return Derivative(self._fit, term)
+
+    def wald_test_terms(self) -> pd.DataFrame:
+        """For each constant term, the joint test that all of its coefficients are zero.
+
+        A term that varies has `test_zero` instead.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term, with statsmodels' columns `statistic`, `pvalue` and
+            `df_constraint`. Under the sandwich the statistic is χ². Under the jackknife it is F,
+            and `df_denom` is the least of the coefficients' degrees of freedom. As in statsmodels,
+            ``.table`` gives the frame too.
+        """
+        return _WaldTests(self._fit.wald_tests())
 
     def simplify(self, alpha: float = 0.05) -> str:
         """The formula that the tests suggest.
@@ -377,20 +443,24 @@ class VaryingCoefficientResults(CurveSet):
         """
         return figures.plot_calibration(self._fit, axes)
 
-    def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
+    def summary(
+        self, alpha: float = 0.05, *, exponentiate: bool = False, times: ArrayLike | None = None
+    ) -> Summary:
         """The fit in tables, with `as_text`, `as_html` and `as_latex`.
 
         Parameters
         ----------
         alpha, exponentiate
             As in `conf_int`.
+        times : float or array-like, optional
+            Where to tabulate the curves, as in `to_frame`. By default, at five times of the grid.
 
         Returns
         -------
         Summary
         """
         named = [finding.named for finding in self._influence.findings] if self._influence else []
-        blocks = summary_blocks(self._fit, check_alpha(alpha), exponentiate, named)
+        blocks = summary_blocks(self._fit, check_alpha(alpha), exponentiate, named, times)
         return Summary(title(self._fit), blocks)
 
     def to_xarray(self) -> xr.Dataset:
@@ -401,25 +471,6 @@ class VaryingCoefficientResults(CurveSet):
         xarray.Dataset
         """
         return self._fit.dataset.copy(deep=True)
-
-    def to_frame(
-        self, alpha: float = 0.05, kind: str = "studentized", *, exponentiate: bool = False
-    ) -> pd.DataFrame:
-        """A tidy table: a row for each curve and time, then a row for each constant.
-
-        Parameters
-        ----------
-        alpha, kind, exponentiate
-            As in `bands`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            `term`, `varying`, `time`, `estimate`, `se`, `df`, `n_subjects`, the pointwise limits
-            `ci_lower` and `ci_upper`, a curve's `band_lower` and `band_upper`, and a constant's
-            `pvalue`. With `exponentiate`, the error stays that of the logarithm, as `se_log`.
-        """
-        return self._fit.to_frame(alpha, kind, exponentiate)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write a self-contained HTML report.

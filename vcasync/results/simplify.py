@@ -7,7 +7,6 @@ from vcasync.dataset.fitted import Fitted
 from vcasync.formula import rewrite
 from vcasync.inference.bands import check_draws
 from vcasync.inference.shapes import average_pvalue
-from vcasync.support.distributions import wald_pvalue
 
 Choice = Literal["drop", "constant", "varying"]
 _BY_FREEDOM: tuple[Choice, ...] = ("drop", "constant", "varying")
@@ -20,10 +19,7 @@ def _as_fitted(term: Mapping[str, Any]) -> Choice:
 def _tested(fit: Fitted, term: Mapping[str, Any], alpha: float) -> Choice:
     """What the term's own tests say. A term that cannot be tested stays as it is."""
     if not term["varying"]:
-        dataset = fit.dataset.sel(param=term["columns"], param_2=term["columns"])
-        df = float(dataset["param_df"].min())
-        pvalue = wald_pvalue(dataset["params"].values, dataset["cov_params"].values, df)
-        return "drop" if pvalue > alpha else "constant"
+        return "drop" if fit.wald_tests()["pvalue"][term["label"]] > alpha else "constant"
     columns = term["columns"]
     if not all(fit.is_testable(name, "constant") for name in columns):
         return "varying"

@@ -50,13 +50,18 @@ def t_to_z(t: FloatArray, df: FloatArray) -> FloatArray:
     return np.where(df >= _NORMAL_DF, np.abs(t), np.where(tail < 1e-300, far, np.abs(ndtri(tail))))
 
 
+def wald_statistic(estimate: FloatArray, covariance: FloatArray) -> float:
+    """The χ² statistic for the hypothesis that all of `estimate` is zero."""
+    se = np.sqrt(np.diag(covariance))
+    if not (np.isfinite(estimate).all() and (se > 0).all()):
+        return np.nan
+    t = estimate / se
+    return float(t @ np.linalg.pinv(covariance / np.outer(se, se), hermitian=True) @ t)
+
+
 def wald_pvalue(estimate: FloatArray, covariance: FloatArray, df: float) -> float:
     """The F test that all of `estimate` is zero. For one estimate it is the t test."""
     from scipy.special import chdtrc, fdtrc
 
-    se = np.sqrt(np.diag(covariance))
-    if not (np.isfinite(estimate).all() and (se > 0).all()):
-        return np.nan
-    t, k = estimate / se, len(estimate)
-    square = t @ np.linalg.pinv(covariance / np.outer(se, se), hermitian=True) @ t
+    square, k = wald_statistic(estimate, covariance), len(estimate)
     return float(chdtrc(k, square) if df >= _NORMAL_DF else fdtrc(k, df, square / k))

@@ -1,0 +1,90 @@
+"""The value that each covariate takes where the user gives none, and the range that it has."""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from vcasync.formula.encoding import Encoding, StoredFactor, damaged, level_to_json, read_encoding
+from vcasync.formula.values import Column, as_levels, is_numeric, without_objects
+
+_BULK = (0.025, 0.975)  # not the extremes, which are single subjects' values
+_ENOUGH = 10_000  # rows, for those quantiles
+
+
+@dataclass(frozen=True)
+class Typical:
+    """What a fit knows of one column. A file of format 1 knows only the levels of factors."""
+
+    value: Any = None
+    is_mean: bool = False  # or else the reference level
+    levels: tuple[Any, ...] = ()
+    bulk: tuple[float, float] | None = None
+
+
+def summarize(column: Column) -> dict[str, Any]:
+    """The entry of ``encoding["typical"]`` for a column's used rows."""
+    values = without_objects(column)
+    if values.dtype == bool:
+        return {"reference": False, "levels": [False, True]}
+    if not is_numeric(values):
+        return {"reference": level_to_json(as_levels(values)[1][0])}
+    numbers = np.asarray(values, dtype=float)
+    ends = [float(numbers.min()), float(numbers.max())]
+    with np.errstate(all="ignore"):
+        mean, bulk = numbers.mean(), np.quantile(numbers[:: len(numbers) // _ENOUGH + 1], _BULK)
+    if not np.isfinite([mean, *bulk]).all():
+        return {}
+    if ((numbers == ends[0]) | (numbers == ends[1])).all():
+        return {"mean": float(mean), "bulk": ends, "levels": sorted(set(ends))}
+    return {"mean": float(mean), "bulk": bulk.tolist() if bulk[0] < bulk[1] else ends}
+
+
+def _read(entry: Mapping[str, Any]) -> Typical:
+    levels = tuple(entry.get("levels", ()))
+    if "mean" not in entry:
+        return Typical(entry.get("reference"), levels=levels)
+    low, high = map(float, entry["bulk"])
+    return Typical(float(entry["mean"]), True, levels, (low, high))
+
+
+def _is_its_column(factor: StoredFactor) -> bool:
+    """Whether the factor is a column, or C() of one, so that its levels are the column's."""
+    match factor.expression.tree:
+        case ast.Call(func=ast.Name(id=name), args=[ast.Name(), *_]):
+            return name in factor.expression.references and (
+                factor.expression.references[name].name == "C"
+            )
+    return factor.expression.is_column
+
+
+def _reference(stored: Encoding, position: int) -> Any:
+    """The level that has no column of its own; the first, under a coding that has none such."""
+    factor = stored.factors[position]
+    used = [k for column in stored.columns for i, k in column if i == position]
+    return list(factor.levels or ())[int(factor.contrasts[used].any(axis=0).argmin())]
+
+
+def typical_values(encoding: Mapping[str, Any]) -> dict[str, Typical]:
+    """By name, every column that a prediction needs. The time comes first."""
+    stored = read_encoding(encoding)
+    names = [name for f in stored.factors for name, home in f.columns.items() if home != "time"]
+    try:
+        found = {
+            name: _read(encoding.get("typical", {}).get(name, {}))
+            for name in (stored.time, *names, *filter(None, [stored.offset]))
+        }
+        for i, factor in reversed(list(enumerate(stored.factors))):
+            name, home = next(iter(factor.columns.items()))
+            if factor.levels and home != "time" and _is_its_column(factor):
+                found[name] = replace(
+                    found[name],
+                    value=_reference(stored, i),
+                    is_mean=False,
+                    levels=tuple(factor.levels),
+                )
+    except (AttributeError, LookupError, TypeError, ValueError):
+        raise damaged() from None
+    return found

@@ -1,0 +1,115 @@
+"""From the covariate values that a user names to the design's columns."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vcasync.errors import VcasyncError, is_number
+from vcasync.formula import Typical, typical_values
+from vcasync.results.prediction import Predictor, in_fitted_order
+from vcasync.support.arrays import FloatArray
+from vcasync.support.wording import listing, nearest, number, quoted
+
+Scenario = Mapping[str, Any]  # column -> a value, or a function of time
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """The columns that a fit reads, with the values that they take when they are left out."""
+
+    predictor: Predictor
+
+    @classmethod
+    def of(cls, predictor: Predictor) -> "Covariates":
+        for factor in predictor.fit.metadata["encoding"]["factors"]:
+            if not factor["row_by_row"]:
+                raise VcasyncError(
+                    f"{factor['code']} depends on the whole column, so it has no value for one "
+                    "set of covariates. Fit again with center(), scale() or a fixed cut-off, or "
+                    "make it a column of the table."
+                )
+        return cls(predictor.without_sample())
+
+    @cached_property
+    def _known(self) -> dict[str, Typical]:
+        return typical_values(self.predictor.fit.metadata["encoding"])
+
+    @property
+    def time(self) -> str:
+        return next(iter(self._known))
+
+    def typical(self, column: object) -> Typical:
+        """What is known of a column, if it is one that the model reads."""
+        if isinstance(column, str) and column in self._known:
+            return self._known[column]
+        names = list(self._known)[1:]
+        near = nearest(str(column), names)
+        raise VcasyncError(
+            f"The model reads no column {column!r}."
+            + (f" Did you mean {near!r}?" if near else "")
+            + " Name columns as the tables do, without transforms or markers: "
+            + f"{quoted(names) or 'it has none'}."
+        )
+
+    def checked(self, given: object, whose: str) -> dict[str, Any]:
+        """A copy of the values that a user gave, once it is clear that they can be used."""
+        if not isinstance(given, Mapping | pd.Series):
+            raise VcasyncError(
+                f"{whose} must be a mapping from column to value, such as {{'age': 60}}, not "
+                f"{given!r}."
+            )
+        for column, value in given.items():
+            if column == self.time:
+                raise VcasyncError(
+                    f"{whose} sets {column!r}, which is the time. Leave it out, and choose times "
+                    "with `times`."
+                )
+            self.typical(column)
+            if not callable(value) and (not pd.api.types.is_scalar(value) or pd.isna(value)):
+                raise VcasyncError(
+                    f"{whose} must give {column!r} one value, or a function of time, not {value!r}."
+                )
+        if unknown := [name for name in self._left_out([given]) if self._known[name].value is None]:
+            raise VcasyncError(
+                f"{whose} leaves out {quoted(unknown)}, and this result was stored without the "
+                "covariates' means. Give each a value, or fit the model again."
+            )
+        return {str(column): value for column, value in given.items()}
+
+    def _left_out(self, scenarios: Iterable[Any]) -> list[str]:
+        given = list(scenarios)
+        return [name for name in list(self._known)[1:] if any(name not in one for one in given)]
+
+    def caption(self, scenarios: Iterable[Scenario]) -> str:
+        """The values that were filled in, as a sentence; empty if there were none."""
+        given, parts = list(scenarios), []
+        for name in self._left_out(given):
+            typical = self._known[name]
+            shown = number(typical.value) if typical.is_mean else listing([typical.value])
+            kind = "mean" if typical.is_mean else "reference level"
+            partly = ", where not given" * any(name in one for one in given)
+            parts.append(f"{name} = {shown} ({kind}{partly})")
+        return f"Held at: {'; '.join(parts)}." if parts else ""
+
+    def columns(self, scenario: Scenario, times: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The (time, coefficient) columns and the (time,) offset. A value may be one per time."""
+        values = {name: typical.value for name, typical in self._known.items()}
+        values |= {k: _over_time(k, v, times) if callable(v) else v for k, v in scenario.items()}
+        rows = self.predictor.encode(pd.DataFrame(values | {self.time: times}))
+        offset = np.zeros(len(times)) if rows.offset is None else rows.offset
+        return in_fitted_order(self.predictor.fit, rows.columns), offset
+
+
+def _over_time(column: str, function: Any, times: FloatArray) -> list[Any]:
+    values = [function(time) for time in times.tolist()]
+    for value, time in zip(values, times, strict=True):
+        if np.ndim(value) or pd.isna(value) or (is_number(value) and np.isinf(value)):
+            raise VcasyncError(
+                f"The function for {column!r} must give one finite value for each time, and at "
+                f"time {time:g} gives {value!r}."
+            )
+    return [value.item() if isinstance(value, np.ndarray) else value for value in values]
