@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
     from vcasync.data.files.reader import FilePath
     from vcasync.plotting.style import AxesLike
+    from vcasync.support.labels import GivenLabels
 
 _T = TypeVar("_T")
 ByTable: TypeAlias = _T | Mapping[str, _T]
@@ -270,13 +271,15 @@ class LongitudinalData:
         names = as_names(columns)
         return self._of(standardize(tables_of(self, names), names, bandwidth))
 
-    def plot_visits(self, *, axes: AxesLike = None) -> Figure:
+    def plot_visits(self, *, labels: GivenLabels = None, axes: AxesLike = None) -> Figure:
         """Draw when all subjects were seen on each clock, and a few of them close up.
 
         The figure shows no ids, and no row that has no value in any column.
 
         Parameters
         ----------
+        labels : mapping, optional
+            Your words for ``"time"``, for ``"response"`` and for the other clocks' tables.
         axes : sequence of Axes, optional
             One for each clock, the response's included, and one for the close-up.
 
@@ -284,10 +287,15 @@ class LongitudinalData:
         -------
         Figure
         """
-        return figures.plot_visits(self._tables, axes)
+        return figures.plot_visits(self._tables, labels, axes)
 
     def plot_trajectories(
-        self, columns: str | Iterable[str], subjects: Any = None, *, axes: AxesLike = None
+        self,
+        columns: str | Iterable[str],
+        subjects: Any = None,
+        *,
+        labels: GivenLabels = None,
+        axes: AxesLike = None,
     ) -> Figure:
         """Draw some subjects' values over time, in front of the cohort's values and their mean.
 
@@ -297,6 +305,8 @@ class LongitudinalData:
             Columns of any clock, a panel each.
         subjects : list, optional
             The ids to draw. By default, five subjects with few to many visits, shown by letter.
+        labels : mapping, optional
+            Your words for columns and for ``"time"``.
         axes : Axes or sequence of Axes, optional
             One for each panel.
 
@@ -305,7 +315,7 @@ class LongitudinalData:
         Figure
         """
         names = as_names(columns)
-        return figures.plot_trajectories(tables_of(self, names), names, subjects, axes)
+        return figures.plot_trajectories(tables_of(self, names), names, subjects, labels, axes)
 
     @classmethod
     def _of(cls, tables: Tables) -> Self:

@@ -15,6 +15,7 @@ from vcasync.plotting.style import SYNTHETIC, AxesLike
 from vcasync.plotting.trajectories import draw_trajectories
 from vcasync.plotting.visits import MOST_CLOCKS, Track, draw_visits
 from vcasync.support.arrays import IntArray
+from vcasync.support.labels import GivenLabels, check_labels
 from vcasync.support.wording import counted
 
 if TYPE_CHECKING:
@@ -39,6 +40,15 @@ def _caption(tables: Tables) -> list[str]:
     return [SYNTHETIC] if are_synthetic(tables.notes) else []
 
 
+def _labels(tables: Tables, labels: GivenLabels) -> tuple[dict[str, str], str]:
+    """The checked labels, and that of time."""
+    columns = [column for table in tables.every for column in table.measured]
+    time = str(tables.sync.time_column)
+    given = check_labels(labels, [*columns, *tables.clocks, "response", time, "time"])
+    general = None if "time" in columns else given.get("time")
+    return given, given.get(time, general or tables.time_scale.label)
+
+
 def _visits(table: Table, label: str) -> Track:
     rows, complete = table.has_value(), np.ones(len(table.time), dtype=bool)
     for name in table.measured:
@@ -49,17 +59,18 @@ def _visits(table: Table, label: str) -> Track:
     return Track(label, table.subject[rows], table.time[rows], remark="; ".join(remarks))
 
 
-def plot_visits(tables: Tables, axes: AxesLike) -> Figure:
+def plot_visits(tables: Tables, labels: GivenLabels, axes: AxesLike) -> Figure:
     """When each subject was seen on each clock."""
-    clocks, caption = [_visits(t, t.name) for t in tables.clocks.values()], _caption(tables)
+    (given, time), caption = _labels(tables, labels), _caption(tables)
+    clocks = [_visits(t, given.get(t.name, t.name)) for t in tables.clocks.values()]
     if len(clocks) >= MOST_CLOCKS:
         caption.append(f"The {MOST_CLOCKS - 1} largest of {len(clocks)} other clocks are shown.")
         clocks = sorted(clocks, key=lambda track: -len(track.time))[: MOST_CLOCKS - 1]
-    tracks = [_visits(tables.sync, "response"), *clocks]
+    tracks = [_visits(tables.sync, given.get("response", "response")), *clocks]
     if not any(len(track.time) for track in tracks):
         raise DataError("No row has a value, so there is no visit to draw. Check the columns.")
     examples = _examples(tracks, len(tables.ids), 8)
-    return draw_visits(tracks, examples, tables.time_scale.label, " ".join(caption), axes)
+    return draw_visits(tracks, examples, time, " ".join(caption), axes)
 
 
 def _measurements(table: Table, column: str, label: str) -> Track:
@@ -82,22 +93,24 @@ def _measurements(table: Table, column: str, label: str) -> Track:
 
 
 def plot_trajectories(
-    tables: Tables, columns: tuple[str, ...], subjects: Any, axes: AxesLike
+    tables: Tables, columns: tuple[str, ...], subjects: Any, labels: GivenLabels, axes: AxesLike
 ) -> Figure:
     """Some subjects' values over time, in front of the cohort's."""
     if not columns:
         raise DataError("Name at least one column to draw.")
+    given, time = _labels(tables, labels)
     tracks = []
     for column in columns:
         timed = [table for table in tables_with(tables, column) if table.time_column is not None]
         if not timed:
             raise DataError(f"{column!r} is a baseline column, so it has no course over time.")
         for table in timed:
-            label = column if len(timed) == 1 else f"{column} ({table.name})"
+            label = given.get(column, column)
+            label += f" ({given.get(table.name, table.name)})" * (len(timed) > 1)
             tracks.append(_measurements(table, column, label))
     if subjects is None:
         chosen = _examples(tracks, len(tables.ids), 5)
     else:
         chosen = {str(tables.ids[i]): int(i) for i in find_subjects(tables, subjects)}
     caption = " ".join(_caption(tables))
-    return draw_trajectories(tracks, chosen, tables.time_scale.label, caption, axes)
+    return draw_trajectories(tracks, chosen, time, caption, axes)

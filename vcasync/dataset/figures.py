@@ -109,10 +109,9 @@ def plot_bands(
     constant: bool = False,
     line: bool = False,
     together: bool = False,
-    labels: Labels | None = None,
+    labels: Labels,
     axes: AxesLike = None,
 ) -> Figure:
-    labels = labels or Labels.of(fit)
     names = fit.names.to_plot(terms)
     alpha, kind = fit.check_band(alpha, kind)
     kinds = [kind, "pointwise"] if pointwise else [kind]
@@ -154,8 +153,7 @@ def _widths_over_time(bandwidth: Mapping[str, Any]) -> dict[str, tuple[FloatArra
     }
 
 
-def plot_bandwidth(fit: Fitted, axes: AxesLike = None, labels: Labels | None = None) -> Figure:
-    labels = labels or Labels.of(fit)
+def plot_bandwidth(fit: Fitted, labels: Labels, axes: AxesLike = None) -> Figure:
     if "cv_loss" not in fit.dataset:
         if "bandwidth" not in fit.metadata:
             cause = f"the {fit.metadata['method']} method has no bandwidth"
@@ -175,8 +173,7 @@ def plot_bandwidth(fit: Fitted, axes: AxesLike = None, labels: Labels | None = N
     return captioned(fit, figure, axes)
 
 
-def plot_calibration(fit: Fitted, axes: AxesLike = None, labels: Labels | None = None) -> Figure:
-    labels = labels or Labels.of(fit)
+def plot_calibration(fit: Fitted, labels: Labels, axes: AxesLike = None) -> Figure:
     fit.calibration()  # refuses a fit that has none
     figure = calibration.plot_calibration(fit.dataset, labels, unit=_unit(fit, labels), axes=axes)
     return captioned(fit, figure, axes)
@@ -186,11 +183,10 @@ def plot_residuals(
     fit: Fitted,
     time: FloatArray,
     residual: FloatArray,
+    labels: Labels,
     axes: AxesLike,
-    labels: Labels | None = None,
 ) -> Figure:
     """The figure itself counts the rows that have no residual."""
-    labels = labels or Labels.of(fit)
     if not np.isfinite(residual).any():
         raise VcasyncError(
             "There are no residuals to plot, since no visit falls where the curves were "

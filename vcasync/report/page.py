@@ -12,6 +12,7 @@ import numpy as np
 
 from vcasync.dataset import figures
 from vcasync.dataset.fitted import Fitted, ratio_base
+from vcasync.dataset.labels import Labels
 from vcasync.errors import VcasyncError
 from vcasync.plotting.style import offscreen
 from vcasync.report import summary, visits
@@ -133,7 +134,7 @@ def smoothing(fit: Fitted) -> list[Block]:
     blocks: list[Block] = [Paragraph(words["section_text"]), Facts(words["section_lines"])]
     if "cv_loss" in fit.dataset:
         caption = "The loss on held-out subjects at each candidate."
-        blocks.append(Picture.from_figure(figures.plot_bandwidth(fit), caption))
+        blocks.append(Picture.from_figure(figures.plot_bandwidth(fit, Labels.of(fit)), caption))
     return blocks
 
 
@@ -167,6 +168,7 @@ def curves(fit: Fitted) -> list[Block]:
             kind="studentized" if simultaneous else "pointwise",
             pointwise=simultaneous,
             exponentiate=scales[-1],
+            labels=Labels.of(fit),
         )
         subject = "intercept" if name == "Intercept" else f"coefficient of {name}"
         caption = f"The {'exponentiated ' * scales[-1]}{subject} over time."
@@ -233,7 +235,7 @@ def _calibration(fit: Fitted) -> list[Block]:
         "and the slope of the residual on that prediction should be near 1.",
     )
     caption = "The empirical variogram beside the fitted one. The two should agree."
-    return [table, Picture.from_figure(figures.plot_calibration(fit), caption)]
+    return [table, Picture.from_figure(figures.plot_calibration(fit, Labels.of(fit)), caption)]
 
 
 def diagnostics(fit: Fitted, rows: RowFigures | None) -> list[Block]:

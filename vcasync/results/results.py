@@ -18,6 +18,7 @@ import xarray as xr
 from vcasync.data.tables import are_synthetic
 from vcasync.dataset import figures
 from vcasync.dataset.fitted import Fitted
+from vcasync.dataset.labels import Labels
 from vcasync.dataset.visits import weight_models
 from vcasync.errors import VcasyncError
 from vcasync.formula import capture_context
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from vcasync.plotting.style import AxesLike
+    from vcasync.support.labels import GivenLabels
 
 
 class _WaldTests(pd.DataFrame):
@@ -323,11 +325,13 @@ class VaryingCoefficientResults(CurveSet):
         rows, residuals = self._predictor.residuals("resid")
         return pd.Series(residuals, rows.index)
 
-    def plot_residuals(self, *, axes: AxesLike = None) -> Figure:
+    def plot_residuals(self, *, labels: GivenLabels = None, axes: AxesLike = None) -> Figure:
         """Draw the residuals against time, with their local mean.
 
         Parameters
         ----------
+        labels : mapping, optional
+            As in `plot_bands`.
         axes : Axes, optional
             Where to draw. By default, on a new figure.
 
@@ -336,7 +340,9 @@ class VaryingCoefficientResults(CurveSet):
         matplotlib.figure.Figure
         """
         rows, residuals = self._predictor.residuals("The residual plot", quiet=True)
-        return figures.plot_residuals(self._fit, rows.time, residuals, axes)
+        return figures.plot_residuals(
+            self._fit, rows.time, residuals, Labels.of(self._fit, labels), axes
+        )
 
     def get_influence(self) -> pd.DataFrame:
         """How far leaving each subject out moves each term, in standard errors (DFBETAS).
@@ -367,13 +373,17 @@ class VaryingCoefficientResults(CurveSet):
             return self._influence.table.sort_index().copy()
         return self._influence.table.copy()
 
-    def plot_influence(self, *, ids: bool = True, axes: AxesLike = None) -> Figure:
+    def plot_influence(
+        self, *, ids: bool = True, labels: GivenLabels = None, axes: AxesLike = None
+    ) -> Figure:
         """Draw `get_influence`, a panel for each term.
 
         Parameters
         ----------
         ids : bool
             Whether to label the most influential subjects.
+        labels : mapping, optional
+            As in `plot_bands`.
         axes : Axes or array of Axes, optional
             One for each term.
 
@@ -384,17 +394,19 @@ class VaryingCoefficientResults(CurveSet):
         table = self.get_influence()
         return plot_influence(
             table.to_numpy(),
-            list(table.columns),
+            list(map(Labels.of(self._fit, labels), table.columns)),
             list(table.index) if ids else None,
             synthetic=are_synthetic(self._fit.metadata["notes"]),
             axes=axes,
         )
 
-    def plot_bandwidth(self, *, axes: AxesLike = None) -> Figure:
+    def plot_bandwidth(self, *, labels: GivenLabels = None, axes: AxesLike = None) -> Figure:
         """Draw the cross-validation loss of each candidate bandwidth, and the one that was used.
 
         Parameters
         ----------
+        labels : mapping, optional
+            As in `plot_bands`.
         axes : Axes or array of Axes, optional
             One for each bandwidth that was cross-validated, and after pointwise
             cross-validation one more, for the widths over time.
@@ -403,7 +415,7 @@ class VaryingCoefficientResults(CurveSet):
         -------
         matplotlib.figure.Figure
         """
-        return figures.plot_bandwidth(self._fit, axes)
+        return figures.plot_bandwidth(self._fit, Labels.of(self._fit, labels), axes)
 
     def calibration(self) -> pd.DataFrame:
         """How well a spline or a calibrated fit models and predicts each column.
@@ -429,11 +441,13 @@ class VaryingCoefficientResults(CurveSet):
         """
         return self._fit.calibration()
 
-    def plot_calibration(self, *, axes: AxesLike = None) -> Figure:
+    def plot_calibration(self, *, labels: GivenLabels = None, axes: AxesLike = None) -> Figure:
         """Draw the empirical variogram beside the one that the calibration fitted.
 
         Parameters
         ----------
+        labels : mapping, optional
+            As in `plot_bands`.
         axes : Axes or array of Axes, optional
             One for each row of `calibration`.
 
@@ -441,7 +455,7 @@ class VaryingCoefficientResults(CurveSet):
         -------
         matplotlib.figure.Figure
         """
-        return figures.plot_calibration(self._fit, axes)
+        return figures.plot_calibration(self._fit, Labels.of(self._fit, labels), axes)
 
     def summary(
         self, alpha: float = 0.05, *, exponentiate: bool = False, times: ArrayLike | None = None

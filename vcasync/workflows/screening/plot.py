@@ -11,6 +11,7 @@ from vcasync.errors import VcasyncError, one_of
 from vcasync.plotting import style
 from vcasync.plotting.heat_map import plot_heat_map
 from vcasync.support.distributions import check_alpha
+from vcasync.support.labels import GivenLabels, check_labels
 from vcasync.support.wording import percent
 from vcasync.workflows.screening.candidates import SLOT, TESTS
 
@@ -25,6 +26,7 @@ def plot_screen(
     test: str = "zero",
     values: str = "t",
     alpha: float | None = None,
+    labels: GivenLabels = None,
     axes: style.AxesLike = None,
 ) -> Figure:
     """Draw a screen as a heat map, with a row for each column and time running across.
@@ -42,6 +44,8 @@ def plot_screen(
         Colour by estimate / standard error, which is comparable between columns, or by estimate.
     alpha : float, optional
         The false discovery rate for the marks; by default the screen's.
+    labels : mapping, optional
+        Your words for the screened columns, the terms and ``"time"``.
     axes : Axes, optional
         Where to draw.
 
@@ -79,13 +83,15 @@ def plot_screen(
     if one_of("values", values, ("t", "estimate"), VcasyncError) == "t":
         se = chosen["se"].values
         colour, label = colour / np.where(se > 0, se, np.nan), "estimate / standard error"
+    columns = chosen["column"].values.tolist()
+    given = check_labels(labels, ["time", *terms, *columns])
     figure = plot_heat_map(
         colour,
         chosen["time"].values,
-        chosen["column"].values.tolist(),
+        [given.get(column, column) for column in columns],
         chosen["adjusted_pvalue"].values <= alpha,
-        title=f"Coefficient of {'each column' if term == SLOT else term}",
-        xlabel=screened["time"].attrs.get("long_name", "time"),
+        title=f"Coefficient of {given.get(term, 'each column' if term == SLOT else term)}",
+        xlabel=given.get("time", screened["time"].attrs.get("long_name", "time")),
         colour_label=label,
         mark_label=f"not {test}, at a false discovery rate of {percent(alpha)}",
         axes=axes,
