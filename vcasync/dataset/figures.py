@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,12 +34,12 @@ def _unit(fit: Fitted, labels: Labels) -> str:
 
 
 def term_of(fit: Fitted, name: str) -> Entry | None:
-    """The term that a coefficient belongs to. A contrast belongs to none."""
-    terms = () if fit.parts else fit.metadata["terms"]
+    """The term that a coefficient belongs to. Contrasts and profiles belong to none."""
+    terms = () if fit.parts or fit.quantity in ("mean", "difference") else fit.metadata["terms"]
     return next((term for term in terms if name in term["columns"]), None)
 
 
-def _level_columns(fit: Fitted) -> list[str]:
+def level_columns(fit: Fitted) -> list[str]:
     """The intercept, or the groups' own means that take its place."""
     coded = factors(fit)
     spanning = [
@@ -51,19 +52,28 @@ def _level_columns(fit: Fitted) -> list[str]:
 
 
 def is_level(fit: Fitted, name: str) -> bool:
-    """Whether a curve is a mean on the scale of the link, not an effect, for which zero matters."""
-    return len({*(fit.parts or [name])} & {*_level_columns(fit)}) == 1
+    """Whether a curve is a mean, on some scale, and not an effect, for which zero matters."""
+    if fit.quantity != "coefficient":
+        return fit.quantity == "mean"
+    return len({*(fit.parts or [name])} & {*level_columns(fit)}) == 1
 
 
 def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels | None = None) -> str:
     """What a curve's values are."""
     family, term = fit.metadata["family"], term_of(fit, name)
     response, link = labels.response if labels else fit.metadata["response"], family["link"]
+    mean = f"{'probability of' if family['name'] == 'binomial' else 'mean'} {response}"
+    if fit.quantity in ("mean", "difference"):
+        return "difference in " * (fit.quantity == "difference") + mean
+    if fit.quantity == "slope":
+        unit = (fit.metadata["time_scale"]["unit"] or "unit of time").removesuffix("s")
+        curve = ylabel(replace(fit, quantity="coefficient"), name, False, labels)
+        return f"change per {unit} in {curve}"
     if exponentiate or link in ("logit", "log"):
         base = "log " * (not exponentiate) + ratio_base(family)
         level, effect = f"{base} of {response}", f"{base} ratio of {response}"
     else:
-        level = f"{link} of " * (link != "identity") + f"mean {response}"
+        level = f"{link} of " * (link != "identity") + mean
         effect = f"{'difference' if term else 'contrast'} in {level}"
     if is_level(fit, name):
         return level + ", other terms at zero" * bool(term and len(fit.metadata["terms"]) > 1)
@@ -73,17 +83,21 @@ def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels | None = N
 
 
 def captioned(fit: Fitted, figure: Figure, axes: AxesLike) -> Figure:
-    """`figure`, saying so if the data are synthetic. A caller's own figure keeps its title."""
-    if axes is None and are_synthetic(fit.metadata["notes"]):
-        style.add_caption(figure, style.SYNTHETIC)
+    """`figure`, with the fit's caption, and saying so if the data are synthetic.
+
+    A caller's own figure keeps its title, and gets the caption in its legend.
+    """
+    if axes is None:
+        synthetic = style.SYNTHETIC * are_synthetic(fit.metadata["notes"])
+        style.add_caption(figure, f"{synthetic} {fit.caption}".strip())
+    elif fit.caption and (legend := np.ravel(np.asarray(axes, dtype=object))[0].get_legend()):
+        legend.set_title(style.plain(fit.caption, 44), prop={"size": "x-small"})
     return figure
 
 
 def band(fit: Fitted, name: str, alpha: float, kind: str, exponentiate: bool) -> Band:
-    curve = fit.curve(name)
-    width = half_width(curve, alpha, kind)
-    limits = fit.scaled(curve.estimate + np.outer([0, -1, 1], width), exponentiate)
-    return Band(curve.time.copy(), fit.dataset["segment"].values, *limits)
+    limits = fit.limits(name, alpha, kind, exponentiate)
+    return Band(fit.dataset["time"].values.copy(), fit.dataset["segment"].values, *limits)
 
 
 def visits(fit: Fitted) -> FloatArray | None:
@@ -108,7 +122,7 @@ def plot_bands(
     exponentiate: bool,
     constant: bool = False,
     line: bool = False,
-    together: bool = False,
+    together: bool | None = None,
     labels: Labels,
     axes: AxesLike = None,
 ) -> Figure:
@@ -128,6 +142,8 @@ def plot_bands(
         }
         quantity = ylabel(fit, name, exponentiate, labels)
         panels.append(Panel(labels(name), quantity, shaded, lines, is_level(fit, name)))
+    if together is None:
+        together = fit.quantity == "mean" and np.size(np.asarray(axes, dtype=object)) == 1
     figure = bands.plot_bands(
         panels,
         xlabel=labels.time,

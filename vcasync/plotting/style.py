@@ -138,7 +138,8 @@ def _given(n: int, axes: AxesLike) -> tuple[Figure, list[Axes]]:
 def add_caption(figure: Figure, caption: str) -> None:
     """A line of small text above the panels."""
     if caption:
-        figure.suptitle(caption, x=0.99, ha="right", fontsize="small", color="#555555")
+        text = plain(caption, int(14 * figure.get_figwidth()))
+        figure.suptitle(text, x=0.99, ha="right", fontsize="small", color="#555555")
 
 
 def add_legend(

@@ -175,11 +175,11 @@ class CurveSet:
         constant: bool = False,
         line: bool = False,
         exponentiate: bool = False,
-        together: bool = False,
+        together: bool | None = None,
         labels: GivenLabels = None,
         axes: AxesLike = None,
     ) -> Figure:
-        """Draw each curve with its band, a panel for each.
+        """Draw each curve with its band.
 
         Parameters
         ----------
@@ -192,8 +192,9 @@ class CurveSet:
         constant, line : bool
             Draw the best constant, or the best straight line: the weighted fit of
             `test_constant` or `test_linear`, moved into the band if any such line fits there.
-        together : bool
-            Draw the curves in one panel, each with its own colour and dashes.
+        together : bool, optional
+            Draw the curves in one panel, each with its own colour and dashes. That is the default
+            for profiles.
         labels : mapping, optional
             Your words for coefficients, terms, columns, the response and ``"time"``.
         axes : Axes or array of Axes, optional
