@@ -6,6 +6,7 @@
 import argparse
 import time
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -60,11 +61,10 @@ DESIGNS = {
         vc.InverseDropout("previous(y)", end="end", dropped="dropped"),
     ),
 }
-FITS = {  # whether it is weighted, and the arguments of `fit`
-    "spline": (False, {"method": "spline"}),
-    "spline, weighted": (True, {"method": "spline"}),
-    'spline, `"serial"`': (False, {"method": "spline", "correlation": "serial"}),
-    "one-step, weighted": (True, {}),
+SPLINE = {"method": "spline"}
+FITS = {  # by whether they are weighted
+    True: {"spline, weighted": SPLINE, "one-step, weighted": {}},
+    False: {"spline, unweighted": SPLINE, 'spline, `"serial"`': SPLINE | {"correlation": "serial"}},
 }
 
 
@@ -72,32 +72,33 @@ def each(run, function):
     return np.array(replicates(function, run["replicates"], n_jobs=run["n_jobs"]))
 
 
-def errors(design, rng):
+def errors(design, weighted, rng):
     """For each fit and curve, the errors on the grid, and whether the intervals cover."""
     generate, weights = DESIGNS[design]
-    data, truth, found = generate(rng), np.array([GRID, 0.5 + 0 * GRID]), []
+    truth, found = np.array([GRID, 0.5 + 0 * GRID]), []
     with collecting_warnings():
-        models = [
-            vc.VaryingCoefficientModel("y ~ tv(async(z))", data, visit_weights=given)
-            for given in (None, weights)
-        ]
-        for weighted, options in FITS.values():
-            band = models[weighted].fit(**options, grid=GRID, n_boot=20).bands(kind="pointwise")
+        model = vc.VaryingCoefficientModel(
+            "y ~ tv(async(z))", generate(rng), visit_weights=weights if weighted else None
+        )
+        for options in FITS[weighted].values():
+            band = model.fit(**options, grid=GRID, n_boot=20).bands(kind="pointwise")
             inside = (band.lower.values <= truth) & (truth <= band.upper.values)
             found.append([band.estimate.values - truth, inside])
     return found
 
 
 def bias(run):
-    for design in DESIGNS:
-        means = np.nanmean(each(run, partial(errors, design)), axis=0)
-        for label, (error, coverage) in zip(FITS, means, strict=True):
+    for design, weighted in product(DESIGNS, FITS):
+        size = run if weighted else run | {"replicates": run["replicates"] // 5}  # for comparison
+        means = np.nanmean(each(size, partial(errors, design, weighted)), axis=0)
+        for label, (error, coverage) in zip(FITS[weighted], means, strict=True):
             yield {
                 "design": design,
                 "fit": label,
                 "bias: intercept, γ": ", ".join(f"{value:z.3f}" for value in error.mean(axis=1)),
                 "at its worst time": ", ".join(f"{max(row, key=abs):z.3f}" for row in error),
                 "intervals, %": ", ".join(map(percent, coverage.mean(axis=1))),
+                "replicates": size["replicates"],
             }
 
 
