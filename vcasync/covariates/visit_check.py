@@ -19,8 +19,11 @@ _PERIODS = 10  # within which last visits are compared with the others
 _CLIPPED = 0.005  # of each tail, so that one wild reading decides nothing
 
 
-def _at_visits(design: Design) -> tuple[Intervals, FloatArray]:
-    """Each visit's stretch until the next one (an event), and its (residual, time, covariates)."""
+def _at_visits(design: Design) -> tuple[Intervals, FloatArray, FloatArray]:
+    """Each visit's stretch until the next one, which is its event, and two sets of columns.
+
+    The first is the residual, time and the covariates. The second bends the trend in time.
+    """
     clock = design.clocks[0]
     subject, time = clock.subject, clock.time
     first = np.flatnonzero(np.append(True, (np.diff(subject) > 0) | (np.diff(time) > 0)))
@@ -41,7 +44,7 @@ def _at_visits(design: Design) -> tuple[Intervals, FloatArray]:
 
     returns = np.append(np.diff(subject) == 0, False)
     stretches = Intervals(subject, time, np.where(returns, np.roll(time, -1), np.inf), returns)
-    return stretches, np.vstack([residual, time, covariates])
+    return stretches, np.vstack([residual, time, covariates]), np.array(trend)[1:-1]
 
 
 def _effect(intervals: Intervals, columns: FloatArray) -> dict[str, float] | None:
@@ -86,11 +89,12 @@ def check_visits(design: Design) -> dict[str, Any]:
     The residual is what time and the covariates of the response's clock leave of the response.
     `adjusted_pvalue` is Holm's.
     """
-    visits, columns = _at_visits(design)
+    visits, columns, bends = _at_visits(design)
     if not visits.event.any():
         return {}
-    effects = zip(QUESTIONS, (_next_visit(visits, columns), _leaving(visits, columns)), strict=True)
-    found = {question: effect for question, effect in effects if effect}
+    # Each model must follow time as freely as the residual's trend did, or its error is too small.
+    effects = _next_visit(visits, np.vstack([columns, bends])), _leaving(visits, columns)
+    found = {name: effect for name, effect in zip(QUESTIONS, effects, strict=True) if effect}
     adjusted = 0.0
     for rank, effect in enumerate(sorted(found.values(), key=lambda effect: effect["pvalue"])):
         adjusted = min(max(adjusted, (len(found) - rank) * effect["pvalue"]), 1.0)
