@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
 from vcasync.covariance.series import Series
 from vcasync.covariates.covariate import Covariate, Known, Trend
 from vcasync.covariates.diagnostics import Diagnostics, diagnose
-from vcasync.covariates.synchronous import known_on_clocks, used_factors
+from vcasync.covariates.lagged import Predictions
+from vcasync.covariates.synchronous import known_on_clocks
+from vcasync.covariates.tables import Place, measured
 from vcasync.errors import EstimationError
 from vcasync.smoothing.design import Clock, Design
 from vcasync.smoothing.kernel.orthogonal import orthogonalize
@@ -21,13 +24,17 @@ _TOLERANCE = 0.05  # log-likelihood; about a third of a standard error in the wo
 
 @dataclass(frozen=True)
 class CalibratedFactor:
-    """One asynchronous factor of the design, and its model."""
+    """One asynchronous factor of the design, and its predictions at each of its lags."""
 
-    clock: int
-    index: int  # among the clock's factors
+    places: tuple[Place, ...]  # (lag,)
     label: str
-    model: Covariate
+    predictions: Predictions
     diagnostics: Diagnostics
+
+    @property
+    def clock(self) -> int:
+        """One of the clocks of its table."""
+        return self.places[0][0]
 
 
 @dataclass(frozen=True)
@@ -38,14 +45,22 @@ class Calibration:
     factors: tuple[CalibratedFactor, ...]
 
     def one_clock(self) -> Design:
-        return self.design.on_response_clock(self.design.columns())
+        columns = self.design.columns()
+        # The mean of the product of one column at two lags has their errors' covariance in it.
+        for factor in self.factors:
+            for (j, first), (k, second) in combinations(enumerate(factor.places), 2):
+                has_both, cofactors = self.cofactors(first, second)
+                if has_both.any():
+                    columns[has_both] += cofactors * factor.predictions.errors[0][j, k]
+        return self.design.on_response_clock(columns)
 
-    def cofactors(self, factor: CalibratedFactor) -> tuple[BoolArray, FloatArray]:
-        """Which columns have a factor, and what multiplies it in them: (such a column, row)."""
-        has_it, clocks = self.design.factors[factor.clock] == factor.index, [*self.design.clocks]
-        ones = np.ones_like(clocks[factor.clock].values)
-        clocks[factor.clock] = replace(clocks[factor.clock], values=ones)
-        return has_it, replace(self.design, clocks=tuple(clocks)).select(has_it).columns()
+    def cofactors(self, *places: Place) -> tuple[BoolArray, FloatArray]:
+        """Which columns have these factors, and what multiplies them: (such a column, row)."""
+        has_them, clocks = np.ones(len(self.design.names), bool), [*self.design.clocks]
+        for c, index in places:
+            has_them &= self.design.factors[c] == index
+            clocks[c] = replace(clocks[c], values=np.ones_like(clocks[c].values))
+        return has_them, replace(self.design, clocks=tuple(clocks)).select(has_them).columns()
 
     def influence(self, coefficients: FloatArray) -> Iterator[tuple[FloatArray, FloatArray]]:
         """How each subject moves every row's linear predictor, through each factor's model.
@@ -55,10 +70,11 @@ class Calibration:
         `coefficients` is (column, row).
         """
         for factor in self.factors:
-            has_it, cofactors = self.cofactors(factor)
-            gradient = factor.model.gradient()
-            gradient *= np.einsum("cr,cr->r", coefficients[has_it], cofactors)[:, None]
-            yield gradient, factor.model.process.influence.T
+            gradients = factor.predictions.gradients()
+            for place, gradient in zip(factor.places, gradients, strict=True):
+                has_it, cofactors = self.cofactors(place)
+                gradient *= np.einsum("cr,cr->r", coefficients[has_it], cofactors)[:, None]
+            yield sum(gradients[1:], gradients[0]), factor.predictions.model.process.influence.T
 
 
 def _series(clock: Clock, weights: FloatArray) -> Series:
@@ -84,12 +100,6 @@ def _trend(series: Series, clock: Clock, index: int) -> Trend:
     return trend
 
 
-def _covariates(design: Design, c: int) -> tuple[object, ...]:
-    """What calibration reads of a clock, besides its times."""
-    used = used_factors(design, c)
-    return used, design.clocks[c].values[used], design.clocks[c].labels
-
-
 def _fit_factors(design: Design, weights: FloatArray, seed: int) -> tuple[CalibratedFactor, ...]:
     """The model of every asynchronous factor.
 
@@ -97,50 +107,51 @@ def _fit_factors(design: Design, weights: FloatArray, seed: int) -> tuple[Calibr
     others. Were each to condition on earlier ones only, the first one's prediction error would
     be correlated with the later predictions, and the answer would depend on their order.
     """
-    trends: dict[tuple[int, int], Trend] = {}
-    for c, clock in enumerate(design.clocks[1:], start=1):
+    clocks, places = measured(design)
+    trends: dict[Place, Trend] = {}
+    for c, clock in enumerate(clocks[1:], start=1):
         series = _series(clock, weights)
-        trends |= {(c, int(j)): _trend(series, clock, j) for j in used_factors(design, c)}
+        trends |= {(c, j): _trend(series, clock, j) for j in range(len(clock.labels))}
     synchronous = remembered(
         "synchronous covariates",
-        (_covariates(design, 0), [clock.timeline for clock in design.clocks], weights, seed),
-        lambda: known_on_clocks(design, weights, seed),
+        (clocks[0], [clock.timeline for clock in clocks[1:]], weights, seed),
+        lambda: known_on_clocks(clocks, weights, seed),
     )
 
     def fit(c: int, j: int, known: Known) -> Covariate:
-        values = design.clocks[c].values[j]
+        values = clocks[c].values[j]
         return Covariate.fit(trends[c, j], values, c, known, seed=seed, tolerance=_TOLERANCE)
 
+    models = [fit(c, j, synchronous) for c, j in trends]
+    diagnostics = [diagnose(model, seed) for model in models]
+    if len(models) > 1:
+        told = [model.as_known(synchronous.timelines) for model in models]
+        for i, (c, j) in enumerate(trends):
+            models[i] = fit(c, j, synchronous.joined(told[:i] + told[i + 1 :]))
     factors = []
-    for c, j in trends:
-        model = fit(c, j, synchronous)
+    for (c, j), model, found in zip(trends, models, diagnostics, strict=True):
+        predictions = Predictions(model, tuple(design.clocks[d].lag for d, _ in places[c, j]))
         factors.append(
-            CalibratedFactor(c, j, design.clocks[c].labels[j], model, diagnose(model, seed))
+            CalibratedFactor(tuple(places[c, j]), clocks[c].labels[j], predictions, found)
         )
-    if len(factors) > 1:
-        told = [factor.model.as_known(synchronous.timelines) for factor in factors]
-        for i, factor in enumerate(factors):
-            known = synchronous.joined(told[:i] + told[i + 1 :])
-            factors[i] = replace(factor, model=fit(factor.clock, factor.index, known))
     return tuple(factors)
 
 
 def calibrate(design: Design, seed: int) -> Calibration:
-    """Predict every asynchronous factor at the response's rows."""
+    """Predict every asynchronous factor at its lag before each of the response's rows."""
     # Predictions of collinear columns are only nearly collinear, so the measured ones decide.
     orthogonalize(design.select(design.is_asynchronous | design.is_intercept), linear=False)
     home, weights = design.clocks[0].timeline, design.subject_weights
     weights = (
         np.ones(design.n_subjects) if weights is None else weights / weights[home.subject].mean()
     )
-    inputs = [(clock.timeline, _covariates(design, c)) for c, clock in enumerate(design.clocks)]
-    factors = remembered(
-        "calibration", (inputs, weights, seed), lambda: _fit_factors(design, weights, seed)
-    )
+    inputs = design.clocks, [np.unique(used) for used in design.factors], weights, seed
+    factors = remembered("calibration", inputs, lambda: _fit_factors(design, weights, seed))
     others = [
         replace(clock, timeline=home, values=np.zeros((len(clock.labels), len(home.time))))
         for clock in design.clocks[1:]
     ]
     for factor in factors:
-        others[factor.clock - 1].values[factor.index] = factor.model.predict()
+        for (c, index), values in zip(factor.places, factor.predictions.values, strict=True):
+            others[c - 1].values[index] = values
     return Calibration(replace(design, clocks=(design.clocks[0], *others)), factors)

@@ -1,15 +1,15 @@
 """The model of one covariate: a spline in time, a regression on what else is known, a process."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from vcasync.covariance.kriging import krige, kriging_gradient, kriging_variance
+from vcasync.covariance.kriging import krige, kriging_gradient
 from vcasync.covariance.likelihood import Process, fit_process
 from vcasync.covariance.series import Series
-from vcasync.support.arrays import FloatArray, sorted_with_order
+from vcasync.support.arrays import BoolArray, FloatArray, sorted_with_order
 from vcasync.support.timeline import Timeline
 
 NEGLIGIBLE = 1e-4  # of a standard deviation; above the rounding of single precision
@@ -18,6 +18,8 @@ _ROWS_AT_ONCE = 2**15
 # Prior precision of a standardized coefficient. It matters only where the data say next to
 # nothing: collinear predictors, or one that cannot be predicted at the covariate's times.
 _RIDGE = 4.0
+
+Reader = Callable[[Timeline], FloatArray]  # gives (quantity, time)
 
 
 @dataclass(frozen=True)
@@ -64,15 +66,21 @@ class Known:
 
     timelines: tuple[Timeline, ...]  # (clock,), the response's first
     values: list[FloatArray]  # (clock,) of (quantity, row)
+    readers: tuple[Reader, ...]  # give the same quantities, a few each, at any other times
 
     @classmethod
     def by_subject(cls, timelines: tuple[Timeline, ...], values: FloatArray) -> "Known":
         """From quantities that do not change in time: (quantity, subject)."""
-        return cls(timelines, [values[:, timeline.subject] for timeline in timelines])
 
-    def joined(self, others: Iterable["Known"]) -> "Known":
+        def read(times: Timeline) -> FloatArray:
+            return values[:, times.subject]
+
+        return cls(timelines, list(map(read, timelines)), (read,))
+
+    def joined(self, others: Sequence["Known"]) -> "Known":
         by_clock = zip(self.values, *(other.values for other in others), strict=True)
-        return Known(self.timelines, [np.vstack(parts) for parts in by_clock])
+        readers = tuple(read for known in (self, *others) for read in known.readers)
+        return Known(self.timelines, [np.vstack(parts) for parts in by_clock], readers)
 
 
 @dataclass(frozen=True)
@@ -127,6 +135,8 @@ class Covariate:
     process: Process
     visits: Timeline
     known: FloatArray  # (quantity, visit)
+    read_known: Reader
+    timelines: tuple[Timeline, ...]  # of every measurement that the predictions draw on
 
     @classmethod
     def fit(
@@ -141,7 +151,7 @@ class Covariate:
     ) -> "Covariate":
         """Regress `values`, which are on the rows of `clock`, on time and on what is known."""
         series, time = trend.series, known.timelines[clock].time
-        is_seen = known.values[clock].any(axis=1)
+        is_seen = np.asarray(known.values[clock].any(axis=1))
         here, there = known.values[clock][is_seen], known.values[0][is_seen]
         predictors = np.ascontiguousarray(series.average(trend.predictors(time, here).T).T)
         # A quantity that hardly varies where it is fitted must not be trusted where it is used.
@@ -149,7 +159,14 @@ class Covariate:
         ridge = np.r_[np.full(len(trend.coefficients), 1e-4), np.tile(_RIDGE * leap.clip(1), 2)]
         deviation = series.average(trend.deviation(time, values))
         process = fit_process(series, deviation, predictors, ridge, seed=seed, tolerance=tolerance)
-        return cls(trend, process, known.timelines[0], there)
+        read = partial(_read, known.readers, is_seen)
+        return cls(trend, process, known.timelines[0], there, read, known.timelines)
+
+    def at(self, times: Timeline) -> "Covariate":
+        """The same model, to be read at other times."""
+        if times is self.visits:
+            return self
+        return replace(self, visits=times, known=self.read_known(times))
 
     @cached_property
     def kriged(self) -> FloatArray:
@@ -173,24 +190,25 @@ class Covariate:
         gradient *= self.trend.scale
         return gradient
 
-    @cached_property
-    def variance(self) -> tuple[FloatArray, FloatArray]:
-        """The variance of what `predict` misses, and its derivatives in the last parameters."""
-        variance, gradient = kriging_variance(self.process, self.visits)
-        return variance * self.trend.scale**2, gradient * self.trend.scale**2
-
     def as_known(self, timelines: tuple[Timeline, ...]) -> Known:
         """What this covariate can tell the model of another: its kriged residual.
 
         Errors made at one sitting may be correlated. So where it was measured at the time of
         another clock's row, its error is a second quantity, which the response's clock never has.
         """
-        series = self.trend.series
-        signal = [krige(self.process, timeline) for timeline in timelines]
-        error = [np.zeros(len(part)) for part in signal]
-        for c, timeline in enumerate(timelines[1:], start=1):
+        series, read = self.trend.series, partial(_signal, self.process)
+        values = [read(timeline) for timeline in timelines]
+        for timeline, (signal, error) in zip(timelines[1:], values[1:], strict=True):
             time = series.rescale(timeline.time)
             row = series.position(timeline.subject, time).clip(max=len(series.time) - 1)
             is_shared = (series.subject[row] == timeline.subject) & (series.time[row] == time)
-            error[c] = is_shared * (self.process.residuals[row] - signal[c])
-        return Known(timelines, [np.array(pair) for pair in zip(signal, error, strict=True)])
+            error += is_shared * (self.process.residuals[row] - signal)
+        return Known(timelines, values, (read,))
+
+
+def _signal(process: Process, times: Timeline) -> FloatArray:
+    return np.array([krige(process, times), np.zeros(len(times.time))])
+
+
+def _read(readers: Sequence[Reader], wanted: BoolArray, times: Timeline) -> FloatArray:
+    return np.asarray(np.vstack([read(times) for read in readers])[wanted])

@@ -1,24 +1,22 @@
 """What a fit says and keeps of its calibration."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from vcasync.covariates.calibrate import CalibratedFactor
 from vcasync.smoothing.design import Design
 from vcasync.smoothing.fit import Arrays
+from vcasync.support.lag import NO_LAG
 
 Factors = Sequence[CalibratedFactor]
 
 _BARELY_PREDICTABLE = 0.1  # of the residual variance
 _FEW_REPEATED = 30  # subjects
 _MANY_OUTSIDE = 0.2  # of the response's visits
+_MOSTLY_OUTSIDE = 0.5  # with a lag, since the earliest visits must always look past the data
 COMPARE = 'See plot_calibration(), and compare with method="one-step".'
-IN_WORDS = (
-    "We replaced each asynchronous covariate by its kriging prediction at the response's visits, "
-    "from the subject's own measurements and other covariates under a fitted model of its mean, "
-    "its covariance over time and its measurement error."
-)
 ERRORS = {
     "jackknife": ", carrying the calibration model's uncertainty to first order",
     "sandwich": ", treating the predictions as fixed",
@@ -35,6 +33,18 @@ _FIGURES = (
 )
 
 
+def in_words(record: Mapping[str, Any]) -> str:
+    """The calibration, for a methods paragraph."""
+    return (
+        "We replaced each asynchronous covariate by its kriging prediction at the response's "
+        "visits, from the subject's own measurements and other covariates under a fitted model of "
+        "its mean, its covariance over time and its measurement error."
+    ) + bool(record.get("lags")) * (
+        " All the lags of a covariate were predicted from that one model, and so drew on later "
+        "measurements as well as earlier ones."
+    )
+
+
 def notes(design: Design, factors: Factors) -> Iterator[str]:
     """How much of each factor is predicted, and for whom."""
     for factor in factors:
@@ -46,11 +56,13 @@ def notes(design: Design, factors: Factors) -> Iterator[str]:
             f"covariates leave in a held-out one. An estimated {min(noise, 1):.0%} of that "
             "variance is measurement error."
         )
-    for clock, count in {f.clock: f.diagnostics.n_unmeasured for f in factors}.items():
+    for table, count in {
+        design.clocks[f.clock].name: f.diagnostics.n_unmeasured for f in factors
+    }.items():
         if count:
             yield (
                 f"For {count:,} of {design.n_subjects:,} subjects, who have no measurement in "
-                f"table {design.clocks[clock].name!r}, its covariates are predicted from time "
+                f"table {table!r}, its covariates are predicted from time "
                 "and the other covariates."
             )
 
@@ -70,16 +82,27 @@ def warnings(design: Design, factors: Factors) -> Iterator[str]:
                 f"only {max(share, 0):.0%} of its variance at other times. Its coefficient rests "
                 f"on the covariance model more than on the data. {COMPARE}"
             )
-    visits = design.clocks[0].time
-    for c, repeated in {f.clock: f.diagnostics.n_repeated for f in factors}.items():
-        clock = design.clocks[c]
+    for table, repeated in {
+        design.clocks[f.clock].name: f.diagnostics.n_repeated for f in factors
+    }.items():
         if repeated < _FEW_REPEATED:
             yield (
                 f"Only {repeated} subjects were measured at two times or more in table "
-                f"{clock.name!r}, which is little to learn a covariance from. {COMPARE}"
+                f"{table!r}, which is little to learn a covariance from. {COMPARE}"
             )
-        first, last = clock.time.min(), clock.time.max()
-        if (outside := np.mean((visits < first) | (visits > last))) > _MANY_OUTSIDE:
+    visits = design.clocks[0].time
+    for clock in design.clocks[1:]:
+        first, last, (near, far) = clock.time.min(), clock.time.max(), clock.lag
+        if clock.lag != NO_LAG:
+            looked_at = visits[:, None] - np.linspace(near, far, 11)
+            if (outside := np.mean((looked_at < first) | (looked_at > last))) > _MOSTLY_OUTSIDE:
+                yield (
+                    f"At {clock.lag.words}, {outside:.0%} of the times that the responses look at "
+                    f"lie outside those of table {clock.name!r}, {first:.4g} to {last:.4g}, so its "
+                    "covariates are mostly extrapolated. Use a shorter lag, or keep to the visits "
+                    "that it suits."
+                )
+        elif (outside := np.mean((visits < first) | (visits > last))) > _MANY_OUTSIDE:
             yield (
                 f"{outside:.0%} of the response's visits lie outside the times of table "
                 f"{clock.name!r}, {first:.4g} to {last:.4g}, so its covariates are extrapolated "

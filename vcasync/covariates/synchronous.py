@@ -1,19 +1,16 @@
 """What the response's clock says about a subject, at the times of every clock."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from vcasync.covariance.series import Series
 from vcasync.covariates.covariate import NEGLIGIBLE, Covariate, Known, Trend
-from vcasync.smoothing.design import ABSENT, Clock, Design
-from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.smoothing.design import Clock
+from vcasync.support.arrays import FloatArray
 from vcasync.support.timeline import Timeline
 
 _TOLERANCE = 1.0  # log-likelihood; these fits only supply predictors
-
-
-def used_factors(design: Design, clock: int) -> IntArray:
-    """The factors of one clock that some column has."""
-    return np.unique(design.factors[clock][design.factors[clock] != ABSENT])
 
 
 def _subject_means(timeline: Timeline, values: FloatArray, n_subjects: int) -> FloatArray:
@@ -36,15 +33,15 @@ def _baseline_part(clock: Clock, values: FloatArray, n_subjects: int) -> FloatAr
     return np.asarray(level - slope * when)
 
 
-def known_on_clocks(design: Design, weights: FloatArray, seed: int) -> Known:
+def known_on_clocks(clocks: Sequence[Clock], weights: FloatArray, seed: int) -> Known:
     """The response clock's covariates, as predictors of the asynchronous ones.
 
     Of a covariate that changes in time, the subject's mean is a predictor too, so that the
     relation between subjects can differ from that within them.
     """
-    home, n = design.clocks[0], design.n_subjects
+    home, n = clocks[0], len(weights)
     columns, moving = [], []
-    for values in home.values[used_factors(design, 0)]:
+    for values in home.values:
         if np.ptp(values) == 0:
             continue
         part = _baseline_part(home, values, n)
@@ -55,7 +52,7 @@ def known_on_clocks(design: Design, weights: FloatArray, seed: int) -> Known:
         spread = np.sqrt(np.average(part**2, weights=weights))
         if spread > NEGLIGIBLE * values.std():
             columns.append(part / spread)
-    timelines = tuple(clock.timeline for clock in design.clocks)
+    timelines = tuple(clock.timeline for clock in clocks)
     baseline = Known.by_subject(timelines, np.reshape(columns, (-1, n)))
 
     series, more = Series.of(home.timeline, weights), []

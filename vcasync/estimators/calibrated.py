@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -24,7 +25,9 @@ from vcasync.smoothing.kernel.nodes import Interpolation, thin_out
 from vcasync.smoothing.kernel.profile import Estimates, ProfileFit, fit_profile
 from vcasync.smoothing.kernel.regression import Range, standard_regression
 from vcasync.support.arrays import FloatArray
+from vcasync.support.lag import NO_LAG
 from vcasync.support.limits import require_memory
+from vcasync.support.wording import listed
 
 LOCAL_QUADRATIC = Range(-0.35, -0.2)
 
@@ -36,19 +39,27 @@ _MISSED_ON_THE_LINK_SCALE = 0.3
 
 def _link_warnings(design: Design, factors: findings.Factors, fit: Fit) -> Iterator[str]:
     """A link turns what Ẑ misses of Z into bias, in proportion to its variance on that scale."""
-    squares = dict(zip(design.constant_names, fit.constants**2, strict=True))
-    for name, curve in zip(design.curve_names, fit.curves, strict=True):
-        squares[name] = np.nanmean(curve**2)
+    coefficients = np.empty((len(design.names), max(len(fit.times), 1)))
+    coefficients[~design.varying] = fit.constants[:, None]
+    coefficients[design.varying, : len(fit.times)] = fit.curves
     for factor in factors:
-        missed = factor.diagnostics.residual_sd**2 * (1 - factor.diagnostics.explained)
-        alone = (design.factors[factor.clock] == factor.index) & ~design.crosses_clocks
-        for name in (design.names[j] for j in np.flatnonzero(alone)):
-            if squares[name] * missed > _MISSED_ON_THE_LINK_SCALE:
-                yield (
-                    f"The effect of {name!r} is too strong, for how well it is predicted, for "
-                    "calibration's approximation under a link. It may be biased toward zero "
-                    f"by 5% or more, which its interval does not allow for. {findings.COMPARE}"
-                )
+        found, predictions = factor.diagnostics, factor.predictions
+        if predictions.lags == (NO_LAG,):
+            missed = np.array([[found.residual_sd**2 * (1 - found.explained)]])
+        else:
+            missed = predictions.errors[0].mean(axis=2)
+        alone = [(design.factors[c] == j) & ~design.crosses_clocks for c, j in factor.places]
+        effects = np.array([coefficients[columns].sum(axis=0) for columns in alone])
+        if (
+            np.nanmean(np.einsum("jt,jk,kt->t", effects, missed, effects))
+            > _MISSED_ON_THE_LINK_SCALE
+        ):
+            names = listed(map(repr, compress(design.names, np.any(alone, axis=0))))
+            yield (
+                f"The effect of {names} is too strong, for how well it is predicted, for "
+                "calibration's approximation under a link. It may be biased toward zero "
+                f"by 5% or more, which its interval does not allow for. {findings.COMPARE}"
+            )
 
 
 def _nodes(fit: ProfileFit, times: FloatArray) -> FloatArray:
@@ -142,6 +153,9 @@ class Calibrated(KernelBackend):
     degree = 2
     every_clock = False
 
+    def with_lags(self, design: Design) -> Design:
+        return design
+
     def estimate(self, design: Design, options: KernelOptions) -> Fit:
         if len(design.clocks) == 1:
             raise EstimationError(
@@ -169,8 +183,8 @@ class Calibrated(KernelBackend):
     def pairing(self, record: Record) -> str:
         approximate = " With this link, the calibration is an approximation."
         return (
-            f"{findings.IN_WORDS} This calibrated estimator is vcasync's own, is not in {PAPER}, "
-            "and is supported by simulation rather than by theory."
+            f"{findings.in_words(record)} This calibrated estimator is vcasync's own, is not in "
+            f"{PAPER}, and is supported by simulation rather than by theory."
         ) + ("" if record["family"]["link"] == "identity" else approximate)
 
     def errors(self, record: Record) -> str:

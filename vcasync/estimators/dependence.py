@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from vcasync.errors import EstimationError
+from vcasync.estimators.lags import paired_at_lags
 from vcasync.smoothing.design import ABSENT, Design
 from vcasync.smoothing.kernel.bandwidth import KernelOptions
 from vcasync.smoothing.kernel.estimator import KernelEstimator
@@ -74,6 +75,7 @@ def dependence_table(
     Returns the pairs of columns; for each, the estimate, error and p-value alone and then
     together, (pair, 6); and any warnings.
     """
+    design = paired_at_lags(design)
     responses, predictors = _columns(design)
     if not len(responses) or not len(predictors):
         raise EstimationError(

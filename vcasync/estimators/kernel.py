@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from vcasync.estimators.lags import overlapping_lags, paired_at_lags
 from vcasync.estimators.protocol import (
     Arguments,
     Backend,
@@ -60,6 +61,10 @@ class KernelBackend(Backend):
         """See `Description.errors`."""
         return ""
 
+    def with_lags(self, design: Design) -> Design:
+        """The design as `estimate` takes it."""
+        return paired_at_lags(design)
+
     def kernel_options(self, options: Options, arguments: Arguments) -> KernelOptions:
         degree = self.degree if arguments["degree"] is None else arguments["degree"]
         return KernelOptions.of(options, arguments["bandwidth"], arguments["kernel"], degree)
@@ -67,7 +72,8 @@ class KernelBackend(Backend):
     def fit(self, design: Design, options: Options, arguments: Arguments) -> Fit:
         checked = self.kernel_options(options, arguments)
         settings = {"kernel": arguments["kernel"], "degree": checked.degree}
-        return self.estimate(design, checked).adding(settings=settings)
+        fit = self.estimate(self.with_lags(design), checked)
+        return fit.adding(settings=settings, warnings=overlapping_lags(design, fit))
 
     def describe(self, record: Record) -> Description:
         name, degree = record["kernel"], _DEGREES[record["degree"]]

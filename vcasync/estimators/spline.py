@@ -108,12 +108,14 @@ def _influence(
         model, fit.gain, leverage_nodes(fit), jackknife=options.jackknife
     )
     for factor in calibration.factors if options.jackknife else ():
-        covariate, cofactors = factor.model, np.zeros_like(equations.columns)
-        has_it, values = calibration.cofactors(factor)
-        cofactors[has_it] = values
-        variance = None if model.curvature is None else covariate.variance[1]
-        scores = equations.scores(model, fit.parameters, cofactors, covariate.gradient(), variance)
-        influence += fit.gain @ scores @ covariate.process.influence.T
+        predictions = factor.predictions
+        cofactors = np.zeros((len(factor.places), *equations.columns.shape))
+        for of_lag, place in zip(cofactors, factor.places, strict=True):
+            has_it, values = calibration.cofactors(place)
+            of_lag[has_it] = values
+        errors = None if model.curvature is None else predictions.errors[1]
+        scores = equations.scores(model, fit.parameters, cofactors, predictions.gradients(), errors)
+        influence += fit.gain @ scores @ predictions.model.process.influence.T
     return influence, leverage
 
 
@@ -121,7 +123,7 @@ def _under_independence(
     calibration: Calibration, weights: FloatArray, df: FloatArray, options: Options
 ) -> tuple[SplineFit, FloatArray, Products]:
     errors = [
-        PredictionError(*calibration.cofactors(factor), factor.model.variance[0])
+        PredictionError([*map(calibration.cofactors, factor.places)], factor.predictions.errors[0])
         for factor in calibration.factors
         if options.family.link_name != "identity"
     ]
@@ -259,7 +261,7 @@ class Spline(Backend):
 
 def _sentences(record: Record) -> Iterator[str]:
     if is_asynchronous(record):
-        yield findings.IN_WORDS
+        yield findings.in_words(record)
         if record["family"]["link"] != "identity":
             yield (
                 "The mean was averaged over the predictions' normal errors, by Gauss–Hermite "

@@ -14,6 +14,7 @@ from vcasync.formula.collinearity import check_copies_across_clocks, refuse_dege
 from vcasync.formula.context import variable_names
 from vcasync.formula.encoding import write_encoding
 from vcasync.formula.factors import CodedFactor, code_factor, response_values
+from vcasync.formula.lags import refuse_unreachable_lags
 from vcasync.formula.layout import DesignColumn, FactorColumn, lay_out
 from vcasync.formula.parser import parse
 from vcasync.formula.rows import Rows, select_rows
@@ -23,6 +24,7 @@ from vcasync.formula.typical import summarize
 from vcasync.formula.values import numbers
 from vcasync.smoothing.design import ABSENT, Clock, Design
 from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.lag import NO_LAG, Lag
 from vcasync.support.limits import require_memory
 from vcasync.support.timeline import Timeline
 
@@ -39,6 +41,7 @@ class ModelFrame:
     response_rows: IntArray  # each response row's position in the response's table
     n_incomplete: int  # subjects with a response who have no usable row on some other clock
     warnings: tuple[str, ...]
+    lags: Sequence[dict[str, Any]] = ()  # JSON: the coefficients of whatever has some lag
 
 
 def build_design(
@@ -76,8 +79,11 @@ def build_design(
     values = response_values(response, rows, locator.warnings)
     coded = [code_factor(source, rows, locator.warnings) for source in sources]
     columns = lay_out(parsed, coded)
-    timed = [table_rows for table_rows in rows.values() if table_rows.table is not tables.baseline]
-    clocks, factors = zip(*(_clock(r, r is visits, columns, coded) for r in timed), strict=True)
+    made = [_clock(visits, NO_LAG, True, columns, coded)]
+    for name in (name for name in rows if name in tables.clocks):
+        lags = dict.fromkeys(source.lag for source in sources if source.table.name == name)
+        made += [_clock(rows[name], lag, False, columns, coded) for lag in lags]
+    clocks, factors = zip(*made, strict=True)
     design = Design(
         n_subjects=selection.n_subjects,
         clocks=clocks,
@@ -88,6 +94,7 @@ def build_design(
         weights=None if weights is None else _option(rows["baseline"], weights)[visits.subject],
         offset=None if offset is None else _option(visits, offset),
     )
+    refuse_unreachable_lags(design, tables.time_scale)
     refuse_degenerate_columns(design, parsed.response.label)
     copies = check_copies_across_clocks(design, parsed.response.label)
     read = _needs(tables, sources, None, offset)
@@ -103,6 +110,7 @@ def build_design(
         response_rows=visits.index,
         n_incomplete=selection.n_incomplete,
         warnings=(*locator.warnings.values(), *copies),
+        lags=_describe_lags(columns, parsed),
     )
 
 
@@ -133,14 +141,20 @@ def _option(rows: Rows, name: str) -> FloatArray:
 
 
 def _clock(
-    rows: Rows, is_response: bool, columns: Sequence[DesignColumn], coded: Sequence[CodedFactor]
+    rows: Rows,
+    lag: Lag,
+    is_response: bool,
+    columns: Sequence[DesignColumn],
+    coded: Sequence[CodedFactor],
 ) -> tuple[Clock, list[int]]:
-    """One table's distinct products of parts, and which of them each column takes."""
+    """One table's distinct products of parts at one lag, and which of them each column takes."""
     names = {rows.table.name, "baseline"} if is_response else {rows.table.name}
     products: dict[frozenset[tuple[int, int]], tuple[int, list[FactorColumn]]] = {}
     taken = []
     for column in columns:
-        parts = [part for part in column.parts if coded[part.factor].source.table.name in names]
+        parts = [
+            p for p in column.parts if coded[p.factor].source.table.name in names and p.lag == lag
+        ]
         key = frozenset((part.factor, part.column) for part in parts)
         taken.append(products.setdefault(key, (len(products), parts))[0] if parts else ABSENT)
     require_memory(8 * len(products) * len(rows.index), "The design", "Use fewer columns.")
@@ -152,7 +166,7 @@ def _clock(
         values = np.empty((len(products), len(rows.index)))
         for row, product in zip(values, made, strict=True):
             row[:] = product
-    return Clock(rows.table.name, Timeline(rows.subject, rows.time), values, labels), taken
+    return Clock(rows.table.name, Timeline(rows.subject, rows.time), values, labels, lag), taken
 
 
 def _product(
@@ -193,3 +207,19 @@ def _describe_terms(
             }
         )
     return terms
+
+
+def _describe_lags(columns: Sequence[DesignColumn], formula: Formula) -> list[dict[str, Any]]:
+    """The columns that differ in their lag alone, in sets. One with two lags is in none."""
+    factors = formula.factors
+    found: dict[tuple[str, ...], tuple[str, dict[Lag, str]]] = {}
+    for column in columns:
+        labels = [part.label for part in column.parts]
+        if len(lags := {p.lag for p in column.parts if factors[p.factor].asynchronous}) == 1:
+            _, names = found.setdefault(tuple(sorted(labels)), (":".join(labels), {}))
+            names[lags.pop()] = column.name
+    return [
+        {"label": label, "columns": [names[lag] for lag in sorted(names)], "lags": sorted(names)}
+        for label, names in found.values()
+        if set(names) != {NO_LAG}
+    ]

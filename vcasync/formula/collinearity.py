@@ -1,17 +1,16 @@
 """Columns that no fit could tell apart."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from vcasync.errors import DataError
-from vcasync.smoothing.design import ABSENT, Clock, Design
-from vcasync.support.arrays import BoolArray, FloatArray, IntArray
-from vcasync.support.timeline import Timeline, interpolate, position
-
-_FEWEST_SHARED = 10  # visits, below which two columns could agree by chance
-_ROUNDING = 1e-10  # in the correlation of a column with its copy, even in single precision
+from vcasync.smoothing.copies import copies
+from vcasync.smoothing.design import ABSENT, Design
+from vcasync.support.arrays import FloatArray
+from vcasync.support.lag import NO_LAG
 
 
 def _is_constant(values: FloatArray) -> bool:
@@ -70,11 +69,13 @@ def check_copies_across_clocks(design: Design, response: str) -> list[str]:
     """
     if len(design.clocks) == 1:
         return []
-    own = design.clocks[0]
-    clocks = [replace(own, values=np.vstack([own.values, design.response])), *design.clocks[1:]]
+    own, *others = design.shifted().clocks
+    clocks = [replace(own, values=np.vstack([own.values, design.response])), *others]
     original: dict[tuple[int, int], tuple[int, int]] = {}  # by (clock, factor)
     for c, d in itertools.combinations(range(len(clocks)), 2):
-        for i, j in _copies(clocks[c], clocks[d]):
+        if clocks[c].lag.is_window or clocks[d].lag.is_window:
+            continue
+        for i, j in copies(clocks[c], clocks[d]):
             original.setdefault((d, j), original.get((c, i), (c, i)))
     seen: dict[tuple[tuple[int, int], ...], str] = {}
     for name, factors in zip(design.names, design.factors.T.tolist(), strict=True):
@@ -84,44 +85,26 @@ def check_copies_across_clocks(design: Design, response: str) -> list[str]:
             raise DataError(
                 f"{seen[key]} and {name} are the same column on two clocks: at the visits that "
                 "their tables share, they differ at most in their unit. Leave one out of the "
-                "formula. If one stands for earlier values, add the lag to its table's times."
+                "formula. If one stands for earlier values, give it a lag: async(z, lag=1)."
             )
         seen[key] = name
-    if (copy := seen.get(((0, len(own.values)),))) is None:
-        return []
-    return [
-        f"{copy} repeats the response {response} on another clock, so the response explains "
-        "itself. Leave it out, unless the method is 'half-kernel', which takes only earlier values."
-    ]
+    warnings = list(_lagged_responses(design, response))
+    if (copy := seen.get(((0, len(own.values)),))) is not None:
+        warnings.append(
+            f"{copy} repeats the response {response} on another clock, so the response explains "
+            "itself. Leave it out, unless the method is 'half-kernel', which takes only "
+            "earlier values."
+        )
+    return warnings
 
 
-def _is_at(visits: Timeline, subject: IntArray, time: FloatArray) -> BoolArray:
-    first, last = (position(visits, subject, time, after=after) for after in (False, True))
-    return np.asarray(first < last)
-
-
-def _copies(a: Clock, b: Clock) -> list[list[int]]:
-    """The pairs of factors, one from each clock, that are linear in each other at shared visits.
-
-    Most of the smaller table must be shared. One visit a subject is a baseline value, which may
-    stand beside the later ones, unless it is most of the larger table too.
-    """
-    small, large = sorted((a, b), key=lambda clock: len(clock.time))
-    step = len(small.time) // 100 + 1  # a glance settles it for clocks that are truly apart
-    if not _is_at(large.timeline, small.subject[::step], small.time[::step]).any():
-        return []
-    is_shared = _is_at(large.timeline, small.subject, small.time)
-    shared = Timeline(small.subject[is_shared], small.time[is_shared])
-    whole = small if (np.diff(shared.subject) == 0).any() else large
-    if len(shared.time) < _FEWEST_SHARED or 2 * len(shared.time) <= len(whole.time):
-        return []
-    with np.errstate(all="ignore"):  # a constant has no correlation
-        x, y = (_unit_length(interpolate(c.values, c.timeline, shared)) for c in (a, b))
-        pairs: list[list[int]] = np.argwhere(np.abs(x @ y.T) > 1 - _ROUNDING).tolist()
-    return pairs
-
-
-def _unit_length(values: FloatArray) -> FloatArray:
-    values = values - values[:, :1]  # so that a constant is exactly zero
-    values -= values.mean(axis=1, keepdims=True)
-    return np.asarray(values / np.linalg.norm(values, axis=1, keepdims=True))
+def _lagged_responses(design: Design, response: str) -> Iterator[str]:
+    own = replace(design.clocks[0], values=design.response[None])
+    for clock in design.clocks:
+        for _, j in copies(own, clock) if clock.lag != NO_LAG else ():
+            yield (
+                f"{clock.lag.name(clock.labels[j])} is the response {response} at other times. "
+                "A calibrated value draws on the very response that it is to explain, and so may "
+                "a wide kernel. Use a positive lag with 'half-kernel' or 'weighted-last-value', "
+                "which take only earlier values."
+            )

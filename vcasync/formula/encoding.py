@@ -15,6 +15,7 @@ from vcasync.formula.expression import Expression, parse_expression
 from vcasync.formula.factors import CodedFactor
 from vcasync.formula.layout import DesignColumn
 from vcasync.support.arrays import FloatArray
+from vcasync.support.lag import NO_LAG, Lag
 from vcasync.support.limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH
 
 _MAX_ITEMS = 500  # more than any transform needs, and fewer than a table's rows would take
@@ -34,6 +35,7 @@ class StoredFactor:
     row_by_row: bool
     levels: dict[Any, int] | None
     contrasts: FloatArray  # (column, level)
+    lag: Lag
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,7 @@ def _write_factor(factor: CodedFactor) -> dict[str, Any]:
         "row_by_row": factor.row_by_row,
         "levels": None if levels is None else [level_to_json(level) for level in levels],
         "contrasts": None if levels is None else [column.tolist() for column in factor.columns],
+        **({} if source.lag == NO_LAG else {"lag": list(source.lag)}),
     }
 
 
@@ -126,10 +129,12 @@ def read_encoding(encoding: Mapping[str, Any]) -> Encoding:
 def _read_factor(entry: Mapping[str, Any]) -> StoredFactor:
     levels, columns = entry["levels"], dict(entry["columns"])
     contrasts = np.array(entry["contrasts"] or [[]], dtype=float)
+    lag = Lag(*map(float, entry.get("lag", ())))
     if (
         len(entry["code"]) > 2 * MAX_FORMULA_LENGTH  # normalizing adds spaces
         or len(json.dumps(entry["state"])) > _MAX_STATE_LENGTH
         or not columns
+        or not -math.inf < lag.near <= lag.far < math.inf
         or not set(columns.values()) <= {"own", "time", "baseline"}
         or contrasts.shape[1:] != (len(levels or ()),)
         or len(contrasts) > 2 * MAX_DESIGN_COLUMNS
@@ -145,6 +150,7 @@ def _read_factor(entry: Mapping[str, Any]) -> StoredFactor:
         row_by_row=bool(entry["row_by_row"]),
         levels=None if levels is None else {level: i for i, level in enumerate(levels)},
         contrasts=contrasts,
+        lag=lag,
     )
 
 

@@ -16,6 +16,7 @@ MARKERS = ("tv", "async", "const")
 PATSY_CONTRASTS = ("Treatment", "Poly", "Sum", "Helmert", "Diff")
 STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _WORD = re.compile(rf"{STRING}|`(?P<quoted>[^`]*)`|(?P<name>[^\W\d]\w*)", re.DOTALL)
+_LAG = re.compile(r", lag=(?:\([^()]*\)|[^(),]*)")
 
 # "column" is certainly a column. A "value" or the "owner" of an attribute may be one, or the
 # caller's. A "function" never is, so a column called `scale` leaves scale() alone.
@@ -202,13 +203,17 @@ class _Names(ast.NodeTransformer):
         if name == "lag":
             raise FormulaError(
                 f"{self.label} would take values from the row above, which may be another "
-                "subject's. Add the lagged column to the table first, as in "
+                "subject's. For a column on another clock, write async(z, lag=1): z one time unit "
+                "earlier. For the value at the previous visit, add it to the table first, as in "
                 "frame.sort_values('time').groupby('id')['x'].shift()."
             )
         if name in MARKERS:
             inner = re.sub(rf"\b{name}\(((?:[^()]|\([^()]*\))*)\)", r"\1", self.label)
+            lag = _LAG.search(inner)
+            inner = _LAG.sub("", inner)
             if self.is_response:
                 raise marked_response(inner)
+            inner += lag[0] if lag else ""
             raise FormulaError(
                 f"{name}() marks whole terms, so it cannot stand inside {self.label}. Write "
                 + ("const(1) as a term of its own." if name == "const" else f"{name}({inner}).")

@@ -9,6 +9,7 @@ from vcasync.errors import FormulaError
 from vcasync.formula import bridge
 from vcasync.formula.factors import CodedFactor
 from vcasync.formula.terms import Formula, Term, too_many_columns
+from vcasync.support.lag import NO_LAG, Lag
 from vcasync.support.limits import MAX_DESIGN_COLUMNS
 
 
@@ -18,7 +19,8 @@ class FactorColumn:
 
     factor: int
     column: int
-    label: str
+    label: str  # without the lag
+    lag: Lag = NO_LAG
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,13 @@ def lay_out(formula: Formula, coded: Sequence[CodedFactor]) -> list[DesignColumn
     for term, term_blocks in zip(formula.terms, blocks, strict=True):
         for block in term_blocks:
             codings = [(i, coded[i].reduced if reduced else coded[i].full) for i, reduced in block]
-            choices = [[FactorColumn(i, k, name) for name, k in c.items()] for i, c in codings]
+            choices = [
+                [FactorColumn(i, k, name, coded[i].source.lag) for name, k in coding.items()]
+                for i, coding in codings
+            ]
             # The first factor changes fastest, as in formulaic and R.
             for backwards in itertools.product(*choices[::-1]):
-                name = ":".join(part.label for part in backwards[::-1]) or term.label
+                name = ":".join(part.lag.name(part.label) for part in backwards[::-1]) or term.label
                 columns.append(DesignColumn(name, term, backwards[::-1]))
     if len(columns) > MAX_DESIGN_COLUMNS:
         raise too_many_columns(f"The formula needs {len(columns):,} columns", fix)

@@ -13,6 +13,7 @@ from typing import Literal
 from vcasync.errors import FormulaError
 from vcasync.formula import r_habits
 from vcasync.formula.expression import MARKERS, STRING, marked_response, parse_expression, quote
+from vcasync.formula.lags import FORMS, parse_lag
 from vcasync.formula.terms import (
     ONE,
     ZERO,
@@ -22,6 +23,7 @@ from vcasync.formula.terms import (
     add,
     cross,
     interact,
+    lagged,
     mark,
     nest,
     power,
@@ -32,6 +34,7 @@ from vcasync.support.limits import MAX_FORMULA_LENGTH
 
 _TOKEN = re.compile(
     rf"(?P<marker>{'|'.join(MARKERS)})\s*\("
+    r"|(?P<lag>,\s*lag\s*=)"
     r"|(?P<operator>\*\*|%in%|[-+*/:^~()])"
     r"|(?P<number>[0-9]*\.?[0-9]+(?![\w.]))"
     r"|`(?P<quoted>[^`]+)`"
@@ -47,7 +50,7 @@ _ADVICE = {
     "&": "For a logical and, write I(a & b).",
     "!": "For a logical not, write I(~a).",
     "$": "Write x for frame$x, and put an unusual name in backticks.",
-    ",": "Join terms with '+', as in tv(a + b).",
+    ",": "Join terms with '+', as in tv(a + b). Only a lag follows a comma: async(z, lag=1).",
     "`": "A name in backticks needs one at each end.",
     '"': "Put a column's name in backticks, not in quotes.",
     "'": "Put a column's name in backticks, not in quotes.",
@@ -58,9 +61,9 @@ _ADVICE = {
 class _Token:
     """A piece of a formula. A marker's token takes in its opening bracket."""
 
-    kind: Literal["marker", "operator", "number", "factor", "end"]
+    kind: Literal["marker", "operator", "number", "factor", "lag", "end"]
     text: str  # as written
-    code: str = ""  # a factor's Python code
+    code: str = ""  # a factor's Python code, or a lag's value
 
 
 def parse(formula: str) -> Formula:
@@ -144,6 +147,9 @@ def _next_token(formula: str, start: int) -> tuple[_Token, int]:
     end = match.end()
     if match["marker"]:
         return _Token("marker", match["marker"]), end
+    if match["lag"]:
+        end = _closing(formula, end, depth=1) - 1
+        return _Token("lag", formula[start:end], formula[match.end() : end]), end
     if match["operator"] or match["number"]:
         return _Token("operator" if match["operator"] else "number", match[0]), end
     if match["name"] == ".":
@@ -158,16 +164,14 @@ def _next_token(formula: str, start: int) -> tuple[_Token, int]:
     return _Token("factor", text, code), end
 
 
-def _closing(formula: str, start: int) -> int:
-    """The position after the bracket that closes the one at `start`."""
-    depth = 0
+def _closing(formula: str, start: int, depth: int = 0) -> int:
+    """The position after the bracket that closes the one at `start`, or `depth` before it."""
+    what = "bracket around the lag" if depth else repr(formula[start])
     for match in _BRACKET.finditer(formula, start):
         depth += bool(match["open"]) - bool(match["close"])
         if not depth:
             return match.end()
-    raise FormulaError(
-        f"The {formula[start]!r} at character {start + 1} of the formula is never closed."
-    )
+    raise FormulaError(f"The {what} at character {start + 1} of the formula is never closed.")
 
 
 class _Parser:
@@ -192,6 +196,8 @@ class _Parser:
         found = "it ends" if token.kind == "end" else f"it has {token.text!r}"
         if token.kind == "factor" and not advice:
             advice = " A name with spaces goes in backticks."
+        elif token.kind == "lag":
+            advice = f" Only async() takes a lag, after its column. {FORMS}"
         return FormulaError(f"Cannot read the formula: {found} where {wanted} should be.{advice}")
 
     def sum(self) -> list[Term]:
@@ -238,11 +244,11 @@ class _Parser:
         token = self.tokens[-1]
         if self.accept("("):
             return self.bracketed()
-        if token.kind in ("operator", "end"):
+        if token.kind in ("operator", "lag", "end"):
             raise self.unexpected("a term")
         self.tokens.pop()
         if token.kind == "marker":
-            return mark(token.text, self.bracketed())
+            return mark(token.text, self.bracketed(may_lag=token.text == "async"))
         if token.kind == "factor":
             return [Term((_factor(token),))]
         if token.text not in ("0", "1"):
@@ -252,8 +258,10 @@ class _Parser:
             )
         return [ONE if token.text == "1" else ZERO]
 
-    def bracketed(self) -> list[Term]:
+    def bracketed(self, *, may_lag: bool = False) -> list[Term]:
         terms = self.sum()
+        if may_lag and self.tokens[-1].kind == "lag":
+            terms = lagged(terms, parse_lag(self.tokens.pop().code))
         if not self.accept(")"):
             raise self.unexpected("'+' or ')'")
         return terms

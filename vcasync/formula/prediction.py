@@ -32,9 +32,10 @@ from vcasync.formula.values import (
     without_objects,
 )
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
+from vcasync.support.lag import at_lags
 from vcasync.support.limits import require_memory
 from vcasync.support.timeline import Timeline, interpolate
-from vcasync.support.wording import listing, number
+from vcasync.support.wording import listing, number, quoted
 
 _EVIDENCE = 2.0  # the log likelihood ratio past which values are taken for raw ones
 
@@ -62,8 +63,8 @@ def encode_rows(
 
     A frame holds the time and every variable. A `LongitudinalData` gives a row for each row of
     ``new.sync``, in that order, and each asynchronous factor is encoded on its own clock and
-    then interpolated within the subject. For the data that were fitted, `fitted_rows` may be
-    `ModelFrame.response_rows`: only those rows are encoded, so that the rows left out, with
+    then interpolated within the subject, at its lag. For the data that were fitted, `fitted_rows`
+    may be `ModelFrame.response_rows`: only those rows are encoded, so that the rows left out, with
     their unseen levels, stay out.
 
     Unless `trusted`, nothing in `encoding` is run as Python code.
@@ -252,6 +253,33 @@ def _offset(name: str | None, frame: pd.DataFrame, where: str) -> FloatArray | N
     return None if name is None else numbers(_column(frame, name, where), name, "An offset")
 
 
+def _name_at_lag(column: str, factor: StoredFactor) -> str:
+    return factor.lag.name(column) if factor.columns[column] == "own" else column
+
+
+def _name_in(frame: pd.DataFrame, column: str, factor: StoredFactor) -> str:
+    """A frame gives a lagged value under the lag's own name, or else under the column's."""
+    name = _name_at_lag(column, factor)
+    return column if name not in frame and column in frame else name
+
+
+def _warn_if_held_steady(stored: Encoding, frame: pd.DataFrame) -> None:
+    """Warn if one column of a frame stands for several lags, as a subject's own values do not."""
+    served: dict[str, dict[str, None]] = {}
+    for factor in stored.factors:
+        for column in factor.columns:
+            served.setdefault(_name_in(frame, column, factor), {})[_name_at_lag(column, factor)] = (
+                None
+            )
+    for column, names in served.items():
+        if len(names) > 1:
+            warn(
+                f"The new rows give one value of {column!r} for all of its lags, so it is taken "
+                f"to have stayed at that value. Give each lag a column: {quoted(names)}. For "
+                "subjects' own measurements, predict for a LongitudinalData."
+            )
+
+
 def _from_frame(encoder: _Encoder, frame: pd.DataFrame, time_scale: TimeScale) -> NewRows:
     stored = encoder.stored
     time = new_times(frame, time_scale, stored.time)
@@ -265,19 +293,25 @@ def _from_frame(encoder: _Encoder, frame: pd.DataFrame, time_scale: TimeScale) -
         columns: dict[str, Column] = {}
         for name, home in factor.columns.items():
             table = factor.table if home == "own" else home
-            if home != "time" and clocks.setdefault(name, table) != table:
+            if home != "time" and clocks.setdefault(_name_at_lag(name, factor), table) != table:
                 raise DataError(
                     f"The model reads {name!r} from two tables, and one frame cannot hold both. "
                     "Predict for a LongitudinalData instead."
                 )
-            columns[name] = time if home == "time" else _column(frame, name, "the new rows")
+            if home == "time":
+                columns[name] = time - (factor.lag.near + factor.lag.far) / 2
+            else:
+                columns[name] = _column(frame, _name_in(frame, name, factor), "the new rows")
         usable = _complete(columns.values(), np.ones(len(frame), dtype=bool))
         using, values = encoder.products({i: factor}, columns, usable, place)
         design[using] *= _with_gaps(values, usable)
     offset = _offset(stored.offset, frame, "the new rows")
+    _warn_if_held_steady(stored, frame)
     for scaling in stored.standardized.values():
-        if scaling.column in frame:
-            _warn_if_raw(plain_column(frame[scaling.column]), scaling)
+        lagged = (factor.lag.name(scaling.column) for factor in stored.factors)
+        for name in dict.fromkeys([scaling.column, *lagged]):
+            if name in frame:
+                _warn_if_raw(plain_column(frame[name]), scaling)
     return NewRows(time, design, offset, frame.index)
 
 
@@ -327,8 +361,8 @@ def _from_tables(encoder: _Encoder, tables: Tables, fitted_rows: IntArray | None
     wanted = np.bincount(visits.subject, minlength=len(tables.ids)) > 0
     design = np.ones((len(stored.columns), len(rows)))
 
-    for name in dict.fromkeys(factor.table for factor in stored.factors):
-        factors = stored.on(name)
+    for name, lag in dict.fromkeys((factor.table, factor.lag) for factor in stored.factors):
+        factors = {i: factor for i, factor in stored.on(name).items() if factor.lag == lag}
         table = _table(tables, name, factors.values())
         columns = _table_columns(tables, table, factors.values())
         needed = wanted[table.subject]
@@ -342,7 +376,10 @@ def _from_tables(encoder: _Encoder, tables: Tables, fitted_rows: IntArray | None
         else:
             # A baseline value is a subject's only one, so it holds at every time.
             time = np.zeros(values.shape[1]) if table is tables.baseline else table.time[usable]
-            design[using] *= interpolate(values, Timeline(table.subject[usable], time), visits)
+            source = Timeline(table.subject[usable], time)
+            design[using] *= at_lags(partial(interpolate, values, source), visits, [lag], [source])[
+                0
+            ]
 
     order = np.argsort(sync.source_row[rows], kind="stable")
     offset = _offset(stored.offset, sync.frame, "the response's table of the new data")

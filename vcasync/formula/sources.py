@@ -14,6 +14,7 @@ from vcasync.formula import r_habits
 from vcasync.formula.context import STOCK, is_callers, may_be_column
 from vcasync.formula.expression import Expression, Reference, quote
 from vcasync.formula.terms import Factor
+from vcasync.support.lag import NO_LAG, Lag
 from vcasync.support.wording import first_few, nearest
 
 Home = Literal["own", "time", "baseline"]
@@ -28,6 +29,7 @@ class Source:
     table: Table  # the baseline table, if it has all of the columns
     columns: dict[str, Home]  # in that table, that table's time, or in the baseline table
     callers: dict[str, Any]  # alias -> the caller's function or value
+    lag: Lag = NO_LAG
 
 
 def describe(table: Table) -> str:
@@ -99,7 +101,7 @@ class Locator:
                     columns[name] = "baseline"
         if self.tables.baseline is not None and set(columns.values()) == {"baseline"}:
             table = self.tables.baseline
-        return Source(factor.expression, factor.written, table, columns, callers)
+        return Source(factor.expression, factor.written, table, columns, callers, factor.lag)
 
     def response(self, factor: Factor) -> Source:
         names, callers = self._split(factor)
@@ -208,7 +210,7 @@ class Locator:
             for other in factor.expression.names_in(factor.expression.tree)
         ):
             advice = (
-                f"One expression cannot mix clocks, as {factor.label} does; "
+                f"One expression cannot mix clocks, as {factor.expression.label} does; "
                 "for a product write an interaction, as in x:async(z)."
             )
         else:
@@ -256,6 +258,16 @@ class Locator:
                 )
             if holders:
                 return holders[0]
+        if factor.lag != NO_LAG and _has(self.tables.baseline, names[0]):
+            raise FormulaError(
+                f"{names[0]!r} is in the baseline table, and has no times to lag. Write "
+                f"{factor.written} outside async(), as in {factor.written}:async(z, lag=1)."
+            )
+        if factor.lag != NO_LAG:
+            raise FormulaError(
+                f"{names[0]!r} is in the response's table, and only a column on another clock "
+                "takes a lag. Give it a clock of its own" + _with_clocks(self.tables, [names])
+            )
         raise FormulaError(
             f"{names[0]!r} is in {self._holder(names[0])}, not on another clock. "
             f"Write {factor.written}, outside async()."

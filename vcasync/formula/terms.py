@@ -12,6 +12,7 @@ from typing import Any, Literal
 
 from vcasync.errors import FormulaError, one_of
 from vcasync.formula.expression import Expression, parse_expression
+from vcasync.support.lag import NO_LAG, Lag
 from vcasync.support.limits import MAX_DESIGN_COLUMNS
 
 INTERCEPT = "Intercept"
@@ -19,11 +20,12 @@ INTERCEPT = "Intercept"
 
 @dataclass(frozen=True)
 class Factor:
-    """An expression, and whether it is marked as being on another clock."""
+    """An expression, and whether it is marked as being on another clock, and at what lag."""
 
     code: str
     asynchronous: bool
     written: str = field(compare=False)
+    lag: Lag = NO_LAG
 
     @property
     def expression(self) -> Expression:
@@ -31,11 +33,12 @@ class Factor:
 
     @property
     def label(self) -> str:
-        return self.expression.label
+        return self.lag.name(self.expression.label)
 
     @property
     def marked(self) -> str:
-        return f"async({self.written})" if self.asynchronous else self.written
+        lag = "" if self.lag == NO_LAG else f", lag={self.lag.written}"
+        return f"async({self.written}{lag})" if self.asynchronous else self.written
 
 
 @dataclass(frozen=True)
@@ -119,10 +122,16 @@ def subtract(left: list[Term], right: list[Term]) -> list[Term]:
             left = add(left, [ONE if term == ZERO else ZERO])
         elif term in left:
             left = [other for other in left if other != term]
-        else:  # the markers need not be repeated to take a term out
-            codes = {factor.code for factor in term.factors}
-            left = [other for other in left if {f.code for f in other.factors} != codes]
+        else:
+            left = [other for other in left if not _stands_for(term, other)]
     return left
+
+
+def _stands_for(term: Term, other: Term) -> bool:
+    """The markers need not be repeated to take a term out, but async() says which lag goes."""
+    own, others = ({(f.code, f.lag) for f in one.factors} for one in (term, other))
+    same_codes = sorted(code for code, _ in own) == sorted(code for code, _ in others)
+    return same_codes and all((f.code, f.lag) in others for f in term.factors if f.asynchronous)
 
 
 def interact(left: list[Term], right: list[Term]) -> list[Term]:
@@ -169,6 +178,17 @@ def mark(marker: str, terms: list[Term]) -> list[Term]:
         replace(t, factors=tuple(dict.fromkeys(replace(f, asynchronous=True) for f in t.factors)))
         for t in terms
     )
+
+
+def lagged(terms: list[Term], lag: Lag) -> list[Term]:
+    """`terms` with every factor at `lag`."""
+    for factor in (factor for term in terms for factor in term.factors):
+        if factor.lag != NO_LAG:
+            raise FormulaError(
+                f"{factor.marked} has a lag already, and cannot take lag={lag.written} as well. "
+                "Give it one."
+            )
+    return [replace(t, factors=tuple(replace(f, lag=lag) for f in t.factors)) for t in terms]
 
 
 def with_intercept(terms: list[Term]) -> tuple[Term, ...]:

@@ -27,6 +27,7 @@ from vcasync.model.checks import (
     own_arguments,
     weak_spots,
 )
+from vcasync.model.lags import close_lags, lag_notes
 from vcasync.model.record import PythonSource, call_source, versions
 from vcasync.model.visit_weights import VisitWeights, VisitWeightsLike, sources_of
 from vcasync.results.influence import subject_influence
@@ -68,8 +69,9 @@ class VaryingCoefficientModel:
     ----------
     formula : str
         Such as ``"MMSE ~ tv(Age) + APOE4 + async(FA)"``. ``tv()`` makes a coefficient a curve,
-        and ``async()`` reads a column from another clock. The intercept is a curve unless the
-        formula has ``const(1)`` or ``0``.
+        and ``async()`` reads a column from another clock: ``async(z, lag=1)`` one time unit
+        earlier, and ``async(z, lag=(0, 2))`` as its mean over the last two. The intercept is a
+        curve unless the formula has ``const(1)`` or ``0``.
     data : LongitudinalData
         The tables.
     family : {"gaussian", "binomial", "poisson"} or statsmodels family
@@ -341,8 +343,9 @@ class VaryingCoefficientModel:
         }
         entries = described(dataset, entries)
         weak = weak_spots(design, fit, errors.covariance, entries["description"]["remedy"])
-        warnings = [*cautions, *fit.warnings, *weak, *doubts]
-        entries["notes"] = [*tables.notes, *fit.notes]
+        close = close_lags(design, frame.lags, errors.covariance)
+        warnings = [*cautions, *fit.warnings, *weak, *close, *doubts]
+        entries["notes"] = [*tables.notes, *fit.notes, *lag_notes(design)]
         entries["warnings"] = [*tables.warnings, *frame.warnings, *warnings]
         for message in warnings:
             warn(message)
@@ -367,6 +370,7 @@ class VaryingCoefficientModel:
             "formula": self._formula,
             "response": frame.response,
             "terms": frame.terms,
+            "lags": frame.lags,
             "intercept": ("varying" if intercept[0] else "constant") if len(intercept) else "none",
             "usage": frame.usage,
             "encoding": frame.encoding,

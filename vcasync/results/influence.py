@@ -114,11 +114,14 @@ def far_out(values: FloatArray, subject: IntArray) -> tuple[IntArray, float, flo
 def _columns(design: Design, response: str) -> Iterator[tuple[str, Clock, FloatArray]]:
     """The response, and each covariate that is a term of one column."""
     yield response, design.clocks[0], design.response
+    seen = set()  # a column's readings are the same at every lag
     for term in design.terms:
         if len(term.columns) == len(term.factors) == 1:
             factors = design.factors[:, term.columns[0]]
             clock = design.clocks[factors.argmax()]
-            yield term.label, clock, clock.values[factors.max()]
+            if (label := clock.labels[factors.max()]) not in seen:
+                seen.add(label)
+                yield label, clock, clock.values[factors.max()]
 
 
 def _readings(design: Design, response: str, ids: pd.Index) -> Iterator[Finding]:

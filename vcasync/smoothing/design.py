@@ -8,19 +8,25 @@ from typing import NamedTuple
 import numpy as np
 
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
+from vcasync.support.lag import NO_LAG, Lag
 from vcasync.support.timeline import Timeline
 
 ABSENT = -1  # in `Design.factors`: the column has no factor on this clock
+_ROUNDING = 1e-14  # of a time plus a lag, as a share of their size
 
 
 @dataclass(frozen=True)
 class Clock:
-    """One table's visits, and the distinct factors that the design takes from it."""
+    """One table's visits, and the distinct factors that the design takes from it at one lag.
+
+    A table that is read at several lags has a clock for each, under the same name.
+    """
 
     name: str
     timeline: Timeline
     values: FloatArray  # (factor, row)
-    labels: tuple[str, ...]  # (factor,)
+    labels: tuple[str, ...]  # (factor,), without the lag
+    lag: Lag = NO_LAG
 
     @property
     def subject(self) -> IntArray:
@@ -34,6 +40,20 @@ class Clock:
         """The same clock with only `rows`, which must keep their order."""
         timeline = Timeline(self.subject[rows], self.time[rows])
         return replace(self, timeline=timeline, values=self.values[:, rows])
+
+    def shifted(self, visits: Timeline) -> "Clock":
+        """The clock with its lag added to its times. A window stays where it is.
+
+        A time that then misses one of `visits` by rounding alone, as 0.2 + 0.1 misses 0.3, is put
+        on it, since a method that looks only backward would otherwise pass it over.
+        """
+        if self.lag == NO_LAG or self.lag.is_window:
+            return self
+        time, targets = self.time + self.lag.near, visits.by_time[1]
+        slack = _ROUNDING * (np.abs(self.time).max() + abs(self.lag.near))
+        nearest = targets[np.searchsorted(targets, time - slack).clip(max=len(targets) - 1)]
+        time = np.where(np.abs(nearest - time) <= slack, nearest, time)
+        return replace(self, timeline=Timeline(self.subject, time))
 
 
 class Term(NamedTuple):
@@ -123,6 +143,11 @@ class Design:
             weights=None if self.weights is None else self.weights[rows],
             offset=None if self.offset is None else self.offset[rows],
         )
+
+    def shifted(self) -> "Design":
+        """The design in which each measurement has the time of the responses that it bears on."""
+        visits = self.clocks[0].timeline
+        return replace(self, clocks=tuple(clock.shifted(visits) for clock in self.clocks))
 
     def with_intercept(self, *, varying: bool) -> "Design":
         """The design, which has no intercept, with one in front, under a name of its own."""

@@ -40,10 +40,13 @@ def entered(chosen: Selection, fit: ProfileFit, keep: BoolArray) -> dict[str, An
             rows |= paired
     subjects = np.count_nonzero(np.bincount(fit.design.clocks[0].subject[found[0]]))
     if regression.origin:
-        found = [np.bincount(rows[found[0]]) > 0 for rows in regression.origin(chosen.pilot)]
-    tables = {
-        c.name: int(rows.sum()) for c, rows in zip(regression.design.clocks, found, strict=True)
-    }
+        origins = zip(regression.design.clocks, regression.origin(chosen.pilot), strict=True)
+        found = [np.bincount(rows[found[0]], minlength=len(c.time)) > 0 for c, rows in origins]
+    tables: dict[str, int] = {}
+    names = [clock.name for clock in regression.design.clocks]
+    for table in names:  # one that is read at several lags has a clock for each
+        own = [rows for name, rows in zip(names, found, strict=True) if name == table]
+        tables[table] = int(np.count_nonzero(np.any(own, axis=0)))
     return {"subjects": int(subjects), "responses": int(found[0].sum()), "tables": tables}
 
 

@@ -23,11 +23,17 @@ _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
 
 class PredictionError(NamedTuple):
-    """What a predicted factor misses of the true one, which matters inside a link."""
+    """What a predicted factor misses of the true one at each lag, which matters inside a link."""
 
-    columns: BoolArray  # (column,) those that have the factor
-    cofactors: FloatArray  # (such a column, row) what multiplies it there
-    variance: FloatArray  # (row,)
+    # For each lag, the columns that have it, and what multiplies it there: (such a column, row).
+    cofactors: Sequence[tuple[BoolArray, FloatArray]]
+    covariance: FloatArray  # (lag, lag, row)
+
+    def on_predictor(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The variance of its part of the linear predictor, and each lag's covariance with that."""
+        effects = np.array([np.einsum("cr,cr->r", coefficients[c], by) for c, by in self.cofactors])
+        shared = np.einsum("jkr,kr->jr", self.covariance, effects)
+        return np.einsum("jr,jr->r", shared, effects).clip(0), shared
 
 
 class Sums(NamedTuple):
@@ -77,15 +83,13 @@ class Equations:
         with np.errstate(all="ignore"):
             if self.errors:
                 # The mean is averaged over what the predictions miss of the linear predictor.
-                effects = [
-                    np.einsum("cr,cr->r", coefficients[e.columns], e.cofactors) for e in self.errors
-                ]
-                pairs = list(zip(self.errors, effects, strict=True))
-                sd = np.sqrt(sum(error.variance * effect**2 for error, effect in pairs))
+                missed = [error.on_predictor(coefficients) for error in self.errors]
+                sd = np.sqrt(sum(variance for variance, _ in missed))
                 mean, slope, curvature = _averaged(family, predictor, sd)
                 columns = columns.copy()
-                for error, effect in pairs:
-                    columns[error.columns] += curvature * effect * error.variance * error.cofactors
+                for error, (_, by_lag) in zip(self.errors, missed, strict=True):
+                    for (has_it, cofactors), shared in zip(error.cofactors, by_lag, strict=True):
+                        columns[has_it] += curvature * shared * cofactors
             sd = np.sqrt(family.variance(mean))
             slope = slope / sd
             return Linearization(
@@ -132,29 +136,34 @@ class Equations:
         model: Linearization,
         parameters: FloatArray,
         cofactors: FloatArray,
-        gradient: FloatArray,
+        gradients: Sequence[FloatArray],
         variance_gradient: FloatArray | None,
     ) -> FloatArray:
         """How the score follows the parameters of a predicted factor's model.
 
-        `cofactors` is what multiplies the factor in each column: (column, row). The gradients are
-        those of its prediction and, in the last parameters, of its error's variance: (row, ...).
+        `cofactors` is what multiplies the factor in each column: (lag, column, row). The gradients
+        are those of its predictions, (lag, row, parameter), and, in the last parameters, of their
+        errors' covariance, (lag, lag, row, parameter).
         """
-        slope = np.broadcast_to(model.slope, len(gradient))
+        slope = np.broadcast_to(model.slope, len(model.residuals))
 
         def part(rows: slice) -> FloatArray:
             visits, _, weighted = self._block(model, rows)
             residuals = model.residuals[None, rows]
             if self.working is not None:
                 residuals = self.working.solve(visits, residuals)[0]
-            moved = self.expansion.expand(cofactors[:, rows], visits.time)
-            effect = parameters @ moved
-            # A prediction enters the score twice: in D, and through the mean in the residual.
-            moved *= residuals * self.weights[rows] * slope[rows]
-            weighted *= effect * slope[rows]
-            total: FloatArray = (moved - weighted) @ gradient[rows]
+            total = np.zeros((len(parameters), gradients[0].shape[1]))
+            effects = np.empty((len(gradients), len(visits.time)))
+            for effect, multiplier, gradient in zip(effects, cofactors, gradients, strict=True):
+                moved = self.expansion.expand(multiplier[:, rows], visits.time)
+                effect[:] = parameters @ moved
+                # A prediction enters the score twice: in D, and through the mean in the residual.
+                moved *= residuals * self.weights[rows] * slope[rows]
+                moved -= weighted * (effect * slope[rows])
+                total += moved @ gradient[rows]
             if variance_gradient is not None and model.curvature is not None:
-                through = (weighted * effect * model.curvature[rows] / 2) @ variance_gradient[rows]
+                pairs = effects[:, None] * effects * (slope[rows] * model.curvature[rows] / 2)
+                through = weighted @ np.einsum("jkr,jkrp->rp", pairs, variance_gradient[:, :, rows])
                 total[:, -through.shape[1] :] -= through
             return total
 

@@ -1,0 +1,71 @@
+"""A column's coefficients against their lags."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from vcasync.plotting import style
+from vcasync.support.arrays import FloatArray
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MARKERS = "osD^vP*"
+_MOST_TICKS = 8
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One column. Each series is (estimate, lower and upper; lag), with NaN at lags it lacks."""
+
+    title: str
+    ylabel: str
+    lags: FloatArray  # (lag, its nearer and its further end)
+    series: Mapping[str, FloatArray]
+
+
+def _draw(ax: Axes, panel: Panel, labels: Sequence[str], ratio: bool) -> dict[str, Artist]:
+    ticks = np.unique(np.append(panel.lags, 0.0))
+    span, middle = np.ptp(ticks), panel.lags.mean(axis=1)
+    ax.axhline(float(ratio), color=style.GREY, linewidth=0.8)
+    # Intervals that would stand on one another are set side by side.
+    drawn = np.array([np.isfinite(values[0]) for values in panel.series.values()])
+    shift = np.zeros(drawn.shape)
+    for place in np.unique(middle):
+        here = drawn & (middle == place)
+        shift[here] = 0.025 * span * (np.arange(here.sum()) - (here.sum() - 1) / 2)
+    entries: dict[str, Artist] = {}
+    for (label, values), has, moved in zip(panel.series.items(), drawn, shift, strict=True):
+        i = labels.index(label)
+        colour, marker = style.COLOURS[i % len(style.COLOURS)], _MARKERS[i % len(_MARKERS)]
+        (estimate, lower, upper), x = values[:, has], (middle + moved)[has]
+        ax.hlines(estimate, *panel.lags[has].T, color=colour, linewidth=3, alpha=0.35)
+        ax.vlines(x, lower, upper, color=colour, linewidth=1.2)
+        (entries[label],) = ax.plot(x, estimate, marker, color=colour, markersize=5)
+    if len(ticks) <= _MOST_TICKS and np.diff(ticks).min() > span / 12:
+        ax.set_xticks(ticks, [f"{tick:.4g}".replace("-", "\N{MINUS SIGN}") for tick in ticks])
+    ax.set_xlim(ticks[0] - 0.1 * span, ticks[-1] + 0.1 * span)
+    if ratio:
+        ax.set_yscale("log")
+        style.plain_log_ticks(ax.yaxis)
+    return entries
+
+
+def plot_lags(panels: Sequence[Panel], *, xlabel: str, ratio: bool, axes: style.AxesLike) -> Figure:
+    """A point and an interval for each lag, and a bar across each window."""
+    figure, made = style.panels(len(panels), axes)
+    labels = list(dict.fromkeys(label for panel in panels for label in panel.series))
+    entries: dict[str, Artist] = {}
+    for ax, panel in zip(made, panels, strict=True):
+        entries |= _draw(ax, panel, labels, ratio)
+        ax.set_title(style.plain(panel.title, 36), fontsize="medium")
+        ax.set(xlabel=style.plain(xlabel, 40), ylabel=style.plain(panel.ylabel, 34))
+    if labels != ["constant"]:
+        style.add_legend(figure, None if axes is None else made[0], entries)
+    return figure
