@@ -31,20 +31,43 @@ CURVES = "y ~ 0 + tv(x) + tv(async(z))"
 GRID = np.linspace(0.05, 0.95, 181)
 
 
-def baseline(sync, other, width):
-    """Merge into pairs, then statsmodels' WLS with cluster-robust errors at each time."""
+def baseline(sync, other, width, *, search=True):
+    """Merge into pairs, then statsmodels' WLS with cluster-robust errors on each time's window.
+
+    Weights are computed only for the pairs in the window. To find those, it drops the pairs that
+    no window can hold, sorts the rest and searches them; or else it scans every pair each time.
+    """
     from statsmodels.regression.linear_model import WLS
 
     pairs = sync.merge(other, on="id", suffixes=("_y", "_z"))
+    if search:
+        pairs = pairs[(pairs["time_y"] - pairs["time_z"]).abs() < 2 * width].sort_values("time_y")
     ids, y, x, z, t1, t2 = (pairs[c].to_numpy() for c in ("id", "y", "x", "z", "time_y", "time_z"))
     estimates = []
     for t in GRID:
-        weight = (1 - ((t1 - t) / width) ** 2).clip(0) * (1 - ((t2 - t) / width) ** 2).clip(0)
-        k = np.flatnonzero(weight > 0)
-        design = np.column_stack([x[k], z[k], x[k] * (t1[k] - t), z[k] * (t2[k] - t)])
-        fit = WLS(y[k], design, weight[k]).fit(cov_type="cluster", cov_kwds={"groups": ids[k]})
+        if search:
+            k = np.arange(*np.searchsorted(t1, [t - width, t + width]))
+        else:
+            k = np.flatnonzero((t1 > t - width) & (t1 < t + width))
+        k = k[np.abs(t2[k] - t) < width]
+        lag1, lag2 = t1[k] - t, t2[k] - t
+        weight = (1 - (lag1 / width) ** 2) * (1 - (lag2 / width) ** 2)
+        design = np.column_stack([x[k], z[k], x[k] * lag1, z[k] * lag2])
+        fit = WLS(y[k], design, weight, hasconst=False).fit(
+            cov_type="cluster", cov_kwds={"groups": ids[k], "use_correction": False}
+        )
         estimates.append((fit.params[:2], fit.bse[:2]))
     return np.array(estimates)
+
+
+def check_baseline(n):
+    """Fail unless both forms of the baseline give our estimates and sandwich errors."""
+    data = vc.simulate(n, seed=1)
+    model = vc.VaryingCoefficientModel(CURVES, data)
+    curves = model.fit(cov_type="sandwich", progress=False, **fixed(n)).curves
+    for search in (True, False):
+        theirs = baseline(data.sync, *data.asynchronous.values(), n**-0.45, search=search)
+        np.testing.assert_allclose(theirs.transpose(1, 2, 0), [curves.estimate, curves.se], 1e-8)
 
 
 def ours(data, formula=CURVES, family="gaussian", **options):
@@ -61,10 +84,10 @@ def paper_case(n, default=False, **options):
     return lambda: ours(data, **({} if default else fixed(n)), **options)
 
 
-def baseline_case(n):
+def baseline_case(n, search=True):
     data = vc.simulate(n, seed=1)
     frames = data.sync, *data.asynchronous.values()
-    return lambda: baseline(*frames, n**-0.45)
+    return lambda: baseline(*frames, n**-0.45, search=search)
 
 
 def dense_case(visits, formula):
@@ -124,10 +147,12 @@ def row(label, measured, versus=None, what=""):
 
 def cohorts():
     for n in (400, 100_000):
+        in_process(check_baseline, n)
         reference, size = measure(paper_case, n), f"n = {n:,}"
         yield row(f"{size}: **one-step**", reference)
         others = {
             "baseline, without bands": measure(baseline_case, n),
+            "baseline that scans every pair at each time": measure(baseline_case, n, search=False),
             "every default, with cross-validation": measure(paper_case, n, default=True),
             "two-step-centering": measure(paper_case, n, method="two-step-centering"),
             "two-step-vcm": measure(paper_case, n, method="two-step-vcm"),
