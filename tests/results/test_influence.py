@@ -88,3 +88,17 @@ def test_skewed_and_rare_values_are_not_far_outside():
     data = vc.LongitudinalData(visits, scans)
     res = vc.VaryingCoefficientModel("y ~ const(1) + skewed + rare", data).fit()
     assert "far outside" not in text(res)
+
+
+@pytest.mark.parametrize("misleading", [False, True])
+def test_far_readings_are_found_among_many(misleading):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0.1, 0.9, 12_000)
+    if misleading:  # every third row, which is what a sample takes, holds all the extremes
+        x[::3] = rng.uniform(0, 1, 4_000)
+    x[[1, 2, 4, 5]] = 0, 1, -50, 70
+    rows = {"id": np.arange(len(x)) // 3, "time": np.arange(len(x)), "y": rng.normal(size=len(x))}
+    data = vc.LongitudinalData(pd.DataFrame(rows).assign(x=x))
+    with pytest.warns(vc.VcasyncWarning, match="A few subjects decide"):
+        res = vc.VaryingCoefficientModel("y ~ const(1) + x", data).fit(n_boot=20)
+    assert "'x' has 2 readings far outside all others, which run from 0 to 1" in text(res)

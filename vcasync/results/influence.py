@@ -20,6 +20,7 @@ _BEYOND_CHANCE = 4.0  # standard errors, at one time of a kernel fit
 _TAIL = 0.02  # of the readings: no more than this can be far from all others
 _GAP = 2.0  # times the others' range
 _MIN_READINGS = 30
+_SAMPLE = 5_000  # readings
 
 
 class Finding(NamedTuple):
@@ -50,10 +51,11 @@ def _largest(influence: Influence, curve: int, scale: FloatArray) -> FloatArray:
     low, high = np.zeros((2, influence.parameters.shape[1]))
     times, local = np.flatnonzero(scale), influence.local[curve] if influence.local else None
     if local is not None and not len(influence.parameters):  # stay sparse
-        for time in times:
-            part = slice(*local.indptr[time : time + 2])
-            np.minimum.at(low, local.indices[part], local.data[part] * scale[time])
-            np.maximum.at(high, local.indices[part], local.data[part] * scale[time])
+        for part in batches(np.diff(local.indptr)[times], _BATCH):
+            rows = local[times[part]]
+            scaled = rows.data * np.repeat(scale[times[part]], np.diff(rows.indptr))
+            np.minimum.at(low, rows.indices, scaled)
+            np.maximum.at(high, rows.indices, scaled)
     else:
         for part in batches(np.full(len(times), len(low)), _BATCH):
             block = influence.loading[curve, times[part]] @ influence.parameters
@@ -91,15 +93,26 @@ def _drivers(
         yield Finding(text, text)
 
 
+def _sorted_ends(values: FloatArray, tail: int) -> FloatArray:
+    """`values` in order, less any middle part that leaves more than `tail` on each side."""
+    sample = np.sort(values[:: 1 + len(values) // _SAMPLE])
+    cut = int(1.5 * _TAIL * len(sample))
+    low, high = values <= sample[cut], values >= sample[-cut - 1]
+    is_enough = min(np.count_nonzero(low), np.count_nonzero(high)) > tail
+    return np.sort(values.compress(low | high) if is_enough else values)
+
+
 def far_out(values: FloatArray, subject: IntArray) -> tuple[IntArray, float, float]:
     """The rows that a wide gap parts from all others, the worst first, and the others' range."""
     # A baseline value stands in each of its subject's rows, and is one reading.
-    rows = np.flatnonzero(np.append(True, (np.diff(values) != 0) | (np.diff(subject) != 0)))
-    nothing, tail = (rows[:0], np.nan, np.nan), int(np.ceil(_TAIL * len(rows)))
-    if len(rows) < _MIN_READINGS:
+    is_new = np.append(True, (values[1:] != values[:-1]) | (subject[1:] != subject[:-1]))
+    readings = values if is_new.all() else values[is_new]
+    tail = int(np.ceil(_TAIL * len(readings)))
+    nothing = np.zeros(0, np.intp), np.nan, np.nan
+    if len(readings) < _MIN_READINGS:
         return nothing
-    parted = np.partition(values[rows], [tail, len(rows) - tail - 1])
-    bottom, top = np.sort(parted[: tail + 1]), np.sort(parted[-tail - 1 :])
+    ordered = _sorted_ends(readings, tail)
+    bottom, top = ordered[: tail + 1], ordered[-tail - 1 :]
     if bottom[-1] == top[0]:
         return nothing
     limits = []
@@ -107,7 +120,7 @@ def far_out(values: FloatArray, subject: IntArray) -> tuple[IntArray, float, flo
         gaps = np.flatnonzero(np.diff(upper) > _GAP * (upper[:-1] - opposite))
         limits.append(upper[gaps[0] if len(gaps) else -1])
     low, high = -limits[0], limits[1]
-    far = rows[((values < low) | (values > high))[rows]]
+    far = np.flatnonzero(is_new & ((values < low) | (values > high)))
     return far[np.argsort(-np.abs(values[far] - (low + high) / 2), kind="stable")], low, high
 
 

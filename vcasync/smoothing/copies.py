@@ -23,7 +23,8 @@ def copies(a: Clock, b: Clock) -> list[list[int]]:
     """
     small, large = sorted((a, b), key=lambda clock: len(clock.time))
     step = len(small.time) // 100 + 1  # a glance settles it for clocks that are truly apart
-    if not _is_at(large.timeline, small.subject[::step], small.time[::step]).any():
+    subject, time = small.subject[::step], small.time[::step]
+    if not _is_at(large.timeline.of(np.unique(subject)), subject, time).any():
         return []
     is_shared = _is_at(large.timeline, small.subject, small.time)
     shared = Timeline(small.subject[is_shared], small.time[is_shared])

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vcasync.support.arrays import FloatArray, IntArray, sorted_with_order
+from vcasync.support.arrays import FloatArray, IntArray, ranges, sorted_with_order
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,12 @@ class Timeline:
         """The rows in order of time, with their times and subjects."""
         times, order = sorted_with_order(self.time)
         return order, times, self.subject[order]
+
+    def of(self, subjects: IntArray) -> "Timeline":
+        """The visits of only `subjects`, who are distinct and in order."""
+        start, stop = np.searchsorted(self.subject, [subjects, subjects + 1])
+        rows = ranges(start, stop - start)
+        return Timeline(self.subject[rows], self.time[rows])
 
 
 def position(source: Timeline, subject: IntArray, time: FloatArray, *, after: bool) -> IntArray:

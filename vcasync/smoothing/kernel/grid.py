@@ -17,7 +17,7 @@ _STRAY = 0.05  # the share of a window's visits, on each side, that is too few t
 # Evenly spread visits give 1.9 in the interior, and 7 at the very end of the data.
 _MAX_INFLATION = 10.0
 _REACH = 3.0  # bandwidths; the Gaussian kernel has no end, but 1% of its weight there
-_SAMPLE = 2_000  # subjects
+_SAMPLES = (2_000, 6_000, 20_000, 100_000)  # subjects
 
 
 @dataclass(frozen=True)
@@ -106,9 +106,10 @@ def _filled(timelines: Sequence[Timeline], smoother: Smoother) -> tuple[FloatArr
 def empty_between(design: Design, smoother: Smoother, grid: Grid) -> FloatArray:
     """A time with an empty window, in each hole between neighbouring times that have data."""
     times, neighbours = grid.times, np.diff(grid.segment) == 0
-    for stride in dict.fromkeys((1 + design.n_subjects // _SAMPLE, 1)):  # a sample clears most
-        rows = [(clock, np.flatnonzero(clock.subject % stride == 0)) for clock in design.clocks]
-        starts, ends = _filled([Timeline(c.subject[r], c.time[r]) for c, r in rows], smoother)
+    strides = [1 + design.n_subjects // size for size in _SAMPLES]  # a sample clears most
+    for stride in dict.fromkeys((*strides, 1)):
+        sample = np.arange(0, design.n_subjects, stride)
+        starts, ends = _filled([clock.timeline.of(sample) for clock in design.clocks], smoother)
         stretch = np.searchsorted(starts, times, side="right") - 1
         has_data = times <= np.append(ends, -np.inf)[stretch]
         if has_data.all() and not np.diff(stretch)[neighbours].any():
