@@ -78,7 +78,7 @@ class LocalProblem:
     def _readout(self) -> FloatArray:
         return self.orthogonal.transform[: self.orthogonal.n_varying, : self.orthogonal.n_varying]
 
-    def batches(self, times: FloatArray) -> Iterator[WindowMoments]:
+    def batches(self, times: FloatArray, *, sift: bool = False) -> Iterator[WindowMoments]:
         orthogonal, size = self.orthogonal, self.k + self.orthogonal.n_constant + 1
         entries = size * (size + 1) // 2
         for part in windows(
@@ -90,6 +90,7 @@ class LocalProblem:
             per_cell=entries,
             per_time=entries * size,
             per_tuple=0 if self.family.is_linear else 2 * size,
+            sift=sift,
         ):
             sums = CellSums(orthogonal, self.smoother.degree, part)
             if self.family.is_linear:
@@ -136,7 +137,7 @@ class LocalProblem:
         )
 
     def _solved(
-        self, times: FloatArray
+        self, times: FloatArray, *, sift: bool = False
     ) -> tuple[LocalFit, Iterator[tuple[WindowMoments, Solution]]]:
         """A fit that is filled in as the iterator beside it is consumed."""
         p, n = self.orthogonal.n_varying, len(times)
@@ -150,7 +151,7 @@ class LocalProblem:
         )
 
         def fill() -> Iterator[tuple[WindowMoments, Solution]]:
-            for batch in self.batches(times):
+            for batch in self.batches(times, sift=sift):
                 solution, where = solve(batch.moments, self.k, p), batch.windows.times
                 curves = np.moveaxis(solution.coefficients[:, :p], 0, -1)
                 fit.curves[:, :, where] = np.where(solution.identified, curves, np.nan)
@@ -176,7 +177,7 @@ class LocalProblem:
         self, times: FloatArray, measure: Callable[[WindowMoments, Solution], list[FloatArray]]
     ) -> tuple[LocalFit, list[sparse.csr_array]]:
         """The fit, and a (time, subject) matrix for each of the numbers that `measure` gives."""
-        fit, solved = self._solved(times)
+        fit, solved = self._solved(times, sift=True)
         subjects, values = [], defaultdict(list)
         for batch, solution in solved:
             for j, piece in enumerate(measure(batch, solution)):

@@ -8,13 +8,23 @@ import numpy as np
 
 from vcasync.smoothing.grid import MIN_SUBJECTS
 from vcasync.smoothing.kernel.kernels import Smoother
-from vcasync.support.arrays import BoolArray, FloatArray, IntArray, batches, ranges, sum_runs
+from vcasync.support.arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    batches,
+    ranges,
+    sum_runs,
+)
 from vcasync.support.limits import require_memory
 from vcasync.support.progress import track
 from vcasync.support.timeline import Timeline
 
 _ROUNDING = 1e-9
 _BATCH = 2**20  # numbers held for one batch of times: large enough to amortize, small for cache
+_MANY_ROWS = 20_000
+_MOST_SLOTS = 100  # each takes a byte for every subject
+_FEW = 0.4  # of the rows: if more are left, sifting does not pay
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,42 @@ class Windows:
         return sums.astype(np.float64, copy=False)
 
 
+def _partnered(
+    timelines: Sequence[Timeline], n_subjects: int, reach: float
+) -> list[IntArray] | None:
+    """By clock, a few rows that include all with a partner within `reach` on every other clock.
+
+    None if they would not be few. Time is cut into slots so long that partners are in the same
+    one, or in neighbours.
+    """
+    fewest = min(len(timeline.time) for timeline in timelines)
+    if len(timelines) == 1 or fewest < _MANY_ROWS:
+        return None
+    first = min(timeline.time.min() for timeline in timelines)
+    span = max(timeline.time.max() for timeline in timelines) - first
+    n_slots = int(min(0.99 * span / reach, _MOST_SLOTS))
+    if 3 * fewest > _FEW * n_slots * n_subjects:  # even by chance, many would have one
+        return None
+    slots = []
+    for timeline in timelines:
+        slots.append(((timeline.time - first) * (n_slots / span)).astype(np.intp))
+        slots[-1] += timeline.subject * (n_slots + 1)
+    rows = []
+    for clock, own in enumerate(slots):
+        near, other = np.zeros(n_subjects * (n_slots + 1) + 2, bool), slots[clock - 1]
+        near[other] = near[1:][other] = near[2:][other] = True
+        rows.append(np.flatnonzero(near[1:][own]))
+    return rows if sum(map(len, rows)) <= _FEW * sum(map(len, slots)) else None
+
+
+def _by_time(timeline: Timeline, rows: IntArray | None) -> tuple[IntArray, FloatArray, IntArray]:
+    """`Timeline.by_time`, of only `rows` if they are given."""
+    if rows is None:
+        return timeline.by_time
+    order, time, subject = Timeline(timeline.subject[rows], timeline.time[rows]).by_time
+    return rows[order], time, subject
+
+
 def windows(
     timelines: Sequence[Timeline],
     n_subjects: int,
@@ -63,19 +109,27 @@ def windows(
     per_cell: int = 1,
     per_time: int = 0,
     per_tuple: int = 0,
+    sift: bool = False,
 ) -> Iterator[Windows]:
     """The windows at `times`, in batches.
 
     The caller says how many numbers it will hold for each cell, each time, and each tuple of
-    rows (one from every clock), so that a batch stays small.
+    rows (one from every clock), so that a batch stays small. Narrow windows on a large cohort
+    pair few rows, and `sift` finds those first, so that no other is sorted or looked at. It is
+    for a single pass: many passes do better to share one sort of every row.
     """
     widths = smoother.widths_at(times)
+    reach = 2 * smoother.kernel.radius * smoother.widths.max()
+    sifted = _partnered(timelines, n_subjects, reach) if sift else None
+    clocks = [_by_time(line, sifted[c] if sifted else None) for c, line in enumerate(timelines)]
     starts, counts = [], []
-    for timeline, radius in zip(timelines, smoother.kernel.radius * widths, strict=True):
-        start = np.searchsorted(timeline.by_time[1], times - radius, side="left")
+    for (_, time, _), radius in zip(clocks, smoother.kernel.radius * widths, strict=True):
+        start = np.searchsorted(time, times - radius, side="left")
         starts.append(start)
-        counts.append(np.searchsorted(timeline.by_time[1], times + radius, side="right") - start)
-    visits = np.array(counts) / n_subjects
+        counts.append(np.searchsorted(time, times + radius, side="right") - start)
+    # Cells are foreseen as if the clocks were independent, which holds only of all their rows.
+    sizes = np.array([(len(t.time), len(c[0])) for t, c in zip(timelines, clocks, strict=True)])
+    visits = np.array(counts) * (sizes[:, :1] / sizes[:, 1:].clip(1)) / n_subjects
     cells = n_subjects * np.minimum(visits, 1).prod(axis=0)
     tuples = n_subjects * visits.prod(axis=0)
     cost = per_cell * cells + per_tuple * tuples + 4 * np.sum(counts, axis=0) + per_time
@@ -90,10 +144,10 @@ def windows(
         offsets = np.arange(part.stop - part.start + 1) * n_subjects
         found = []
         seen = None
-        for timeline, start, count in zip(timelines, starts, counts, strict=True):
+        for (_, _, subject), start, count in zip(clocks, starts, counts, strict=True):
             rank = ranges(start[part], count[part])
             key = np.repeat(offsets[:-1], count[part])
-            key += timeline.by_time[2][rank]
+            key += subject[rank]
             if seen is not None:
                 keep = np.flatnonzero(seen[key])
                 rank, key = rank[keep], key[keep]
@@ -106,15 +160,15 @@ def windows(
         bounds = np.searchsorted(cell_key, offsets)
 
         entries = []
-        for clock, (timeline, (rank, key)) in enumerate(zip(timelines, found, strict=True)):
+        for clock, ((order, time, _), (rank, key)) in enumerate(zip(clocks, found, strict=True)):
             if clock < len(timelines) - 1:
                 keep = np.flatnonzero(seen[key])
                 rank, key = rank[keep], key[keep]
             # Keys rise from one time to the next, which is all that this search needs.
             count = np.diff(np.searchsorted(key, offsets))
-            lag = timeline.by_time[1][rank] - np.repeat(times[part], count)
+            lag = time[rank] - np.repeat(times[part], count)
             lag /= np.repeat(widths[clock, part], count)
-            row, weight = timeline.by_time[0][rank], smoother.kernel(lag)
+            row, weight = order[rank], smoother.kernel(lag)
             if clock == 0 and weights is not None:
                 weight *= weights[row]
             entries.append(Entries(row, cell_of[key].astype(np.intp), lag, weight))
