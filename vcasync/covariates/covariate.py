@@ -190,19 +190,23 @@ class Covariate:
         gradient *= self.trend.scale
         return gradient
 
+    def error_at(self, times: Timeline, kriged: FloatArray) -> tuple[BoolArray, FloatArray]:
+        """Which `times` have a measurement, and its residual less the `kriged` one, or else 0."""
+        series, time = self.trend.series, self.trend.series.rescale(times.time)
+        row = series.position(times.subject, time).clip(max=len(series.time) - 1)
+        is_shared = (series.subject[row] == times.subject) & (series.time[row] == time)
+        return is_shared, is_shared * (self.process.residuals[row] - kriged)
+
     def as_known(self, timelines: tuple[Timeline, ...]) -> Known:
         """What this covariate can tell the model of another: its kriged residual.
 
         Errors made at one sitting may be correlated. So where it was measured at the time of
         another clock's row, its error is a second quantity, which the response's clock never has.
         """
-        series, read = self.trend.series, partial(_signal, self.process)
+        read = partial(_signal, self.process)
         values = [read(timeline) for timeline in timelines]
         for timeline, (signal, error) in zip(timelines[1:], values[1:], strict=True):
-            time = series.rescale(timeline.time)
-            row = series.position(timeline.subject, time).clip(max=len(series.time) - 1)
-            is_shared = (series.subject[row] == timeline.subject) & (series.time[row] == time)
-            error += is_shared * (self.process.residuals[row] - signal)
+            error += self.error_at(timeline, signal)[1]
         return Known(timelines, values, (read,))
 
 

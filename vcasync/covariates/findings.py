@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from vcasync.covariates.calibrate import CalibratedFactor
+from vcasync.covariates.sittings import shared_error_pvalue
 from vcasync.smoothing.design import Design
 from vcasync.smoothing.fit import Arrays
 from vcasync.support.lag import NO_LAG
@@ -14,6 +15,7 @@ Factors = Sequence[CalibratedFactor]
 
 _BARELY_PREDICTABLE = 0.1  # of the residual variance
 _FEW_REPEATED = 30  # subjects
+_SHARED_ERROR = 0.01  # the level at which the response is found to follow measurement error
 _MANY_OUTSIDE = 0.2  # of the response's visits
 _MOSTLY_OUTSIDE = 0.5  # with a lag, since the earliest visits must always look past the data
 COMPARE = 'See plot_calibration(), and compare with method="one-step".'
@@ -81,6 +83,15 @@ def warnings(design: Design, factors: Factors) -> Iterator[str]:
                 f"{factor.label!r} is barely predictable: a subject's own measurements explain "
                 f"only {max(share, 0):.0%} of its variance at other times. Its coefficient rests "
                 f"on the covariance model more than on the data. {COMPARE}"
+            )
+        p = shared_error_pvalue(design, factors, factor) if len(factor.places) > 1 else np.nan
+        if p < _SHARED_ERROR:
+            yield (
+                f"At the visits that measured both, the response follows the part of "
+                f"{factor.label!r} that calibration takes for measurement error (p = {p:.2g}). Its "
+                "lags may then show opposite effects that are not there. Put the same visit's "
+                "value in the response's table, and write it without async() beside the lags, or "
+                'compare with method="one-step".'
             )
     for table, repeated in {
         design.clocks[f.clock].name: f.diagnostics.n_repeated for f in factors

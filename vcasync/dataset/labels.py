@@ -8,6 +8,7 @@ from typing import Any
 from vcasync.dataset.fitted import Fitted
 from vcasync.errors import VcasyncError
 from vcasync.support.labels import GivenLabels, check_labels
+from vcasync.support.lag import Lag
 
 Entry = Mapping[str, Any]  # of a term or a factor, in the metadata
 
@@ -48,7 +49,11 @@ class Labels:
 def factors(fit: Fitted) -> dict[str, Entry]:
     """The factors of the formula, by the name that terms give them."""
     coded = fit.metadata["encoding"]["factors"]
-    return {_unquoted(factor["code"]): factor for factor in coded}
+    return {lag_of(factor).name(_unquoted(factor["code"])): factor for factor in coded}
+
+
+def lag_of(factor: Entry) -> Lag:
+    return Lag(*factor.get("lag", ()))
 
 
 def _unquoted(code: str) -> str:
@@ -62,6 +67,7 @@ def _names(fit: Fitted) -> list[str]:
         *fit.names.curves,
         *fit.names.constants,
         *(name for term in terms for name in (*term["columns"], term["label"], *term["factors"])),
+        *(_unquoted(factor["code"]) for factor in factors(fit).values()),
         *(column for factor in factors(fit).values() for column in factor["columns"]),
     ]
 
@@ -95,22 +101,32 @@ def _renamed(fit: Fitted, given: Mapping[str, str]) -> dict[str, str]:
     coded, renamed = factors(fit), {}
     for term in fit.metadata["terms"]:
         label, names = term["label"], term["factors"]
-        words = {name: _factor_label(name, coded.get(name, {}), given) for name in names}
-        if label not in given and list(words.values()) == names:
+        # A lag ends a factor's name, after any level.
+        lags = {name: lag_of(coded.get(name, {})).name("") for name in names}
+        bare = {name: name.removesuffix(lag) for name, lag in lags.items()}
+        words = {name: _factor_label(bare[name], coded.get(name, {}), given) for name in names}
+        words |= {name: given[name] for name in names if name in given}
+        if label not in given and words == bare:
             continue
-        renamed[label] = given.get(label, " × ".join(words.values()))
-        pattern = "".join(rf"(?:(?:^|:){re.escape(name)}(\[.*?\]|))?" for name in names)
+        ends = {name: "" if name in given else lag for name, lag in lags.items()}
+        renamed[label] = given.get(label, " × ".join(words[name] + ends[name] for name in names))
+        pattern = "".join(
+            rf"(?:(?:^|:){re.escape(bare[name])}(\[.*?\]|){re.escape(lags[name])})?"
+            for name in names
+        )
         for column in term["columns"]:
             found = re.fullmatch(pattern, column)
             levels = {
-                name: _level(suffix, name, coded.get(name, {}), term)
+                name: _level(suffix, bare[name], coded.get(name, {}), term)
                 for name, suffix in zip(names, found.groups() if found else (), strict=False)
                 if suffix is not None
             }
             if label in given:
                 renamed[column] = given[label] + "".join(levels.values())
             elif levels:
-                renamed[column] = " × ".join(words[name] + text for name, text in levels.items())
+                renamed[column] = " × ".join(
+                    words[name] + text + ends[name] for name, text in levels.items()
+                )
     return renamed | dict(given)
 
 

@@ -110,7 +110,7 @@ def build_design(
         response_rows=visits.index,
         n_incomplete=selection.n_incomplete,
         warnings=(*locator.warnings.values(), *copies),
-        lags=_describe_lags(columns, parsed),
+        lags=_describe_lags(columns, sources),
     )
 
 
@@ -209,17 +209,24 @@ def _describe_terms(
     return terms
 
 
-def _describe_lags(columns: Sequence[DesignColumn], formula: Formula) -> list[dict[str, Any]]:
+def _describe_lags(
+    columns: Sequence[DesignColumn], sources: Sequence[Source]
+) -> list[dict[str, Any]]:
     """The columns that differ in their lag alone, in sets. One with two lags is in none."""
-    factors = formula.factors
-    found: dict[tuple[str, ...], tuple[str, dict[Lag, str]]] = {}
+    elsewhere = {i for i, s in enumerate(sources) if s.table.name not in ("sync", "baseline")}
+    found: dict[tuple[str, ...], dict[Lag, DesignColumn]] = {}
     for column in columns:
-        labels = [part.label for part in column.parts]
-        if len(lags := {p.lag for p in column.parts if factors[p.factor].asynchronous}) == 1:
-            _, names = found.setdefault(tuple(sorted(labels)), (":".join(labels), {}))
-            names[lags.pop()] = column.name
-    return [
-        {"label": label, "columns": [names[lag] for lag in sorted(names)], "lags": sorted(names)}
-        for label, names in found.values()
-        if set(names) != {NO_LAG}
-    ]
+        if len(lags := {p.lag for p in column.parts if p.factor in elsewhere}) == 1:
+            found.setdefault(tuple(sorted(p.label for p in column.parts)), {})[lags.pop()] = column
+    described = []
+    for by_lag in (by_lag for by_lag in found.values() if set(by_lag) != {NO_LAG}):
+        parts = by_lag[min(by_lag)].parts
+        described.append(
+            {
+                "label": ":".join(part.label for part in parts),
+                "reads": [name for part in parts for name in sources[part.factor].columns],
+                "columns": [by_lag[lag].name for lag in sorted(by_lag)],
+                "lags": sorted(by_lag),
+            }
+        )
+    return described

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,8 +16,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MARKERS = "osD^vP*"
+CONSTANT = "constant"  # the series of the coefficients that do not vary
 _MOST_TICKS = 8
+_WINDOW: dict[str, Any] = {"linewidth": 3, "alpha": 0.35}
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,10 @@ def _draw(ax: Axes, panel: Panel, labels: Sequence[str], ratio: bool) -> dict[st
         shift[here] = 0.025 * span * (np.arange(here.sum()) - (here.sum() - 1) / 2)
     entries: dict[str, Artist] = {}
     for (label, values), has, moved in zip(panel.series.items(), drawn, shift, strict=True):
-        i = labels.index(label)
-        colour, marker = style.COLOURS[i % len(style.COLOURS)], _MARKERS[i % len(_MARKERS)]
+        look = style.group_style(labels.index(label))
+        colour, marker = look["color"], look["marker"]
         (estimate, lower, upper), x = values[:, has], (middle + moved)[has]
-        ax.hlines(estimate, *panel.lags[has].T, color=colour, linewidth=3, alpha=0.35)
+        ax.hlines(estimate, *panel.lags[has].T, color=colour, **_WINDOW)
         ax.vlines(x, lower, upper, color=colour, linewidth=1.2)
         (entries[label],) = ax.plot(x, estimate, marker, color=colour, markersize=5)
     if len(ticks) <= _MOST_TICKS and np.diff(ticks).min() > span / 12:
@@ -57,8 +58,12 @@ def _draw(ax: Axes, panel: Panel, labels: Sequence[str], ratio: bool) -> dict[st
     return entries
 
 
-def plot_lags(panels: Sequence[Panel], *, xlabel: str, ratio: bool, axes: style.AxesLike) -> Figure:
+def plot_lags(
+    panels: Sequence[Panel], *, xlabel: str, interval: str, ratio: bool, axes: style.AxesLike
+) -> Figure:
     """A point and an interval for each lag, and a bar across each window."""
+    from matplotlib.lines import Line2D
+
     figure, made = style.panels(len(panels), axes)
     labels = list(dict.fromkeys(label for panel in panels for label in panel.series))
     entries: dict[str, Artist] = {}
@@ -66,6 +71,11 @@ def plot_lags(panels: Sequence[Panel], *, xlabel: str, ratio: bool, axes: style.
         entries |= _draw(ax, panel, labels, ratio)
         ax.set_title(style.plain(panel.title, 36), fontsize="medium")
         ax.set(xlabel=style.plain(xlabel, 40), ylabel=style.plain(panel.ylabel, 34))
-    if labels != ["constant"]:
-        style.add_legend(figure, None if axes is None else made[0], entries)
+    colour = style.GREY if len(labels) > 1 else style.group_style(0)["color"]
+    if labels == [CONSTANT]:
+        entries = {"estimate": entries[CONSTANT]}
+    entries[interval] = Line2D([], [], color=colour, linestyle="", marker="|", markersize=12)
+    if any(np.ptp(panel.lags, axis=1).any() for panel in panels):
+        entries["window"] = Line2D([], [], color=colour, **_WINDOW)
+    style.add_legend(figure, None if axes is None else made[0], entries)
     return figure

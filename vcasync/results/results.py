@@ -19,6 +19,7 @@ from vcasync.data.tables import are_synthetic
 from vcasync.dataset import figures
 from vcasync.dataset.fitted import Fitted
 from vcasync.dataset.labels import Labels
+from vcasync.dataset.lags import plot_lags
 from vcasync.dataset.visits import weight_models
 from vcasync.errors import VcasyncError
 from vcasync.formula import capture_context
@@ -440,6 +441,40 @@ class VaryingCoefficientResults(CurveSet):
         {'z': False}
         """
         return self._fit.calibration()
+
+    def plot_lags(
+        self,
+        column: str | None = None,
+        *,
+        times: ArrayLike | None = None,
+        alpha: float = 0.05,
+        exponentiate: bool = False,
+        labels: GivenLabels = None,
+        axes: AxesLike = None,
+    ) -> Figure:
+        """Draw a column's coefficients against their lags, with pointwise intervals.
+
+        Parameters
+        ----------
+        column : str, optional
+            Such as ``"z"`` or ``"treated:z"``. By default, a panel for each that has a lag.
+        times : float or array-like, optional
+            Where to read the lags inside ``tv()``. By default, early, midway and late in the grid.
+        alpha, exponentiate
+            As in `conf_int`.
+        labels : mapping, optional
+            As in `plot_bands`.
+        axes : Axes or array of Axes, optional
+            One for each panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        words = Labels.of(self._fit, labels)
+        return plot_lags(
+            self._fit, words, column, times=times, alpha=alpha, exponentiate=exponentiate, axes=axes
+        )
 
     def plot_calibration(self, *, labels: GivenLabels = None, axes: AxesLike = None) -> Figure:
         """Draw the empirical variogram beside the one that the calibration fitted.

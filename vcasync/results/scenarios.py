@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vcasync.dataset.labels import factors, lag_of
 from vcasync.errors import VcasyncError, is_number
 from vcasync.formula import Typical, typical_values
 from vcasync.results.prediction import Predictor, in_fitted_order
 from vcasync.support.arrays import FloatArray
+from vcasync.support.lag import Lag
 from vcasync.support.wording import listing, nearest, number, quoted
 
 Scenario = Mapping[str, Any]  # column -> a value, or a function of time
+_STEPS = 48  # of the midpoint rule for a function's mean over a window
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,9 +102,41 @@ class Covariates:
         """The (time, coefficient) columns and the (time,) offset. A value may be one per time."""
         values = {name: typical.value for name, typical in self._known.items()}
         values |= {k: _over_time(k, v, times) if callable(v) else v for k, v in scenario.items()}
-        rows = self.predictor.encode(pd.DataFrame(values | {self.time: times}))
-        offset = np.zeros(len(times)) if rows.offset is None else rows.offset
-        return in_fitted_order(self.predictor.fit, rows.columns), offset
+        # A number has held at every lag. A function is read there, and averaged over a window.
+        lagged = self._lagged(scenario)
+        steps = (
+            _STEPS if any(lag.is_window and callable(scenario.get(c)) for c, lag in lagged) else 1
+        )
+        encoded = []
+        for share in (np.arange(steps) + 0.5) / steps:
+            for column, lag in lagged:
+                given, back = scenario.get(column), lag.near + share * (lag.far - lag.near)
+                values[lag.name(column)] = (
+                    _over_time(column, given, times - back) if callable(given) else values[column]
+                )
+            encoded.append(self.predictor.encode(pd.DataFrame(values | {self.time: times})))
+        columns, offset = np.mean([rows.columns for rows in encoded], axis=0), encoded[0].offset
+        offset = np.zeros(len(times)) if offset is None else offset
+        return in_fitted_order(self.predictor.fit, columns), offset
+
+    def _lagged(self, scenario: Scenario) -> set[tuple[str, Lag]]:
+        """Each column that the model reads at a lag, with that lag."""
+        fit, found = self.predictor.fit, set()
+        coded = factors(fit)
+        for term in fit.metadata["terms"]:
+            own = {
+                (column, lag_of(factor))
+                for factor in (coded.get(name, {}) for name in term["factors"])
+                for column, home in factor.get("columns", {}).items()
+                if home == "own" and "lag" in factor
+            }
+            if len({lag for c, lag in own if lag.is_window and callable(scenario.get(c))}) > 1:
+                raise VcasyncError(
+                    f"{term['label']} multiplies two windows, and only one of them can follow a "
+                    "function of time. Give a number instead."
+                )
+            found |= own
+        return found
 
 
 def _over_time(column: str, function: Any, times: FloatArray) -> list[Any]:

@@ -81,6 +81,7 @@ _BY_VERSION: dict[int, dict[str, Any]] = {
 }
 _IF_PRESENT: dict[str, Any] = {
     "unusual": [str],
+    "lags": [{"label": str, "reads": [str], "columns": [str], "lags": [[float]]}],
     "visit_check": dict,
     "visit_weights": {
         "sources": [{"kind": str, "formula": str}],
