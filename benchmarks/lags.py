@@ -44,15 +44,6 @@ def cohort(n, effects, rng, family="gaussian"):
     )
 
 
-def same_visits(n, carried, rng):
-    """y and z at the same visits, and no lagged effect. y has `carried` times z's error in it."""
-    subject, time = visit_times(n, rng)
-    signal, error = ou_process(subject, time, RATE, rng), rng.normal(0, ERROR_SD, len(time))
-    rows = pd.DataFrame({"id": subject, "time": time})
-    y = paper_response(signal + carried * error, subject, time, rng)
-    return vc.LongitudinalData(rows.assign(y=y), rows.assign(z=signal + error))
-
-
 def formula(effects):
     return "y ~ " + " + ".join(f"async(z, lag={lag})" for lag in effects)
 

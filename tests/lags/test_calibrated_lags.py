@@ -9,7 +9,7 @@ from scipy.special import expit
 import vcasync as vc
 from tests.covariates.test_process import fit as fit_series
 from tests.covariates.test_process import literal_covariance
-from tests.lags.cohort import cohort, fit, frames, said
+from tests.lags.cohort import cohort, fit, frames, said, same_visits
 from vcasync.covariance.errors import error_covariance
 from vcasync.covariance.model import Covariance
 from vcasync.covariance.series import Series
@@ -206,6 +206,13 @@ def test_the_lagged_response_is_warned_of():
     data = vc.LongitudinalData(visits, visits[["id", "time", "y"]])
     with pytest.warns(vc.VcasyncWarning, match="draws on the very response"):
         vc.VaryingCoefficientModel("y ~ async(y, lag=0.3)", data)
+
+
+@pytest.mark.parametrize("carried", [0, 1])
+def test_a_response_that_follows_the_measurement_error_is_warned_of(carried):
+    data = same_visits(300, carried, np.random.default_rng(0))
+    found = said(fit("y ~ async(z) + async(z, lag=0.3)", data=data), "warnings")
+    assert ("takes for measurement error" in found) == bool(carried)
 
 
 def test_one_column_in_two_units_is_refused():

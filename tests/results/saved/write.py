@@ -60,12 +60,18 @@ FITS = {
         "method": "spline",
         "family": "binomial",
     },
+    "one-step-lags": {"formula": "y ~ tv(x) + tv(async(z, lag=0.1)) + async(w, lag=-0.1)"},
+    "spline-lags": {
+        "formula": "y ~ tv(x) + async(z) + C(group) * async(z, lag=(0.2, 0.5))",
+        "method": "spline",
+    },
 }
 NEW_ROWS = pd.DataFrame(
     {
         "time": [GRID[0], 0.42, 0.7],
         "x": [-1.0, 0.5, 2.0],
         "z": [0.3, -0.8, 1.1],
+        "z (lag 0.2 to 0.5)": [0.5, -0.2, 0.9],
         "w": [0.0, 0.4, -0.6],
         "group": ["a", "c", "b"],
         "exposure": [0.0, 0.1, -0.2],
