@@ -188,3 +188,20 @@ def test_running_out_of_memory_is_our_own_error(monkeypatch):
     monkeypatch.setattr(estimator, "fit_serial", lambda *_: np.empty(2**58))
     with pytest.raises(vc.EstimationError, match="ran out of memory"):
         fit("y ~ tv(x)", rows())
+
+
+def test_a_large_cohorts_visits_are_checked_on_a_sample_and_the_summary_says_so(monkeypatch):
+    monkeypatch.setattr("vcasync.covariates.visit_check._QUICK_ROWS", 400)
+    monkeypatch.setattr("vcasync.covariates.visit_check._QUICK_SUBJECTS", 100)
+    results = fit("y ~ tv(x)", rows(300))
+    assert "one subject in 3;" in " ".join(results.summary().as_text().split())
+    sampled = fitted(results).metadata["visit_check"]["next visit"]["se"]
+    assert sampled == pytest.approx(3**0.5 * results.model.check_visits()["se"].iloc[0], rel=0.35)
+
+
+def test_the_size_of_batches_changes_no_number(monkeypatch):
+    formula, data = "y ~ tv(x) + tv(async(z))", vc.simulate(150, seed=0)
+    expected = figures(fit(formula, data))
+    monkeypatch.setattr("vcasync.smoothing.spline.equations._BATCH", 2000)
+    monkeypatch.setattr("vcasync.smoothing.spline.equations._HELD", 3)
+    np.testing.assert_allclose(figures(fit(formula, data)), expected, rtol=1e-5)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from vcasync.covariance.model import Covariance, precision
 from vcasync.covariance.series import Blocks, Series, in_batches
-from vcasync.support.arrays import FloatArray
+from vcasync.support.arrays import FloatArray, row_batches
 from vcasync.support.threads import in_threads
 
 SUBSAMPLE = 2_000  # blocks; a larger cohort starts from the fit to this many
@@ -148,8 +148,9 @@ def fit_process(
     `values` have a variance near one, and `ridge` is the prior precision of each coefficient.
     """
     start, size, weights = series.blocks()
-    weighted = predictors.T * series.weights[series.subject]
-    coefficients = np.linalg.solve(weighted @ predictors + np.diag(ridge), weighted @ values)
+    by_row = series.weights[series.subject]
+    gram = sum((predictors[r].T * by_row[r]) @ predictors[r] for r in row_batches(len(values)))
+    coefficients = np.linalg.solve(gram + np.diag(ridge), (by_row * values) @ predictors)
     variance = max(float(np.var(values - predictors @ coefficients)), 1e-3)
     parameters = np.r_[coefficients, np.where(_IS_VARIANCE, variance * _START, _START)]
 

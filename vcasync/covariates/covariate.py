@@ -9,12 +9,12 @@ import numpy as np
 from vcasync.covariance.kriging import krige, kriging_gradient
 from vcasync.covariance.likelihood import Process, fit_process
 from vcasync.covariance.series import Series
-from vcasync.support.arrays import BoolArray, FloatArray, sorted_with_order
+from vcasync.support.arrays import BoolArray, FloatArray, row_batches, sorted_with_order
+from vcasync.support.threads import in_threads
 from vcasync.support.timeline import Timeline
 
 NEGLIGIBLE = 1e-4  # of a standard deviation; above the rounding of single precision
 _MAX_KNOTS = 20
-_ROWS_AT_ONCE = 2**15
 # Prior precision of a standardized coefficient. It matters only where the data say next to
 # nothing: collinear predictors, or one that cannot be predicted at the covariate's times.
 _RIDGE = 4.0
@@ -96,10 +96,14 @@ class Trend:
     def fit(cls, series: Series, values: FloatArray) -> "Trend":
         weights, averaged = series.weights[series.subject], series.average(values)
         basis, centre = spline_basis(series.time, weights), averaged.mean()
-        columns = basis(series.time)
-        weighted = columns.T * weights
-        shape = np.linalg.lstsq(weighted @ columns, weighted @ (averaged - centre), rcond=1e-13)[0]
-        left = averaged - centre - columns @ shape
+
+        def sums(rows: slice) -> FloatArray:
+            columns = basis(series.time[rows])
+            return (columns.T * weights[rows]) @ np.column_stack([columns, averaged[rows] - centre])
+
+        both = np.asarray(sum(in_threads(sums, row_batches(len(averaged)), "Calibration")))
+        shape = np.linalg.lstsq(both[:, :-1], both[:, -1], rcond=1e-13)[0]
+        left = averaged - centre - basis(series.time, shape)
         scale = float(np.sqrt(np.average(left**2, weights=weights)))
         is_left = np.ptp(values) > 0 and scale > NEGLIGIBLE * averaged.std()
         return cls(series, basis, centre + shape, scale if is_left else 0.0)
@@ -113,8 +117,14 @@ class Trend:
 
     def predictors(self, time: FloatArray, known: FloatArray) -> FloatArray:
         """The spline, and each known quantity with its product with time: (row, predictor)."""
-        spline = self.basis(self.series.rescale(time))
-        return np.concatenate([spline, known.T, (known * self._drift(time)).T], axis=1)
+        out = np.empty((len(time), len(self.coefficients) + 2 * len(known)))
+
+        def fill(rows: slice) -> None:
+            spline, own = self.basis(self.series.rescale(time[rows])), known[:, rows]
+            np.concatenate([spline, own.T, (own * self._drift(time[rows])).T], 1, out=out[rows])
+
+        list(in_threads(fill, row_batches(len(time)), "Calibration"))
+        return out
 
     def regression(self, time: FloatArray, known: FloatArray, values: FloatArray) -> FloatArray:
         """The `predictors` times their coefficients' `values`, without holding them."""
@@ -168,6 +178,11 @@ class Covariate:
             return self
         return replace(self, visits=times, known=self.read_known(times))
 
+    def take(self, rows: slice) -> "Covariate":
+        """The same model, to be read at some of its visits."""
+        visits = Timeline(self.visits.subject[rows], self.visits.time[rows])
+        return replace(self, visits=visits, known=self.known[:, rows])
+
     @cached_property
     def kriged(self) -> FloatArray:
         """The residual's prediction at each visit."""
@@ -183,8 +198,7 @@ class Covariate:
     def gradient(self) -> FloatArray:
         """The derivatives of `predict` in the process's parameters: (visit, parameter)."""
         gradient = kriging_gradient(self.process, self.visits)
-        for start in range(0, len(gradient), _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
+        for rows in row_batches(len(gradient)):
             predictors = self.trend.predictors(self.visits.time[rows], self.known[:, rows])
             gradient[rows, : predictors.shape[1]] += predictors
         gradient *= self.trend.scale

@@ -1,7 +1,7 @@
 """One covariate's model, read at every lag at which the design has it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,9 +27,10 @@ class Predictions:
         found = self._at_lags(lambda times: self.model.at(times).predict()[None])
         return [values[0] for values in found]
 
-    def gradients(self) -> list[FloatArray]:
+    def gradients(self, rows: slice = slice(None)) -> list[FloatArray]:
         """The derivatives of `values` in the model's parameters: (lag,) of (visit, parameter)."""
-        return [part.T for part in self._at_lags(lambda times: self.model.at(times).gradient().T)]
+        some = replace(self, model=self.model.take(rows))
+        return [part.T for part in some._at_lags(lambda times: some.model.at(times).gradient().T)]
 
     @cached_property
     def errors(self) -> tuple[FloatArray, FloatArray]:

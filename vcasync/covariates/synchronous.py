@@ -1,6 +1,7 @@
 """What the response's clock says about a subject, at the times of every clock."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -60,6 +61,11 @@ def known_on_clocks(clocks: Sequence[Clock], weights: FloatArray, seed: int) -> 
         trend = Trend.fit(series, values)
         if trend.scale:
             model = Covariate.fit(trend, values, 0, baseline, seed=seed, tolerance=_TOLERANCE)
+            # Only its kriging is read, and the rest is most of its memory.
+            unread = np.empty((0, 0))
+            model = replace(
+                model, process=replace(model.process, predictors=unread, influence=unread)
+            )
             mean = _subject_means(home.timeline, trend.deviation(home.time, values), n)
             more += [model.as_known(timelines), Known.by_subject(timelines, mean[None])]
     return baseline.joined(more)

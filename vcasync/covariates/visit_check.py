@@ -15,6 +15,7 @@ from vcasync.support.distributions import wald_pvalue
 
 QUESTIONS = ("next visit", "leaving")
 _ENOUGH = 10  # subjects on each side of a comparison
+_QUICK_ROWS, _QUICK_SUBJECTS = 20_000, 2_000  # a sample keeps at least these
 _PERIODS = 10  # within which last visits are compared with the others
 _CLIPPED = 0.005  # of each tail, so that one wild reading decides nothing
 
@@ -100,3 +101,10 @@ def check_visits(design: Design) -> dict[str, Any]:
         adjusted = min(max(adjusted, (len(found) - rank) * effect["pvalue"]), 1.0)
         effect["adjusted_pvalue"] = adjusted
     return found
+
+
+def quick_check(design: Design) -> dict[str, Any]:
+    """`check_visits`, in a large cohort on only one in `every` so many subjects."""
+    subject = design.clocks[0].subject
+    every = max(min(len(subject) // _QUICK_ROWS, design.n_subjects // _QUICK_SUBJECTS), 1)
+    return {**check_visits(design.take(subject % every == 0)), "every": every}

@@ -7,7 +7,7 @@ import numpy as np
 
 from vcasync.covariates import findings
 from vcasync.covariates.calibrate import Calibration, calibrate
-from vcasync.covariates.visit_check import check_visits
+from vcasync.covariates.visit_check import quick_check
 from vcasync.errors import EstimationError, is_number, one_of
 from vcasync.estimators.protocol import (
     PAPER,
@@ -114,7 +114,7 @@ def _influence(
             has_it, values = calibration.cofactors(place)
             of_lag[has_it] = values
         errors = None if model.curvature is None else predictions.errors[1]
-        scores = equations.scores(model, fit.parameters, cofactors, predictions.gradients(), errors)
+        scores = equations.scores(model, fit.parameters, cofactors, predictions.gradients, errors)
         influence += fit.gain @ scores @ predictions.model.process.influence.T
     return influence, leverage
 
@@ -213,7 +213,7 @@ class Spline(Backend):
             "balance": bool(balance) and not serial,
             "fixed_df": [name for name, value in zip(design.names, df, strict=True) if value > 0],
             "residual_covariance": vars(splines.covariance),
-            "visit_check": check_visits(design),
+            "visit_check": remembered("visit check", design, lambda: quick_check(design)),
         }
         return as_fit(splines, influence, leverage, options).adding(
             settings=settings,

@@ -94,7 +94,7 @@ def _weight_tables(entries: Entries) -> list[TextBlock]:
     return [Table(header, rows, "Weight models", " ".join(notes), n_labels=2), spread]
 
 
-def check_table(found: pd.DataFrame, advice: str) -> list[Table]:
+def check_table(found: pd.DataFrame, advice: str, every: int = 1) -> list[Table]:
     """What `check_visits` found, if it could answer anything, with `advice` if it rejects."""
     rows = [
         [question, *with_error([estimate, se], se), pvalue(p), pvalue(adjusted)]
@@ -113,7 +113,9 @@ def check_table(found: pd.DataFrame, advice: str) -> list[Table]:
         ["", "coef", "std err", "p", "adjusted p"],
         rows,
         "Does the last response predict the next visit, or leaving?",
-        f"{verdict} coef is the log rate ratio for a residual of one SD.",
+        f"{verdict} coef is the log rate ratio for a residual of one SD."
+        + f" This check used one subject in {every:,}; model.check_visits() uses all."
+        * (every > 1),
     )
     return [table] if rows else []
 
@@ -151,7 +153,8 @@ def _advice(entries: Entries) -> str:
 
 def blocks(entries: Entries) -> list[TextBlock]:
     """The weights, and what the fit's own check of the visits found."""
-    return [*_weight_tables(entries), *check_table(_checked(entries), _advice(entries))]
+    every = entries.get("visit_check", {}).get("every", 1)
+    return [*_weight_tables(entries), *check_table(_checked(entries), _advice(entries), every)]
 
 
 def unusual(entries: Entries, named: Sequence[str] = ()) -> list[TextBlock]:

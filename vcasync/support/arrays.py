@@ -25,6 +25,11 @@ def batches(cost: IntArray | FloatArray, budget: float) -> list[slice]:
     return [slice(edges[i], edges[i + 1]) for i in range(len(edges) - 1)]
 
 
+def row_batches(n_rows: int, size: int = 2**14) -> list[slice]:
+    """Consecutive slices, so that work on a tall matrix needs no copy of the whole."""
+    return [slice(start, start + size) for start in range(0, n_rows, size)]
+
+
 def sum_runs(values: FloatArray, bounds: IntArray) -> FloatArray:
     """Sum the last axis over each run ``bounds[i]:bounds[i + 1]``; an empty run gives zero."""
     sums = np.zeros((*values.shape[:-1], len(bounds) - 1))

@@ -6,6 +6,7 @@ formulas serve. Every pass is linear in the rows, and holds only a batch of D at
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,21 @@ from vcasync.covariance.serial import SerialCovariance
 from vcasync.smoothing.families import Family
 from vcasync.smoothing.influence import Products
 from vcasync.smoothing.spline.expansion import Expansion
-from vcasync.support.arrays import BoolArray, FloatArray, IntArray, batches, ranges, solve
+from vcasync.support.arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    batches,
+    ranges,
+    row_batches,
+    solve,
+)
+from vcasync.support.progress import track
 from vcasync.support.threads import in_threads
 from vcasync.support.timeline import Timeline
 
 _BATCH = 2**18  # entries of D
+_HELD = 64  # batches whose gradients are held at once
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
 
@@ -105,13 +116,12 @@ class Equations:
         solved = expanded if self.working is None else self.working.solve(visits, expanded)[0]
         return visits, expanded, solved * self.weights[rows]
 
-    def _total(self, part: Callable[[slice], FloatArray]) -> FloatArray:
-        """The sum of `part` over batches of whole subjects."""
+    def _batches(self) -> list[slice]:
+        """The rows, some whole subjects at a time."""
         size = np.bincount(self.visits.subject)
         bounds = np.append(0, np.cumsum(size))
         groups = batches(size * len(self.expansion.column), _BATCH)
-        parts = [slice(bounds[group.start], bounds[group.stop]) for group in groups]
-        return np.asarray(sum(in_threads(part, parts, "Fitting")))
+        return [slice(bounds[group.start], bounds[group.stop]) for group in groups]
 
     def sums(self, model: Linearization, covariance: SerialCovariance | None = None) -> Sums:
         """The sums over subjects. Without a `covariance`, the last two are zero."""
@@ -128,7 +138,9 @@ class Equations:
                 stack[3] = by_subject @ by_subject.T
             return stack
 
-        gram, score, variance, spread = self._total(part)
+        gram, score, variance, spread = np.asarray(
+            sum(in_threads(part, self._batches(), "Fitting"))
+        )
         return Sums(gram, score[0], variance, spread)
 
     def scores(
@@ -136,38 +148,45 @@ class Equations:
         model: Linearization,
         parameters: FloatArray,
         cofactors: FloatArray,
-        gradients: Sequence[FloatArray],
+        gradients: Callable[[slice], Sequence[FloatArray]],
         variance_gradient: FloatArray | None,
     ) -> FloatArray:
         """How the score follows the parameters of a predicted factor's model.
 
         `cofactors` is what multiplies the factor in each column: (lag, column, row). The gradients
-        are those of its predictions, (lag, row, parameter), and, in the last parameters, of their
-        errors' covariance, (lag, lag, row, parameter).
+        are those of its predictions at some rows, (lag, row, parameter), and, in the last
+        parameters, of their errors' covariance, (lag, lag, row, parameter).
         """
         slope = np.broadcast_to(model.slope, len(model.residuals))
 
-        def part(rows: slice) -> FloatArray:
+        def part(first: int, held: Sequence[FloatArray], rows: slice) -> FloatArray:
             visits, _, weighted = self._block(model, rows)
             residuals = model.residuals[None, rows]
             if self.working is not None:
                 residuals = self.working.solve(visits, residuals)[0]
-            total = np.zeros((len(parameters), gradients[0].shape[1]))
-            effects = np.empty((len(gradients), len(visits.time)))
-            for effect, multiplier, gradient in zip(effects, cofactors, gradients, strict=True):
+            total = np.zeros((len(parameters), held[0].shape[1]))
+            effects = np.empty((len(held), len(visits.time)))
+            for effect, multiplier, gradient in zip(effects, cofactors, held, strict=True):
                 moved = self.expansion.expand(multiplier[:, rows], visits.time)
                 effect[:] = parameters @ moved
                 # A prediction enters the score twice: in D, and through the mean in the residual.
                 moved *= residuals * self.weights[rows] * slope[rows]
                 moved -= weighted * (effect * slope[rows])
-                total += moved @ gradient[rows]
+                total += moved @ gradient[rows.start - first : rows.stop - first]
             if variance_gradient is not None and model.curvature is not None:
                 pairs = effects[:, None] * effects * (slope[rows] * model.curvature[rows] / 2)
                 through = weighted @ np.einsum("jkr,jkrp->rp", pairs, variance_gradient[:, :, rows])
                 total[:, -through.shape[1] :] -= through
             return total
 
-        return self._total(part)
+        def run(parts: list[slice]) -> FloatArray:
+            first = parts[0].start
+            work = partial(part, first, gradients(slice(first, parts[-1].stop)))
+            return np.asarray(sum(in_threads(work, parts, "Influence")))
+
+        every = self._batches()
+        runs = track(row_batches(len(every), _HELD), "Influence")
+        return np.asarray(sum(run(every[some]) for some in runs))
 
     def influence(
         self, model: Linearization, gain: FloatArray, nodes: FloatArray, *, jackknife: bool
