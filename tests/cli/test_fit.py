@@ -186,3 +186,41 @@ def test_bad_input_gives_one_message_and_touches_no_file(capsys, formula, flags,
 def test_a_malformed_value_names_its_flag(capsys, flags):
     assert run("y ~ x", flags) == 2
     assert f"argument {flags.split()[0]}: expected" in capsys.readouterr().err
+
+
+def test_labels_times_and_profiles_reach_the_summary_the_table_and_the_report(capsys, monkeypatch):
+    requests = []
+    monkeypatch.setattr(page, "sections", lambda *given: requests.append(given[-1]) or [])
+    formula = "y ~ tv(x) + C(group, Treatment(reference='b'))"
+    labels = {"x": "Dose = mg", "C(group, Treatment(reference='b'))": "Arm", "time": "Age"}
+    flags = shlex.join(f"--label={name}={text}" for name, text in labels.items())
+    flags += " --profile 'Arm: low:group=a, x=-1' --profile High:group=c,x=2.5 --times .3,.7"
+    flags += f" --baseline subjects.csv --bandwidth .25 {QUICK} --csv r.csv --report r.html"
+    assert run(formula, flags) == 0
+
+    expected, table = fit(formula), pd.read_csv("r.csv")
+    assert "Arm: a vs b" in capsys.readouterr().out
+    assert list(table["label"].unique()) == ["Intercept", "Dose = mg", "Arm: a vs b", "Arm: c vs b"]
+    np.testing.assert_allclose(
+        table["estimate"][:4], expected.at([0.3, 0.7])["estimate"].values.ravel()
+    )
+    (request,) = requests
+    profiles = {"Arm: low": {"group": "a", "x": -1}, "High": {"group": "c", "x": 2.5}}
+    assert (request.labels.time, request.profiles.names.curves) == ("Age", list(profiles))
+    means = expected.profiles(profiles).curves["estimate"]
+    np.testing.assert_allclose(request.profiles.curves()["estimate"], means)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message", "fitted"),
+    [
+        ("--label xx=Dose", "no 'xx' to label", True),
+        ("--times 7", "outside the grid", True),
+        ("--label x=a --label x=b", "twice for 'x'", False),
+        ("--profile A:x=1", "needs --report", False),
+    ],
+)
+def test_a_bad_label_or_time_is_named_and_does_not_cost_the_fit(flags, message, fitted, capsys):
+    assert run("y ~ tv(x)", f"--bandwidth .25 {QUICK} --save r.nc {flags}") == 1
+    assert message in capsys.readouterr().err
+    assert Path("r.nc").exists() == fitted

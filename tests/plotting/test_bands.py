@@ -1,6 +1,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgb
 
 import vcasync as vc
 from tests.results.cohort import fitted, with_gap
@@ -156,3 +157,78 @@ def test_figures_of_synthetic_data_say_so_unless_the_figure_is_the_callers():
     assert "These data are synthetic" in res.summary().as_text()
     assert not res.plot_bands("x", axes=plt.subplots()[1]).get_suptitle()
     assert not fitted().plot_bands("x").get_suptitle()
+
+
+def groups():
+    return fitted("y ~ 0 + tv(C(g))")
+
+
+def legend_of(owner):
+    return [text.get_text() for text in owner.get_texts()]
+
+
+@pytest.mark.parametrize("how", ["together", "same axes", "call by call"])
+def test_groups_on_one_axes_differ_in_grey_and_in_dashes_and_are_named(how):
+    res, (_, ax) = groups(), plt.subplots()
+    names = list(res.curves["term"].values)
+    if how == "call by call":
+        for name in names:
+            res.plot_bands(name, axes=ax)
+    else:
+        res.plot_bands(together=how == "together", axes=ax if how == "together" else [ax] * 3)
+    np.testing.assert_array_equal([line.get_ydata() for line in ax.lines], res.curves["estimate"])
+    greys = np.sort([np.dot(to_rgb(line.get_color()), [0.3, 0.59, 0.11]) for line in ax.lines])
+    assert np.diff(greys).min() > 0.15
+    assert len({line._unscaled_dash_pattern for line in ax.lines}) == 3
+    assert legend_of(ax.get_legend()) == [*names, "95% simultaneous band"]
+    assert (ax.get_title(), ylabel(ax)) == ("", "mean y")
+    ax.clear()
+    res.plot_bands(names[0], axes=ax)
+    assert legend_of(ax.get_legend())[0] == "estimate"
+
+
+def test_profiles_share_a_panel_on_their_own_scale_and_say_what_was_held():
+    profiles = fitted("event ~ tv(x) + w", "binomial").profiles({"a": {"x": -3}, "b": {"x": 3}})
+    figure = profiles.plot_bands()
+    (ax,), band = figure.axes, profiles.bands().sel(term="a")
+    outline = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(outline) == {*band["lower"].values, *band["upper"].values}
+    assert ylabel(ax) == "probability of event"
+    assert figure.get_suptitle().startswith("Held at: w =")
+    own = profiles.plot_bands(axes=plt.subplots()[1]).axes[0]
+    assert own.get_legend().get_title().get_text().startswith("Held at: w =")
+    assert ylabel(profiles.difference("b", "a").plot_bands().axes[0]).startswith("difference in p")
+
+
+@pytest.mark.parametrize("level", [False, True])
+def test_only_an_effect_has_an_axis_that_reaches_zero(level):
+    panel = Panel("x", "y", {"band": flaring(0.5)}, level=level)
+    (ax,) = plot_bands([panel], xlabel="t", ratio=False, axes=None).axes
+    assert (ax.get_ylim()[0] > 0) == level
+
+
+def test_the_odds_of_groups_are_not_called_ratios():
+    res = fitted("event ~ 0 + tv(C(g))", "binomial")
+    assert {ylabel(ax) for ax in res.plot_bands(exponentiate=True).axes} == {"odds of event"}
+    assert "are not ratios" in " ".join(res.summary(exponentiate=True).as_text().split())
+
+
+def test_a_narrow_stretch_is_its_most_precise_time_with_a_bar_and_groups_stand_apart():
+    time = np.add.outer([0, 1, 2], [-0.03, 0, 0.02, 0.04]).ravel()
+    half = np.tile([3, 1, 2, 4], 3)
+    band = Band(time, np.repeat([0, 1, 2], 4), 0 * time, -half, half)
+    panels = [Panel(name, "y", {"band": band}, level=True) for name in "ab"]
+    (ax,) = plot_bands(panels, xlabel="t", ratio=False, axes=None, together=True).axes
+    assert [list(line.get_xdata()) for line in ax.lines] == [[0, 1, 2]] * 2
+    assert ax.collections[0].get_segments()[1].tolist() == [[1, -1], [1, 1]]
+    left, right = (line.get_transform().transform((1, 0))[0] for line in ax.lines)
+    assert right - left > 4
+
+
+def test_a_curve_through_scheduled_visits_has_a_point_and_a_bar_at_each():
+    time = np.linspace(0, 4, 9)
+    panel = Panel("x", "y", {"band": Band(time, np.zeros(9, int), time, time - 1, time + 1)})
+    visits = np.array([[0, 1, 4, 6], [9, 9, 9, 9]])
+    (ax,) = plot_bands([panel], xlabel="t", ratio=False, axes=None, visits=visits).axes
+    assert ax.lines[1].get_xydata().tolist() == [[0, 0], [1, 1], [4, 4]]
+    assert ax.collections[1].get_segments()[2].tolist() == [[4, 3], [4, 5]]

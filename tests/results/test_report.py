@@ -11,6 +11,7 @@ import pytest
 import vcasync as vc
 from tests.results.outputs import AWKWARD, ID_PREFIX, altered, awkward, fit, frames, mixed
 from tests.results.saved.write import FITS, HERE
+from vcasync.dataset.labels import Labels
 from vcasync.report import page as report_page
 from vcasync.report.document.blocks import Picture
 from vcasync.results.curves import fitted
@@ -57,7 +58,7 @@ def kept(name):
 
 def methods(results):
     paragraph, references = report_page.methods(
-        fitted(results), has_bands=bool(results.curves.sizes["term"])
+        fitted(results), Labels.of(fitted(results)), has_bands=bool(results.curves.sizes["term"])
     )
     return paragraph.text, " ".join(references.blocks[0].items)
 
@@ -75,12 +76,16 @@ def test_a_browser_draws_it_whole_without_errors_network_or_sideways_scroll(repo
         page.on("pageerror", lambda error: problems.append(error.message))
         page.on("request", lambda request: requests.append(request.url))
         for width in (400, 1280):
-            page.set_viewport_size({"width": width, "height": 800})
+            page.set_viewport_size({"width": width, "height": 900})
             page.goto(report.as_uri())
             images = page.eval_on_selector_all("img", INSPECT_IMAGES)
             assert len(images) == 7  # visits, bandwidth, three curves, residuals, influence
             assert all(image["ink"] > 2000 and image["width"] > 300 for image in images)
             assert page.evaluate("document.documentElement.scrollWidth") <= width
+        first = page.locator("img").first
+        assert first.get_attribute("alt").startswith("The coefficient of")
+        assert first.bounding_box()["width"] > 800
+        assert first.bounding_box()["y"] + first.bounding_box()["height"] < 900
         assert page.locator("script").count() == 0
         assert set(AWKWARD) < set(page.locator("tbody th").all_inner_texts())
         browser.close()
@@ -90,13 +95,13 @@ def test_a_browser_draws_it_whole_without_errors_network_or_sideways_scroll(repo
 
 def test_it_has_every_part_and_leaves_no_figure_open(report):
     assert re.findall("<h2>(.*)</h2>", report.read_text(encoding="utf-8"))[-9:] == [
-        "Data",
-        "Model",
-        "Bandwidth",
         "Curves",
         "Constants",
-        "Tests",
+        "The curves in numbers",
+        "Data",
         "Diagnostics",
+        "Model",
+        "Bandwidth",
         "Methods",
         "Reproducing this fit",
     ]
@@ -131,26 +136,45 @@ def test_a_loaded_result_of_any_method_and_family_reports_without_rows(tmp_path,
     assert ("rate ratio" in text) == (name == "poisson")
 
 
-def test_other_reports_can_leave_out_the_figures_of_rows(undrawn):
-    sections = report_page.sections(fitted(mixed()), rows=None)
-    drawn = {part.title for part in sections if any(isinstance(b, Picture) for b in part.blocks)}
-    assert drawn == {"Curves"}
-
-
-def test_each_test_gets_a_sentence_that_follows_its_outcome():
+def test_each_curve_and_constant_gets_a_sentence_that_follows_its_tests(tmp_path, undrawn):
     time = mixed().curves["time"].values
-    shapes = np.stack([0 * time, 0 * time + 50, 200 * time])
+    shapes = np.stack([0 * time + 50, 0 * time + 50, 200 * time])
     results = altered(mixed(), {"estimate": shapes, "params": [0, -50, 50]})
-    sentences = dict(report_page.tests(fitted(results))[1].items)
-    verdicts = {name: re.findall("evidence|compatible", text) for name, text in sentences.items()}
-    assert verdicts == {
-        "Intercept": ["compatible", "compatible", "compatible"],
-        "x": ["evidence", "compatible", "compatible"],
-        "z": ["evidence", "evidence", "compatible"],
-    }
-    assert "it changes over time (p < 0.0051)" in sentences["z"].replace("\xa0", " ")
-    constants = " ".join(report_page.constants(fitted(results))[-1].items)
-    assert re.findall("zero|negative|positive", constants) == ["zero", "negative", "positive"]
+    text = text_of(results.report(tmp_path / "a.html"))
+    assert re.findall(r"There is (?:no clear )?evidence.*?\. ", text) == [
+        "There is evidence that the coefficient of x differs from zero at some time (p < 0.0051), "
+        "but not that it changes over time (p = 1.000); its band lies above zero at every time "
+        "shown. ",
+        "There is evidence that the coefficient of z differs from zero at some time (p < 0.0051) "
+        "and changes over time (p < 0.0051), but not that it departs from a straight line "
+        "(p = 1.000); its band lies above zero at every time shown. ",
+        "There is no clear evidence that the intercept changes over time (p = 1.000). ",
+    ]
+    assert re.findall(r"a (\w+) coefficient", text) == ["zero", "negative", "positive"]
+
+
+def test_profiles_come_first_with_their_differences_at_the_users_times(tmp_path, undrawn):
+    res, given = mixed(), {"<i>A": {"group": "a"}, "B": {"group": "b", "x": 1}}
+    options = {"times": [0.3, 0.7], "labels": {"y": "<u>Score", "x": "<u>Dose", "time": "<u>Age"}}
+    path = res.report(tmp_path / "a.html", profiles=given, **options)
+    page, text = path.read_text(encoding="utf-8"), text_of(path)
+    assert re.search(r"<h2>Profiles</h2>.*<h3>B - &lt;i&gt;A</h3>.*<h2>Curves", page, re.DOTALL)
+    assert "<i>" not in page
+    assert "<u>" not in page
+    assert "marginal mean of <u>Score" in text
+    assert "Held at:" in text
+    (estimate,) = res.profiles(given).difference("B", "<i>A").at(0.7)["estimate"].values[0]
+    assert f"0.7{estimate:.4f}" in text
+    again = res.report(tmp_path / "b.html", profiles=res.profiles(given), **options)
+    assert again.read_text(encoding="utf-8") == page
+    with pytest.raises(vc.VcasyncError, match="another fit"):
+        awkward().report(path, profiles=res.profiles(given))
+
+
+def test_a_finding_of_the_check_of_visits_is_above_the_curves(tmp_path, undrawn):
+    found = {"estimate": 1.0, "se": 0.1, "pvalue": 0.0, "adjusted_pvalue": 0.0}
+    text = text_of(altered(mixed(), visit_check={"leaving": found}).report(tmp_path / "a.html"))
+    assert text.index("predicted leaving the study") < text.index("The coefficient of x")
 
 
 @pytest.mark.parametrize(

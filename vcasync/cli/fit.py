@@ -3,14 +3,16 @@
 import argparse
 import os
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from vcasync.cli import console
 from vcasync.cli.fit_options import add_options
 from vcasync.data.container import LongitudinalData
-from vcasync.dataset.fitted import ratio_base
+from vcasync.dataset.fitted import Fitted, ratio_base
+from vcasync.dataset.labels import Labels, factors
 from vcasync.errors import VcasyncError, one_of
 from vcasync.estimators.registry import BACKENDS
 from vcasync.formula import variable_names
@@ -18,6 +20,7 @@ from vcasync.model.model import VaryingCoefficientModel
 from vcasync.model.visit_weights import Source, source_columns
 from vcasync.model.weight_models import InverseDropout, InverseIntensity
 from vcasync.report.export import write_csv
+from vcasync.results.curves import fitted
 from vcasync.results.results import write_report
 from vcasync.smoothing.families import resolve_family
 from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation
@@ -50,6 +53,9 @@ def run(arguments: argparse.Namespace) -> None:
     _check_outputs(arguments, [arguments.sync, *clocks.values(), arguments.baseline])
     alpha, exponentiate = check_alpha(arguments.alpha), arguments.exponentiate
     _refuse_unused(arguments)
+    times, labels = arguments.times, _once_each("label", arguments.label)
+    if (profiles := _once_each("profile", arguments.profile)) and not arguments.report:
+        raise VcasyncError("--profile needs --report, which is where profiles are shown.")
     options = _given(arguments, (*_COMMON, *_OWN.values()))
     options |= {"bandwidth": _bandwidth(arguments, list(clocks)), "df": _df(arguments.df or [])}
     sources = _visit_weights(arguments)
@@ -60,16 +66,54 @@ def run(arguments: argparse.Namespace) -> None:
     if exponentiate:
         ratio_base(resolve_family(model.family).to_json())
     results = model.fit(**options)
+    if arguments.save:  # first, so that a mistyped label or time does not cost the fit
+        console.announce(results.save(arguments.save))
+    summary = results.summary(alpha, exponentiate=exponentiate, times=times, labels=labels)
     try:
-        print(results.summary(alpha, exponentiate=exponentiate), flush=True)
+        print(summary, flush=True)
     finally:  # a reader that stops early, such as `head`, must not cost the files
-        if arguments.save:
-            console.announce(results.save(arguments.save))
         if arguments.csv:
-            table = results.to_frame(alpha, exponentiate=exponentiate)
+            table = results.to_frame(alpha, exponentiate=exponentiate, times=times)
+            if labels:
+                table.insert(1, "label", table["term"].map(Labels.of(fitted(results), labels)))
             console.announce(write_csv(table, arguments.csv))
         if arguments.report:
-            console.announce(write_report(results, arguments.report, arguments.command_line))
+            shown = {
+                "times": times,
+                "labels": labels,
+                "profiles": _typed(profiles, fitted(results)),
+            }
+            console.announce(
+                write_report(results, arguments.report, arguments.command_line, **shown)
+            )
+
+
+def _once_each(flag: str, pairs: Sequence[tuple[str, Any]] | None) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, value in pairs or []:
+        if found.setdefault(name, value) != value:
+            raise VcasyncError(f"--{flag} is given twice for {name!r}. Keep one.")
+    return found
+
+
+def _typed(profiles: Mapping[str, Mapping[str, str]], fit: Fitted) -> dict[str, Any] | None:
+    """The profiles, with each value as the level that is written so, or else as a number."""
+    levels = {
+        (column, str(level)): level
+        for factor in factors(fit).values()
+        for column in factor["columns"]
+        for level in factor["levels"] or ()
+    }
+
+    def value(column: str, text: str) -> Any:
+        with suppress(ValueError):
+            return levels.get((column, text), float(text))
+        return levels.get((column, text), {"True": True, "False": False}.get(text, text))
+
+    return {
+        label: {column: value(column, text) for column, text in given.items()}
+        for label, given in profiles.items()
+    } or None
 
 
 def _given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:

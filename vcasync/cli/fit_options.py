@@ -34,6 +34,27 @@ def _df(text: str) -> tuple[str, float]:
         ) from None
 
 
+def _label(text: str) -> tuple[str, str]:
+    """Split at the first equals sign outside brackets, since a term such as bs(x, df=4) has one."""
+    depth = 0
+    for i, char in enumerate(text):
+        depth += (char in "([") - (char in ")]")
+        if char == "=" and not depth:
+            return text[:i].strip(), text[i + 1 :]
+    raise argparse.ArgumentTypeError(
+        f'expected NAME=TEXT, such as "time=Years since entry", not {text!r}'
+    )
+
+
+def _profile(text: str) -> tuple[str, dict[str, str]]:
+    if not (found := re.fullmatch(r"(.+?):([^:=]+=.*)", text)):
+        raise argparse.ArgumentTypeError(
+            f'expected LABEL:COL=VALUE,..., such as "Placebo:arm=0,age=60", not {text!r}'
+        )
+    pairs = (part.partition("=") for part in re.split(r",(?=[^,=]+=)", found[2]))
+    return found[1].strip(), {column.strip(): value.strip() for column, _, value in pairs}
+
+
 def _column_or_time(text: str) -> str | float:
     try:
         return float(text)
@@ -210,4 +231,19 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
         "--exponentiate",
         action="store_true",
         help="odds or rate ratios in the summary and the CSV",
+    )
+    add("--times", type=_numbers, metavar="T,T,...", help="where to tabulate the curves")
+    add(
+        "--label",
+        type=_label,
+        action="append",
+        metavar="NAME=TEXT",
+        help="your words for a term, a column, the response or time; repeat it for several",
+    )
+    add(
+        "--profile",
+        type=_profile,
+        action="append",
+        metavar="LABEL:COL=VALUE,...",
+        help="a mean response for the report to open with; repeat it to compare with the first",
     )

@@ -141,7 +141,7 @@ def plot_bands(
             bands.band_label(alpha, k): band(fit, name, alpha, k, exponentiate) for k in kinds
         }
         quantity = ylabel(fit, name, exponentiate, labels)
-        panels.append(Panel(labels(name), quantity, shaded, lines, is_level(fit, name)))
+        panels.append(Panel(labels.curve(fit, name), quantity, shaded, lines, is_level(fit, name)))
     if together is None:
         together = fit.quantity == "mean" and np.size(np.asarray(axes, dtype=object)) == 1
     figure = bands.plot_bands(

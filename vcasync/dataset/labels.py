@@ -20,9 +20,15 @@ class Labels:
     response: str
     time: str
     renamed: Mapping[str, str]
+    given: Mapping[str, str]
 
     def __call__(self, name: str) -> str:
         return self.renamed.get(name, name)
+
+    def curve(self, fit: Fitted, name: str) -> str:
+        """The words for a curve. A profile that is named like a column is not that column."""
+        is_namesake = fit.quantity in ("mean", "difference") and name in _formula_names(fit)
+        return name if is_namesake else self(name)
 
     @classmethod
     def of(
@@ -30,7 +36,7 @@ class Labels:
     ) -> "Labels":
         """Check the user's `labels`. They may also name what the `others` beside `fit` have."""
         fits = [fit, *others]
-        names = [name for each in fits for name in _names(each)]
+        names = [name for each in fits for name in (*each.names.curves, *_formula_names(each))]
         response, time = fit.metadata["response"], fit.metadata["encoding"]["time"]
         given = check_labels(labels, [*names, response, "response", time, "time"])
         # A covariate that is called "time" or "response" keeps that key to itself.
@@ -43,6 +49,7 @@ class Labels:
             given.get(response, general.get("response", response)),
             given.get(time, general.get("time", fit.metadata["time_scale"]["label"])),
             renamed,
+            given,
         )
 
 
@@ -60,12 +67,10 @@ def _unquoted(code: str) -> str:
     return code[1:-1] if re.fullmatch("`[^`]*`", code) else code
 
 
-def _names(fit: Fitted) -> list[str]:
-    """The coefficients, then the terms, factors and columns that they are made of."""
+def _formula_names(fit: Fitted) -> list[str]:
+    """The coefficients, and the terms, factors and columns that they are made of."""
     terms = fit.metadata["terms"]
     return [
-        *fit.names.curves,
-        *fit.names.constants,
         *(name for term in terms for name in (*term["columns"], term["label"], *term["factors"])),
         *(_unquoted(factor["code"]) for factor in factors(fit).values()),
         *(column for factor in factors(fit).values() for column in factor["columns"]),

@@ -103,6 +103,8 @@ def _name_axes(ax: Axes, title: str, xlabel: str, ylabels: Sequence[str]) -> Non
     width, height = np.array(ax.bbox.size) / ax.figure.dpi
     ax.set_title(style.plain(title, max(int(12 * width), 36)), fontsize="medium")
     ax.set_xlabel(style.plain(xlabel, max(int(13 * width), 44)))
+    if np.ptp(ax.dataLim.intervalx) >= 3 and ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", integer=True)  # months 0 to 4 need no halves
     ylabel = ylabels[0] if len(set(ylabels)) == 1 else "estimate"
     ax.set_ylabel(style.plain(ylabel, max(int(11 * height), 28)))
 

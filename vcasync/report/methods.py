@@ -1,6 +1,7 @@
 """A fit in prose: the model, and a methods paragraph with its references."""
 
 from vcasync.dataset.fitted import Fitted
+from vcasync.dataset.labels import Labels
 from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
 from vcasync.report import summary, visits
 from vcasync.report.document.blocks import Notes, Paragraph, Section
@@ -13,7 +14,7 @@ _MODELS = {
 }
 
 
-def model_in_words(fit: Fitted) -> str:
+def model_in_words(fit: Fitted, labels: Labels) -> str:
     """Which coefficients vary, and which covariates are on another clock."""
     terms = [term for term in fit.metadata["terms"] if term["label"] != "Intercept"]
     sentences = []
@@ -27,12 +28,12 @@ def model_in_words(fit: Fitted) -> str:
         verb = several if len(subjects) + n_columns > 1 else one
         if chosen:
             noun = "coefficients" if n_columns > 1 else "coefficient"
-            subjects.append(f"the {noun} of {listed(term['label'] for term in chosen)}")
+            subjects.append(f"the {noun} of {listed(labels(term['label']) for term in chosen)}")
         if subjects:
             sentences.append(f"T{listed(subjects)[1:]} {verb}.")
     if fit.metadata["intercept"] == "none":
         sentences.append("There was no intercept.")
-    if others := [term["label"] for term in terms if term["asynchronous"]]:
+    if others := [labels(term["label"]) for term in terms if term["asynchronous"]]:
         sentences.append(
             f"The measurements behind {listed(others)} were asynchronous: taken at other times "
             "than the response."
@@ -40,10 +41,12 @@ def model_in_words(fit: Fitted) -> str:
     return " ".join(sentences)
 
 
-def methods(fit: Fitted, has_bands: bool, more: str = "") -> list[Paragraph | Section]:
+def methods(
+    fit: Fitted, labels: Labels, has_bands: bool, more: str = ""
+) -> list[Paragraph | Section]:
     """What was done, in the past tense, for the methods section of a paper, with references."""
     words = fit.metadata["description"]
-    sentences = [_opening(fit), model_in_words(fit), words["estimator"]]
+    sentences = [_opening(fit, labels), model_in_words(fit, labels), words["estimator"]]
     sentences += visits.weighting(fit.metadata)
     if fit.names.curves:
         sentences.append(f"The curves were evaluated at {summary.describe_grid(fit)}.")
@@ -61,12 +64,12 @@ def methods(fit: Fitted, has_bands: bool, more: str = "") -> list[Paragraph | Se
     return [Paragraph(text), Section("References", [Notes(cited)])]
 
 
-def _opening(fit: Fitted) -> str:
+def _opening(fit: Fitted, labels: Labels) -> str:
     entries = fit.metadata
     name, link = entries["family"]["name"], entries["family"]["link"]
     model = _MODELS.get((name, link), f"a generalized linear model ({name} family, {link} link)")
     text = (
-        f"We fitted {model} for the marginal mean of {entries['response']} to "
+        f"We fitted {model} for the marginal mean of {labels.response} to "
         f"{counted(entries['nobs'], 'observation')} on {counted(entries['n_subjects'], 'subject')}"
     )
     extras = [

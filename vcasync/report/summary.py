@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from vcasync.dataset.figures import level_columns
 from vcasync.dataset.fitted import Fitted, ratio_base
+from vcasync.dataset.labels import Labels
 from vcasync.report import visits
 from vcasync.report.document.blocks import Facts, Notes, Table, TextBlock
 from vcasync.support.arrays import IntArray
-from vcasync.support.wording import MISSING, counted, percent, pvalue, times, with_error
+from vcasync.support.wording import MISSING, counted, listed, percent, pvalue, times, with_error
 
 SHAPES = ("zero", "constant", "linear")
 _N_TIMES = 5
+_CAPTIONS = {"mean": "Profiles", "difference": "The difference"}
 _INTERCEPTS = {"varying": "a curve in time", "constant": "a constant", "none": "none"}
 _ERRORS = {
     "jackknife": "jackknife over subjects, with Student's t quantiles",
@@ -23,6 +26,7 @@ _ERRORS = {
 
 def summary_blocks(
     fit: Fitted,
+    labels: Labels,
     alpha: float,
     exponentiate: bool,
     named: Sequence[str] = (),
@@ -32,15 +36,15 @@ def summary_blocks(
 
     `named` are the findings on single subjects with their ids, which `fit` does not hold.
     """
-    blocks: list[TextBlock] = [Facts(settings(fit)), usage_table(fit)]
+    blocks: list[TextBlock] = [Facts(settings(fit, labels)), usage_table(fit)]
     if fit.names.constants:
-        blocks.append(constants_table(fit, alpha, exponentiate))
+        blocks.append(constants_table(fit, labels, alpha, exponentiate))
     if at is not None:
         fit.names.require_curves("to give at those times")
     if fit.names.curves:
-        blocks.append(curves_table(fit, alpha, exponentiate, at))
+        blocks.append(curves_table(fit, labels, alpha, exponentiate, at))
         if has_bands(fit, alpha):
-            blocks.append(tests_table(fit, curve_tests(fit, alpha), alpha))
+            blocks.append(tests_table(fit, labels, curve_tests(fit, alpha), alpha))
         else:
             blocks.append(too_few_draws(fit, alpha))
     blocks += [*visits.blocks(fit.metadata), *visits.unusual(fit.metadata, named)]
@@ -48,21 +52,25 @@ def summary_blocks(
     return blocks + notes(fit) + [Notes(warnings, "Warnings", warning=True)] * bool(warnings)
 
 
-def title(fit: Fitted) -> str:
+def title(fit: Fitted, labels: Labels) -> str:
     kind = "Varying-coefficient" if fit.names.curves else "Longitudinal"
-    return f"{kind} regression of {fit.metadata['response']}"
+    return f"{kind} regression of {labels.response}"
 
 
 def multiplier_name(fit: Fitted) -> str:
     return f"{'Rademacher' if fit.metadata['multiplier'] == 'rademacher' else 'normal'} multipliers"
 
 
-def settings(fit: Fitted) -> list[tuple[str, str]]:
+def settings(fit: Fitted, labels: Labels) -> list[tuple[str, str]]:
     """The model and the options, as labelled lines."""
     entries = fit.metadata
     method, description = entries["method"], entries["method_description"]
     lines = [
         ("Formula", " ".join(entries["formula"].split())),
+        *(
+            ("" if i else "Labels", f"{name} is '{text}'")
+            for i, (name, text) in enumerate(labels.given.items())
+        ),
         ("Intercept", _INTERCEPTS[entries["intercept"]]),
         ("Family", f"{entries['family']['name']}, {entries['family']['link']} link"),
         *((key.title(), entries[key]) for key in ("weights", "offset") if entries[key] is not None),
@@ -150,16 +158,22 @@ def too_few_draws(fit: Fitted, alpha: float) -> Notes:
 
 
 def _estimate_header(fit: Fitted, exponentiate: bool) -> list[str]:
+    if fit.quantity != "coefficient":
+        return [fit.quantity, "std err"]
     if exponentiate:
         return [f"{ratio_base(fit.metadata['family'])} ratio", "SE of log"]
     return ["coef", "std err"]
 
 
-def _scale_note(fit: Fitted, names: list[str], exponentiate: bool) -> str:
-    if not exponentiate or "Intercept" not in names:
+def _scale_note(fit: Fitted, labels: Labels, names: list[str], exponentiate: bool) -> str:
+    levels = [name for name in level_columns(fit) if name in names]
+    if not exponentiate or not levels:
         return ""
     base = ratio_base(fit.metadata["family"])
-    return f"The intercept is not a ratio, but the {base} when every covariate is zero."
+    if levels == ["Intercept"] == [labels("Intercept")]:
+        return f"The intercept is not a ratio, but the {base} when every covariate is zero."
+    rows = listed(map(labels, levels))
+    return f"The rows of {rows} are not ratios, but the {base} when every other term is zero."
 
 
 def _figures(values: Sequence[float], se: float, exponentiate: bool) -> list[str]:
@@ -172,14 +186,14 @@ def _figures(values: Sequence[float], se: float, exponentiate: bool) -> list[str
     return with_error([values[0], se, *values[1:]], se)
 
 
-def constants_table(fit: Fitted, alpha: float, exponentiate: bool) -> Table:
+def constants_table(fit: Fitted, labels: Labels, alpha: float, exponentiate: bool) -> Table:
     """The constant coefficients, laid out as statsmodels does."""
     student = fit.metadata["cov_type"] != "sandwich"
     rows, table = [], fit.constants(alpha, exponentiate)
     for name, estimate, lower, upper, se, t, df, p in table.itertuples():
         shown = _figures([estimate, lower, upper], se, exponentiate)
         test = [_statistic(t, 3), *([_statistic(df, 1)] if student else []), pvalue(p)]
-        rows.append([name, *shown[:2], *test, *shown[2:]])
+        rows.append([labels(name), *shown[:2], *test, *shown[2:]])
     header = [
         "",
         *_estimate_header(fit, exponentiate),
@@ -187,7 +201,7 @@ def constants_table(fit: Fitted, alpha: float, exponentiate: bool) -> Table:
         f"[{alpha / 2:.10g}",
         f"{1 - alpha / 2:.10g}]",
     ]
-    note = _scale_note(fit, fit.names.constants, exponentiate)
+    note = _scale_note(fit, labels, fit.names.constants, exponentiate)
     caption = "Constant coefficients" + (", exponentiated" if exponentiate else "")
     return Table(header, rows, caption, note)
 
@@ -209,7 +223,7 @@ def _few_times(fit: Fitted) -> IntArray:
 
 
 def curves_table(
-    fit: Fitted, alpha: float, exponentiate: bool, at: ArrayLike | None = None
+    fit: Fitted, labels: Labels, alpha: float, exponentiate: bool, at: ArrayLike | None = None
 ) -> Table:
     """Each curve at the times `at`, or at a few of its grid."""
     kinds = ["pointwise", "simultaneous"] if has_bands(fit, alpha) else ["pointwise"]
@@ -219,11 +233,11 @@ def curves_table(
     shape = len(fit.names.curves), -1, len(columns)
     cells = frame.loc[frame["varying"], columns].to_numpy().reshape(shape)
     cells = cells[:, _few_times(fit)] if at is None else cells
-    labels = times(cells[0, :, 0])
+    when = times(cells[0, :, 0])
     rows = [
         [
-            "" if k else name,
-            labels[k],
+            "" if k else labels.curve(fit, name),
+            when[k],
             *_figures(values, se, exponentiate),
             MISSING if np.isnan(n_subjects) else f"{n_subjects:,.0f}",
         ]
@@ -232,15 +246,18 @@ def curves_table(
     ]
     header = ["", "time", *_estimate_header(fit, exponentiate)]
     groups = [f"{percent(1 - alpha)} {name}" for name in kinds for _ in range(2)]
+    time = labels.time != fit.metadata["time_scale"]["label"]
     notes = [
+        f"Time: {labels.time}." * time,
+        fit.caption,
         "The simultaneous (studentized) band covers a whole curve at once." * (len(kinds) > 1),
         f"n counts the subjects {fit.metadata['description']['counted']}.",
-        _scale_note(fit, fit.names.curves, exponentiate),
+        _scale_note(fit, labels, fit.names.curves, exponentiate),
     ]
     return Table(
         [*header, *["lower", "upper"] * len(kinds), "n"],
         rows,
-        f"Curves at {'a few' if at is None else 'chosen'} times"
+        f"{_CAPTIONS.get(fit.quantity, 'Curves')} at {'a few' if at is None else 'chosen'} times"
         + (", exponentiated" if exponentiate else ""),
         " ".join(filter(None, notes)),
         groups=[""] * len(header) + groups + [""],
@@ -266,13 +283,15 @@ def curve_tests(fit: Fitted, alpha: float) -> dict[str, pd.DataFrame]:
     return tests
 
 
-def tests_table(fit: Fitted, tests: Mapping[str, pd.DataFrame], alpha: float) -> Table:
+def tests_table(
+    fit: Fitted, labels: Labels, tests: Mapping[str, pd.DataFrame], alpha: float
+) -> Table:
     """The outcome of `curve_tests`, a row for each term."""
     n_draws = fit.n_draws
-    labels = {name: name for name in fit.names.curves}
-    labels |= {name: f"{name}, jointly" for name in joint_terms(fit)}
+    shown = {name: labels(name) for name in fit.names.curves}
+    shown |= {name: f"{labels(name)}, jointly" for name in joint_terms(fit)}
     rows = []
-    for name, label in labels.items():
+    for name, label in shown.items():
         row = [label]
         for frame in tests.values():
             if name in frame.index:

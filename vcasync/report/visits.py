@@ -213,9 +213,11 @@ def assumptions(entries: Entries) -> str:
     else:
         text = "the times of the visits are unrelated to the response and the covariates"
     text = f"The analysis assumes that subjects are independent, and that {text}."
-    if rejected := _rejected(_checked(entries)):
-        predicted = {"next visit": "the time to the next visit", "leaving": "leaving the study"}
-        text += (
-            f" In these data, the last response predicted {listed(predicted[q] for q in rejected)}."
-        )
-    return text
+    return f"{text} {finding(entries)}".strip()
+
+
+def finding(entries: Entries) -> str:
+    """A sentence on what the check of the visits found, if anything."""
+    predicted = {"next visit": "the time to the next visit", "leaving": "leaving the study"}
+    found = [predicted[question] for question in _rejected(_checked(entries))]
+    return f"In these data, the last response predicted {listed(found)}." if found else ""

@@ -25,6 +25,7 @@ from vcasync.errors import VcasyncError
 from vcasync.formula import capture_context
 from vcasync.plotting.influence import plot_influence
 from vcasync.report import page
+from vcasync.report.answer import Request
 from vcasync.report.summary import summary_blocks, title
 from vcasync.results import pickles, storage
 from vcasync.results.contrast import Contrast, Weight
@@ -493,7 +494,12 @@ class VaryingCoefficientResults(CurveSet):
         return figures.plot_calibration(self._fit, Labels.of(self._fit, labels), axes)
 
     def summary(
-        self, alpha: float = 0.05, *, exponentiate: bool = False, times: ArrayLike | None = None
+        self,
+        alpha: float = 0.05,
+        *,
+        exponentiate: bool = False,
+        times: ArrayLike | None = None,
+        labels: GivenLabels = None,
     ) -> Summary:
         """The fit in tables, with `as_text`, `as_html` and `as_latex`.
 
@@ -503,14 +509,17 @@ class VaryingCoefficientResults(CurveSet):
             As in `conf_int`.
         times : float or array-like, optional
             Where to tabulate the curves, as in `to_frame`. By default, at five times of the grid.
+        labels : mapping, optional
+            As in `plot_bands`. The formula and the warnings keep the names.
 
         Returns
         -------
         Summary
         """
         named = [finding.named for finding in self._influence.findings] if self._influence else []
-        blocks = summary_blocks(self._fit, check_alpha(alpha), exponentiate, named, times)
-        return Summary(title(self._fit), blocks)
+        words = Labels.of(self._fit, labels)
+        blocks = summary_blocks(self._fit, words, check_alpha(alpha), exponentiate, named, times)
+        return Summary(title(self._fit, words), blocks)
 
     def to_xarray(self) -> xr.Dataset:
         """Everything that the fit keeps, as the Dataset that `save` writes.
@@ -521,19 +530,31 @@ class VaryingCoefficientResults(CurveSet):
         """
         return self._fit.dataset.copy(deep=True)
 
-    def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write a self-contained HTML report.
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        profiles: Mapping[str, Mapping[str, Any]] | Profiles | None = None,
+        times: ArrayLike | None = None,
+        labels: GivenLabels = None,
+    ) -> Path:
+        """Write a self-contained HTML report, which opens with the curves and what was found.
 
         Parameters
         ----------
         path : str or path-like
             Such as ``"fit.html"``. An existing file is replaced.
+        profiles : mapping or Profiles, optional
+            What `profiles` takes or gives. The report then opens with them, and with each one's
+            difference from the first.
+        times, labels
+            As in `summary`.
 
         Returns
         -------
         pathlib.Path
         """
-        return write_report(self, path)
+        return write_report(self, path, profiles=profiles, times=times, labels=labels)
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a netCDF file that `load` reads. It holds no subject's rows.
@@ -575,17 +596,36 @@ class VaryingCoefficientResults(CurveSet):
 
 
 def write_report(
-    results: VaryingCoefficientResults, path: str | os.PathLike[str], command: str | None = None
+    results: VaryingCoefficientResults,
+    path: str | os.PathLike[str],
+    command: str | None = None,
+    *,
+    profiles: Mapping[str, Mapping[str, Any]] | Profiles | None = None,
+    times: ArrayLike | None = None,
+    labels: GivenLabels = None,
 ) -> Path:
     """Write the report of a fit, with the shell `command` that made it."""
-    sample = results._sample
-    influence = partial(results.plot_influence, ids=False) if results._influence else None
-    rows = (
-        page.RowFigures(sample.data.plot_visits, results.plot_residuals, influence)
-        if sample
-        else None
-    )
-    return page.write_report(fitted(results), rows, path, command)
+    fit, rows = fitted(results), None
+    words = Labels.of(fit, labels)
+    request = Request(words, times)
+    if profiles is not None:
+        means = profiles if isinstance(profiles, Profiles) else results.profiles(profiles)
+        if fitted(means).metadata != fit.metadata:
+            raise VcasyncError(
+                "These profiles are of another fit. Give the mapping they came from."
+            )
+        first, *others = fitted(means).names.curves
+        differences = [fitted(means.difference(other, first)) for other in others]
+        request = Request(words, times, fitted(means), differences)
+    if sample := results._sample:
+        clocks = {"response": words.response, fit.metadata["encoding"]["time"]: words.time}
+        influence = partial(results.plot_influence, ids=False, labels=labels)
+        rows = page.RowFigures(
+            partial(sample.data.plot_visits, labels=clocks),
+            partial(results.plot_residuals, labels=labels),
+            influence if results._influence else None,
+        )
+    return page.write_report(fit, rows, request, path, command)
 
 
 def load(path: str | os.PathLike[str], *, trusted: bool = False) -> VaryingCoefficientResults:

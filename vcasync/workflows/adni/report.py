@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from vcasync.dataset.fitted import Fitted
+from vcasync.dataset.labels import Labels
 from vcasync.plotting.style import offscreen
 from vcasync.report.document.blocks import (
     Block,
@@ -237,7 +238,7 @@ def _table4(found: Findings) -> Table:
 
 def _tests(found: Findings) -> Table:
     outcomes = {shape: pd.DataFrame(found.tests[shape]) for shape in SHAPES}
-    table = tests_table(found.full, outcomes, ALPHA)
+    table = tests_table(found.full, Labels.of(found.full), outcomes, ALPHA)
     by_term = {row[0]: row for row in table.rows}
     note = table.note.partition(" n/a:")[0]
     if found.spline:
@@ -306,7 +307,9 @@ def _warnings(found: Findings) -> list[Notes]:
 
 def _methods(found: Findings) -> Section:
     flat = " Simultaneous 95% bands had a fixed width, from Rademacher multipliers."
-    blocks = methods(found.final, not found.paper, flat if found.paper else "")
+    blocks = methods(
+        found.final, Labels.of(found.final), not found.paper, flat if found.paper else ""
+    )
     return Section("Methods of the final model", blocks)
 
 

@@ -1,0 +1,173 @@
+"""How a report opens: the curves with what their tests found, the constants, and their tables."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from vcasync.dataset import figures
+from vcasync.dataset.fitted import Fitted, ratio_base
+from vcasync.dataset.labels import Labels
+from vcasync.errors import VcasyncError
+from vcasync.report import findings, summary
+from vcasync.report.document.blocks import Block, Notes, Paragraph, Picture, Section
+
+ALPHA = 0.05
+_SIZE = (9.0, 3.7)  # inches: the width of the page
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked a report to show. `differences` are those of the `profiles`."""
+
+    labels: Labels
+    times: ArrayLike | None = None
+    profiles: Fitted | None = None
+    differences: Sequence[Fitted] = ()
+
+
+def parts(fit: Fitted, request: Request) -> dict[str, Sequence[Block | Section]]:
+    """The blocks of each section, by its title."""
+    labels = request.labels
+    if request.times is not None:
+        (request.profiles or fit).names.require_curves("to give at those times")
+    tables = _tables(fit, request)  # first, so that a bad time is refused before any drawing
+    return {
+        "Profiles": _profiles(request),
+        "Curves": _curves(fit, labels),
+        "Constants": _constants(fit, labels),
+        "The curves in numbers": tables,
+    }
+
+
+def _scales(fit: Fitted) -> list[bool]:
+    """The values of `exponentiate` that have a meaning, the one to lead with first."""
+    try:
+        ratio_base(fit.metadata["family"])
+    except VcasyncError:
+        return [False]
+    return [True, False] if fit.quantity == "coefficient" else [False]
+
+
+def _picture(fit: Fitted, names: Sequence[str], labels: Labels, caption: str) -> Picture:
+    simultaneous = summary.has_bands(fit, ALPHA)
+    figure = figures.plot_bands(
+        fit,
+        names,
+        alpha=ALPHA,
+        kind="studentized" if simultaneous else "pointwise",
+        pointwise=simultaneous and len(names) == 1,
+        exponentiate=_scales(fit)[0],
+        together=True,
+        labels=labels,
+    )
+    figure.axes[0].set_title("")  # the heading says it
+    figure.set_size_inches(_SIZE[0], max(_SIZE[1], 0.3 * len(names)))
+    return Picture.from_figure(figure, caption)
+
+
+def _named(labels: Labels, name: str) -> str:
+    """In quotes if it has several words, which would run into the sentence."""
+    return f"“{labels(name)}”" if " " in labels(name) else labels(name)
+
+
+def _finding(fit: Fitted, name: str, subject: str) -> list[str]:
+    """The sentence on a curve, or on all those of a term; none without enough draws."""
+    if not summary.has_bands(fit, ALPHA):
+        return []
+    columns = fit.names.columns(name)
+    level, ratio = figures.is_level(fit, columns[0]), _scales(fit)[0]
+    pvalues = {
+        shape: fit.shape_test(columns, shape)[1]
+        for shape in (summary.SHAPES[1:] if level else summary.SHAPES)
+        if all(fit.is_testable(column, shape) for column in columns)
+    }
+    band = ""
+    if len(columns) == 1 and not level:
+        band = findings.where_band_excludes_zero(fit, columns[0], ALPHA, ratio)
+    return [findings.on_curve(subject, pvalues, ALPHA, fit.n_draws, ratio=ratio, band=band)]
+
+
+def _profiles(request: Request) -> list[Block | Section]:
+    if (means := request.profiles) is None:
+        return []
+    labels = request.labels
+    caption = f"The {figures.ylabel(means, '', False, labels)} over time, for each profile."
+    blocks: list[Block | Section] = [_picture(means, means.names.curves, labels, caption)]
+    for difference in request.differences:
+        (name,) = difference.names.curves
+        own: list[Block] = [*map(Paragraph, _finding(difference, name, "the difference"))]
+        own.append(_picture(difference, [name], labels, f"The difference {name} over time."))
+        blocks.append(Section(name, own))
+    if len(request.differences) > 1:
+        text = "Each profile is compared with the first. The comparisons are not adjusted for "
+        blocks.append(Paragraph(text + "one another."))
+    return blocks
+
+
+def _term(fit: Fitted, term: str, labels: Labels) -> Iterator[Section]:
+    """A figure for each effect of a varying term, or one for the groups' own curves."""
+    columns, ratio = fit.names.groups[term], _scales(fit)[0]
+    if figures.is_level(fit, columns[0]):
+        blocks: list[Block] = []
+        for name in columns:
+            subject = (
+                "the intercept" if name == "Intercept" else f"the curve of {_named(labels, name)}"
+            )
+            blocks += map(Paragraph, _finding(fit, name, subject))
+        caption = f"The {figures.ylabel(fit, columns[0], ratio, labels)}, over time."
+        if len(columns) > 1:
+            caption += " These tests do not compare the groups: differences of profiles do."
+        picture = _picture(fit, columns, labels, caption)
+        yield Section(labels(term), [picture, *blocks] if blocks[1:] else [*blocks, picture])
+        return
+    kind = f"{ratio_base(fit.metadata['family'])} ratio for" if ratio else "coefficient of"
+    for name in columns:
+        subject = f"{kind} {_named(labels, name)}"
+        picture = _picture(fit, [name], labels, f"The {subject} over time.")
+        sentence = _finding(fit, name, f"the {subject}")
+        yield Section(labels(name), [*map(Paragraph, sentence), picture])
+    if len(columns) > 1 and (joint := _finding(fit, term, f"some {kind} {_named(labels, term)}")):
+        yield Section(f"{labels(term)}, jointly", [*map(Paragraph, joint)])
+
+
+def _curves(fit: Fitted, labels: Labels) -> list[Block | Section]:
+    if not fit.names.curves:
+        return []
+    terms = [term for term, columns in fit.names.groups.items() if columns[0] in fit.names.curves]
+    terms.sort(key=lambda term: term == "Intercept")  # which is seldom the question
+    sections = [section for term in terms for section in _term(fit, term, labels)]
+    if not summary.has_bands(fit, ALPHA):
+        return [summary.too_few_draws(fit, ALPHA), *sections]
+    text = (
+        "A 95% simultaneous band is meant to hold the whole true curve at once, and a pointwise "
+        "interval only its value at one time. Each test is at the 5% level, and is not adjusted "
+        "for the others. A lack of evidence does not show that a curve is zero, constant or "
+        "straight."
+    )
+    return [*sections, Section("How to read these", [Paragraph(text)])]
+
+
+def _constants(fit: Fitted, labels: Labels) -> list[Block]:
+    if not fit.names.constants:
+        return []
+    sentences = [
+        findings.on_constant(labels(name), estimate, p, ALPHA)
+        for name, estimate, p in fit.constants()[["estimate", "pvalue"]].itertuples()
+    ]
+    shown = [summary.constants_table(fit, labels, ALPHA, scale) for scale in _scales(fit)]
+    return [*shown, Notes(sentences)]
+
+
+def _tables(fit: Fitted, request: Request) -> list[Block]:
+    every = [*filter(None, [request.profiles]), *request.differences, fit]
+    blocks: list[Block] = [
+        summary.curves_table(each, request.labels, ALPHA, scale, request.times)
+        for each in every
+        for scale in _scales(each)
+        if each.names.curves
+    ]
+    if summary.has_bands(fit, ALPHA):
+        tests = summary.curve_tests(fit, ALPHA)
+        blocks.append(summary.tests_table(fit, request.labels, tests, ALPHA))
+    return blocks

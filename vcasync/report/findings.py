@@ -1,0 +1,91 @@
+"""What the tests found, in a sentence for each curve and constant."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from vcasync.dataset.fitted import Fitted
+from vcasync.plotting.curve import runs
+from vcasync.support.arrays import FloatArray
+from vcasync.support.wording import listed, pvalue, times
+
+_MOST_PERIODS = 2  # named on each side of zero
+# Each departure implies those before it.
+_DEPARTURES = {
+    "zero": "differs from {null} at some time",
+    "constant": "changes over time",
+    "linear": "departs from a straight line{scale}",
+}
+
+
+def _p(value: float, n_draws: int | None = None) -> str:
+    shown = pvalue(value, n_draws)
+    relation = f"< {shown[1:]}" if shown.startswith("<") else f"= {shown}"
+    return f"p {relation}".replace(" ", "\N{NO-BREAK SPACE}")
+
+
+def on_constant(label: str, estimate: float, p: float, alpha: float) -> str:
+    if np.isnan(p):
+        return f"{label} could not be tested."
+    if p <= alpha:
+        sign = "positive" if estimate > 0 else "negative"
+        return f"{label}: there is evidence of a {sign} coefficient ({_p(p)})."
+    return f"{label}: the data are compatible with a zero coefficient ({_p(p)})."
+
+
+def on_curve(
+    subject: str,
+    pvalues: Mapping[str, float],
+    alpha: float,
+    n_draws: int,
+    *,
+    ratio: bool = False,
+    band: str = "",
+) -> str:
+    """One sentence from the `pvalues` of the shapes that were tested, ending on the `band`."""
+    rejected = {shape: p <= alpha for shape, p in pvalues.items()}
+    if rejected.get("constant") is False and rejected.get("linear") is False:
+        del rejected["linear"]  # which then adds nothing
+    if not rejected:
+        return f"{subject[0].upper()}{subject[1:]} has too few times to be tested."
+    words = {"null": "1" if ratio else "zero", "scale": " on the log scale" * ratio}
+    found, unfound = (
+        [
+            f"{_DEPARTURES[shape].format(**words)} ({_p(pvalues[shape], n_draws)})"
+            for shape in rejected
+            if rejected[shape] == outcome
+        ]
+        for outcome in (True, False)
+    )
+    if found:
+        text = f"There is evidence that {subject} {listed(found)}"
+        text += f", but not that it {' or '.join(unfound)}" * bool(unfound)
+    else:
+        text = f"There is no clear evidence that {subject} {' or '.join(unfound)}"
+    if list(rejected.values()) != sorted(rejected.values(), reverse=True):
+        text += ", so the tests disagree and the finding is weak"
+    return f"{text}; {band}." if band else f"{text}."
+
+
+def _periods(time: FloatArray, stretches: list[FloatArray]) -> str:
+    if len(stretches) > _MOST_PERIODS:
+        return f"at {sum(map(len, stretches))} of its {len(time)} times"
+    ends = times([*(end for stretch in stretches for end in stretch[[0, -1]]), time[0], time[-1]])
+    return listed(
+        f"at time {first}" if first == last else f"from time {first} to {last}"
+        for first, last in zip(ends[:-2:2], ends[1:-2:2], strict=True)
+    )
+
+
+def where_band_excludes_zero(fit: Fitted, name: str, alpha: float, ratio: bool) -> str:
+    """A clause on the simultaneous band, or nothing if it holds zero at every time."""
+    _, lower, upper = fit.limits(name, alpha, "studentized", exponentiate=False)
+    time, segment = fit.dataset["time"].values, fit.dataset["segment"].values
+    known, null, sides = np.isfinite(lower), "1" if ratio else "zero", []
+    for side, beyond in (("above", lower > 0), ("below", upper < 0)):
+        if beyond.any() and beyond[known].all():
+            sides.append(f"{side} {null} at every time shown")
+        elif beyond.any():
+            stretches = [time[run] for run in runs(segment, np.where(beyond, 0, np.nan))]
+            sides.append(f"{side} {null} {_periods(time[known], stretches)}")
+    return f"its band lies {', and '.join(sides)}" if sides else ""
