@@ -132,7 +132,7 @@ def test_a_loaded_result_of_any_method_and_family_reports_without_rows(tmp_path,
     assert text.count("over time.") >= results.curves.sizes["term"]
     calibrates = name.startswith(("calibrated", "spline"))
     assert ("empirical variogram" in text) == ("held-out R²" in text) == calibrates
-    assert ("odds ratio" in text) == (name == "binomial")
+    assert ("odds ratio" in text) == name.endswith("binomial")
     assert ("rate ratio" in text) == (name == "poisson")
 
 
