@@ -1,14 +1,11 @@
 """Every method across the scenarios of docs/choosing-a-method.md.
 
-Name parts to run only those: ``python -m benchmarks.methods rates speed``. An interrupted run
+Name parts to run only those: ``python -m benchmarks.methods rates links``. An interrupted run
 resumes from benchmarks/.checkpoints/methods; delete that folder to start afresh.
 """
 
 import argparse
-import os
-import platform
 import time
-import warnings
 from functools import cache, partial
 from pathlib import Path
 
@@ -198,26 +195,8 @@ def links():
     record(PAGE, "link curves", markdown_table(rows))
 
 
-def seconds(formula, data):
-    start = time.process_time()
-    vc.VaryingCoefficientModel(formula, data).fit("calibrated")
-    return time.process_time() - start
-
-
-def speed():
-    small = np.median([seconds(CURVES, vc.simulate(N, seed=seed)) for seed in range(11)])
-    with warnings.catch_warnings(action="ignore", category=vc.VcasyncWarning):
-        large = seconds("sbp ~ tv(age) + tv(male) + tv(bmi) + tv(async(hdl))", vc.datasets.nafld())
-    text = (
-        f"With every default, a fit takes {small:.2f} seconds of CPU time at n = {N} (the median "
-        f"of 11 cohorts), and {large:.0f} on `vc.datasets.nafld()` with five curves, on a "
-        f"{os.cpu_count()}-core {platform.machine()} machine."
-    )
-    record(PAGE, "speed", text)
-
-
 def main():
-    parts = {part.__name__: part for part in (calibrated, rates, constants, links, methods, speed)}
+    parts = {part.__name__: part for part in (calibrated, rates, constants, links, methods)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     chosen = parser.parse_args().parts or list(parts)

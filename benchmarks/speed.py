@@ -14,20 +14,26 @@ import resource
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import vcasync as vc
-from benchmarks.record import markdown_table, record
+from benchmarks.record import DOCS, markdown_table, record
 from benchmarks.validation import events
 from vcasync.workflows.simulate import cohort
 
 CURVES = "y ~ 0 + tv(x) + tv(async(z))"
+SPLINES = "y ~ tv(x) + tv(async(z))"
+NAFLD = "sbp ~ tv(center(age)) + tv(male) + tv(center(bmi)) + tv(async(center(hdl)))"
+FIRST_RELEASE = "84ae843"
 GRID = np.linspace(0.05, 0.95, 181)
 
 
@@ -90,11 +96,12 @@ def baseline_case(n, search=True):
     return lambda: baseline(*frames, n**-0.45, search=search)
 
 
-def dense_case(visits, formula):
-    def times(n, rng):
-        return np.repeat(np.arange(n), visits), np.sort(rng.random((n, visits))).ravel()
+def evenly(visits, n, rng):
+    return np.repeat(np.arange(n), visits), np.sort(rng.random((n, visits))).ravel()
 
-    data = cohort(200, np.random.default_rng(1), visits=times)
+
+def dense_case(visits, formula):
+    data = cohort(200, np.random.default_rng(1), visits=partial(evenly, visits))
     return lambda: ours(data, formula, **fixed(200))
 
 
@@ -115,6 +122,34 @@ def logistic_case(width):
     return lambda: ours(data, "y ~ tv(x) + tv(async(z))", "binomial", bandwidth=width, grid=grid)
 
 
+def spline_case(source, method="spline", visits=None):
+    """A default fit to NAFLD, or to `source` synthetic subjects."""
+    if source == "NAFLD":
+        return partial(ours, vc.datasets.nafld(), NAFLD, method=method)
+    if visits is None:
+        return partial(ours, vc.simulate(source, seed=1), SPLINES, method=method)
+    data = cohort(source, np.random.default_rng(1), visits=partial(evenly, visits))
+    return partial(ours, data, SPLINES, method=method)
+
+
+def _refit_seconds(options):
+    """The median time of a second fit to NAFLD, each after a new model's default fit."""
+    data, seconds = vc.datasets.nafld(), []
+    warnings.simplefilter("ignore", vc.VcasyncWarning)
+    for _ in range(3):
+        model = vc.VaryingCoefficientModel(NAFLD, data)
+        model.fit("spline", progress=False)
+        start = time.perf_counter()
+        model.fit("spline", progress=False, **options).bands()
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), _peak()
+
+
+def _peak():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
 def _measure(case, arguments, options):
     warnings.simplefilter("ignore", vc.VcasyncWarning)
     work, seconds = case(*arguments, **options), []
@@ -122,8 +157,7 @@ def _measure(case, arguments, options):
         start = time.perf_counter()
         work()
         seconds.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return float(np.median(seconds)), peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return float(np.median(seconds)), _peak()
 
 
 def in_process(function, *arguments):
@@ -141,7 +175,7 @@ def row(label, measured, versus=None, what=""):
         "case": label,
         "seconds": f"{measured[0]:.3g}",
         "peak GB": f"{measured[1]:.2f}",
-        "ratio": "" if versus is None else f"{measured[0] / versus[0]:.1f} × {what}",
+        "ratio": "" if versus is None else f"{measured[0] / versus[0]:.3g} × {what}",
     }
 
 
@@ -164,6 +198,49 @@ def cohorts():
     yield row("n = 1,000,000: **one-step**", million, reference, "n = 100,000")
 
 
+@contextmanager
+def first_release():
+    """Have the processes that start inside the block import the first release of vcasync."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = ["git", "-C", DOCS.parent, "archive", FIRST_RELEASE, "vcasync"]
+        files = subprocess.run(archive, check=True, capture_output=True).stdout
+        subprocess.run(["tar", "-x", "-C", folder], input=files, check=True)
+        sys.path.insert(0, folder)
+        try:
+            yield
+        finally:
+            sys.path.remove(folder)
+
+
+def splines():
+    for source in (400, 40_000, "NAFLD"):
+        name = source if source == "NAFLD" else f"n = {source:,}"
+        reference = measure(spline_case, source)
+        with first_release():
+            released = measure(spline_case, source, "calibrated")
+        yield row(f"{name}: **spline**", reference)
+        yield row(f'{name}: `"calibrated"` in the first release', released, reference, "spline")
+    for options in ({}, {"correlation": "serial"}, {"df": 5}):
+        changed = "".join(f", `{name}={value!r}`" for name, value in options.items())
+        again = in_process(_refit_seconds, options)
+        yield row(f"NAFLD: a second fit of the model{changed}", again, reference, "the first")
+    few, many = (measure(spline_case, 2000, visits=visits) for visits in (20, 200))
+    yield row("n = 2,000, 20 visits a clock", few)
+    yield row("n = 2,000, 200 visits a clock", many, few, "20 visits")
+
+
+def large():
+    few, many = (measure(spline_case, n) for n in (100_000, 1_000_000))
+    yield row("n = 100,000: spline", few)
+    yield row("n = 1,000,000: spline", many, few, "n = 100,000")
+    delay = in_process(_interruption_delay, spline_case, (2, 5, 10, 20, 35))
+    yield {
+        **dict.fromkeys(row("", few), ""),
+        "case": "Ctrl-C to stop it, worst of five",
+        "seconds": f"{delay:.2f}",
+    }
+
+
 def shapes():
     for label, formula in (("curves", CURVES), ("constants", "y ~ const(1) + x + async(z)")):
         few, many = (measure(dense_case, visits, formula) for visits in (200, 2000))
@@ -176,9 +253,9 @@ def shapes():
         )
 
 
-def _interruption_delay():
-    work, delays = paper_case(1_000_000), []
-    for after in (0.5, 1.0, 1.5, 2.0, 2.5):
+def _interruption_delay(case=paper_case, moments=(0.5, 1.0, 1.5, 2.0, 2.5)):
+    work, delays = case(1_000_000), []
+    for after in moments:
         timer = threading.Timer(after, os.kill, (os.getpid(), signal.SIGINT))
         start = time.perf_counter()
         timer.start()
@@ -221,7 +298,7 @@ def machine():
 
 
 def main():
-    parts = {part.__name__: part for part in (cohorts, shapes, startup)}
+    parts = {part.__name__: part for part in (splines, large, cohorts, shapes, startup)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     for name in parser.parse_args().parts or parts:
