@@ -44,6 +44,12 @@ def fitted(formula=MIXED, family="gaussian", cov_type="jackknife", grid=tuple(GR
 
 
 @cache
+def spline(formula=MIXED, family="gaussian", offset=None):
+    model = vc.VaryingCoefficientModel(formula, cohort(), family=family, offset=offset)
+    return model.fit("spline", grid=GRID, n_boot=399)
+
+
+@cache
 def with_gap():
     """A fit on the default grid, which has one gap in the middle."""
     model = vc.VaryingCoefficientModel("y ~ tv(x)", cohort(gap=True))

@@ -48,3 +48,21 @@ def test_anything_but_a_mapping_of_results_is_refused():
     for bad in ({}, [fitted()], {"a": fitted().model}, {1: fitted(), "1": fitted()}):
         with pytest.raises(vc.VcasyncError, match=r"label|not a result"):
             vc.compare(bad)
+
+
+def test_contrasts_and_differences_share_a_panel_and_profiles_get_one_for_each_label(fits):
+    two = {"low": {"x": 0}, "high": {"x": 1}}
+    profiles = {label: res.profiles(two) for label, res in fits.items()}
+    curves = {"a": fitted().contrast({"x": 2}), "b": profiles["_full"].difference("high", "low")}
+    (ax,) = vc.compare(curves).plot_bands().axes
+    x = fitted().curves["estimate"].sel(term="x")
+    np.testing.assert_allclose([line.get_ydata() for line in ax.lines[:2]], [2 * x, x])
+    figure = vc.compare(profiles).plot_bands(labels={"high": "Exposed"})
+    assert [ax.get_title() for ax in figure.axes] == ["low", "Exposed"]
+    assert vc.compare(profiles).constants.empty
+
+
+def test_probabilities_beside_log_odds_get_a_warning():
+    res = fitted("event ~ tv(x) + w", "binomial")
+    with pytest.warns(vc.VcasyncWarning, match="different scales"):
+        vc.compare({"odds": res, "risks": res.profiles({"x": {"x": 1}})})

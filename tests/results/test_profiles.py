@@ -1,6 +1,6 @@
 import json
 import pickle
-from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,17 +8,11 @@ import pytest
 from scipy.special import expit
 
 import vcasync as vc
-from tests.results.cohort import GRID, MIXED, cohort, fitted
+from tests.results.cohort import GRID, cohort, fitted, spline
 
 LOGISTIC = "event ~ tv(x) + w + C(g)"
 TWO = {"low": {"x": -1, "g": "b", "w": 0.5}, "high": {"x": 1.5, "g": "c", "w": 0.5}}
 TIMES = [0.21, 0.5, 0.77]
-
-
-@cache
-def spline(formula=MIXED, family="gaussian", offset=None):
-    model = vc.VaryingCoefficientModel(formula, cohort(), family=family, offset=offset)
-    return model.fit("spline", grid=GRID, n_boot=399)
 
 
 FITS = {
@@ -203,3 +197,25 @@ def test_beyond_the_grid_a_spline_has_an_interval_but_no_band():
     for bad, message in (([], "empty"), (2, "outside"), ("soon", "finite number")):
         with pytest.raises(vc.VcasyncError, match=message):
             spline().to_frame(times=bad)
+
+
+def test_a_course_of_a_covariate_is_read_at_each_lag():
+    res = spline("y ~ async(z) + async(z, lag=0.3)")
+    rows = pd.DataFrame({"time": GRID, "z": GRID**2, "z (lag 0.3)": (GRID - 0.3) ** 2})
+    courses = {"rising": {"z": lambda t: t**2}, "stopped": {"z": 0, "z (lag 0.3)": 1}}
+    rising, stopped = res.profiles(courses).curves["estimate"]
+    np.testing.assert_allclose(rising, res.predict(rows))
+    np.testing.assert_allclose(stopped, res.predict(rows.assign(**courses["stopped"])))
+
+
+def test_a_file_of_the_release_gives_profiles_slopes_and_effects():
+    res = vc.load(Path(__file__).parent / "saved" / "v1" / "binomial.nc")
+    given = {"x": 1.0, "z": 0.5}
+    profile = res.profiles({"a": given}).curves.sel(term="a")
+    rows = pd.DataFrame({"time": profile["time"], **given})
+    np.testing.assert_allclose(profile["estimate"], res.predict(rows))
+    assert res.derivative("x").curves["se"].notnull().all()
+    with pytest.raises(vc.VcasyncError, match="does not hold the range of 'x'"):
+        res.plot_effect("x", others={"z": 0})
+    (line,) = res.plot_effect("x", rows["time"][1], values=[1, 0], others={"z": 0.5}).axes[0].lines
+    assert line.get_ydata()[1] == pytest.approx(float(profile["estimate"][1]))

@@ -108,6 +108,22 @@ class Tables:
             baseline=None if self.baseline is None else change(self.baseline),
         )
 
+    def of_subjects(self, kept: BoolArray) -> "Tables":
+        """The cohort of only these subjects, who are numbered anew."""
+        number = np.cumsum(kept) - 1
+
+        def select(table: Table) -> Table:
+            rows = kept[table.subject]
+            return replace(
+                table,
+                frame=table.frame[rows].reset_index(drop=True),
+                subject=number[table.subject[rows]],
+                time=table.time if table.time_column is None else table.time[rows],
+                source_row=table.source_row[rows],
+            )
+
+        return replace(self.mapped(select), ids=self.ids[kept])
+
 
 def are_synthetic(notes: Iterable[str]) -> bool:
     """Whether the notes of a cohort, or of a fit, say that its data are synthetic."""

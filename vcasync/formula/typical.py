@@ -9,6 +9,7 @@ import numpy as np
 
 from vcasync.formula.encoding import Encoding, StoredFactor, damaged, level_to_json, read_encoding
 from vcasync.formula.values import Column, as_levels, is_numeric, without_objects
+from vcasync.support.lag import NO_LAG, Lag
 
 _BULK = (0.025, 0.975)  # not the extremes, which are single subjects' values
 _ENOUGH = 10_000  # rows, for those quantiles
@@ -22,6 +23,7 @@ class Typical:
     is_mean: bool = False  # or else the reference level
     levels: tuple[Any, ...] = ()
     bulk: tuple[float, float] | None = None
+    lags: tuple[Lag, ...] = ()  # at which the model reads it
 
 
 def summarize(column: Column) -> dict[str, Any]:
@@ -37,6 +39,7 @@ def summarize(column: Column) -> dict[str, Any]:
         mean, bulk = numbers.mean(), np.quantile(numbers[:: len(numbers) // _ENOUGH + 1], _BULK)
     if not np.isfinite([mean, *bulk]).all():
         return {}
+    mean = mean if abs(mean) > 1e-12 * np.ptp(bulk) else 0.0  # that of a centred column
     if ((numbers == ends[0]) | (numbers == ends[1])).all():
         return {"mean": float(mean), "bulk": ends, "levels": sorted(set(ends))}
     return {"mean": float(mean), "bulk": bulk.tolist() if bulk[0] < bulk[1] else ends}
@@ -67,6 +70,12 @@ def _reference(stored: Encoding, position: int) -> Any:
     return list(factor.levels or ())[int(factor.contrasts[used].any(axis=0).argmin())]
 
 
+def _lags(stored: Encoding, column: str) -> tuple[Lag, ...]:
+    readers = (factor for factor in stored.factors if column in factor.columns)
+    lags = {factor.lag if factor.columns[column] == "own" else NO_LAG for factor in readers}
+    return tuple(sorted(lags or [NO_LAG]))
+
+
 def typical_values(encoding: Mapping[str, Any]) -> dict[str, Typical]:
     """By name, every column that a prediction needs. The time comes first."""
     stored = read_encoding(encoding)
@@ -87,4 +96,4 @@ def typical_values(encoding: Mapping[str, Any]) -> dict[str, Typical]:
                 )
     except (AttributeError, LookupError, TypeError, ValueError):
         raise damaged() from None
-    return found
+    return {name: replace(typical, lags=_lags(stored, name)) for name, typical in found.items()}

@@ -19,17 +19,18 @@ def _stretches(labels: IntArray, segment: IntArray) -> list[IntArray]:
 def slope_on_grid(curve: Curve, segment: IntArray) -> Curve:
     """Differences between neighbouring times, with errors from the same differences of the draws.
 
-    It is NaN at a time without a neighbour, and where every draw is flat: such a stretch rests
-    on one visit time, and says nothing of change.
+    It is NaN at a time without a neighbour, and beside a stretch where every draw is flat: that
+    rests on one visit time, and says nothing of change.
     """
     estimate, draws = np.full(len(curve.time), np.nan), np.full(curve.draws.shape, np.nan)
     for run in _stretches(curve.identified.astype(np.intp), segment):
         if len(run) > 1:
             time = curve.time[run]
-            moves = np.gradient(curve.draws[:, run], time, axis=1)
-            seen = np.abs(moves).max(axis=0) * np.ptp(time) > _FLAT * curve.se[run]
+            steps = np.abs(np.diff(curve.draws[:, run], axis=1)).max(axis=0) / np.diff(time)
+            moves = np.pad(steps * np.ptp(time) > _FLAT * np.median(curve.se[run]), 1, "edge")
+            seen = moves[1:] & moves[:-1]
             estimate[run] = np.where(seen, np.gradient(curve.estimate[run], time), np.nan)
-            draws[:, run] = np.where(seen, moves, np.nan)
+            draws[:, run] = np.where(seen, np.gradient(curve.draws[:, run], time, axis=1), np.nan)
     df = 1 / (1 / curve.df + 1 / len(draws))  # the error is itself estimated from the draws
     return Curve(curve.time, estimate, np.sqrt(np.mean(draws**2, axis=0)), df, draws)
 

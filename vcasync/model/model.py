@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import asdict, replace
 from types import FrameType
 from typing import Any, Self
@@ -29,6 +30,7 @@ from vcasync.model.checks import (
 )
 from vcasync.model.lags import close_lags, lag_notes
 from vcasync.model.record import PythonSource, call_source, versions
+from vcasync.model.refit import Refit
 from vcasync.model.visit_weights import VisitWeights, VisitWeightsLike, sources_of
 from vcasync.results.influence import subject_influence
 from vcasync.results.prediction import Sample
@@ -125,12 +127,17 @@ class VaryingCoefficientModel:
         )
         self._frame = self._build(every_clock=True)
         if sources := sources_of(visit_weights):
-            self._visit_weights = VisitWeights.fit(
-                sources,
-                data,
-                formula,
-                lambda text: capture_context(text, caller) if context is None else context,
-            )
+
+            def context_of(text: str) -> Mapping[str, Any]:
+                own = (
+                    capture_context(text, caller)
+                    if context is None
+                    else used_context(text, context)
+                )
+                self._context.update(own)  # for a `Refit`
+                return own
+
+            self._visit_weights = VisitWeights.fit(sources, data, formula, context_of)
             if self._used_data is not data:
                 self._frame = self._build(every_clock=True)
             self._visit_weights.at(self._frame.response_rows)
@@ -309,7 +316,8 @@ class VaryingCoefficientModel:
         frame = self._frame
         if frame.n_incomplete and not backend.every_clock:
             frame = self._build(every_clock=False)
-        design, weighting, cautions = _with_terms(frame), None, list[str]()
+        frame = replace(frame, design=_with_terms(frame))
+        design, weighting, cautions = frame.design, None, list[str]()
         if self._visit_weights is not None:
             design = self._visit_weights.weigh(design, frame)
             weighting, cautions = self._visit_weights.describe(frame)
@@ -358,6 +366,15 @@ class VaryingCoefficientModel:
             self._family,
             fit.columns,
             rows.design.offset,
+            Refit(
+                method,
+                self._formula,
+                self._data,
+                frame,
+                self._visit_weights,
+                options,
+                deepcopy(arguments),
+            ),
         )
         dataset = with_metadata(dataset, entries)
         return VaryingCoefficientResults(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,11 +11,13 @@ import pandas as pd
 
 from vcasync.dataset import figures
 from vcasync.dataset.fitted import Fitted
+from vcasync.dataset.labels import Labels
 from vcasync.dataset.terms import Names, Terms
 from vcasync.errors import VcasyncError, warn
 from vcasync.plotting.bands import band_label, plot_comparison
 from vcasync.plotting.curve import Band, Panel
-from vcasync.results.curves import CurveSet, fitted
+from vcasync.results.curves import CurveSet, fitted, predictor_of
+from vcasync.results.held_out import held_out_errors
 from vcasync.support.distributions import check_alpha
 from vcasync.support.wording import quoted
 
@@ -22,10 +25,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from vcasync.plotting.style import AxesLike
+    from vcasync.support.labels import GivenLabels
+
+
+_MEANS = ("mean", "difference")  # the quantities that no link changes
 
 
 class Comparison:
-    """Several fits, as `compare` returns them: `constants` in a table, and `plot_bands`."""
+    """Several fits, as `compare` returns them: `constants`, `plot_bands` and `held_out`."""
 
     def __init__(self, fits: Mapping[str, CurveSet], alpha: float, exponentiate: bool) -> None:
         self._fits = dict(fits)
@@ -42,7 +49,13 @@ class Comparison:
 
     @property
     def _read(self) -> dict[str, Fitted]:
-        return {label: fitted(results) for label, results in self._fits.items()}
+        """Contrasts and differences have one curve each, which go together under any names."""
+        read = {label: fitted(results) for label, results in self._fits.items()}
+        if not all(fit.parts or fit.quantity == "difference" for fit in read.values()):
+            return read
+        first, *others = _distinct(fit.names.curves[0] for fit in read.values())
+        names = Names(["contrast" if others else first], [], {})
+        return {label: replace(fit, names=names) for label, fit in read.items()}
 
     @property
     def constants(self) -> pd.DataFrame:
@@ -62,8 +75,47 @@ class Comparison:
         columns = ["estimate", se, "ci_lower", "ci_upper", "pvalue"]
         return table.iloc[order].set_index(["term", "fit"])[columns]
 
+    def held_out(
+        self, folds: int = 10, *, seed: int = 0, progress: bool | None = None
+    ) -> pd.DataFrame:
+        """Each model's error in predicting subjects that it was not fitted to.
+
+        Every model is fitted again for each fold, with its smoothness and visit weights chosen
+        anew. All share the folds, and are scored on the visits that all of them predict.
+
+        Parameters
+        ----------
+        folds : int
+            The number of groups into which subjects are split at random.
+        seed : int
+            Seeds the split.
+        progress : bool, optional
+            As in `VaryingCoefficientModel.fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each fit. `error` is the mean over subjects of their mean `loss`: the
+            deviance if the models share a family other than the Gaussian, or else the squared
+            error. `difference` is the excess over the best model's. Judge it by `difference_se`,
+            which pairs the subjects, not by `se`. `n_subjects` and `nobs` count what was scored.
+        """
+        found = {label: predictor_of(results) for label, results in self._fits.items()}
+        predictors = {label: one for label, one in found.items() if one is not None}
+        if others := [label for label in found if label not in predictors]:
+            raise VcasyncError(
+                f"Only whole models predict subjects, and {quoted(others)} holds curves that were "
+                "made from one. Compare what fit() returns."
+            )
+        return held_out_errors(predictors, folds, seed, progress)
+
     def plot_bands(
-        self, terms: Terms = None, *, kind: str = "studentized", axes: AxesLike = None
+        self,
+        terms: Terms = None,
+        *,
+        kind: str = "studentized",
+        labels: GivenLabels = None,
+        axes: AxesLike = None,
     ) -> Figure:
         """Draw every fit's curve and band, a panel for each term.
 
@@ -71,7 +123,7 @@ class Comparison:
 
         Parameters
         ----------
-        terms, kind, axes
+        terms, kind, labels, axes
             As in `VaryingCoefficientResults.plot_bands`.
 
         Returns
@@ -81,22 +133,28 @@ class Comparison:
         names = self._names.to_plot(terms)
         for fit in self._read.values():
             fit.check_band(self._alpha, kind)
-        first = next(iter(self._read.values()))
-        panels = [
-            Panel(name, figures.ylabel(first, name, self._exponentiate), self._bands(name, kind))
-            for name in names
-        ]
+        first, *others = self._read.values()
+        words, panels = Labels.of(first, labels, others=others), []
+        for name in names:
+            fit = next(fit for fit in (first, *others) if name in fit.names.curves)
+            ylabel = figures.ylabel(fit, name, self._exponentiate, words)
+            level = figures.is_level(fit, name)
+            panels.append(Panel(words(name), ylabel, self._bands(name, kind), level=level))
         figure = plot_comparison(
             panels,
             list(self._read),
             shading=band_label(self._alpha, kind),
-            xlabel=figures.xlabel(first),
+            xlabel=words.time,
             ratio=self._exponentiate,
             axes=axes,
         )
-        for fit in self._read.values():
-            figures.captioned(fit, figure, axes)
-        return figure
+        captions = {label: fit.caption for label, fit in self._read.items()}
+        caption = first.caption
+        if len(set(captions.values())) > 1:
+            caption = " ".join(f"{label}: {text}" for label, text in captions.items() if text)
+        notes = [note for fit in (first, *others) for note in fit.metadata["notes"]]
+        whole = replace(first, metadata={**first.metadata, "notes": notes}, caption=caption)
+        return figures.captioned(whole, figure, axes)
 
     def _bands(self, name: str, kind: str) -> dict[str, Band]:
         bands = {
@@ -129,6 +187,14 @@ def _distinct(names: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def _scale(fit: Fitted) -> str:
+    """Under the identity link, coefficients are on the response's scale too."""
+    if fit.quantity == "slope":
+        return "per unit of time"
+    linked = fit.quantity not in _MEANS and fit.metadata["family"]["link"] != "identity"
+    return "the link's" if linked else "the response's"
+
+
 def compare(
     results: Mapping[str, CurveSet],
     *,
@@ -140,7 +206,8 @@ def compare(
     Parameters
     ----------
     results : mapping
-        From a label to a result, fitted or loaded. Terms are matched by name.
+        From a label to a result, fitted or loaded, or to its profiles, a contrast, a difference
+        or a derivative. Terms, and the labels of profiles, are matched by name.
     alpha : float
         One minus the confidence level of intervals and bands.
     exponentiate : bool
@@ -149,7 +216,8 @@ def compare(
     Returns
     -------
     Comparison
-        With the constants in one table, `constants`, and the curves in one figure, `plot_bands`.
+        With the constants in one table, `constants`, the curves in one figure, `plot_bands`, and
+        on request the models' errors of prediction, `held_out`.
 
     Examples
     --------
@@ -165,9 +233,10 @@ def compare(
             "{'one-step': first, 'calibrated': second}."
         )
     for label, fit in results.items():
-        if not isinstance(fit, CurveSet) or fitted(fit).parts:
+        if not isinstance(fit, CurveSet):
             raise VcasyncError(
-                f"{label!r} is a {type(fit).__name__}, not a result. Give what fit() returns."
+                f"{label!r} is a {type(fit).__name__}, not a result. Give what fit() returns, or "
+                "a contrast or profiles of that."
             )
         fitted(fit).scaled(np.zeros(0), exponentiate)
     fits = {str(label): fit for label, fit in results.items()}
@@ -175,7 +244,8 @@ def compare(
         raise VcasyncError("Two labels read the same as text. Give each fit a label of its own.")
     read = [fitted(fit) for fit in fits.values()]
     scales = {
-        "links": [fit.metadata["family"]["link"] for fit in read],
+        "links": [fit.metadata["family"]["link"] for fit in read if fit.quantity not in _MEANS],
+        "scales": [_scale(fit) for fit in read if {f.quantity for f in read} != {"coefficient"}],
         "time scales": [figures.xlabel(fit) for fit in read if fit.names.curves],
     }
     for what, values in scales.items():

@@ -12,6 +12,7 @@ from vcasync.dataset.fitted import Fitted
 from vcasync.dataset.labels import Labels
 from vcasync.dataset.terms import Terms
 from vcasync.results import pickles
+from vcasync.results.prediction import Predictor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +30,10 @@ class CurveSet:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(pickles.upgraded(state))
+
+    @property
+    def _predictor(self) -> Predictor | None:
+        return None
 
     @property
     def curves(self) -> xr.Dataset:
@@ -223,3 +228,8 @@ class CurveSet:
 def fitted(curves: CurveSet) -> Fitted:
     """The Dataset behind a result or a contrast, without a copy."""
     return curves._fit
+
+
+def predictor_of(curves: CurveSet) -> Predictor | None:
+    """What predicts for a result. Curves that were made from one have none."""
+    return curves._predictor

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.tables import TimeScale
@@ -74,9 +75,13 @@ class Prediction:
         return f"<Prediction for {len(self._index):,} rows; see summary_frame()>"
 
 
+def design_names(fit: Fitted) -> list[str]:
+    return [column for term in fit.metadata["terms"] for column in term["columns"]]
+
+
 def in_fitted_order(fit: Fitted, columns: FloatArray) -> FloatArray:
     """The design's (column, row) as (row, coefficient): the curves, then the constants."""
-    names = [column for term in fit.metadata["terms"] for column in term["columns"]]
+    names = design_names(fit)
     return columns[[names.index(name) for name in (*fit.names.curves, *fit.names.constants)]].T
 
 
@@ -144,6 +149,8 @@ class Sample:
     family: Family  # which, unlike a file, may have a link that the user wrote
     columns: FloatArray | None = None  # (column, row) as they were fitted, if the fit kept them
     offset: FloatArray | None = None
+    # From some ids and the formula's context to the arrays of the fit without those subjects.
+    refit: Callable[[pd.Index, Mapping[str, Any]], xr.Dataset] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,6 +220,10 @@ class Predictor:
         if not quiet:
             coefficients.warn_of_missing_times()
         return coefficients
+
+    def linear(self, rows: NewRows) -> FloatArray:
+        """The linear predictor; NaN, without a warning, where the fit has no curves."""
+        return _AtRows(self.fit, rows).linear()
 
     def predict(self, data: NewData) -> pd.Series[float]:
         """The mean response at the rows of `data`, or at the fitted rows."""

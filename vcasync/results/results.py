@@ -31,6 +31,7 @@ from vcasync.results import pickles, storage
 from vcasync.results.contrast import Contrast, Weight
 from vcasync.results.curves import CurveSet, fitted
 from vcasync.results.derivative import Derivative
+from vcasync.results.effect import plot_effect
 from vcasync.results.influence import SubjectInfluence
 from vcasync.results.prediction import NewData, Prediction, Predictor, Sample, without_rows
 from vcasync.results.profiles import Profiles
@@ -248,6 +249,52 @@ class VaryingCoefficientResults(CurveSet):
         Derivative
         """
         return Derivative(self._fit, term)
+
+    def plot_effect(
+        self,
+        column: str,
+        times: ArrayLike | None = None,
+        *,
+        values: ArrayLike | None = None,
+        others: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        labels: GivenLabels = None,
+        axes: AxesLike = None,
+    ) -> Figure:
+        """Draw the mean response against one covariate, through all the terms that it is in.
+
+        Each time has a curve, whose band covers all of the covariate's values at once.
+
+        Parameters
+        ----------
+        column : str
+            As it is named in the table: ``"age"`` for ``bs(age, df=4)``.
+        times : float or array-like, optional
+            By default an early, a middle and a late time, or the middle one alone if the
+            covariate's coefficients are constant.
+        values : array-like, optional
+            By default its levels, or the middle 95% of the values that were fitted.
+        others : mapping, optional
+            The values of other columns. Those left out are held as in `profiles`.
+        alpha, labels
+            As in `plot_bands`.
+        axes : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_effect(
+            self._predictor,
+            column,
+            times,
+            values=values,
+            others=others,
+            alpha=alpha,
+            labels=labels,
+            axes=axes,
+        )
 
     def wald_test_terms(self) -> pd.DataFrame:
         """For each constant term, the joint test that all of its coefficients are zero.

@@ -45,11 +45,26 @@ class Covariates:
     def time(self) -> str:
         return next(iter(self._known))
 
+    @property
+    def reads_time(self) -> bool:
+        """Whether time is itself a covariate."""
+        factors = self.predictor.fit.metadata["encoding"]["factors"]
+        return any("time" in factor["columns"].values() for factor in factors)
+
+    @cached_property
+    def _readings(self) -> dict[str, tuple[str, Lag]]:
+        """Each covariate at each of its lags, under the name that new rows give it."""
+        covariates = list(self._known.items())[1:]
+        return {lag.name(name): (name, lag) for name, known in covariates for lag in known.lags}
+
+    def unlagged(self, name: str) -> str:
+        return self._readings[name][0] if name in self._readings else name
+
     def typical(self, column: object) -> Typical:
         """What is known of a column, if it is one that the model reads."""
-        if isinstance(column, str) and column in self._known:
-            return self._known[column]
-        names = list(self._known)[1:]
+        if isinstance(column, str) and self.unlagged(column) in self._known:
+            return self._known[self.unlagged(column)]
+        names = list(dict.fromkeys([*self._known, *self._readings]))[1:]
         near = nearest(str(column), names)
         raise VcasyncError(
             f"The model reads no column {column!r}."
@@ -58,7 +73,7 @@ class Covariates:
             + f"{quoted(names) or 'it has none'}."
         )
 
-    def checked(self, given: object, whose: str) -> dict[str, Any]:
+    def checked(self, given: object, whose: str, besides: Iterable[str] = ()) -> dict[str, Any]:
         """A copy of the values that a user gave, once it is clear that they can be used."""
         if not isinstance(given, Mapping | pd.Series):
             raise VcasyncError(
@@ -76,7 +91,8 @@ class Covariates:
                 raise VcasyncError(
                     f"{whose} must give {column!r} one value, or a function of time, not {value!r}."
                 )
-        if unknown := [name for name in self._left_out([given]) if self._known[name].value is None]:
+        left_out = self._left_out([[*given.keys(), *besides]])
+        if unknown := [name for name in left_out if self._known[name].value is None]:
             raise VcasyncError(
                 f"{whose} leaves out {quoted(unknown)}, and this result was stored without the "
                 "covariates' means. Give each a value, or fit the model again."
@@ -84,8 +100,13 @@ class Covariates:
         return {str(column): value for column, value in given.items()}
 
     def _left_out(self, scenarios: Iterable[Any]) -> list[str]:
-        given = list(scenarios)
-        return [name for name in list(self._known)[1:] if any(name not in one for one in given)]
+        left_out = (
+            column
+            for one in scenarios
+            for name, (column, _) in self._readings.items()
+            if name not in one and column not in one
+        )
+        return sorted(set(left_out), key=list(self._known).index)
 
     def caption(self, scenarios: Iterable[Scenario]) -> str:
         """The values that were filled in, as a sentence; empty if there were none."""
@@ -94,49 +115,47 @@ class Covariates:
             typical = self._known[name]
             shown = number(typical.value) if typical.is_mean else listing([typical.value])
             kind = "mean" if typical.is_mean else "reference level"
-            partly = ", where not given" * any(name in one for one in given)
+            partly = ", where not given" * any(name in map(self.unlagged, one) for one in given)
             parts.append(f"{name} = {shown} ({kind}{partly})")
         return f"Held at: {'; '.join(parts)}." if parts else ""
 
     def columns(self, scenario: Scenario, times: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The (time, coefficient) columns and the (time,) offset. A value may be one per time."""
-        values = {name: typical.value for name, typical in self._known.items()}
-        values |= {k: _over_time(k, v, times) if callable(v) else v for k, v in scenario.items()}
-        # A number has held at every lag. A function is read there, and averaged over a window.
-        lagged = self._lagged(scenario)
-        steps = (
-            _STEPS if any(lag.is_window and callable(scenario.get(c)) for c, lag in lagged) else 1
-        )
-        encoded = []
+        values: dict[str, Any] = {self.time: times}
+        followed = {}  # the columns that follow a function, which is read at each lag
+        for name, (column, lag) in self._readings.items():
+            value = scenario.get(name, scenario.get(column, self._known[column].value))
+            if callable(value) and name not in scenario:
+                followed[name] = value, lag
+            else:
+                values[name] = _over_time(name, value, times) if callable(value) else value
+        windows = {name for name, (_, lag) in followed.items() if lag.is_window}
+        self._refuse_products_of(windows)
+        steps, encoded = _STEPS if windows else 1, []
         for share in (np.arange(steps) + 0.5) / steps:
-            for column, lag in lagged:
-                given, back = scenario.get(column), lag.near + share * (lag.far - lag.near)
-                values[lag.name(column)] = (
-                    _over_time(column, given, times - back) if callable(given) else values[column]
-                )
-            encoded.append(self.predictor.encode(pd.DataFrame(values | {self.time: times})))
+            for name, (function, lag) in followed.items():
+                back = lag.near + share * (lag.far - lag.near)
+                values[name] = _over_time(name, function, times - back)
+            encoded.append(self.predictor.encode(pd.DataFrame(values)))
         columns, offset = np.mean([rows.columns for rows in encoded], axis=0), encoded[0].offset
         offset = np.zeros(len(times)) if offset is None else offset
         return in_fitted_order(self.predictor.fit, columns), offset
 
-    def _lagged(self, scenario: Scenario) -> set[tuple[str, Lag]]:
-        """Each column that the model reads at a lag, with that lag."""
-        fit, found = self.predictor.fit, set()
-        coded = factors(fit)
-        for term in fit.metadata["terms"]:
-            own = {
-                (column, lag_of(factor))
+    def _refuse_products_of(self, windows: set[str]) -> None:
+        """All windows are stepped through together, which would misstate a product of two."""
+        coded = factors(self.predictor.fit)
+        for term in self.predictor.fit.metadata["terms"]:
+            lags = {
+                lag_of(factor)
                 for factor in (coded.get(name, {}) for name in term["factors"])
-                for column, home in factor.get("columns", {}).items()
-                if home == "own" and "lag" in factor
+                for column in factor.get("columns", ())
+                if lag_of(factor).name(column) in windows
             }
-            if len({lag for c, lag in own if lag.is_window and callable(scenario.get(c))}) > 1:
+            if len(lags) > 1:
                 raise VcasyncError(
                     f"{term['label']} multiplies two windows, and only one of them can follow a "
                     "function of time. Give a number instead."
                 )
-            found |= own
-        return found
 
 
 def _over_time(column: str, function: Any, times: FloatArray) -> list[Any]:

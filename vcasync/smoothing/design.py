@@ -149,6 +149,18 @@ class Design:
         visits = self.clocks[0].timeline
         return replace(self, clocks=tuple(clock.shifted(visits) for clock in self.clocks))
 
+    def of_subjects(self, kept: BoolArray) -> "Design":
+        """The design with only these subjects, on every clock and numbered anew."""
+        number, clocks = np.cumsum(kept) - 1, []
+        for clock in (clock.take(kept[clock.subject]) for clock in self.clocks):
+            clocks.append(replace(clock, timeline=Timeline(number[clock.subject], clock.time)))
+        return replace(
+            self.take(kept[self.clocks[0].subject]),
+            n_subjects=int(kept.sum()),
+            clocks=tuple(clocks),
+            sampling_weights=None if self.sampling_weights is None else self.sampling_weights[kept],
+        )
+
     def with_intercept(self, *, varying: bool) -> "Design":
         """The design, which has no intercept, with one in front, under a name of its own."""
         name = "Intercept"

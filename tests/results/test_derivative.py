@@ -1,0 +1,76 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import vcasync as vc
+from tests.results.cohort import GRID, fitted, spline, with_gap
+from vcasync.inference.slopes import signed_periods
+
+
+def test_a_splines_slope_is_the_limit_of_its_differences():
+    res, times = spline(), np.array([0.03, 0.333, 0.9])
+    after, before = (res.at(times + step)["estimate"].sel(term="z") for step in (1e-6, -1e-6))
+    slope = res.derivative("z").at(times)["estimate"].sel(term="z")
+    np.testing.assert_allclose(slope, (after.values - before.values) / 2e-6, rtol=1e-5)
+
+
+def test_a_straight_lines_slope_is_the_interaction_with_time_of_a_gee():
+    from statsmodels.formula.api import gee
+
+    data = vc.simulate(200, seed=3)
+    model = vc.VaryingCoefficientModel("y ~ tv(x)", data)
+    slope = model.fit("spline", df=2, balance=False, cov_type="sandwich").derivative("x")
+    peer = gee("y ~ x * time", "id", data.sync).fit()
+    table = slope.to_frame(times=[0.2, 0.7])
+    np.testing.assert_allclose(table["estimate"], peer.params["x:time"], rtol=1e-4)
+    np.testing.assert_allclose(table["se"], peer.bse["x:time"], rtol=1e-3)
+    # One number for all times leaves nothing for a band to allow for, but the draws' own error.
+    np.testing.assert_allclose(
+        (table["band_upper"] - table["estimate"]) / table["se"], 2, atol=0.12
+    )
+
+
+def test_a_kernel_curve_is_differenced_and_never_across_a_gap():
+    res = with_gap()
+    curve, slope = res.curves.sel(term="x"), res.derivative("x").curves.sel(term="x")
+    y, t = curve["estimate"].values, curve["time"].values
+    last = np.flatnonzero(np.diff(curve["segment"]))[0]
+    assert slope["estimate"][3] == pytest.approx((y[4] - y[2]) / (t[4] - t[2]))
+    assert slope["estimate"][last] == pytest.approx(
+        (y[last] - y[last - 1]) / (t[last] - t[last - 1])
+    )
+
+
+@pytest.mark.parametrize("fit", [spline, fitted])
+def test_the_periods_are_where_the_true_sine_rises_and_falls(fit, tmp_path):
+    slope = fit().derivative("z")
+    periods = slope.periods()
+    assert "falling" in periods["direction"].tolist()
+    for _, start, end, direction in periods.itertuples(index=False):
+        truth = np.cos(2 * np.pi * GRID[(start <= GRID) & (end >= GRID)])
+        assert (truth > 0).all() if direction == "rising" else (truth < 0).all()
+    assert "z is falling from" in repr(slope)
+    loaded = vc.load(fit().save(tmp_path / "fit.nc")).derivative("z")
+    pd.testing.assert_frame_equal(loaded.to_frame(), slope.to_frame())
+
+
+@settings(max_examples=50, deadline=None, derandomize=True)
+@given(st.lists(st.tuples(st.sampled_from([-2, 0, 2, np.nan]), st.booleans()), min_size=1))
+def test_periods_hold_just_the_times_at_which_a_band_excludes_zero(points):
+    centre, gap = np.array(points, float).T
+    time, segment = np.arange(len(centre), dtype=float), np.cumsum(gap).astype(int)
+    sign = np.zeros(len(time))
+    for start, end, direction in signed_periods(time, segment, centre - 1, centre + 1):
+        sign[int(start) : int(end) + 1] += direction
+        assert segment[int(start)] == segment[int(end)]
+    np.testing.assert_array_equal(sign, np.nan_to_num(centre) / 2)
+
+
+def test_a_factor_gives_a_slope_for_each_level_and_a_constant_none():
+    assert spline().derivative("C(g)").curves["term"].values.tolist() == ["C(g)[T.b]", "C(g)[T.c]"]
+    with pytest.raises(vc.VcasyncError, match="constant coefficient"):
+        spline().derivative("w")
+    with pytest.raises(vc.VcasyncError, match="only at separate times"):
+        fitted(grid=(0.5,)).derivative("x")

@@ -1,0 +1,132 @@
+"""The mean response against one covariate, at a few times."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from vcasync.dataset import derived, figures, grid
+from vcasync.dataset.labels import Labels
+from vcasync.errors import VcasyncError
+from vcasync.formula import Typical
+from vcasync.inference.bands import check_draws, half_width
+from vcasync.inference.curve import Curve
+from vcasync.inference.variance import normal_draws
+from vcasync.plotting import bands, style
+from vcasync.plotting.curve import Band, Panel, is_schedule
+from vcasync.results.prediction import Predictor, design_names
+from vcasync.results.scenarios import Covariates, Scenario
+from vcasync.support import wording
+from vcasync.support.arrays import FloatArray
+from vcasync.support.distributions import check_alpha
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
+
+    from vcasync.support.labels import GivenLabels
+
+_N_VALUES = 101
+_SHARES = (0.1, 0.5, 0.9)  # of the way through the grid
+
+
+def _values(column: str, typical: Typical, given: ArrayLike | None) -> Sequence[Any]:
+    """The covariate's values: its levels, or increasing numbers."""
+    if given is not None:
+        values = pd.Series(np.atleast_1d(np.asarray(given, object)).ravel()).infer_objects()
+        if values.empty or values.isna().any():
+            raise VcasyncError(f"values must list some values of {column!r}, with none missing.")
+        return (values if typical.levels else values.sort_values()).drop_duplicates().tolist()
+    if typical.levels:
+        return typical.levels
+    if typical.bulk is None:
+        raise VcasyncError(
+            f"This result does not hold the range of {column!r}. Give the values to draw, as in "
+            "values=np.linspace(40, 80, 50)."
+        )
+    return list(np.linspace(*typical.bulk, _N_VALUES))
+
+
+def _default_times(covariates: Covariates, column: str) -> FloatArray:
+    """An early, a middle and a late time; only the middle one if the effect is constant."""
+    fit = covariates.predictor.fit
+    if not fit.names.curves:
+        return np.array([covariates.typical(covariates.time).value or 0.0])
+    known = fit.dataset["time"].values[np.isfinite(fit.dataset["estimate"].values).all(axis=0)]
+    if not len(known):
+        raise VcasyncError(f"No time has an estimate of every curve. Try {fit.remedy}.")
+    encoding = fit.metadata["encoding"]
+    varies = any(
+        covariates.unlagged(column) in encoding["factors"][i]["columns"]
+        for parts, name in zip(encoding["columns"], design_names(fit), strict=True)
+        for i, _ in parts
+        if name in fit.names.curves
+    )
+    wanted = known[0] + np.ptp(known) * np.array(_SHARES if varies else [0.5])
+    if (visits := figures.visits(fit)) is not None:  # the curves can be read at any time
+        rounded = np.round(wanted, 1 - int(np.floor(np.log10(2 * np.ptp(known) or 1))))
+        known = visits[0] if is_schedule(visits) else rounded
+    return np.unique(known[np.abs(known - wanted[:, None]).argmin(axis=1)])
+
+
+def _limits(
+    covariates: Covariates, scenario: Scenario, times: FloatArray, alpha: float
+) -> FloatArray:
+    """The band over a covariate's values, all at one time: (estimate, lower, upper; value)."""
+    fit, family = covariates.predictor.fit, covariates.predictor.family
+    columns, offset = covariates.columns(scenario, times)
+    reading = grid.read(fit.dataset, times)
+    found = {key: v[:, 0] for key, v in derived.combined(fit, reading, columns).items()}
+    covariance = np.nan_to_num(reading.covariance(slice(1))[0])
+    draws = normal_draws(covariance, fit.n_draws, fit.metadata["seed"]) @ columns.T
+    curve = Curve(times, found["estimate"] + offset, found["se"], found["df"], draws)
+    width = half_width(curve, alpha, "studentized")
+    return derived.mean_limits(family, curve.estimate + np.outer([0, -1, 1], width))
+
+
+def plot_effect(
+    predictor: Predictor,
+    column: str,
+    times: ArrayLike | None,
+    *,
+    values: ArrayLike | None,
+    others: Scenario | None,
+    alpha: float,
+    labels: GivenLabels,
+    axes: style.AxesLike,
+) -> Figure:
+    """See `VaryingCoefficientResults.plot_effect`."""
+    fit, covariates = predictor.fit, Covariates.of(predictor)
+    typical, words = covariates.typical(column), Labels.of(fit, labels)
+    if column == covariates.time:
+        raise VcasyncError(f"{column!r} is the time. Draw the response over it with profiles().")
+    shown = _values(column, typical, values)
+    fixed = covariates.checked({} if others is None else others, "`others`", besides=[column])
+    check_draws(fit.n_draws, check_alpha(alpha))
+    when = _default_times(covariates, column) if times is None else grid.as_times(times)
+    if not len(when):
+        raise VcasyncError("times is empty. Give a time, or leave it out.")
+    if fit.names.curves:
+        fit.at(when)  # refuses a time that has no curves, and warns of a gap
+    timeless = not fit.names.curves and not covariates.reads_time
+
+    is_number = not typical.levels and all(isinstance(value, int | float) for value in shown)
+    x = np.array(shown, float) if is_number else np.arange(len(shown), dtype=float)
+    segment = np.arange(len(x)) * (not is_number)
+    means = replace(fit, quantity="mean", caption=covariates.caption([fixed | {column: None}]))
+    panels, ylabel = [], figures.ylabel(means, column, False, words)
+    for time, written in zip(when, wording.times(when), strict=True):
+        limits = _limits(covariates, fixed | {column: list(shown)}, np.full(len(x), time), alpha)
+        band = {bands.band_label(alpha, "studentized"): Band(x, segment, *limits)}
+        title = "" if timeless else f"{words.time} = {written}"
+        panels.append(Panel(title, ylabel, band, level=True))
+    figure = bands.plot_bands(panels, xlabel=words(column), ratio=False, axes=axes, together=True)
+    if not is_number:
+        ax = figure.axes[0] if axes is None else style.panels(1, axes)[1][0]
+        ax.set_xticks(x, [style.plain(f"{v:g}" if isinstance(v, float) else v, 16) for v in shown])
+        ax.set_xlim(-0.5, len(x) - 0.5)
+    return figures.captioned(means, figure, axes)

@@ -1,0 +1,174 @@
+"""Each model's error on subjects that it was not fitted to."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vcasync.data.container import tables_of
+from vcasync.dataset.derived import mean_response
+from vcasync.errors import VcasyncError, warn, whole_number
+from vcasync.formula import variable_names
+from vcasync.results.prediction import Predictor
+from vcasync.smoothing.families import Family
+from vcasync.support.arrays import FloatArray
+from vcasync.support.progress import showing, track
+from vcasync.support.wording import quoted
+
+_FEW_SCORED = 0.5  # of the rows of the largest fit
+
+
+def _is_copy(values: pd.Series, response: pd.Series) -> bool:
+    """Whether two aligned columns agree wherever both are known, and not by being constant."""
+    both = values.notna() & response.notna()
+    same = np.asarray(values[both], object) == np.asarray(response[both], object)
+    return bool(same.all()) and response[both].nunique() > 1
+
+
+def _leaking_columns(predictor: Predictor) -> Iterator[str]:
+    """The covariates through which a response would reach its own prediction.
+
+    One on another clock is read on both sides of a visit. So is, by a calibration, one on the
+    response's clock that holds the previous response.
+    """
+    assert predictor.sample is not None
+    entries = predictor.fit.metadata
+    responses = variable_names(f"{entries['response']} ~ 1")
+    read = {
+        (factor["table"], name)
+        for factor in entries["encoding"]["factors"]
+        for name, home in factor["columns"].items()
+        if home == "own"
+    }
+    tables = tables_of(predictor.sample.data, responses | {name for _, name in read})
+    sync, visits = tables.sync, (tables.sync.subject, tables.sync.time)
+    calibrates = predictor.sample.columns is not None and any(t in tables.clocks for t, _ in read)
+    for response in (sync.frame[name] for name in responses if name in sync.measured):
+        for table, name in sorted(read):
+            if clock := tables.clocks.get(table):
+                values = clock.frame[name].groupby([clock.subject, clock.time]).first()
+                paired = values.align(response.groupby(list(visits)).first(), join="inner")
+            elif table == sync.name and calibrates:
+                paired = sync.frame[name], response.groupby(sync.subject).shift()
+            else:
+                continue
+            if _is_copy(*paired):
+                yield name
+
+
+def _visits(label: str, predictor: Predictor) -> pd.Series:
+    """The response of the fitted rows, in their order, by id, time and place among ties."""
+    if predictor.sample is None or predictor.sample.refit is None:
+        raise VcasyncError(
+            f"{label!r} cannot be fitted again without some subjects: it was loaded from a file, "
+            "or pickled by an earlier version. Fit it again, and compare that result."
+        )
+    if leaking := list(_leaking_columns(predictor)):
+        raise VcasyncError(
+            f"In {label!r}, {quoted(leaking)} holds the response itself. Covariates are carried "
+            "to a visit from later times too, so a held-out response would predict itself. "
+            "Compare models without it."
+        )
+    sample, tables = predictor.sample, tables_of(predictor.sample.data)
+    sync, order = tables.sync, np.argsort(tables.sync.source_row[sample.rows])
+    rows = sample.rows[order]
+    tie = pd.Series(sync.time).groupby([sync.subject, sync.time]).cumcount().to_numpy()
+    keys: list[Any] = [
+        tables.ids.take(sync.subject[rows]).astype(object),
+        sync.time[rows],
+        tie[rows],
+    ]
+    return pd.Series(sample.response[order], pd.MultiIndex.from_arrays(keys))
+
+
+def _shared_response(visits: Mapping[str, pd.Series]) -> pd.Series:
+    table = pd.concat(visits, axis=1, join="inner")
+    values = table.to_numpy()
+    if not len(table) or not np.allclose(values, values[:, :1], rtol=1e-9, atol=0):
+        raise VcasyncError(
+            "Held-out errors compare models of the same response at the same visits, and "
+            f"{quoted(visits)} {'differ in their response' if len(table) else 'share no visit'}. "
+            "Fit them to one table, with one left-hand side."
+        )
+    return table.iloc[:, 0]
+
+
+def _linear(
+    label: str, predictor: Predictor, visits: pd.Series, folds: list[pd.Index]
+) -> pd.Series:
+    """Each row's linear predictor, from the fit without its subject's fold."""
+    assert predictor.sample is not None
+    assert predictor.sample.refit is not None
+    rows, ids = predictor.fitted_rows("")[0], visits.index.get_level_values(0)
+    linear = np.full(len(visits), np.nan)
+    for fold in track(folds, label):
+        try:
+            dataset = predictor.sample.refit(fold, predictor.context)
+        except VcasyncError as error:
+            raise type(error)(
+                f"{label!r} cannot be fitted without one of the {len(folds)} folds, though more "
+                f"folds or merging rare levels may help: {error}"
+            ) from error
+        without = replace(predictor, fit=replace(predictor.fit, dataset=dataset))
+        linear = np.where(ids.isin(fold), without.linear(rows), linear)
+    return pd.Series(linear, visits.index)
+
+
+def _losses(
+    families: list[Family], response: FloatArray, linear: FloatArray
+) -> tuple[str, FloatArray]:
+    """The deviance if the models share one that is not the Gaussian's: (row, model)."""
+    pairs = list(zip(families, linear.T, strict=True))
+    if not any(family.is_linear or family.name == "gaussian" for family in families):
+        probe = np.array([0.2, 0.7])
+        if len({tuple(family.variance(probe)) for family in families}) == 1:
+            return "deviance", np.column_stack([f.deviance(response, x) for f, x in pairs])
+    return "squared error", np.column_stack(
+        [(response - mean_response(f, x)) ** 2 for f, x in pairs]
+    )
+
+
+def held_out_errors(
+    predictors: Mapping[str, Predictor], n_folds: int, seed: int, progress: bool | None
+) -> pd.DataFrame:
+    """A row for each model. See `Comparison.held_out`."""
+    visits = {label: _visits(label, predictor) for label, predictor in predictors.items()}
+    response = _shared_response(visits)
+    every = {subject for own in visits.values() for subject in own.index.unique(0)}
+    ids = pd.Index(sorted(every, key=str), dtype=object)
+    n_folds = min(whole_number("folds", n_folds, 2), len(ids))
+    order = np.random.default_rng(whole_number("seed", seed, 0)).permutation(len(ids))
+    folds = [ids[order[k::n_folds]] for k in range(n_folds)]
+    with showing(progress):
+        predicted = {
+            label: _linear(label, predictor, visits[label], folds).reindex(response.index)
+            for label, predictor in predictors.items()
+        }
+    linear = pd.DataFrame(predicted).dropna()
+    n_most, subjects = max(map(len, visits.values())), linear.index.get_level_values(0)
+    if subjects.nunique() < 2:
+        raise VcasyncError(
+            "Fewer than two subjects have a visit that every model predicts. Fit each with a "
+            "grid that spans the same visits."
+        )
+    if len(linear) < _FEW_SCORED * n_most:
+        warn(
+            f"Only {len(linear):,} of {n_most:,} rows are scored: the others lack a covariate of "
+            "some model, or lie where one has no curve. The errors are those of these rows alone."
+        )
+    families = [predictor.family for predictor in predictors.values()]
+    loss, losses = _losses(families, response[linear.index].to_numpy(), linear.to_numpy())
+    by_subject = (
+        pd.DataFrame(losses, columns=linear.columns).groupby(pd.factorize(subjects)[0]).mean()
+    )
+    excess = by_subject.sub(by_subject[by_subject.mean().idxmin()], axis=0)
+    columns = {
+        "error": by_subject.mean(),
+        "se": by_subject.sem(),
+        "difference": excess.mean(),
+        "difference_se": excess.sem(),
+    }
+    table = pd.DataFrame(columns).rename_axis("fit")
+    return table.assign(loss=loss, n_subjects=len(by_subject), nobs=len(linear))
