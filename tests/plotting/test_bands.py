@@ -232,3 +232,9 @@ def test_a_curve_through_scheduled_visits_has_a_point_and_a_bar_at_each():
     (ax,) = plot_bands([panel], xlabel="t", ratio=False, axes=None, visits=visits).axes
     assert ax.lines[1].get_xydata().tolist() == [[0, 0], [1, 1], [4, 4]]
     assert ax.collections[1].get_segments()[2].tolist() == [[4, 3], [4, 5]]
+
+
+def test_an_axis_says_when_its_units_are_standard_deviations():
+    data = vc.simulate(200, seed=1).standardize(["y", "x"])
+    res = vc.VaryingCoefficientModel("y ~ tv(x)", data).fit(bandwidth=0.2, grid=3, n_boot=99)
+    assert ylabel(res.plot_bands("x").axes[0]) == "difference in mean standardized y per SD"

@@ -125,6 +125,14 @@ class Tables:
         return replace(self.mapped(select), ids=self.ids[kept])
 
 
+def was_standardized(notes: Iterable[str], column: str) -> bool:
+    """Whether the `notes` of some data, which a saved fit keeps too, say so of that column."""
+    return any(
+        note.startswith(f"Column {column!r} of table ") and " was standardized " in note
+        for note in notes
+    )
+
+
 def are_synthetic(notes: Iterable[str]) -> bool:
     """Whether the notes of a cohort, or of a fit, say that its data are synthetic."""
     return any(note.startswith("These data are synthetic") for note in notes)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vcasync.data.tables import are_synthetic
+from vcasync.data.tables import are_synthetic, was_standardized
 from vcasync.dataset.fitted import Fitted, ratio_base
 from vcasync.dataset.labels import Entry, Labels, factors
 from vcasync.dataset.terms import Terms
@@ -62,6 +62,8 @@ def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels | None = N
     """What a curve's values are."""
     family, term = fit.metadata["family"], term_of(fit, name)
     response, link = labels.response if labels else fit.metadata["response"], family["link"]
+    notes = fit.metadata["notes"]
+    response = "standardized " * was_standardized(notes, fit.metadata["response"]) + response
     mean = f"{'probability of' if family['name'] == 'binomial' else 'mean'} {response}"
     if fit.quantity in ("mean", "difference"):
         return "difference in " * (fit.quantity == "difference") + mean
@@ -79,7 +81,7 @@ def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels | None = N
         return level + ", other terms at zero" * bool(term and len(fit.metadata["terms"]) > 1)
     if term is None or all(factors(fit).get(f, {}).get("levels") for f in term["factors"]):
         return effect
-    return f"{effect} per unit"
+    return f"{effect} per {'SD' if was_standardized(notes, term['label']) else 'unit'}"
 
 
 def captioned(fit: Fitted, figure: Figure, axes: AxesLike) -> Figure:

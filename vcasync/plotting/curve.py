@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _SHAPES = {"constant": (style.RED, "--"), "line": (style.GREEN, "-.")}
 _BARS = (1.2, 2.8)  # the thickness of the widest band's bars, and of the other's
 _SLIVER = 0.075  # of the time axis: a shorter stretch is drawn as one point with a bar
+_BUNCHES = 4  # so many stretches are bunches of visits, which may be twice as long
 _SCHEDULE = 12  # the most visit times that are drawn as points on a curve
 RATIOS = (1e-200, 1e200)  # a limit past these, or one that overflowed, is far off any axis
 
@@ -58,10 +59,10 @@ def runs(segment: IntArray, values: FloatArray) -> list[IntArray]:
 def stretches(band: Band) -> tuple[list[IntArray], IntArray]:
     """The stretches to draw as lines, and the most precise time of each that is too short."""
     every = runs(band.segment, band.estimate)
-    lines, points = [], []
+    lines, points, share = [], [], _SLIVER * (2 if len(every) >= _BUNCHES else 1)
     for run in every:
         time = band.time[run]
-        if np.ptp(time) > _SLIVER * (band.time[every[-1][-1]] - band.time[every[0][0]]):
+        if np.ptp(time) > share * (band.time[every[-1][-1]] - band.time[every[0][0]]):
             lines.append(run)
             continue
         with np.errstate(invalid="ignore"):

@@ -65,7 +65,7 @@ def write_report(
         path,
         summary.title(fit, request.labels),
         [*sections(fit, rows, request), last],
-        subtitle=f"{entries['formula']} · {size} · {entries['method_description']}",
+        subtitle=f"{' '.join(entries['formula'].split())}\n{size}; {entries['method_description']}",
     )
 
 
