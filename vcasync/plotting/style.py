@@ -152,6 +152,7 @@ def add_legend(
     )
     look: dict[str, Any] = {"frameon": False, "fontsize": "small", "handlelength": 3}
     if ax is not None:
+        look |= {"frameon": True, "edgecolor": "none"}  # a white ground, over a rug or a band
         ax.legend(handles, labels, **look)
         return
     if beside:
