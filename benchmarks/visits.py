@@ -156,9 +156,11 @@ def speed(_):
         model, small = build(), vc.VaryingCoefficientModel("y ~ tv(x)", vc.simulate(400, seed=1))
     steps = {
         "NAFLD: the model without weights": build,
+        "NAFLD: the model with intensity weights": partial(build, visit_weights=weights[0]),
         "NAFLD: the model with both weight models": partial(build, visit_weights=weights),
-        'NAFLD: `fit("spline")`': partial(model.fit, "spline"),
-        "NAFLD: `fit()`": model.fit,
+        # A model keeps its calibration, so each run needs a new one.
+        'NAFLD: the model and `fit("spline")`': lambda: build().fit("spline"),
+        "NAFLD: the model and `fit()`": lambda: build().fit(),
         "NAFLD: `check_visits()`": model.check_visits,
         "400 synthetic subjects: `check_visits()`": small.check_visits,
     }
