@@ -238,3 +238,10 @@ def test_an_axis_says_when_its_units_are_standard_deviations():
     data = vc.simulate(200, seed=1).standardize(["y", "x"])
     res = vc.VaryingCoefficientModel("y ~ tv(x)", data).fit(bandwidth=0.2, grid=3, n_boot=99)
     assert ylabel(res.plot_bands("x").axes[0]) == "difference in mean standardized y per SD"
+
+
+def test_the_callers_ticks_are_kept():
+    _, ax = plt.subplots()
+    ax.set_xticks([0.5, 7.5])
+    draw(flaring(0.5), axes=ax)
+    assert ax.get_xticks().tolist() == [0.5, 7.5]

@@ -133,7 +133,7 @@ def test_a_loaded_result_of_any_method_and_family_reports_without_rows(tmp_path,
     calibrates = name.startswith(("calibrated", "spline"))
     assert ("empirical variogram" in text) == ("held-out R²" in text) == calibrates
     assert ("odds ratio" in text) == name.endswith("binomial")
-    assert ("rate ratio" in text) == (name == "poisson")
+    assert ("rate ratio for x" in text) == (name == "poisson")
 
 
 def test_each_curve_and_constant_gets_a_sentence_that_follows_its_tests(tmp_path, undrawn):

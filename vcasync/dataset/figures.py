@@ -58,10 +58,10 @@ def is_level(fit: Fitted, name: str) -> bool:
     return len({*(fit.parts or [name])} & {*level_columns(fit)}) == 1
 
 
-def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels | None = None) -> str:
+def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels) -> str:
     """What a curve's values are."""
     family, term = fit.metadata["family"], term_of(fit, name)
-    response, link = labels.response if labels else fit.metadata["response"], family["link"]
+    response, link = labels.response, family["link"]
     notes = fit.metadata["notes"]
     response = "standardized " * was_standardized(notes, fit.metadata["response"]) + response
     mean = f"{'probability of' if family['name'] == 'binomial' else 'mean'} {response}"

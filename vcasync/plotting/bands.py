@@ -100,11 +100,14 @@ def _mark_overruns(drawn: Sequence[tuple[Pen, Panel]]) -> dict[str, Artist]:
 
 def _name_axes(ax: Axes, title: str, xlabel: str, ylabels: Sequence[str]) -> None:
     """Set the texts, in lines that fit. Curves of different kinds are just estimates."""
+    from matplotlib.ticker import AutoLocator
+
     width, height = np.array(ax.bbox.size) / ax.figure.dpi
     ax.set_title(style.plain(title, max(int(12 * width), 36)), fontsize="medium")
     ax.set_xlabel(style.plain(xlabel, max(int(12 * width), 36)))
-    if np.ptp(ax.dataLim.intervalx) >= 3 and ax.get_xscale() == "linear":
-        ax.locator_params(axis="x", integer=True)  # months 0 to 4 need no halves
+    ticks = ax.xaxis.get_major_locator()
+    if isinstance(ticks, AutoLocator) and np.ptp(ax.dataLim.intervalx) >= 3:
+        ticks.set_params(integer=True)  # months 0 to 4 need no halves
     ylabel = ylabels[0] if len(set(ylabels)) == 1 else "estimate"
     ax.set_ylabel(style.plain(ylabel, max(int(11 * height), 28)))
 
