@@ -132,3 +132,19 @@ def test_a_strong_effect_through_a_link_is_not_shrunk():
     with collecting_warnings():
         spline, calibrated = (model.fit(m, grid=3, n_boot=1) for m in ("spline", "calibrated"))
     assert abs(spline.params["z"] - 2) < 3 * spline.bse["z"] < 2 - calibrated.params["z"]
+
+
+def test_errors_match_refits_where_a_few_subjects_decide_the_last_times():
+    visits = table("nlme", "Remifentanil").dropna(subset="conc").eval("y = log(conc)")
+    grid = np.array([5.0, 30.0, 60.0])
+
+    def refit(kept):
+        data = vc.LongitudinalData(kept, id="ID", time="Time")
+        with collecting_warnings():
+            return figures(fit("y ~ tv(Age)", data, grid=grid, n_boot=1))
+
+    estimate, se = refit(visits)
+    groups = visits["ID"] % 13
+    moves = np.array([estimate - refit(visits[groups != group])[0] for group in range(13)])
+    ratio = se / np.sqrt(12 / 13 * np.sum(moves**2, axis=0))
+    assert 0.5 < ratio.min() < ratio.max() < 2

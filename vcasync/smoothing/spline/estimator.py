@@ -128,6 +128,12 @@ def _advance(
     raise _not_converged(equations.expansion.design, equations.family)
 
 
+def _root(variance: FloatArray) -> FloatArray:
+    """A root of M⁻¹. Few distinct times leave some directions without data, in A and M alike."""
+    ridge = 1e-11 * np.trace(variance) / len(variance) * np.eye(len(variance))
+    return np.asarray(np.linalg.inv(np.linalg.cholesky((variance + variance.T) / 2 + ridge)), float)
+
+
 def _weigh(gram: FloatArray, root: FloatArray) -> tuple[FloatArray, FloatArray]:
     """J = A M⁻¹ A and A M⁻¹, given a root of M⁻¹."""
     whitened = root @ gram
@@ -140,7 +146,8 @@ def _smoothness(
     """A root of M⁻¹, and the penalty.
 
     Real residuals are often largest where a covariate is extreme, which C cannot know. The term's
-    scores then spread more than M says, and the excess would pass for signal. So M is scaled up.
+    scores then spread more than M says, and the excess would pass for signal. So the term's own
+    block of M is scaled up. That only ever adds to M, and so can invent no information.
     """
 
     def select(root: FloatArray) -> FloatArray:
@@ -150,20 +157,19 @@ def _smoothness(
         target = weighting @ sums.score + information @ bends
         return select_penalty(expansion, information, target, df)
 
-    # Few distinct times leave some directions without data, in A and M alike.
-    ridge = 1e-11 * np.trace(sums.variance) / len(parameters) * np.eye(len(parameters))
-    root = np.linalg.inv(np.linalg.cholesky((sums.variance + sums.variance.T) / 2 + ridge))
-    penalty, excess = select(root), np.ones(len(parameters))
+    root = _root(sums.variance)
+    penalty, excess = select(root), np.ones_like(root)
     information, weighting = _weigh(sums.gram, root)
     inverse = invert(information + np.diag(penalty))[0]
     seen = np.sum(inverse * (weighting @ sums.spread @ weighting.T), axis=1)
     expected = np.sum(inverse * information, axis=1)
     for term in expansion.penalized:
         own = expansion.of(term.columns)
-        excess[own] = max(seen[own].sum() / expected[own].sum(), 1.0)
+        excess[np.ix_(own, own)] = max(seen[own].sum() / expected[own].sum(), 1.0)
     if excess.max() == 1:
         return root, penalty
-    return root / np.sqrt(excess), select(root / np.sqrt(excess))
+    root = _root(sums.variance * excess)
+    return root, select(root)
 
 
 def _solve(
