@@ -125,7 +125,6 @@ def _pens(ax: Axes, indices: Sequence[int], n_earlier: int = 0) -> list[Pen]:
 def _draw_axes(
     ax: Axes,
     panels: Sequence[Panel],
-    title: str,
     xlabel: str,
     ratio: bool,
     visits: FloatArray | None,
@@ -141,6 +140,7 @@ def _draw_axes(
         (panel.title, panel.ylabel, pen.handle(panel, visits))
         for pen, panel in zip(pens, panels, strict=True)
     ]
+    title = ""
     names: dict[str, Artist] = {}
     for i, (name, _, handle) in enumerate(every, start=1):
         names[f"{name} ({i})" if name in names else name] = handle
@@ -162,13 +162,11 @@ def plot_bands(
     axes: style.AxesLike,
     visits: FloatArray | None = None,
     together: bool = False,
-    title: str = "",
 ) -> Figure:
     """Each curve with one or two bands around it. Ratios get a logarithmic axis.
 
     Curves that are `together`, or that are given the same axes, differ in colour and dashes. Their
-    titles go to the legend, and `title` above them. `visits` is a histogram to draw along the time
-    axis: (time, count; bar).
+    titles go to the legend. `visits` is a histogram along the time axis: (time, count; bar).
     """
     figure, made = (
         style.panels(1, axes, size=(7.6, 3.9)) if together else style.panels(len(panels), axes)
@@ -182,7 +180,7 @@ def plot_bands(
     drawn: list[tuple[Pen, Panel]] = []
     legends: dict[Axes, dict[str, Artist]] = {}
     for ax, own in by_axes.items():
-        pens, entries = _draw_axes(ax, own, title, xlabel, ratio, visits)
+        pens, entries = _draw_axes(ax, own, xlabel, ratio, visits)
         drawn += zip(pens, own, strict=True)
         # Lone curves look alike, and share a legend.
         first = next((other for other, seen in legends.items() if "estimate" in seen), ax)
