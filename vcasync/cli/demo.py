@@ -13,6 +13,15 @@ from vcasync.workflows.nafld import nafld
 
 # Centring makes the intercept the mean blood pressure of a woman with average covariates.
 _NAFLD = "sbp ~ tv(center(age)) + tv(male) + tv(center(bmi)) + tv(async(center(hdl)))"
+_LABELS = {
+    "sbp": "systolic pressure (mmHg)",
+    "time": "Years from the index date",
+    "Intercept": "An average woman",
+    "center(age)": "Age (years)",
+    "male": "Male sex",
+    "center(bmi)": "Body mass index (kg/m²)",
+    "center(hdl)": "HDL cholesterol (mg/dL)",
+}
 
 
 def add_parser(subparsers: console.Subparsers) -> None:
@@ -38,10 +47,10 @@ def run(arguments: argparse.Namespace) -> None:
         check_writable(path)
     model = VaryingCoefficientModel(_NAFLD, data)
     results = model.fit("spline")
-    print(results.summary(), flush=True)
+    print(results.summary(labels=_LABELS), flush=True)
     both = compare({"spline": results, "one-step (Liu, Sun and Cao)": model.fit()})
     for path, drawn in ((bands, results), (beside, both)):
         with offscreen(), replacing(path) as scratch:
-            scratch.write_bytes(Picture.from_figure(drawn.plot_bands(), "").png)
+            scratch.write_bytes(Picture.from_figure(drawn.plot_bands(labels=_LABELS), "").png)
         console.announce(path)
-    console.announce(write_report(results, report, arguments.command_line))
+    console.announce(write_report(results, report, arguments.command_line, labels=_LABELS))
