@@ -29,6 +29,7 @@ with atheris.instrument_imports(include=["vcasync"]):
 
 SEEDS = [
     "y ~ tv(x) + async(z) + const(1)",
+    "y ~ async(z, lag=-1 / 2) * tv(async(np.exp(z), lag=(0, 1e1))) - async(z, lag=0)",
     "np.log(y) ~ 0 + tv(x * g - g) / async(center(z)) + x %in% g",
     "`y` ~ (x + a + tv(g))**2 - 1 + {x / 10} + Q('x'):async(w)",
     "y ~ C(g, Treatment('q'), levels=['q', 'p']) + C(a, contr.sum)",

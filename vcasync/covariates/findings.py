@@ -58,9 +58,8 @@ def notes(design: Design, factors: Factors) -> Iterator[str]:
             f"covariates leave in a held-out one. An estimated {min(noise, 1):.0%} of that "
             "variance is measurement error."
         )
-    for table, count in {
-        design.clocks[f.clock].name: f.diagnostics.n_unmeasured for f in factors
-    }.items():
+    unmeasured = {design.clocks[f.clock].name: f.diagnostics.n_unmeasured for f in factors}
+    for table, count in unmeasured.items():
         if count:
             yield (
                 f"For {count:,} of {design.n_subjects:,} subjects, who have no measurement in "
@@ -93,9 +92,8 @@ def warnings(design: Design, factors: Factors) -> Iterator[str]:
                 "value in the response's table, and write it without async() beside the lags, or "
                 'compare with method="one-step".'
             )
-    for table, repeated in {
-        design.clocks[f.clock].name: f.diagnostics.n_repeated for f in factors
-    }.items():
+    counts = {design.clocks[f.clock].name: f.diagnostics.n_repeated for f in factors}
+    for table, repeated in counts.items():
         if repeated < _FEW_REPEATED:
             yield (
                 f"Only {repeated} subjects were measured at two times or more in table "

@@ -50,10 +50,8 @@ def _link_warnings(design: Design, factors: findings.Factors, fit: Fit) -> Itera
             missed = predictions.errors[0].mean(axis=2)
         alone = [(design.factors[c] == j) & ~design.crosses_clocks for c, j in factor.places]
         effects = np.array([coefficients[columns].sum(axis=0) for columns in alone])
-        if (
-            np.nanmean(np.einsum("jt,jk,kt->t", effects, missed, effects))
-            > _MISSED_ON_THE_LINK_SCALE
-        ):
+        variance = np.nanmean(np.einsum("jt,jk,kt->t", effects, missed, effects))
+        if variance > _MISSED_ON_THE_LINK_SCALE:
             names = listed(map(repr, compress(design.names, np.any(alone, axis=0))))
             yield (
                 f"The effect of {names} is too strong, for how well it is predicted, for "

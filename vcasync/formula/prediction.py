@@ -268,9 +268,8 @@ def _warn_if_held_steady(stored: Encoding, frame: pd.DataFrame) -> None:
     served: dict[str, dict[str, None]] = {}
     for factor in stored.factors:
         for column in factor.columns:
-            served.setdefault(_name_in(frame, column, factor), {})[_name_at_lag(column, factor)] = (
-                None
-            )
+            names = served.setdefault(_name_in(frame, column, factor), {})
+            names[_name_at_lag(column, factor)] = None
     for column, names in served.items():
         if len(names) > 1:
             warn(
@@ -377,9 +376,8 @@ def _from_tables(encoder: _Encoder, tables: Tables, fitted_rows: IntArray | None
             # A baseline value is a subject's only one, so it holds at every time.
             time = np.zeros(values.shape[1]) if table is tables.baseline else table.time[usable]
             source = Timeline(table.subject[usable], time)
-            design[using] *= at_lags(partial(interpolate, values, source), visits, [lag], [source])[
-                0
-            ]
+            read = partial(interpolate, values, source)
+            design[using] *= at_lags(read, visits, [lag], [source])[0]
 
     order = np.argsort(sync.source_row[rows], kind="stable")
     offset = _offset(stored.offset, sync.frame, "the response's table of the new data")
