@@ -93,6 +93,12 @@ def test_the_figure_refuses_what_it_cannot_draw(res):
         fit("y ~ x").plot_lags()
 
 
+def test_the_report_draws_the_lags_and_says_what_they_draw_on(res, tmp_path):
+    page = vc.load(res.save(tmp_path / "fit.nc")).report(tmp_path / "fit.html").read_text("utf-8")
+    assert "Each coefficient against its lag" in page
+    assert "drew on later measurements" in page
+
+
 def test_a_screen_lags_each_column():
     formula = "y ~ x + async({0}) + async({0}, lag=0.3)".format
     found = vc.screen(formula("{}"), cohort(), ["z", "w"], method="spline", **QUICK)

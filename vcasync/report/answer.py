@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from vcasync.dataset import figures
 from vcasync.dataset.fitted import Fitted, ratio_base
 from vcasync.dataset.labels import Labels
+from vcasync.dataset.lags import plot_lags
 from vcasync.errors import VcasyncError
 from vcasync.report import findings, summary
 from vcasync.report.document.blocks import Block, Notes, Paragraph, Picture, Section
@@ -36,6 +37,7 @@ def parts(fit: Fitted, request: Request) -> dict[str, Sequence[Block | Section]]
         "Profiles": _profiles(request),
         "Curves": _curves(fit, labels),
         "Constants": _constants(fit, labels),
+        "Lags": _lags(fit, labels),
         "The curves in numbers": tables,
     }
 
@@ -86,6 +88,14 @@ def _finding(fit: Fitted, name: str, subject: str) -> list[str]:
     if len(columns) == 1 and not level:
         band = findings.where_band_excludes_zero(fit, columns[0], ALPHA, ratio)
     return [findings.on_curve(subject, pvalues, ALPHA, fit.n_draws, ratio=ratio, band=band)]
+
+
+def _lags(fit: Fitted, labels: Labels) -> list[Block]:
+    """A figure, if some column stands at several lags."""
+    if all(len(entry["lags"]) == 1 for entry in fit.metadata.get("lags", ())):
+        return []
+    caption = "Each coefficient against its lag, with the column's other lags held fixed."
+    return [Picture.from_figure(plot_lags(fit, labels, exponentiate=_scales(fit)[0]), caption)]
 
 
 def _profiles(request: Request) -> list[Block | Section]:

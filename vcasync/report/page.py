@@ -98,7 +98,8 @@ def data(fit: Fitted, rows: RowFigures | None) -> list[Block]:
 
 
 def model(fit: Fitted, labels: Labels) -> list[Block]:
-    meaning = "E is the mean at time t, given the covariates' values at t."
+    lagged = ", or a lag before it" * bool(fit.metadata.get("lags"))
+    meaning = f"E is the mean at time t, given the covariates' values at t{lagged}."
     return [
         _equation(fit, labels),
         Paragraph(f"{meaning} {model_in_words(fit, labels)}"),
