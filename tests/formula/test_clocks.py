@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import vcasync as vc
-from tests.formula.cohort import build, frames, tuples
+from tests.formula.cohort import build, container, frames, tuples
 from vcasync import DataError, FormulaError
 
 
@@ -74,7 +74,18 @@ def with_copy(table, column, change=lambda frame: frame):
 )
 def test_a_copy_on_another_clock_is_refused_by_name(terms, table, column, change):
     with pytest.raises(DataError, match=rf"{column} and \S*copy are the same column on two clocks"):
-        build(f"y ~ {terms}", with_copy(table, column, change))
+        vc.VaryingCoefficientModel(
+            f"y ~ {terms}", container(with_copy(table, column, change))
+        ).fit()
+
+
+def test_the_half_kernel_sets_a_columns_past_beside_the_column():
+    visits = vc.simulate(300, seed=0).sync.eval("y = x")
+    visits["y"] += np.random.default_rng(0).normal(0, 0.01, len(visits))
+    data = vc.LongitudinalData(visits, visits[["id", "time"]].assign(past=visits["x"]))
+    model = vc.VaryingCoefficientModel("y ~ const(1) + x + async(past)", data)
+    params = model.fit("half-kernel", bandwidth=0.2).params
+    assert params.tolist() == pytest.approx([0, 1, 0], abs=0.01)
 
 
 def test_so_is_a_copy_of_a_categorical():

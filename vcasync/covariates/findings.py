@@ -16,6 +16,7 @@ Factors = Sequence[CalibratedFactor]
 _BARELY_PREDICTABLE = 0.1  # of the residual variance
 _FEW_REPEATED = 30  # subjects
 _SHARED_ERROR = 0.01  # the level at which the response is found to follow measurement error
+_NEAR = 0.01  # of the range of the measurements; a visit this close to them is not outside
 _MANY_OUTSIDE = 0.2  # of the response's visits
 _MOSTLY_OUTSIDE = 0.5  # with a lag, since the earliest visits must always look past the data
 COMPARE = 'See plot_calibration(), and compare with method="one-step".'
@@ -102,6 +103,7 @@ def warnings(design: Design, factors: Factors) -> Iterator[str]:
     visits = design.clocks[0].time
     for clock in design.clocks[1:]:
         first, last, (near, far) = clock.time.min(), clock.time.max(), clock.lag
+        beyond = np.maximum(first - visits, visits - last)
         if clock.lag != NO_LAG:
             looked_at = visits[:, None] - np.linspace(near, far, 11)
             if (outside := np.mean((looked_at < first) | (looked_at > last))) > _MOSTLY_OUTSIDE:
@@ -111,7 +113,7 @@ def warnings(design: Design, factors: Factors) -> Iterator[str]:
                     "covariates are mostly extrapolated. Use a shorter lag, or keep to the visits "
                     "that it suits."
                 )
-        elif (outside := np.mean((visits < first) | (visits > last))) > _MANY_OUTSIDE:
+        elif (outside := np.mean(beyond > _NEAR * (last - first))) > _MANY_OUTSIDE:
             yield (
                 f"{outside:.0%} of the response's visits lie outside the times of table "
                 f"{clock.name!r}, {first:.4g} to {last:.4g}, so its covariates are extrapolated "

@@ -27,6 +27,10 @@ class Backward(KernelBackend):
     weighted: bool
     partner: str  # what a response is paired with, in words
 
+    @property
+    def reads_only_earlier(self) -> bool:
+        return not self.latest_only
+
     def _span(
         self, source: Timeline, query: Timeline, radius: FloatArray
     ) -> tuple[IntArray, IntArray]:

@@ -42,6 +42,11 @@ class Backend(ABC):
     arguments: tuple[str, ...] = ()  # of `fit`, besides those in `Options`
     every_clock: bool = True  # whether a subject who is missing from a clock is of no use to it
 
+    @property
+    def reads_only_earlier(self) -> bool:
+        """Whether a measurement at the response's own time is never paired with it."""
+        return False
+
     @abstractmethod
     def fit(self, design: Design, options: Options, arguments: Arguments) -> Fit:
         """Estimate. The fit's `settings` and `arrays` join the record."""

@@ -41,6 +41,7 @@ class ModelFrame:
     response_rows: IntArray  # each response row's position in the response's table
     n_incomplete: int  # subjects with a response who have no usable row on some other clock
     warnings: tuple[str, ...]
+    copied: str = ""  # why only a method that reads strictly earlier values can fit it
     lags: Sequence[dict[str, Any]] = ()  # JSON: the coefficients of whatever has some lag
 
 
@@ -96,7 +97,7 @@ def build_design(
     )
     refuse_unreachable_lags(design, tables.time_scale)
     refuse_degenerate_columns(design, parsed.response.label)
-    copies = check_copies_across_clocks(design, parsed.response.label)
+    refusal, copies = check_copies_across_clocks(design, parsed.response.label)
     read = _needs(tables, sources, None, offset)
     typical = {name: rows[table.name].columns[name] for table, names in read for name in names}
     typical[str(tables.sync.time_column)] = visits.time
@@ -105,6 +106,7 @@ def build_design(
         response=parsed.response.written,
         terms=_describe_terms(parsed, columns, coded),
         usage=selection.usage,
+        copied=refusal,
         encoding=write_encoding(coded, columns, tables_of(data), offset, read)
         | {"typical": {name: summarize(column) for name, column in typical.items()}},
         response_rows=visits.index,

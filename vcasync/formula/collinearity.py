@@ -62,13 +62,13 @@ def refuse_degenerate_columns(design: Design, response: str) -> None:
             )
 
 
-def check_copies_across_clocks(design: Design, response: str) -> list[str]:
-    """Refuse a column that repeats another, and give a warning for one that repeats the response.
+def check_copies_across_clocks(design: Design, response: str) -> tuple[str, list[str]]:
+    """Why a column that repeats another must be refused, if one does, and warnings of the response.
 
     Pairs of nearby visits tell a column from its copy, so a fit would split the effect.
     """
     if len(design.clocks) == 1:
-        return []
+        return "", []
     own, *others = design.shifted().clocks
     clocks = [replace(own, values=np.vstack([own.values, design.response])), *others]
     original: dict[tuple[int, int], tuple[int, int]] = {}  # by (clock, factor)
@@ -78,15 +78,20 @@ def check_copies_across_clocks(design: Design, response: str) -> list[str]:
         for i, j in copies(clocks[c], clocks[d]):
             original.setdefault((d, j), original.get((c, i), (c, i)))
     seen: dict[tuple[tuple[int, int], ...], str] = {}
+    refusal = ""
     for name, factors in zip(design.names, design.factors.T.tolist(), strict=True):
         used = [(c, f) for c, f in enumerate(factors) if f != ABSENT]
         key = tuple(sorted(original.get(factor, factor) for factor in used))
         if key in seen:
-            raise DataError(
+            refusal = (
                 f"{seen[key]} and {name} are the same column on two clocks: at the visits that "
                 "their tables share, they differ at most in their unit. Leave one out of the "
                 "formula. If one stands for earlier values, give it a lag: async(z, lag=1)."
             )
+            # A method that reads only earlier values can set a column's past beside the column.
+            pair = design.is_asynchronous[[design.names.index(n) for n in (seen[key], name)]]
+            if pair.all():
+                raise DataError(refusal)
         seen[key] = name
     warnings = list(_lagged_responses(design, response))
     if (copy := seen.get(((0, len(own.values)),))) is not None:
@@ -95,7 +100,7 @@ def check_copies_across_clocks(design: Design, response: str) -> list[str]:
             "itself. Leave it out, unless the method is 'half-kernel', which takes only "
             "earlier values."
         )
-    return warnings
+    return refusal, warnings
 
 
 def _lagged_responses(design: Design, response: str) -> Iterator[str]:

@@ -314,6 +314,8 @@ class VaryingCoefficientModel:
         }
         arguments = own_arguments(method, given, _DEFAULTS)
         frame = self._frame
+        if frame.copied and not backend.reads_only_earlier:
+            raise DataError(frame.copied)
         if frame.n_incomplete and not backend.every_clock:
             frame = self._build(every_clock=False)
         frame = replace(frame, design=_with_terms(frame))

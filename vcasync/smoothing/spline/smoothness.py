@@ -17,6 +17,8 @@ def invert(matrix: FloatArray) -> tuple[FloatArray, float]:
     """The inverse of a positive definite matrix, and its log determinant."""
     from scipy.linalg import cho_factor, cho_solve
 
+    if not matrix.size:  # which older versions of SciPy refuse
+        return matrix, 0.0
     factor = cho_factor(matrix, check_finite=False)
     inverse = cho_solve(factor, np.eye(len(matrix)), check_finite=False)
     return np.asarray(inverse), 2 * float(np.log(np.diag(factor[0])).sum())
