@@ -35,6 +35,7 @@ def test_several_lags_are_shifted_copies_of_the_table(method):
     found = fit(lagged, method, bandwidth=0.25)
     copies = fit("y ~ async(a) + g * tv(async(b))", method, by_hand(a=-0.1, b=0.3), bandwidth=0.25)
     assert_same_numbers(found, copies)
+    assert "a lag with no effect can look significant" in said(found, "notes")
     assert_same_numbers(fit(lagged, method, bandwidth=found.bandwidth), found)
 
 

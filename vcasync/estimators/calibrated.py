@@ -150,9 +150,7 @@ class Calibrated(KernelBackend):
     description = "calibration of the asynchronous covariates by kriging"
     degree = 2
     every_clock = False
-
-    def with_lags(self, design: Design) -> Design:
-        return design
+    pairs_visits = False
 
     def estimate(self, design: Design, options: KernelOptions) -> Fit:
         if len(design.clocks) == 1:

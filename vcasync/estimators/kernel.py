@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from vcasync.estimators.lags import overlapping_lags, paired_at_lags
+from vcasync.estimators.lags import leaking_lags, overlapping_lags, paired_at_lags
 from vcasync.estimators.protocol import (
     Arguments,
     Backend,
@@ -48,6 +48,7 @@ class KernelBackend(Backend):
 
     arguments = ("bandwidth", "kernel", "degree", "check_dependence")
     degree = 1  # unless the user gives one
+    pairs_visits = True  # so that `estimate` gets each clock shifted by its lag
     description: str
 
     @abstractmethod
@@ -61,10 +62,6 @@ class KernelBackend(Backend):
         """See `Description.errors`."""
         return ""
 
-    def with_lags(self, design: Design) -> Design:
-        """The design as `estimate` takes it."""
-        return paired_at_lags(design)
-
     def kernel_options(self, options: Options, arguments: Arguments) -> KernelOptions:
         degree = self.degree if arguments["degree"] is None else arguments["degree"]
         return KernelOptions.of(options, arguments["bandwidth"], arguments["kernel"], degree)
@@ -72,8 +69,11 @@ class KernelBackend(Backend):
     def fit(self, design: Design, options: Options, arguments: Arguments) -> Fit:
         checked = self.kernel_options(options, arguments)
         settings = {"kernel": arguments["kernel"], "degree": checked.degree}
-        fit = self.estimate(self.with_lags(design), checked)
-        return fit.adding(settings=settings, warnings=overlapping_lags(design, fit))
+        if not self.pairs_visits:
+            return self.estimate(design, checked).adding(settings=settings)
+        fit = self.estimate(paired_at_lags(design), checked)
+        notes, warnings = leaking_lags(design), overlapping_lags(design, fit)
+        return fit.adding(settings=settings, notes=notes, warnings=warnings)
 
     def describe(self, record: Record) -> Description:
         name, degree = record["kernel"], _DEGREES[record["degree"]]

@@ -1,5 +1,6 @@
 """Lags for the methods that pair visits: each shifts a clock."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import combinations
 
@@ -8,7 +9,7 @@ import numpy as np
 from vcasync.errors import EstimationError
 from vcasync.smoothing.design import Design
 from vcasync.smoothing.fit import Fit
-from vcasync.support.wording import number
+from vcasync.support.wording import number, quoted
 
 
 def paired_at_lags(design: Design) -> Design:
@@ -20,6 +21,17 @@ def paired_at_lags(design: Design) -> Design:
                 'cannot give. Fit it with method="spline" or "calibrated", or use a single lag.'
             )
     return design.shifted()
+
+
+def leaking_lags(design: Design) -> Iterator[str]:
+    """A note for a fit on pairs of visits in which a column stands at several lags."""
+    counts = Counter((clock.name, label) for clock in design.clocks[1:] for label in clock.labels)
+    if repeated := [label for (_, label), count in counts.items() if count > 1]:
+        yield (
+            f"Pairing visits does not allow for measurement error in {quoted(repeated)}, nor for "
+            "its change between the paired visits. Both move part of one lag's effect to the "
+            'others, so a lag with no effect can look significant. Compare with method="spline".'
+        )
 
 
 def overlapping_lags(design: Design, fit: Fit) -> Iterator[str]:
