@@ -27,16 +27,25 @@ def shared_error_pvalue(
     subject = visits.subject[is_shared]
     if (n := len(np.unique(subject))) < _FEWEST_SUBJECTS:
         return np.nan
-    predicted = [values for other in factors for values in other.predictions.values]
+    own = [model.predict(), *factor.predictions.values]
+    others = [v for other in factors if other is not factor for v in other.predictions.values]
     offset = [] if design.offset is None else [design.offset]
-    known = np.vstack([visits.values, *predicted, *offset, model.predict()])[:, is_shared]
-    known = known[np.ptp(known, axis=1) > 0]
-    known = (known - known.mean(axis=1, keepdims=True)) / known.std(axis=1, keepdims=True)
+    known = np.vstack([*own, *others, *offset, visits.values])[:, is_shared]
+    spread = np.where(np.ptp(known, axis=1) > 0, known.std(axis=1), np.inf)[:, None]
+    known = (known - known.mean(axis=1, keepdims=True)) / spread
     time = model.trend.series.rescale(visits.time[is_shared])
-    columns = np.column_stack([np.vander(time, 4), *known, *known * time])
+    columns = np.column_stack([*known, *known * time, np.vander(time, 4)])
     both = np.column_stack([design.response, error])[is_shared]
-    left = both - columns @ np.linalg.lstsq(columns, both, rcond=1e-10)[0]
-    if left[:, 1].std() < 1e-6:  # the predictions pass through the measurements
+    coefficients = np.linalg.lstsq(columns, both, rcond=1e-10)[0]
+    residual, error = (both - columns @ coefficients).T
+    if error.std() < 1e-6:  # the predictions pass through the measurements
         return np.nan
-    scores = np.bincount(subject, left.prod(axis=1))
-    return float(t_pvalue(scores.sum() / np.linalg.norm(scores), np.array(n - 1.0)))
+
+    # Were the error's variance overestimated, the response would rightly follow some of it.
+    level, slope = coefficients[: 2 * len(known), 0].reshape(2, -1, 1) / spread
+    gradients = [model.gradient(), *factor.predictions.gradients()]
+    pairs = zip((level + slope * time)[: len(own)], gradients, strict=True)
+    moved = sum((effect * error) @ gradient[is_shared] for effect, gradient in pairs)
+    scores = np.bincount(subject, residual * error, design.n_subjects)
+    se = np.linalg.norm(scores - model.process.influence @ moved)
+    return float(t_pvalue(scores.sum() / se, np.array(n - 1.0)))
