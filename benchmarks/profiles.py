@@ -91,7 +91,6 @@ DESIGNS = [
         "spline",
     ),
     ("setting i, n = 400", PAPER, "one-step"),
-    ("binary, irregular visits, n = 400", partial(binary, 400, visit_times), "one-step"),
 ]
 
 

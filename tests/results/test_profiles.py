@@ -219,3 +219,13 @@ def test_a_file_of_the_release_gives_profiles_slopes_and_effects():
         res.plot_effect("x", others={"z": 0})
     (line,) = res.plot_effect("x", rows["time"][1], values=[1, 0], others={"z": 0.5}).axes[0].lines
     assert line.get_ydata()[1] == pytest.approx(float(profile["estimate"][1]))
+
+
+@pytest.mark.parametrize("formula", ["y ~ tv(arm)", "y ~ 0 + tv(arm)", "y ~ tv(arm * x)"])
+def test_a_groups_profile_counts_that_group(formula):
+    rng, arms = np.random.default_rng(0), np.repeat(["a", "b", "c"], [50, 30, 70])
+    rows = pd.DataFrame({"id": np.repeat(range(150), 5), "time": np.tile(range(5), 150)})
+    rows = rows.assign(arm=arms[rows["id"]], x=rng.normal(size=750), y=rng.normal(size=750))
+    results = vc.VaryingCoefficientModel(formula, vc.LongitudinalData(rows)).fit("spline")
+    profiles = results.profiles({arm: {"arm": arm} for arm in "abc"})
+    assert profiles.curves["n_subjects"].sel(time=2).values.tolist() == [50, 30, 70]

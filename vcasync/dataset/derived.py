@@ -98,7 +98,14 @@ def combined(fit: Fitted, reading: grid.Reading, weights: FloatArray) -> Values:
     )
     counts = np.full(len(weights), float(fit.metadata["n_subjects"]))
     if len(curves := used[used < len(fit.names.curves)]):
-        counts = reading.curves()["n_subjects"][:, curves].min(axis=1)
+        behind = reading.curves()["n_subjects"][:, curves]
+        counts = behind.min(axis=1)
+        if fit.names.curves[curves[0]] == "Intercept":
+            # A group's difference counts the reference group too, which cancels in their sum.
+            extra = behind - behind[:, :1]
+            is_sum = np.isclose(weights[:, curves], weights[:, curves[:1]], equal_nan=True).all(0)
+            if len(groups := np.flatnonzero(is_sum & (extra > 0).any(axis=0))) == 1:
+                counts = extra[:, groups[0]]
     return {key: v[:, None] for key, v in {**vars(combination), "n_subjects": counts}.items()}
 
 
