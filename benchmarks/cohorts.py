@@ -25,6 +25,17 @@ def _liver():
     return rows["id"], rows["day"], rows["albumin"], np.log(rows["bili"]), np.log(rows["protime"])
 
 
+def _records():
+    data = vc.datasets.nafld()
+    hdl = data.asynchronous["asynchronous"].sort_values("time")
+    pressure = data.sync.drop_duplicates(["id", "time"]).sort_values("time")
+    rows = pd.merge_asof(
+        hdl, pressure, on="time", by="id", direction="nearest", tolerance=1 / 12
+    ).merge(data.baseline)
+    rows = rows.drop_duplicates(["id", "time"])
+    return rows["id"], rows["time"], rows["bmi"], np.log(rows["hdl"]), rows["sbp"]
+
+
 def _wages():
     rows = table("sampleSelection", "nlswork")
     return rows["idcode"], rows["age"], rows["hours"], rows["ln_wage"], np.log1p(rows["tenure"])
@@ -55,6 +66,7 @@ def _countries():
 # Each gives the id, the time, x, z and the error, and has a number of subjects to draw.
 SOURCES = {
     "pbcseq": (_liver, 312),
+    "nafld": (_records, 1000),
     "nlswork": (_wages, 400),
     "baseball": (_batters, 300),
     "gapminder": (_countries, 142),

@@ -52,11 +52,11 @@ class DenseFit:
         variance = weighted @ serial_matrix(subject, time, **covariance) @ weighted.T
         self.solve(gram, score, variance)
         seen = np.diag(self.gain @ by_subject @ by_subject.T @ self.weighting.T)
-        excess = np.ones_like(gram)
+        precision, self.excess = np.linalg.inv(variance), []
         for own in (slice(0, k), slice(k, 2 * k)):
-            excess[own, own] = max(1, seen[own].sum() / self.edf[own].sum())
-        self.excess = excess
-        self.theta = self.solve(gram, score, variance * excess)
+            self.excess.append(max(1, seen[own].sum() / self.edf[own].sum()))
+            variance[own, own] += (self.excess[-1] - 1) * np.linalg.inv(precision[own, own])
+        self.theta = self.solve(gram, score, variance)
 
         self.covariance = self.inverse @ self.penalty @ self.inverse
         for i in np.unique(subject):

@@ -8,6 +8,7 @@ import statsmodels.api as sm
 
 import vcasync as vc
 from benchmarks.cohorts import table
+from benchmarks.spline import RIVALS, chang_li_li
 from tests.spline import dense
 from tests.spline.cohort import GRID, figures, fit, rows
 from vcasync.covariates.calibrate import calibrate
@@ -23,7 +24,7 @@ def test_it_matches_a_dense_implementation(balance):
     weights = dense.balance(data["id"].values, data["time"].values) ** balance
     covariance = fitted(results).metadata["residual_covariance"]
     expected = dense.DenseFit(data, results.to_xarray()["spline_knots"].values, covariance, weights)
-    assert expected.excess.max() > 1
+    assert max(expected.excess) > 1
     np.testing.assert_allclose(figures(results), expected.at(GRID), rtol=1e-4, atol=1e-5)
     np.testing.assert_allclose(
         results.smoothness["edf"], expected.edf[:-1].reshape(2, -1).sum(axis=1), rtol=1e-4
@@ -148,3 +149,8 @@ def test_errors_match_refits_where_a_few_subjects_decide_the_last_times():
     moves = np.array([estimate - refit(visits[groups != group])[0] for group in range(13)])
     ratio = se / np.sqrt(12 / 13 * np.sum(moves**2, axis=0))
     assert 0.5 < ratio.min() < ratio.max() < 2
+
+
+def test_a_covariate_that_drifts_with_time_keeps_its_bends():
+    errors = [chang_li_li("II", np.random.default_rng(seed))[0] for seed in range(9)]
+    assert np.median(errors) < RIVALS["II"][-1]

@@ -146,8 +146,9 @@ def _smoothness(
     """A root of M⁻¹, and the penalty.
 
     Real residuals are often largest where a covariate is extreme, which C cannot know. The term's
-    scores then spread more than M says, and the excess would pass for signal. So the term's own
-    block of M is scaled up. That only ever adds to M, and so can invent no information.
+    scores then spread more than M says, and the excess would pass for signal. So their variance
+    given all other scores is scaled up. Scaling their whole block of M would drown a covariate that
+    drifts with time, and scaling its rows and columns could invent information.
     """
 
     def select(root: FloatArray) -> FloatArray:
@@ -157,18 +158,19 @@ def _smoothness(
         target = weighting @ sums.score + information @ bends
         return select_penalty(expansion, information, target, df)
 
-    root = _root(sums.variance)
-    penalty, excess = select(root), np.ones_like(root)
+    root, variance = _root(sums.variance), sums.variance.copy()
+    penalty, precision = select(root), root.T @ root
     information, weighting = _weigh(sums.gram, root)
     inverse = invert(information + np.diag(penalty))[0]
     seen = np.sum(inverse * (weighting @ sums.spread @ weighting.T), axis=1)
     expected = np.sum(inverse * information, axis=1)
     for term in expansion.penalized:
         own = expansion.of(term.columns)
-        excess[np.ix_(own, own)] = max(seen[own].sum() / expected[own].sum(), 1.0)
-    if excess.max() == 1:
+        if (excess := seen[own].sum() / expected[own].sum() - 1) > 0:
+            variance[np.ix_(own, own)] += excess * invert(precision[np.ix_(own, own)])[0]
+    if np.array_equal(variance, sums.variance):
         return root, penalty
-    root = _root(sums.variance * excess)
+    root = _root(variance)
     return root, select(root)
 
 
