@@ -3,7 +3,6 @@
 ``python -m benchmarks.lags [PART ...]`` rewrites the tables of docs/lags.md.
 """
 
-import argparse
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 from scipy.special import expit
 
 import vcasync as vc
-from benchmarks.record import markdown_table, record
+from benchmarks.record import record_parts
 from benchmarks.validation import percent
 from vcasync.workflows.parallel import collecting_warnings
 from vcasync.workflows.replicates import replicates
@@ -95,16 +94,5 @@ def logistic(run):
 PARTS = {part.__name__: part for part in (linear, logistic)}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--replicates", type=int, default=500)
-    parser.add_argument("--jobs", type=int, default=-1)
-    arguments = parser.parse_args()
-    run = {"replicates": arguments.replicates, "n_jobs": arguments.jobs}
-    for name in arguments.parts or PARTS:
-        record("lags.md", name, markdown_table(list(PARTS[name](run))))
-
-
 if __name__ == "__main__":
-    main()
+    record_parts("lags.md", PARTS, __doc__)

@@ -1,5 +1,6 @@
 """Put a benchmark's figures into the one place in the docs where they stand."""
 
+import argparse
 import re
 from pathlib import Path
 
@@ -26,3 +27,15 @@ def record(page, name, text):
         raise LookupError(f"docs/{page} needs exactly one block '<!-- measured: {name} -->'.")
     with replacing(path) as scratch:
         scratch.write_text(updated, encoding="utf-8")
+
+
+def record_parts(page, parts, description):
+    """The command of a Monte Carlo benchmark: run the parts asked for, and record their tables."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("--jobs", type=int, default=-1)
+    arguments = parser.parse_args()
+    run = {"replicates": arguments.replicates, "n_jobs": arguments.jobs}
+    for name in arguments.parts or parts:
+        record(page, name, markdown_table(list(parts[name](run))))

@@ -3,7 +3,6 @@
 ``python -m benchmarks.visits [PART ...]`` rewrites the tables of docs/visits.md.
 """
 
-import argparse
 import time
 from functools import partial
 from itertools import product
@@ -13,7 +12,7 @@ import pandas as pd
 
 import vcasync as vc
 from benchmarks import cohorts
-from benchmarks.record import markdown_table, record
+from benchmarks.record import record_parts
 from benchmarks.validation import percent, share
 from vcasync.workflows.parallel import collecting_warnings
 from vcasync.workflows.replicates import replicates
@@ -171,16 +170,5 @@ def speed(_):
 PARTS = {part.__name__: part for part in (bias, check, speed)}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--replicates", type=int, default=500)
-    parser.add_argument("--jobs", type=int, default=-1)
-    arguments = parser.parse_args()
-    run = {"replicates": arguments.replicates, "n_jobs": arguments.jobs}
-    for name in arguments.parts or PARTS:
-        record("visits.md", name, markdown_table(list(PARTS[name](run))))
-
-
 if __name__ == "__main__":
-    main()
+    record_parts("visits.md", PARTS, __doc__)
