@@ -7,7 +7,7 @@ import numpy as np
 
 from vcasync.covariance.likelihood import Process
 from vcasync.covariance.model import Covariance, precision
-from vcasync.covariance.series import MAX_BLOCK, Blocks, Series
+from vcasync.covariance.series import MAX_BLOCK, Blocks, Series, Times
 from vcasync.support.arrays import FloatArray, IntArray, batches
 from vcasync.support.lag import Lag, quadrature
 from vcasync.support.threads import in_threads
@@ -24,12 +24,13 @@ def _with_span(covariance: Covariance, span: FloatArray, time: FloatArray) -> Fl
     """
     start, end = span[:, :, None]
     if np.array_equal(start, end):
-        return covariance.derivatives(start, time)
+        return covariance.derivatives(Times.of(start), Times.of(time))
     cusp, total = np.clip(time, start, end), np.zeros((len(time), len(covariance), time.shape[1]))
     for edge in (start, end):
         nodes = cusp[..., None] + (edge - cusp)[..., None] * _NODES
         share = np.abs(edge - cusp) / (end - start)
-        total += covariance.derivatives(nodes, time[..., None]) @ _WEIGHTS * share[:, None]
+        at_nodes = covariance.derivatives(Times.of(nodes), Times.of(time[..., None]))
+        total += at_nodes @ _WEIGHTS * share[:, None]
     return total
 
 
@@ -75,7 +76,7 @@ def error_covariance(
         own = spans[..., rows]
         batch = _measurements(series, at.subject[rows], own)
         matrix, derivatives = covariance.with_derivatives(series, batch)
-        inverse = precision(matrix, batch)[0]
+        inverse, derivatives = precision(matrix, batch)[0], batch.triangle.unpack(derivatives)
         across = [_with_span(covariance, span, series.time[batch.rows]) for span in own]
         cross = [variances @ part[:, :3] for part in across]
         weights = [np.einsum("rij,rj->ri", inverse, part) for part in cross]

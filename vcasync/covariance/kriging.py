@@ -7,7 +7,7 @@ from scipy import sparse
 
 from vcasync.covariance.likelihood import Process
 from vcasync.covariance.model import precision
-from vcasync.covariance.series import MAX_BLOCK, Blocks, Series, in_batches
+from vcasync.covariance.series import MAX_BLOCK, Blocks, Series, Times, in_batches
 from vcasync.support.arrays import FloatArray, IntArray, ranges
 from vcasync.support.threads import in_threads
 from vcasync.support.timeline import Timeline
@@ -37,6 +37,11 @@ def _in_windows(
     list(in_threads(one, list(in_batches(start, size)), "Kriging"))
 
 
+def _lags(series: Series, time: FloatArray, batch: Blocks, block: IntArray) -> tuple[Times, Times]:
+    """Some targets' rescaled times, and those of their blocks' measurements."""
+    return Times.of(time[:, None]), series.times.take(batch.rows).take(block)
+
+
 def krige(process: Process, at: Timeline) -> FloatArray:
     """The residual's best linear prediction, without the nugget; 0 for an unmeasured subject."""
     series, covariance = process.series, process.covariance
@@ -45,7 +50,7 @@ def krige(process: Process, at: Timeline) -> FloatArray:
     def fill(batch: Blocks, targets: IntArray, block: IntArray) -> None:
         inverse = precision(covariance.of_measurements(series, batch), batch)[0]
         alpha = np.einsum("bij,bj->bi", inverse, process.residuals[batch.rows])
-        cross = covariance.between(time[targets, None], series.time[batch.rows][block])
+        cross = covariance.between(*_lags(series, time[targets], batch, block))
         predicted[targets] = np.einsum("ti,ti->t", cross, alpha[block])
 
     _in_windows(series, at, fill)
@@ -62,10 +67,11 @@ def kriging_gradient(process: Process, at: Timeline) -> FloatArray:
         matrix, derivatives = covariance.with_derivatives(series, batch)
         inverse, (n, width) = precision(matrix, batch)[0], batch.rows.shape
         alpha = inverse @ process.residuals[batch.rows, None]
-        moved = (derivatives.reshape(n, -1, width) @ alpha).reshape(n, -1, width).swapaxes(1, 2)
+        derivatives = batch.triangle.unpack(derivatives).reshape(n, -1, width)
+        moved = (derivatives @ alpha).reshape(n, -1, width).swapaxes(1, 2)
         predictors = process.predictors.take(batch.rows, axis=0)
         alpha_gradient = inverse @ np.concatenate([predictors, moved], axis=2)
-        across = covariance.derivatives(time[targets, None], series.time[batch.rows][block])
+        across = covariance.derivatives(*_lags(series, time[targets], batch, block))
         cross = np.einsum("p,tpi->ti", covariance[:3], across[:, :3])
         columns = width * block[:, None] + np.arange(width)
         rows = sparse.csr_array(
@@ -84,11 +90,13 @@ def kriging_variance(process: Process, at: Timeline) -> tuple[FloatArray, FloatA
     """The variance of what `krige` misses, and its derivatives in the covariance: (row, ...)."""
     series, covariance = process.series, process.covariance
     time = series.rescale(at.time)
-    variance, gradient = covariance.between(time, time), covariance.derivatives(time, time)
+    same = (Times.of(time),) * 2
+    variance, gradient = covariance.between(*same), covariance.derivatives(*same)
 
     def fill(batch: Blocks, targets: IntArray, block: IntArray) -> None:
         matrix, derivatives = covariance.with_derivatives(series, batch)
-        lags = time[targets, None], series.time[batch.rows][block]
+        derivatives = batch.triangle.unpack(derivatives)
+        lags = _lags(series, time[targets], batch, block)
         cross = covariance.between(*lags)
         weights = np.einsum("tij,tj->ti", precision(matrix, batch)[0][block], cross)
         variance[targets] -= np.einsum("ti,ti->t", weights, cross)

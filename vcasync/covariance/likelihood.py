@@ -7,10 +7,11 @@ from scipy import sparse
 
 from vcasync.covariance.model import Covariance, precision
 from vcasync.covariance.series import Blocks, Series, in_batches
-from vcasync.support.arrays import FloatArray, row_batches
+from vcasync.support.arrays import FloatArray, IntArray, row_batches
 from vcasync.support.threads import in_threads
 
 SUBSAMPLE = 2_000  # blocks; a larger cohort starts from the fit to this many
+_INFORMING = 1_000  # blocks, from which such a cohort takes the information of the covariance
 _MAX_STEPS = 60
 _MAX_HALVINGS = 8
 
@@ -58,6 +59,7 @@ class _Likelihood:
     ridge: FloatArray  # (predictor,)
     batches: list[Blocks]
     weights: FloatArray  # (block,)
+    share: float  # of the blocks, which stand for all in the covariance's information
 
     def at(self, parameters: FloatArray) -> _Point:
         k = len(self.ridge)
@@ -76,19 +78,17 @@ class _Likelihood:
             r, x = residuals[batch.rows], self.predictors.take(batch.rows, axis=0)
             alpha = np.einsum("bij,bj->bi", inverse, r)
 
-            n, width = r.shape
-            flat = n, len(covariance), width**2
-            surprise = (alpha[:, :, None] * alpha[:, None] - inverse).reshape(n, -1, 1)
+            surprise = batch.triangle.fold(alpha[:, :, None] * alpha[:, None] - inverse)
             scores[batch.blocks, :k] = (alpha[:, None] @ x)[:, 0]
-            scores[batch.blocks, k:] = 0.5 * (derivatives.reshape(flat) @ surprise)[..., 0]
+            scores[batch.blocks, k:] = 0.5 * (derivatives @ surprise[..., None])[..., 0]
 
             weighted = (inverse * weights[:, None, None]) @ x
-            products = (derivatives.reshape(n, -1, width) @ inverse).reshape(derivatives.shape)
-            turned = products.transpose(0, 3, 2, 1).reshape(n, width**2, -1)
+            some, stand_for = _sample(inverse, weights, self.share)
+            traces = _traces(batch.triangle.unpack(derivatives[some]), inverse[some])
             return (
                 -0.5 * float(weights @ (log_determinant + np.einsum("bi,bi->b", alpha, r))),
                 x.reshape(-1, k).T @ weighted.reshape(-1, k),
-                0.5 * np.tensordot(weights, products.reshape(flat) @ turned, 1),
+                0.5 * np.tensordot(stand_for, traces, 1),
             )
 
         for more, of_mean, of_covariance in in_threads(part, self.batches, "Calibration"):
@@ -97,6 +97,30 @@ class _Likelihood:
             information[k:, k:] += of_covariance
         scores *= self.weights[:, None]
         return _Point(parameters, value, scores.sum(axis=0) - pull * away, information, scores)
+
+
+def _sample(
+    inverse: FloatArray, weights: FloatArray, share: float
+) -> tuple[slice | IntArray, FloatArray]:
+    """A systematic sample of at least `share` of the blocks, and the weight that each stands for.
+
+    The information depends on the times and not on the values, so a sample gives it well. But a few
+    near ties can hold most of the nugget's, so a block's chance grows with its part in that.
+    """
+    if share == 1:
+        return slice(None), weights
+    part = weights * np.einsum("bij,bij->b", inverse, inverse)
+    chance = (max(share, 1 / len(part)) * (part / part.mean()).clip(1)).clip(max=1)
+    some = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))
+    return some, weights[some] / chance[some]
+
+
+def _traces(derivatives: FloatArray, inverse: FloatArray) -> FloatArray:
+    """tr(C⁻¹ Dⱼ C⁻¹ Dₖ) for each block: (block, parameter, parameter)."""
+    n, m, width, _ = derivatives.shape
+    products = (derivatives.reshape(n, -1, width) @ inverse).reshape(derivatives.shape)
+    turned = products.swapaxes(2, 3).reshape(n, m, -1)
+    return products.reshape(n, m, -1) @ turned.swapaxes(1, 2)
 
 
 def _step(point: _Point) -> FloatArray:
@@ -154,12 +178,13 @@ def fit_process(
     variance = max(float(np.var(values - predictors @ coefficients)), 1e-3)
     parameters = np.r_[coefficients, np.where(_IS_VARIANCE, variance * _START, _START)]
 
-    samples = [np.arange(len(start))]
-    if len(start) > 2 * SUBSAMPLE:
+    samples, is_large = [np.arange(len(start))], len(start) > 2 * SUBSAMPLE
+    if is_large:
         samples.insert(0, np.random.default_rng(seed).choice(len(start), SUBSAMPLE, replace=False))
     for blocks in samples:
         batches = list(in_batches(start[blocks], size[blocks]))
-        likelihood = _Likelihood(series, values, predictors, ridge, batches, weights[blocks])
+        share = min(_INFORMING / len(blocks), 1.0) if is_large else 1.0
+        likelihood = _Likelihood(series, values, predictors, ridge, batches, weights[blocks], share)
         point, converged = _maximize(likelihood, parameters, tolerance)
         parameters = point.parameters
 

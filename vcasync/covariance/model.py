@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vcasync.covariance.series import Blocks, Series
+from vcasync.covariance.series import Blocks, Series, Times
 from vcasync.support.arrays import FloatArray
 
 
@@ -28,22 +28,22 @@ class Covariance(NamedTuple):
     growth: float
     nugget: float
 
-    def between(self, s: FloatArray, t: FloatArray) -> FloatArray:
+    def between(self, s: Times, t: Times) -> FloatArray:
         """C(s, t), for times that broadcast."""
         total = self._decay(s, t)[0]
         total *= self.serial
-        total += self.slope * (s - self.pivot) * (t - self.pivot)
+        total += self.slope * (s.time - self.pivot) * (t.time - self.pivot)
         total += self.level
         return total
 
-    def derivatives(self, s: FloatArray, t: FloatArray) -> FloatArray:
+    def derivatives(self, s: Times, t: Times) -> FloatArray:
         """The derivatives of C(s, t) in every parameter, which is the second axis."""
         decay, power, log_lag, lateness = self._decay(s, t)
         out = np.empty((len(decay), len(self), *decay.shape[1:]))
         out[:, 0], out[:, 2], out[:, 7] = 1.0, decay, 0.0
-        s, t = s - self.pivot, t - self.pivot
-        np.multiply(s, t, out=out[:, 1])
-        np.subtract(-self.slope * s, self.slope * t, out=out[:, 3])
+        u, v = s.time - self.pivot, t.time - self.pivot
+        np.multiply(u, v, out=out[:, 1])
+        np.multiply(u + v, -self.slope, out=out[:, 3])
         decay *= self.serial
         power *= decay
         np.multiply(power, self.shape, out=out[:, 4])
@@ -53,26 +53,30 @@ class Covariance(NamedTuple):
 
     def of_measurements(self, series: Series, batch: Blocks) -> FloatArray:
         """Each block's matrix, (block, width, width). Its padding is that of the identity."""
-        time = series.time[batch.rows]
-        return self._finish(self.between(time[:, :, None], time[:, None]), series, batch)
+        return self._finish(self.between(*_pairs(series, batch)), series, batch)
 
     def with_derivatives(self, series: Series, batch: Blocks) -> tuple[FloatArray, FloatArray]:
-        """`of_measurements`, and its derivatives: (block, parameter, width, width)."""
-        time = series.time[batch.rows]
-        derivatives = self.derivatives(time[:, :, None], time[:, None])
-        _diagonal(derivatives[:, -1])[:] = 1 / series.count[batch.rows]
-        matrix = self.slope * derivatives[:, 1] + self.serial * derivatives[:, 2] + self.level
-        return self._finish(matrix, series, batch), derivatives
+        """`of_measurements`, and its derivatives as triangles: (block, parameter, entry)."""
+        derivatives = self.derivatives(*_pairs(series, batch))
+        derivatives[:, -1, batch.triangle.place.diagonal()] = 1 / series.count[batch.rows]
+        packed = self.slope * derivatives[:, 1] + self.serial * derivatives[:, 2] + self.level
+        return self._finish(packed, series, batch), derivatives
 
-    def _finish(self, matrix: FloatArray, series: Series, batch: Blocks) -> FloatArray:
+    def _finish(self, packed: FloatArray, series: Series, batch: Blocks) -> FloatArray:
+        matrix = batch.triangle.unpack(packed)
         matrix[~batch.real] = matrix.swapaxes(1, 2)[~batch.real] = 0.0
         _diagonal(matrix)[:] += np.where(batch.real, self.nugget / series.count[batch.rows], 1.0)
         return matrix
 
-    def _decay(self, s: FloatArray, t: FloatArray) -> tuple[FloatArray, ...]:
-        log_lag = np.log(np.abs(s - t) + 1e-100) - self.log_range
-        power, lateness = np.exp(self.shape * log_lag), np.tanh(s / 2) + np.tanh(t / 2)
+    def _decay(self, s: Times, t: Times) -> tuple[FloatArray, ...]:
+        log_lag = np.log(np.abs(s.time - t.time) + 1e-100) - self.log_range
+        power, lateness = np.exp(self.shape * log_lag), s.lateness + t.lateness
         return np.exp(self.growth * lateness - np.minimum(power, 100.0)), power, log_lag, lateness
+
+
+def _pairs(series: Series, batch: Blocks) -> tuple[Times, Times]:
+    times, entries = series.times.take(batch.rows), batch.triangle
+    return times.take(entries.row, 1), times.take(entries.column, 1)
 
 
 def _diagonal(matrices: FloatArray) -> FloatArray:

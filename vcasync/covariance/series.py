@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,12 +16,57 @@ _WORTH_A_BATCH = 4_000  # entries of padding
 
 
 @dataclass(frozen=True)
+class Times:
+    """Rescaled times, each with its tanh(t / 2), which is too slow to find again for every pair."""
+
+    time: FloatArray
+    lateness: FloatArray
+
+    @classmethod
+    def of(cls, time: FloatArray) -> "Times":
+        return cls(time, np.tanh(time / 2))
+
+    def take(self, places: IntArray, axis: int = 0) -> "Times":
+        return Times(self.time.take(places, axis), self.lateness.take(places, axis))
+
+
+class Triangle(NamedTuple):
+    """A symmetric matrix packed as its entries on and above the diagonal."""
+
+    row: IntArray  # (entry,)
+    column: IntArray  # (entry,)
+    place: IntArray  # (width, width): each element's entry
+
+    def unpack(self, packed: FloatArray) -> FloatArray:
+        return packed.take(self.place, axis=-1)
+
+    def fold(self, matrices: FloatArray) -> FloatArray:
+        """Each entry's sum over its one or two elements, of symmetric (block, width, width)."""
+        entries = matrices.reshape(len(matrices), -1).take(
+            self.row * len(self.place) + self.column, 1
+        )
+        return entries * np.where(self.row == self.column, 1.0, 2.0)
+
+
+@cache
+def _triangle(width: int) -> Triangle:
+    row, column = np.triu_indices(width)
+    place = np.empty((width, width), np.intp)
+    place[row, column] = place[column, row] = np.arange(len(row))
+    return Triangle(row, column, place)
+
+
+@dataclass(frozen=True)
 class Blocks:
     """Runs of consecutive rows, each within one subject, padded to one width."""
 
     blocks: IntArray  # (block,): which of the runs that were asked for
     rows: IntArray  # (block, width)
     real: BoolArray  # (block, width): False in the padding
+
+    @property
+    def triangle(self) -> Triangle:
+        return _triangle(self.rows.shape[1])
 
 
 def in_batches(start: IntArray, size: IntArray) -> Iterator[Blocks]:
@@ -67,6 +114,10 @@ class Series:
         count = np.diff(np.r_[rows, len(timeline.time)])
         first = np.cumsum(size) - size
         return cls(subject, (time - origin) / unit, count, first, size, weights, origin, unit)
+
+    @cached_property
+    def times(self) -> Times:
+        return Times.of(self.time)
 
     def average(self, values: FloatArray) -> FloatArray:
         """Values on the timeline's rows (the last axis), averaged over ties."""

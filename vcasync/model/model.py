@@ -42,6 +42,7 @@ from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation, Kerne
 from vcasync.support.limits import within_memory
 from vcasync.support.memory import remembering
 from vcasync.support.progress import showing
+from vcasync.support.threads import taking_threads
 
 MIN_SUBJECTS = 3
 
@@ -325,7 +326,7 @@ class VaryingCoefficientModel:
             weighting, cautions = self._visit_weights.describe(frame)
         check_size(design, options)
 
-        with showing(progress), remembering(self), within_memory("The fit"):
+        with showing(progress), remembering(self), taking_threads(), within_memory("The fit"):
             fit = backend.fit(design, options, arguments)
             errors = uncertainty(fit, options)
             doubts = backend.check(self._frame.design, options, arguments)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -13,31 +14,47 @@ _R = TypeVar("_R")
 _FEWEST_BATCHES = 8
 _MOST_THREADS = 4  # more would only wait for the interpreter's lock
 
+_taken: ContextVar[int] = ContextVar("threads", default=1)
+
 
 @cache
-def _blas() -> Any:
+def thread_pools() -> Any:
+    """The native libraries' pools of threads, as threadpoolctl controls them."""
+    import scipy.linalg  # noqa: F401  (its own BLAS must be loaded before the search)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController()
+
+
+@contextmanager
+def taking_threads() -> Iterator[None]:
+    """Give `in_threads` the threads that BLAS may use, and so obey OMP_NUM_THREADS and joblib.
+
+    On a fit's small matrices BLAS gains nothing from them, and they spin while they wait.
+    """
+    blas = thread_pools().select(user_api="blas")
+    allowed = min((library["num_threads"] for library in blas.info()), default=1)
+    if allowed == 1:
+        yield
+        return
+    token = _taken.set(min(allowed, _MOST_THREADS))
+    try:
+        with blas.limit(limits=1):
+            yield
+    finally:
+        _taken.reset(token)
 
 
 def in_threads(work: Callable[[_T], _R], batches: Sequence[_T], label: str) -> Iterator[_R]:
-    """The work on each batch, in order, so that no sum depends on the number of threads.
-
-    It takes over the threads that BLAS may use, and so obeys OMP_NUM_THREADS and joblib.
-    """
-    allowed = 1
-    if len(batches) >= _FEWEST_BATCHES:
-        allowed = min((library["num_threads"] for library in _blas().info()), default=1)
-    if allowed == 1:
+    """The work on each batch, in order, so that no sum depends on the number of threads."""
+    if _taken.get() == 1 or len(batches) < _FEWEST_BATCHES:
         yield from track(map(work, batches), label, len(batches))
         return
-    with _blas().limit(limits=1):
-        pool = ThreadPoolExecutor(min(allowed, _MOST_THREADS))
-        try:
-            # The context carries NumPy's handling of errors.
-            pending = [pool.submit(copy_context().run, work, batch) for batch in batches][::-1]
-            for _ in track(batches, label):
-                yield pending.pop().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+    pool = ThreadPoolExecutor(_taken.get())
+    try:
+        # The context carries NumPy's handling of errors.
+        pending = [pool.submit(copy_context().run, work, batch) for batch in batches][::-1]
+        for _ in track(batches, label):
+            yield pending.pop().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

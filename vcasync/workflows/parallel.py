@@ -4,11 +4,11 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
 from vcasync.errors import VcasyncError
+from vcasync.support.threads import thread_pools
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
@@ -39,17 +39,9 @@ class _ProcessSetting:
                 self._undo.close()
 
 
-@cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401  (its own BLAS must be loaded before the search)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
 def _limit_threads(undo: ExitStack) -> None:
     # The order of a threaded sum, and so its last digits, depends on the number of threads.
-    undo.enter_context(_thread_pools().limit(limits=1))
+    undo.enter_context(thread_pools().limit(limits=1))
 
 
 def _divert_warnings(undo: ExitStack) -> None:
@@ -87,7 +79,7 @@ def collecting_warnings() -> Iterator[list[str]]:
 
 def _run(function: Callable[[_Task], _Result], task: _Task) -> _Result:
     # Some libraries limit the whole process, and others only the thread that asks.
-    with _one_thread, _thread_pools().limit(limits=1):
+    with _one_thread, thread_pools().limit(limits=1):
         return function(task)
 
 
