@@ -192,12 +192,14 @@ class LongitudinalData:
         separator : str, optional
             The character between fields.
         decimal : {".", ","}, optional
-            The decimal mark in values such as 1,234 that could be read either way.
+            The decimal mark in values such as 1,234 that could be read either way. It does not
+            apply to a column that shows its own mark, or to a workbook's numeric cells.
         dayfirst : bool, optional
             Whether 03/04/2020 is the 3rd of April.
         na_values : list, optional
-            More codes for a missing value in any column but the id: numbers such as -999, dates
-            such as "1900-01-01", or text, which also matches a value label.
+            More codes for a missing value in any column but the id: numbers such as -999, however
+            they are written or labelled; dates such as "1900-01-01", at any time of that day; or
+            text, which also matches a value label.
         verbatim : str or list of str, optional
             Columns to take as they are stored: codes stay numbers although they have value
             labels, and text such as "NA" or "None" stays a value.
@@ -274,7 +276,8 @@ class LongitudinalData:
     def plot_visits(self, *, labels: GivenLabels = None, axes: AxesLike = None) -> Figure:
         """Draw when all subjects were seen on each clock, and a few of them close up.
 
-        The figure shows no ids, and no row that has no value in any column.
+        The figure shows no ids, and no row that has no value in any column. Subjects are ordered
+        by their last visit. Of the other clocks, at most the six largest are drawn.
 
         Parameters
         ----------

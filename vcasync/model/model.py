@@ -77,7 +77,10 @@ class VaryingCoefficientModel:
     data : LongitudinalData
         The tables.
     family : {"gaussian", "binomial", "poisson"} or statsmodels family
-        The response's link and variance function.
+        The response's link and variance function. A statsmodels family is copied as it stands,
+        less any numbers of trials. One whose variance or link you changed is called "modified",
+        and cross-validation scores the deviance of its class. A saved result cannot predict with
+        a modified link or one of your own.
     weights : str, optional
         A baseline column with each subject's sampling weight.
     visit_weights : str, InverseIntensity, InverseDropout or a list of them, optional

@@ -55,16 +55,23 @@ class InverseIntensity:
     those then at risk, over the subject's own rate. The fit then describes everyone who is still
     followed, however often they come.
 
+    A visit is a time at which the response was measured, and rows tied in time share its weight.
+    The Cox model uses every subject who has its baseline columns, even one whom the regression
+    leaves out, and uses no sampling weights.
+
     Parameters
     ----------
     formula : str
         A right-hand side over baseline columns and ``previous(column)``, the last earlier value
         on any clock. Until a column's first value the subject has a rate of their own, unless a
-        value is given, as in ``previous(y, 0)``.
+        value is given, as in ``previous(y, 0)``. Numbers tied in time are averaged, and
+        ``previous(time)`` is the time of the last response row. Times are never lagged.
     end : str or float
-        When follow-up ended: a baseline column, or one time for everyone.
+        When follow-up ended: a baseline column, or one time for everyone. A column counts from
+        the data's `origin` as the time column does, and may hold dates if there is an origin.
     start : str or float, optional
-        When it began. By default a subject enters at the first visit, whose weight is 1.
+        When it began. By default a subject enters at the first visit, whose weight is 1. With
+        `start`, subjects who never came are at risk too.
     cap : float, optional
         The most that a weight may be, such as 10. A cap trades variance for bias.
 
