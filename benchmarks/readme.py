@@ -17,7 +17,7 @@ def main():
         exec(example, namespace)
     with replacing(DOCS / "images" / "mmse.png") as scratch:
         namespace["figure"].savefig(scratch, format="png", dpi=120)
-    record("../README.md", "example", f"```text\n{printed.getvalue()}```")
+    record("example", f"```text\n{printed.getvalue()}```")
 
 
 if __name__ == "__main__":
