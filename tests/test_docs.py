@@ -23,6 +23,11 @@ def read(path):
     return path.read_text(encoding="utf-8")
 
 
+def linked_files(page):
+    prose = FENCE.sub("", read(page))
+    return {page.parent / path for path in re.findall(r"\]\((?!#|http)([^)#]+)", prose)}
+
+
 def examples(page):
     """Each Python block as code, and each ``$ vcasync`` line as a list of arguments, in order."""
     text = read(page)
@@ -68,10 +73,13 @@ def test_the_readme_shows_what_its_example_prints(capsys):
         assert abs(Decimal(ours) - Decimal(theirs)) <= last_digit, fix
 
 
-def test_the_readme_links_to_every_page_and_to_nothing_that_is_missing():
-    linked = {ROOT / path for path in re.findall(r"\]\((?!#|http)([^)#]+)", read(README))}
-    assert [path for path in linked if not path.exists()] == []
-    assert {page.name for page in MANUAL if page not in linked} == {"index.md"}
+def test_the_readme_links_to_every_page():
+    assert [page.name for page in MANUAL if page not in linked_files(README)] == []
+
+
+@pytest.mark.parametrize("page", [README, *MANUAL], ids=lambda p: p.stem)
+def test_a_page_links_to_no_missing_page_image_or_table(page):
+    assert [path for path in linked_files(page) if not path.exists()] == []
 
 
 def test_no_install_hint_asks_a_registry_for_vcasync():
@@ -80,7 +88,8 @@ def test_no_install_hint_asks_a_registry_for_vcasync():
 
 
 def test_the_documented_limits_are_those_in_force():
-    shown = re.findall(r"(?m)\| ([\d,]+) \|$", read(ROOT / "docs" / "limits.md"))
+    section = read(ROOT / "docs" / "reference.md").split("\n## Size limits\n")[1].split("\n## ")[0]
+    shown = re.findall(r"(?m)\| ([\d,]+) \|$", section)
     assert [int(number.replace(",", "")) for number in shown] == [
         limits.MAX_FORMULA_LENGTH,
         limits.MAX_DESIGN_COLUMNS,
