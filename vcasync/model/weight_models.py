@@ -53,11 +53,7 @@ class InverseIntensity:
 
     A Cox model is fitted to the visits as recurrent events. A visit's weight is the mean rate of
     those then at risk, over the subject's own rate. The fit then describes everyone who is still
-    followed, however often they come.
-
-    A visit is a time at which the response was measured, and rows tied in time share its weight.
-    The Cox model uses every subject who has its baseline columns, even one whom the regression
-    leaves out, and uses no sampling weights.
+    followed, however often they come. A visit is a time at which the response was measured.
 
     Parameters
     ----------
@@ -65,7 +61,7 @@ class InverseIntensity:
         A right-hand side over baseline columns and ``previous(column)``, the last earlier value
         on any clock. Until a column's first value the subject has a rate of their own, unless a
         value is given, as in ``previous(y, 0)``. Numbers tied in time are averaged, and
-        ``previous(time)`` is the time of the last response row. Times are never lagged.
+        ``previous(time)`` is the time of the last response row.
     end : str or float
         When follow-up ended: a baseline column, or one time for everyone. A column counts from
         the data's `origin` as the time column does, and may hold dates if there is an origin.
