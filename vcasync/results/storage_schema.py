@@ -1,4 +1,27 @@
-"""What a saved result must hold."""
+"""What a saved result must hold. With "Saved files" in the manual, this specifies the format.
+
+The manual describes the container, the checksum and `_VARIABLES`. The tables below give the
+dimensions of the other variables, and the types of the metadata, which is the JSON object in the
+global attribute ``vcasync``. `load` checks all that they list.
+
+A spline or a calibrated fit with an asynchronous term also has these, which are not checked:
+
+- over ``calibration_column``, each column of `VaryingCoefficientResults.calibration` with the
+  prefix ``calibration_``;
+- over that and ``calibration_bin``, ``calibration_variogram_`` with ``lag``, ``empirical``,
+  ``fitted`` and ``se`` (of their difference), which are NaN in an empty bin.
+
+Nor are these keys of the metadata:
+
+- ``format_version``, which is 1 or 2. Version 1 lacks ``description``, which `load` writes from
+  the settings, and ``typical`` in ``encoding``.
+- For a kernel method, the keys of ``_BY_VERSION[1]``, and in version 2 ``entered``: the
+  ``subjects``, ``responses`` and rows of ``tables`` that had weight, and in which ``step``.
+- For the spline, its options ``correlation`` and ``balance``; ``fixed_df``, the curves whose
+  degrees of freedom were given; ``residual_covariance``, the ``level``, ``serial``, ``nugget`` and
+  ``range`` of the covariance within subjects; and ``counted_within``, how near a visit must be to
+  count in ``n_subjects``.
+"""
 
 from collections import ChainMap
 from collections.abc import Mapping
@@ -20,48 +43,60 @@ _VARIABLES = {
     **dict.fromkeys(["cov_params", "param_leverage_products"], ("param", "param_2")),
     **dict.fromkeys(["covariance", "leverage_products"], _JOINT),
 }
-_SEARCH = {
+_SEARCH = {  # a step is one cross-validated width, such as "h1 = h2"
+    # The candidates and their losses, padded with NaN.
     **dict.fromkeys(["cv_bandwidth", "cv_loss"], ("cv_step", "cv_candidate")),
+    # The winner, and the width that was used; NaN after a pointwise search.
     **dict.fromkeys(["cv_best", "cv_used"], ("cv_step",)),
 }
 
 _SPLINES = {
-    "spline_knots": ("spline_knot",),
-    "spline_coefficients": ("term", "spline"),
+    "spline_knots": ("spline_knot",),  # distinct; the basis has each end four times
+    "spline_coefficients": ("term", "spline"),  # each curve in the cubic B-spline basis
     "spline_covariance": ("term", "spline", "term_2", "spline_2"),
-    "spline_param_covariance": ("term", "spline", "param"),
-    "spline_nodes": ("spline_node",),
+    "spline_param_covariance": ("term", "spline", "param"),  # with the constants
+    "spline_nodes": ("spline_node",),  # the times of the next two, which are as in `_VARIABLES`
     "spline_leverage_products": ("spline_node", "coefficient", "coefficient_2"),
     "spline_n_subjects": ("term", "spline_node"),
-    "edf": ("term",),
+    "edf": ("term",),  # effective degrees of freedom
 }
 _OPTIONAL: dict[str, dict[str, Any]] = {  # by the dimension that shows that a file has them
     "cv_step": _SEARCH,
     "spline_knot": _SPLINES,
+    # A spline's score tests, of each curve and each term of several: zero, constant, linear.
     "tested": dict.fromkeys(["test_statistic", "test_pvalue"], ("tested", "shape")),
+    # A histogram of a spline fit's visits, for plots: each bin's mean time and its count.
     "visit_bin": dict.fromkeys(["visit_time", "visit_count"], ("visit_bin",)),
 }
 
 _LINES = [[str]]
 # A type, a list of one shape, or a mapping of the keys that must be there.
 _METADATA: dict[str, Any] = {
+    # The arguments of the model and of `fit` go by their own names. "intercept" is its kind, and
+    # "call" is Python source that repeats the fit, which is shown and never run.
     **dict.fromkeys(["formula", "response", "method", "method_description", "missing"], str),
     **dict.fromkeys(["intercept", "cov_type", "multiplier", "call"], str),
     **dict.fromkeys(["n_boot", "nobs", "n_subjects"], int),
     "seed": (int, NoneType),
     **dict.fromkeys(["weights", "offset"], (str, NoneType)),
+    # "encoding" is what prediction needs (see vcasync.formula.encoding): levels, contrasts, the
+    # state of transforms, each column's mean and middle 95% ("typical"), and the bandwidth, mean
+    # and SD of each standardized covariate. "versions" are those of the packages. "labels" holds
+    # the exact names along each dimension; the netCDF coordinates spell out control characters.
     **dict.fromkeys(["encoding", "versions", "labels"], dict),
-    "notes": [str],
+    "notes": [str],  # these two are the sentences that the summary shows
     "warnings": [str],
     "terms": [{"label": str, "columns": [str], "varying": bool, "asynchronous": bool}],
     "usage": {"subjects": {"given": int, "used": int, "dropped": dict}, "tables": dict},
+    # With the origin, if any. Time has no `units` attribute, which xarray would decode.
     "time_scale": {"label": str, "unit": (str, NoneType), "description": str},
     "family": {"name": str, "link": str},
 }
 _BY_VERSION: dict[int, dict[str, Any]] = {
+    # The widths that were used, and how each was chosen.
     1: {"kernel": str, "degree": int, "bandwidth": dict, "bandwidth_source": dict},
     2: {
-        "description": {
+        "description": {  # with "method_description", the method's words for summary and report
             **dict.fromkeys(
                 [
                     "estimator",
@@ -80,10 +115,11 @@ _BY_VERSION: dict[int, dict[str, Any]] = {
     },
 }
 _IF_PRESENT: dict[str, Any] = {
-    "unusual": [str],
+    "unusual": [str],  # the findings on subjects and readings, without ids
+    # For each lagged covariate: the columns that it reads, its coefficients, and their windows.
     "lags": [{"label": str, "reads": [str], "columns": [str], "lags": [[float]]}],
-    "visit_check": dict,
-    "visit_weights": {
+    "visit_check": dict,  # a spline fit's `check_visits`
+    "visit_weights": {  # the weight models, and the weights' spread
         "sources": [{"kind": str, "formula": str}],
         "quantiles": [float],
         "effective_rows": float,
