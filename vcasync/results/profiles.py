@@ -165,7 +165,9 @@ class Difference(CurveSet):
     """The difference of two profiles on the response's scale, as `Profiles.difference` gives it.
 
     It has the `curves`, `at`, `bands`, `to_frame`, shape tests and `plot_bands` of a fit, for one
-    term. Under a link other than the identity, its errors are by the delta method.
+    term. Under a link other than the identity, its errors are by the delta method. Where
+    the profiles differ in one curve's column alone, `test_zero` is that curve's, and under the
+    identity link so are the other two tests.
     """
 
     def __init__(self, courses: _Courses, a: str, b: str, name: str) -> None:

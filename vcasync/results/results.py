@@ -236,8 +236,9 @@ class VaryingCoefficientResults(CurveSet):
     def derivative(self, term: str) -> Derivative:
         """A curve's slope in time, with bands, and the `periods` in which it rises or falls.
 
-        A spline is differentiated exactly. Another method's curve is differenced between the
-        times of its grid, which gives much wider bands.
+        A spline is differentiated exactly, with normal draws whatever the fit's `multiplier`.
+        Another method's curve is differenced between the times of its grid, never across a gap,
+        which gives much wider bands.
 
         Parameters
         ----------
@@ -339,7 +340,9 @@ class VaryingCoefficientResults(CurveSet):
         data : DataFrame or LongitudinalData, optional
             Rows that each give a time and a value of every covariate, or a cohort, whose
             asynchronous columns are interpolated to its response times. By default, the rows that
-            were fitted, with a spline fit's own calibrated covariates.
+            were fitted, with a spline fit's own calibrated covariates. Interpolation is linear,
+            after averaging tied measurements, and makes a factor a mixture of its levels. Rows may
+            give dates if the model's origin is a date, or a column that they have too.
 
         Returns
         -------
@@ -365,7 +368,10 @@ class VaryingCoefficientResults(CurveSet):
 
     @property
     def fittedvalues(self) -> pd.Series[float]:
-        """The mean response at the rows that were fitted, indexed like the response's table."""
+        """The mean response at the rows that were fitted, indexed like the response's table.
+
+        A kernel fit has none for a subject with no measurement on one of the other clocks.
+        """
         return self._predictor.predict(None)
 
     @property
@@ -399,7 +405,8 @@ class VaryingCoefficientResults(CurveSet):
         A value is the estimate with the subject less that without, over the standard error that
         the other subjects leave. For a curve it is the largest in size over the grid. Smoothness
         and visit weights are held as they are. With ``cov_type="sandwich"`` the values are
-        first-order, and too small for a subject with much leverage.
+        first-order, and too small for a subject with much leverage. What passes through a
+        calibration or a first step is always first-order.
 
         Returns
         -------

@@ -49,6 +49,8 @@ class Summary:
     def as_latex(self) -> str:
         """The summary as LaTeX, for the body of a document that loads ``booktabs``.
 
+        Names in scripts other than Latin and Greek need XeLaTeX or LuaLaTeX.
+
         Returns
         -------
         str

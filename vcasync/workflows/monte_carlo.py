@@ -153,7 +153,9 @@ def monte_carlo(
         ``joblib.parallel_config`` chooses the backend, such as Dask.
     checkpoint : path, optional
         A file that keeps each replicate as it ends. The same call then resumes, and a larger
-        `replicates` adds to it. The file of a different study is refused and left as it is.
+        `replicates` adds to it. It is an SQLite database, with no pickle. It is refused, and left
+        as it is, if the formula, options or seed differ, or if its first and last replicates come
+        out differently when run again.
     progress : bool, optional
         Show a bar. By default one appears after two seconds, in a terminal or notebook.
 
@@ -163,15 +165,18 @@ def monte_carlo(
         Over (fit, term, time): ``bias``, ``sd``, ``mean_se``, ``coverage``, and ``n_estimates``,
         the replicates behind them. Over (fit, param): the same, prefixed ``param_``.
         Over (fit, term), each on the replicate's own grid: ``rase`` (root average squared error),
-        ``rase_sd``, ``mean_coverage``, ``pointwise_joint_coverage``, ``band_coverage`` and
-        ``mean_n_times``. Each measure has its Monte Carlo standard error in ``<name>_mcse``, and
-        coverages are shares of one. ``n_failed`` and ``n_warned`` count by fit, and ``failure``
-        and ``warning`` hold the messages over (fit, replicate).
+        ``rase_sd``, ``mean_coverage`` (of the intervals, averaged over times),
+        ``pointwise_joint_coverage`` and ``band_coverage`` (how often the intervals, or the band,
+        cover at every time at once) and ``mean_n_times`` (the times that have an estimate).
+        Each measure has its Monte Carlo standard error in ``<name>_mcse``, and coverages are
+        shares of one. ``n_failed`` and ``n_warned`` count by fit, and ``failure`` and ``warning``
+        hold the messages over (fit, replicate); the fits' own warnings are not shown.
 
     Warns
     -----
     VcasyncWarning
-        If some fits failed. The measures leave them out.
+        If some fits failed. The measures leave them out. A fit that fails in the same words on each
+        of the first 20 data sets stops the study instead.
 
     Examples
     --------

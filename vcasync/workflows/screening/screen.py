@@ -83,7 +83,8 @@ def screen(
         As in `VaryingCoefficientModel.fit`. In `df`, ``{}`` stands for the column too.
     n_boot : int
         Draws for every column. A column whose p-value is too small for them to measure is fitted
-        again with ``10 * len(columns) / alpha`` draws, or at most 100,000.
+        again with ``10 * len(columns) / alpha`` draws, or at most 100,000. Only curves that
+        involve ``{}`` count for that, or all curves if it is the response.
     alpha : float
         The false discovery rate that you will use. It sets the draws and what `plot_screen` marks.
     n_jobs : int, optional
@@ -101,7 +102,8 @@ def screen(
         Constants, over (column, param): ``params``, ``bse``, ``param_pvalue`` and
         ``param_adjusted_pvalue``. By column: ``n_boot``, ``n_subjects``, ``nobs``, and the
         messages ``failure`` and ``warning``. The adjustment is Benjamini and Hochberg's, across
-        columns, for each term of the formula and each test on its own.
+        columns, for each term of the formula and each test on its own. Where grids differ, the
+        curves are interpolated to one axis, with NaN outside each column's own grid.
 
     Warns
     -----
