@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 import vcasync as vc
-from benchmarks.record import markdown_table, record
+from benchmarks.record import record
 from vcasync.workflows.adni.synthetic import APOE4_EFFECT, FA_EFFECT, draw_tables
 from vcasync.workflows.parallel import collecting_warnings
 
@@ -105,14 +105,14 @@ def main():
         for way, counts in chosen.items():
             counts.update({name: int(found) for name, found in WAYS[way](data).items()})
 
-    record("adni.md", "adni-population", markdown_table(list(population())))
+    record("adni-population", list(population()))
     rows = [{"outcome": name, f"of {n} seeds": count} for name, count in fits.items()]
-    record("adni.md", "adni-defaults", markdown_table(rows))
+    record("adni-defaults", rows)
     rows = [
         {f"of {n} seeds": name, **{way: counts[name] for way, counts in chosen.items()}}
         for name in chosen["default"]
     ]
-    record("adni.md", "adni-selection", markdown_table(rows))
+    record("adni-selection", rows)
 
 
 if __name__ == "__main__":

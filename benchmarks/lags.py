@@ -1,6 +1,6 @@
 """Bias, coverage and size with lags and windows, on synthetic cohorts.
 
-``python -m benchmarks.lags [PART ...]`` rewrites the tables of docs/lags.md.
+``python -m benchmarks.lags [PART ...]`` rewrites its tables in the docs.
 """
 
 from functools import partial
@@ -95,4 +95,4 @@ PARTS = {part.__name__: part for part in (linear, logistic)}
 
 
 if __name__ == "__main__":
-    record_parts("lags.md", PARTS, __doc__)
+    record_parts("lags", PARTS, __doc__)

@@ -1,4 +1,4 @@
-"""Every method across the scenarios of docs/choosing-a-method.md.
+"""The kernel methods across the scenarios of docs/evidence.md.
 
 Name parts to run only those: ``python -m benchmarks.methods rates links``. An interrupted run
 resumes from benchmarks/.checkpoints/methods; delete that folder to start afresh.
@@ -13,10 +13,9 @@ import numpy as np
 
 import vcasync as vc
 from benchmarks import method_scenarios as scenarios
-from benchmarks.record import markdown_table, record
+from benchmarks.record import record
 from vcasync.workflows.simulate import cohort
 
-PAGE = "choosing-a-method.md"
 CHECKPOINTS = Path(__file__).parent / ".checkpoints" / "methods"
 N = 400
 CURVES = "y ~ tv(x) + tv(async(z))"
@@ -88,7 +87,7 @@ def calibrated():
                 "warned": percent(ours["n_warned"] / result.sizes["replicate"]),
             }
         )
-    record(PAGE, "calibrated", markdown_table(rows))
+    record("methods-calibrated", rows)
 
 
 def methods():
@@ -101,11 +100,7 @@ def methods():
                 gamma = result.sel(fit=label, term="z")
                 row[label] = f"{float(gamma['rase']):.3f} ({float(gamma['mean_coverage']):.0%})"
         rows.append(row)
-    note = (
-        "The first two columns are from the replicates that the next table counts, on the default "
-        f"grid. The others are from {replicates} replicates, with `grid={COARSE}`."
-    )
-    record(PAGE, "methods", f"{markdown_table(rows)}\n\n{note}")
+    record("methods-compared", rows)
 
 
 def rates():
@@ -122,7 +117,7 @@ def rates():
     slopes = np.polyfit(np.log(list(sizes)), np.log(errors), 1)[0]
     by_fit = {label: f"{slope:.2f}" for label, slope in zip(fits, slopes, strict=True)}
     rows.append({"n": "slope of log RASE on log n", "replicates": "", **by_fit})
-    record(PAGE, "rates", markdown_table(rows))
+    record("methods-rates", rows)
 
 
 def constants():
@@ -146,7 +141,7 @@ def constants():
                 values = one[f"param_{measure}"].values
                 rows[-1][f"{title} β, γ"] = ", ".join(f"{value:.3f}" for value in values)
             rows[-1]["intervals β, γ"] = ", ".join(map(percent, one["param_coverage"]))
-    record(PAGE, "constants", markdown_table(rows))
+    record("methods-constants", rows)
 
 
 def links():
@@ -174,7 +169,7 @@ def links():
             one = result.sel(fit=label)
             bias, coverage = float(one["param_bias"]) / gamma, float(one["param_coverage"])
             rows[-1][label] = f"{bias:+.1%} ({coverage:.0%})"
-    record(PAGE, "links", markdown_table(rows))
+    record("methods-links", rows)
 
     rows = []
     for family, response in responses.items():
@@ -192,7 +187,7 @@ def links():
                 "band": percent(gamma["band_coverage"]),
             }
         )
-    record(PAGE, "link curves", markdown_table(rows))
+    record("methods-link-curves", rows)
 
 
 def main():

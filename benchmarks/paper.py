@@ -1,4 +1,4 @@
-"""The paper's simulation study with 1,000 replicates, for docs/paper.md.
+"""The paper's simulation study with 1,000 replicates, for docs/evidence.md.
 
 An interrupted run resumes from benchmarks/.checkpoints/paper. Delete that folder to start afresh,
 which is also the only way to measure the running time.
@@ -10,21 +10,30 @@ from pathlib import Path
 import numpy as np
 
 import vcasync as vc
-from benchmarks.record import DOCS, markdown_table, record
+from benchmarks.record import DOCS, record
 from vcasync.plotting import style
 from vcasync.support.atomic import replacing
 from vcasync.workflows.paper import figure, tables
 from vcasync.workflows.paper.study import FORMULA, GRID, paper_options, run_study
 from vcasync.workflows.replicates import replicates
 
-PAGE = "paper.md"
 REPLICATES = 1000
 CHECKPOINTS = Path(__file__).parent / ".checkpoints" / "paper"
 
 
-def markdown(table):
-    rows = [[cell.replace("*", r"\*") for cell in row] for row in table.rows]
-    return markdown_table([dict(zip(table.header, row, strict=True)) for row in rows])
+def rows_of(table):
+    return [dict(zip(table.header, row, strict=True)) for row in table.rows]
+
+
+def apart(row):
+    """A row of cells such as ``*ours/theirs``, with a column for each and one for the marks."""
+    columns = {}
+    for name, cell in row.items():
+        columns[name], slash, theirs = cell.removeprefix("*").partition("/")
+        if slash:
+            columns[f"paper's {name}"] = theirs
+    marked = [name for name, cell in row.items() if cell.startswith("*")]
+    return columns | {"disagrees in": "; ".join(marked)}
 
 
 def band_covers(rng):
@@ -43,17 +52,16 @@ def band_covers(rng):
 def main():
     fresh = not CHECKPOINTS.exists()
     CHECKPOINTS.mkdir(parents=True, exist_ok=True)
-    wall, cpu = time.perf_counter(), time.process_time()
+    start = time.process_time()
     study = run_study(REPLICATES, n_jobs=1, checkpoints=CHECKPOINTS, announce=print)
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     if fresh:
-        minutes = f"{cpu / 60:.0f} minutes of CPU time, and {wall / 60:.0f} by the clock"
-        record(PAGE, "time", f"In one process, the full study took {minutes}.")
-    record(PAGE, "agreement", "\n\n".join(tables.verdict(study).items))
-    record(PAGE, "disagreements", markdown(tables.disagreements(study)))
-    record(PAGE, "defaults", markdown(tables.defaults_table(study)))
+        minutes = (time.process_time() - start) / 60
+        record("paper-time", f"The full study takes {minutes:.0f} minutes of CPU time.")
+    record("paper-agreement", "\n\n".join(tables.verdict(study).items))
+    record("paper-disagreements", rows_of(tables.disagreements(study)))
+    record("paper-defaults", rows_of(tables.defaults_table(study)))
     for name, table in tables.paper_tables(study).items():
-        record(PAGE, f"table {name}", markdown(table))
+        record(f"paper-table-{name.replace('S.', 's')}", [apart(row) for row in rows_of(table)])
     with style.offscreen(), replacing(DOCS / "images" / "paper-figure-2.png") as scratch:
         figure.figure_2().savefig(scratch, dpi=110)
 
@@ -63,7 +71,7 @@ def main():
         {"multipliers": label, "β": f"{beta:.1f}", "γ": f"{gamma:.1f}"}
         for label, (beta, gamma) in zip(labels, coverage, strict=True)
     ]
-    record(PAGE, "multipliers", markdown_table(rows))
+    record("paper-multipliers", rows)
 
 
 if __name__ == "__main__":

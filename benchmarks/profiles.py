@@ -1,6 +1,6 @@
 """How often the bands of profiles, of their differences and of derivatives cover the truth.
 
-``python -m benchmarks.profiles`` rewrites the table of docs/profiles.md.
+``python -m benchmarks.profiles`` rewrites its table in docs/evidence.md.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from scipy.special import expit, ndtr
 import vcasync as vc
 from benchmarks import cohorts
 from benchmarks.method_scenarios import CURVES
-from benchmarks.record import markdown_table, record
+from benchmarks.record import record
 from benchmarks.validation import share
 from vcasync.workflows.parallel import collecting_warnings
 from vcasync.workflows.replicates import replicates
@@ -110,7 +110,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
     rows = [row(*design, arguments.replicates, arguments.jobs) for design in DESIGNS]
-    record("profiles.md", "coverage", markdown_table(rows))
+    record("profiles-coverage", rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Speed, false discoveries and power of `vc.screen`, for docs/screening.md."""
+"""Speed, false discoveries and power of `vc.screen`, for docs/evidence.md."""
 
 import time
 
@@ -15,7 +15,6 @@ from vcasync.workflows.parallel import collecting_warnings
 from vcasync.workflows.replicates import replicates
 from vcasync.workflows.simulate import cohort, paper_process
 
-PAGE = "screening.md"
 N = 256
 FORMULA = "y ~ tv(x) + tv(async({}))"
 NULL_RUNS, NULL_COLUMNS = 200, 100
@@ -34,13 +33,13 @@ def regions(rng, n_columns, signal):
 
 
 def screen(rng, n_columns, signal):
-    """The screen, its CPU seconds and its seconds by the clock."""
+    """The screen, and its CPU seconds."""
     data, columns = regions(rng, n_columns, signal)
-    cpu, wall = time.process_time(), time.perf_counter()
+    cpu = time.process_time()
     with collecting_warnings():
         found = vc.screen(FORMULA, data, columns, bandwidth=N**-0.45, seed=int(rng.integers(2**31)))
     assert not any(found["failure"].values)
-    return found, time.process_time() - cpu, time.perf_counter() - wall
+    return found, time.process_time() - cpu
 
 
 def discoveries(found):
@@ -54,15 +53,13 @@ def share(hits):
 
 
 def speed_and_power():
-    found, cpu, wall = zip(*replicates(lambda rng: screen(rng, 100, True), POWER_RUNS), strict=True)
+    found, cpu = zip(*replicates(lambda rng: screen(rng, 100, True), POWER_RUNS), strict=True)
     with style.offscreen(), replacing(DOCS / "images" / "screen.png") as scratch:
         vc.plot_screen(found[0].isel(column=slice(30))).savefig(scratch, dpi=110)
     record(
-        PAGE,
-        "speed and power",
-        f"- A screen of 100 columns in one process takes {np.median(cpu):.1f} s of CPU time and "
-        f"{np.median(wall):.1f} s by the clock (medians of {POWER_RUNS} runs; the longest took "
-        f"{max(cpu):.1f} s and {max(wall):.1f} s).\n"
+        "screening-speed-and-power",
+        f"- A screen of 100 columns in one process takes {np.median(cpu):.1f} s of CPU time "
+        f"(the median of {POWER_RUNS} runs; the longest took {max(cpu):.1f} s).\n"
         f"- One real curve among 99 nulls is found in {share([discoveries(f)[0] for f in found])}.",
     )
 
@@ -74,7 +71,7 @@ def any_discovery(rng):
 def false_discoveries():
     runs = replicates(any_discovery, NULL_RUNS, seed=1, n_jobs=-1)
     text = f"- With {NULL_COLUMNS} columns, all null, some discovery is made in {share(runs)}."
-    record(PAGE, "false discoveries", text)
+    record("screening-false-discoveries", text)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The spline estimator's error, coverage and tests, on real and synthetic cohorts.
 
-``python -m benchmarks.spline [PART ...]`` rewrites the tables of docs/spline.md.
+``python -m benchmarks.spline [PART ...]`` rewrites its tables in the docs.
 """
 
 from functools import partial
@@ -239,4 +239,4 @@ PARTS = {part.__name__: part for part in (real, synthetic, rivals, tests, links,
 
 
 if __name__ == "__main__":
-    record_parts("spline.md", PARTS, __doc__)
+    record_parts("spline", PARTS, __doc__)

@@ -1,7 +1,6 @@
 """Do intervals cover, and do tests hold their level? Monte Carlo on synthetic cohorts.
 
-``python -m benchmarks.validation [PART ...]`` rewrites the tables of docs/validation.md, and
-the one in docs/bandwidth.md.
+``python -m benchmarks.validation [PART ...]`` rewrites its tables in the docs.
 """
 
 import argparse
@@ -189,12 +188,12 @@ def main():
     arguments = parser.parse_args()
     for name in arguments.parts or PARTS:
         part, count = PARTS[name]
-        rows = list(part({"replicates": arguments.trial or count, "n_jobs": arguments.jobs}))
-        text = f"{markdown_table(rows)}\n\n{arguments.trial or count:,} replicates a row."
+        run = {"replicates": arguments.trial or count, "n_jobs": arguments.jobs}
+        rows = [row | {"replicates": run["replicates"]} for row in part(run)]
         if arguments.trial:
-            print(text, flush=True)
+            print(markdown_table(rows), flush=True)
         else:
-            record("bandwidth.md" if name == "widths" else "validation.md", name, text)
+            record(f"validation-{name}", rows)
 
 
 if __name__ == "__main__":

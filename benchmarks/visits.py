@@ -1,6 +1,6 @@
 """Visit weights and the check of visits, on synthetic cohorts and on NAFLD.
 
-``python -m benchmarks.visits [PART ...]`` rewrites the tables of docs/visits.md.
+``python -m benchmarks.visits [PART ...]`` rewrites its tables in the docs.
 """
 
 import time
@@ -171,4 +171,4 @@ PARTS = {part.__name__: part for part in (bias, check, speed)}
 
 
 if __name__ == "__main__":
-    record_parts("visits.md", PARTS, __doc__)
+    record_parts("visits", PARTS, __doc__)
