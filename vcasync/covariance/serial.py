@@ -55,19 +55,18 @@ class SerialCovariance:
         product += np.repeat(self.level * np.add.reduceat(values, first, axis=1), size, axis=1)
         return product
 
-    def solve(self, visits: Timeline, values: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """C⁻¹ times each row of `values`, and each subject's log determinant."""
+    def _factor(self, memory: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Without the level, C = L⁻¹ T L⁻ᵀ for T = serial Q + nugget L L'. This factors T."""
         from scipy.linalg.lapack import dpttrf
 
-        memory, (first, size) = self._memory(visits), _runs(visits)
-        # Without the level, C = L⁻¹ T L⁻ᵀ for the tridiagonal T = serial Q + nugget L L'.
         squares = np.append(0.0, memory**2)
-        pivots, below = (
-            self.serial * (1 - squares) + self.nugget * (1 + squares),
-            -self.nugget * memory,
-        )
-        if len(below):
-            pivots, below, _ = dpttrf(pivots, below)
+        diagonal = self.serial * (1 - squares) + self.nugget * (1 + squares)
+        return dpttrf(diagonal, -self.nugget * memory)[:2] if len(memory) else (diagonal, memory)
+
+    def solve(self, visits: Timeline, values: FloatArray) -> FloatArray:
+        """C⁻¹ times each row of `values`."""
+        memory, (first, size) = self._memory(visits), _runs(visits)
+        pivots, below = self._factor(memory)
         solved = np.vstack([values, np.ones(len(pivots))])
         solved[:, 1:] -= memory * solved[:, :-1]
         solved = _solve_tridiagonal(pivots, below, solved)
@@ -75,7 +74,50 @@ class SerialCovariance:
         # The level is an update of rank one.
         sums = self.level * np.add.reduceat(solved, first, axis=1)
         solved[:-1] -= solved[-1] * np.repeat(sums[:-1] / (1 + sums[-1]), size, axis=1)
-        return solved[:-1], np.add.reduceat(np.log(pivots), first) + np.log1p(sums[-1])
+        return solved[:-1]
+
+    def profile(
+        self, visits: Timeline, residuals: FloatArray, weights: FloatArray
+    ) -> tuple[float, float, FloatArray]:
+        """The best multiple of C for `residuals`, the deviance per row there, and its gradient.
+
+        `weights` are by subject. The gradient is in the three variances and the log of the range.
+        With e = L r and m = L 1, the covariance of e is S = T + level · m m', and the deviance
+        follows S by H = S⁻¹ − a a' / multiple, where a = S⁻¹ e. Only H m and H's band are needed.
+        """
+        from scipy.linalg.lapack import dtbtrs
+
+        memory, (first, size) = self._memory(visits), _runs(visits)
+        pivots, below = self._factor(memory)
+        weights = weights / (weights @ size)
+        by_row, phi = np.repeat(weights, size), np.append(0.0, memory)
+        earlier = np.append(0.0, residuals[:-1])
+        e, m = residuals - phi * earlier, 1 - phi
+        a, v = _solve_tridiagonal(pivots, below, np.array([e, m]))
+        shrink = 1 / (1 + self.level * np.add.reduceat(m * v, first))
+        m_a, shrunk = (
+            np.repeat(shrink * np.add.reduceat(m * a, first), size),
+            np.repeat(shrink, size) * v,
+        )
+        a = a - self.level * m_a * v
+        multiple = float(by_row @ (a * e))
+        deviance = np.log(multiple) + by_row @ np.log(pivots) - weights @ np.log(shrink)
+
+        # The diagonal of T⁻¹ obeys a recurrence, backward in time.
+        steps = np.array([np.append(0.0, -(below**2)), np.ones(len(phi))])
+        inverse = dtbtrs(steps, 1 / pivots[:, None])[0][:, 0]
+        b, u = a / multiple, self.level * shrunk
+        h_m, on = by_row * (shrunk - b * m_a), by_row * (inverse - u * v - a * b)
+        off = by_row * np.append(0.0, -below * inverse[1:] - u[1:] * v[:-1] - a[1:] * b[:-1])
+        in_phi = (self.nugget - self.serial) * phi * on - self.nugget * off - self.level * h_m
+        in_phi -= by_row * b * earlier
+        gradient = (
+            h_m @ m,
+            on @ (1 - phi**2),
+            on @ (1 + phi**2) - 2 * off @ phi,
+            -2 * in_phi @ (phi * np.log(phi.clip(1e-300))),
+        )
+        return multiple, float(deviance), np.array(gradient)
 
 
 def fit_serial(visits: Timeline, residuals: FloatArray, weights: FloatArray) -> SerialCovariance:
@@ -99,22 +141,25 @@ def fit_serial(visits: Timeline, residuals: FloatArray, weights: FloatArray) -> 
         level, serial, nugget = (float(variance * share) for share in shares)
         return SerialCovariance(level, serial, nugget, unit * float(np.exp(x[2])))
 
-    def profile(x: FloatArray) -> tuple[float, float]:
-        """The best variance, and the mean log determinant of the correlation."""
-        (solved,), log_determinant = covariance(x, 1.0).solve(visits, standard[None])
-        squares = np.add.reduceat(solved * standard, first)
-        return float(weights @ squares / n_rows), float(weights @ log_determinant / n_rows)
-
-    def loss(x: FloatArray) -> float:
-        variance, log_determinant = profile(x)
-        return float(np.log(variance) + log_determinant + x @ x / _PRIOR_SD**2 / n_rows)
+    def loss(x: FloatArray) -> tuple[float, FloatArray]:
+        at = covariance(x, 1.0)
+        _, deviance, (level, serial, nugget, log_range) = at.profile(visits, standard, weights)
+        share, prior = expit(x[1]), x / _PRIOR_SD**2 / n_rows
+        gradient = (
+            (nugget - share * level - (1 - share) * serial) * (1 - at.nugget) * expit(x[0]),
+            (level - serial) * at.serial * share,
+            log_range,
+        )
+        return deviance + float(x @ prior), gradient + 2 * prior
 
     best = minimize(
         loss,
         np.zeros(3),
         method="L-BFGS-B",
-        jac="3-point",
+        jac=True,
         bounds=[(-12, 12)] * 3,
         options={"ftol": 1e-11, "gtol": 1e-7},
     ).x
-    return covariance(best, mean_square * profile(best)[0])
+    return covariance(
+        best, mean_square * covariance(best, 1.0).profile(visits, standard, weights)[0]
+    )

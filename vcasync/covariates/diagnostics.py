@@ -9,6 +9,7 @@ from vcasync.covariance.model import precision
 from vcasync.covariance.series import Blocks, in_batches
 from vcasync.covariates.covariate import Covariate
 from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.threads import in_threads
 
 _MAX_BLOCKS = 20_000
 # Short lags decide the predictions, so their bins are the narrowest.
@@ -125,12 +126,13 @@ def diagnose(covariate: Covariate, seed: int) -> Diagnostics:
         blocks = np.random.default_rng(seed).choice(blocks, _MAX_BLOCKS, replace=False)
     owner = np.unique(series.subject[start[blocks]], return_inverse=True)[1]
     weights = weights[blocks]
-    matrices = [
-        (batch, process.covariance.of_measurements(series, batch))
-        for batch in in_batches(start[blocks], size[blocks])
-    ]
-    pairs = np.hstack([_pairs(process, *item) for item in matrices])
-    rows = np.hstack([_held_out(process, *item) for item in matrices])
+
+    def part(batch: Blocks) -> tuple[FloatArray, FloatArray]:
+        matrix = process.covariance.of_measurements(series, batch)
+        return _pairs(process, batch, matrix), _held_out(process, batch, matrix)
+
+    parts = in_threads(part, list(in_batches(start[blocks], size[blocks])), "Calibration")
+    pairs, rows = map(np.hstack, zip(*parts, strict=True))
     of_pair, of_row = pairs[0].astype(np.intp), rows[0].astype(np.intp)
 
     variogram = _variogram(pairs, owner[of_pair], weights[of_pair])

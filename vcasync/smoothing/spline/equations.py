@@ -113,7 +113,7 @@ class Equations:
         """Some whole subjects' visits, D' and D'W."""
         visits = Timeline(self.visits.subject[rows], self.visits.time[rows])
         expanded = self.expansion.expand(model.columns[:, rows], visits.time)
-        solved = expanded if self.working is None else self.working.solve(visits, expanded)[0]
+        solved = expanded if self.working is None else self.working.solve(visits, expanded)
         return visits, expanded, solved * self.weights[rows]
 
     def _batches(self) -> list[slice]:
@@ -163,7 +163,7 @@ class Equations:
             visits, _, weighted = self._block(model, rows)
             residuals = model.residuals[None, rows]
             if self.working is not None:
-                residuals = self.working.solve(visits, residuals)[0]
+                residuals = self.working.solve(visits, residuals)
             total = np.zeros((len(parameters), held[0].shape[1]))
             effects = np.empty((len(held), len(visits.time)))
             for effect, multiplier, gradient in zip(effects, cofactors, held, strict=True):
