@@ -1,6 +1,6 @@
 """Time and peak memory, beside what a Python user would write without vcasync.
 
-``python -m benchmarks`` rewrites the tables of docs/performance.md. Run it on a quiet
+``python -m benchmarks`` rewrites the speed tables in the docs. Run it on a quiet
 machine. Every case has a process of its own, so that its peak memory is its own, and that peak
 includes Python, the libraries and the data.
 """
@@ -26,7 +26,7 @@ import numpy as np
 import pandas as pd
 
 import vcasync as vc
-from benchmarks.record import DOCS, markdown_table, record
+from benchmarks.record import DOCS, record
 from benchmarks.validation import events
 from vcasync.workflows.simulate import cohort
 
@@ -302,5 +302,5 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     for name in parser.parse_args().parts or parts:
-        record("performance.md", name, markdown_table(list(parts[name]())))
-    record("performance.md", "machine", machine())
+        record(f"speed-{name}", list(parts[name]()))
+    record("speed-machine", machine())
