@@ -30,6 +30,7 @@ WEAK = {
     "z": lambda t: 0.25 * np.exp(-(((t - 0.5) / 0.15) ** 2)),
 }
 SHARP = {"x": lambda t: 1 - np.exp(-t / 0.08), "z": lambda t: np.exp(-(((t - 0.4) / 0.07) ** 2))}
+HARD_CASES = ("noisy", "rough", "growing", "scheduled", "skewed", "cyclic", "selective")
 
 
 def study(generate, truth, formula, fits, run, **options):
@@ -76,7 +77,7 @@ def synthetic(run):
         "sharp curves": (partial(cohort, 400, beta=SHARP["x"], gamma=SHARP["z"]), SHARP),
         **{
             name: (partial((scenarios.SUITED | scenarios.AWKWARD)[name], 400), paper)
-            for name in ("noisy", "rough", "growing", "scheduled")
+            for name in HARD_CASES
         },
     }
     for name, (generate, truth) in designs.items():
@@ -164,6 +165,22 @@ def within_and_between(between, rng):
     return any("disagrees" in text for text in issued)
 
 
+def same_visits(n, carried, rng):
+    """y and z at the same visits, and no lagged effect. y has `carried` times z's error in it."""
+    subject, time = visit_times(n, rng)
+    signal, error = ou_process(subject, time, 2.0, rng), rng.normal(0, 0.3, len(time))
+    rows = pd.DataFrame({"id": subject, "time": time})
+    y = signal + carried * error + ou_process(subject, time, 1.0, rng)
+    return vc.LongitudinalData(rows.assign(y=y), rows.assign(z=signal + error))
+
+
+def follows_error(carried, rng):
+    model = vc.VaryingCoefficientModel("y ~ async(z)", same_visits(400, carried, rng))
+    with collecting_warnings() as issued:
+        model.fit("spline", n_boot=20)
+    return any("takes for measurement error" in text for text in issued)
+
+
 def tests(run):
     many = run | {"replicates": 4 * run["replicates"]}  # a size of 5% needs them
     for shape in NULLS:
@@ -179,6 +196,8 @@ def tests(run):
             within_and_between, 1.0
         ),
         '`"serial"` warns; both are 0.5': partial(within_and_between, 0.5),
+        "a warning that y follows z's measurement error, when it does": partial(follows_error, 1),
+        "the same, when it does not": partial(follows_error, 0),
     }
     for question, function in questions.items():
         yield {

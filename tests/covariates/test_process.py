@@ -144,3 +144,13 @@ def test_a_subsample_only_supplies_the_start(monkeypatch):
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
     np.testing.assert_allclose([first, other], [whole, whole], atol=0.01)
+
+
+def test_a_sample_of_blocks_gives_the_information_of_all(monkeypatch):
+    series, values = noisy_series(3000, 4)
+    whole = fit(series, values, tolerance=1e-3)
+    monkeypatch.setattr(likelihood, "SUBSAMPLE", 1000)
+    sampled = fit(series, values, tolerance=1e-3)
+    errors = [np.linalg.norm(process.influence, axis=0) for process in (sampled, whole)]
+    assert not np.array_equal(*errors)
+    np.testing.assert_allclose(*errors, rtol=0.1)

@@ -36,15 +36,6 @@ def cohort():
     return vc.LongitudinalData(*frames(), time_unit="years")
 
 
-def same_visits(n, carried, rng):
-    """y and z at the same visits, and no lagged effect. y has `carried` times z's error in it."""
-    subject, time = visit_times(n, rng)
-    signal, error = ou_process(subject, time, 2.0, rng), rng.normal(0, 0.3, len(time))
-    rows = pd.DataFrame({"id": subject, "time": time})
-    y = signal + carried * error + ou_process(subject, time, 1.0, rng)
-    return vc.LongitudinalData(rows.assign(y=y), rows.assign(z=signal + error))
-
-
 def fit(formula, method="spline", data=None, *, family="gaussian", **options):
     """A quick fit. Its warnings stay in the result."""
     with warnings.catch_warnings():

@@ -7,9 +7,10 @@ from scipy import optimize
 from scipy.special import expit
 
 import vcasync as vc
+from benchmarks.spline import same_visits
 from tests.covariates.test_process import fit as fit_series
 from tests.covariates.test_process import literal_covariance
-from tests.lags.cohort import cohort, fit, frames, said, same_visits
+from tests.lags.cohort import cohort, fit, frames, said
 from vcasync.covariance.errors import error_covariance
 from vcasync.covariance.model import Covariance
 from vcasync.covariance.series import Series
@@ -209,9 +210,10 @@ def test_the_lagged_response_is_warned_of():
 
 
 @pytest.mark.parametrize("carried", [0, 1])
-def test_a_response_that_follows_the_measurement_error_is_warned_of(carried):
+@pytest.mark.parametrize("terms", ["async(z)", "async(z) + async(z, lag=0.3)"])
+def test_a_response_that_follows_the_measurement_error_is_warned_of(terms, carried):
     data = same_visits(300, carried, np.random.default_rng(0))
-    found = said(fit("y ~ async(z) + async(z, lag=0.3)", data=data), "warnings")
+    found = said(fit(f"y ~ {terms}", data=data), "warnings")
     assert ("takes for measurement error" in found) == bool(carried)
 
 

@@ -63,6 +63,16 @@ def test_a_full_schedule_has_nothing_to_check():
     assert "next visit" not in said(data)
 
 
+def test_the_last_wave_of_a_panel_followed_by_age_is_not_leaving():
+    rng, (subject, wave) = np.random.default_rng(0), np.divmod(np.arange(2100), 7)
+    age, y = rng.integers(20, 60, 300)[subject] + wave, 0.5 * wave + rng.normal(size=2100)
+    rows = pd.DataFrame({"id": subject, "time": age, "y": y})
+    assert check(vc.LongitudinalData(rows)).isna().all(axis=None)
+    has_left = (rows["y"] - 0.5 * wave > 1).groupby(subject).transform(lambda s: s.cumsum() - s)
+    found = check(vc.LongitudinalData(rows[has_left == 0]))
+    assert found.loc["leaving", "pvalue"] < 1e-6
+
+
 @given(st.integers(0, 999), st.integers(4, 60), st.integers(1, 30), st.sampled_from([2, 5, 1000]))
 def test_no_cohort_makes_it_fail(seed, n, n_times, n_values):
     rng = np.random.default_rng(seed)

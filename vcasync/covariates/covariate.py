@@ -178,7 +178,7 @@ class Covariate:
             return self
         return replace(self, visits=times, known=self.read_known(times))
 
-    def take(self, rows: slice) -> "Covariate":
+    def take(self, rows: slice | BoolArray) -> "Covariate":
         """The same model, to be read at some of its visits."""
         visits = Timeline(self.visits.subject[rows], self.visits.time[rows])
         return replace(self, visits=visits, known=self.known[:, rows])

@@ -16,6 +16,10 @@ Factors = Sequence[CalibratedFactor]
 _BARELY_PREDICTABLE = 0.1  # of the residual variance
 _FEW_REPEATED = 30  # subjects
 _SHARED_ERROR = 0.01  # the level at which the response is found to follow measurement error
+_SHARED_ERROR_ADVICE = (  # for one lag of a column, and for several
+    ("Its estimated effect may then be too large or too small", ""),
+    ("Its lags may then show opposite effects that are not there", " beside the lags"),
+)
 _NEAR = 0.01  # of the range of the measurements; a visit this close to them is not outside
 _MANY_OUTSIDE = 0.2  # of the response's visits
 _MOSTLY_OUTSIDE = 0.5  # with a lag, since the earliest visits must always look past the data
@@ -84,14 +88,13 @@ def warnings(design: Design, factors: Factors) -> Iterator[str]:
                 f"only {max(share, 0):.0%} of its variance at other times. Its coefficient rests "
                 f"on the covariance model more than on the data. {COMPARE}"
             )
-        p = shared_error_pvalue(design, factors, factor) if len(factor.places) > 1 else np.nan
-        if p < _SHARED_ERROR:
+        if (p := shared_error_pvalue(design, factors, factor)) < _SHARED_ERROR:
+            harm, remedy = _SHARED_ERROR_ADVICE[len(factor.places) > 1]
             yield (
                 f"At the visits that measured both, the response follows the part of "
-                f"{factor.label!r} that calibration takes for measurement error (p = {p:.2g}). Its "
-                "lags may then show opposite effects that are not there. Put the same visit's "
-                "value in the response's table, and write it without async() beside the lags, or "
-                'compare with method="one-step".'
+                f"{factor.label!r} that calibration takes for measurement error (p = {p:.2g}). "
+                f"{harm}. Put the same visit's value in the response's table, and write it without "
+                f'async(){remedy}, or compare with method="one-step".'
             )
     counts = {design.clocks[f.clock].name: f.diagnostics.n_repeated for f in factors}
     for table, repeated in counts.items():

@@ -9,7 +9,7 @@ import numpy as np
 from vcasync.covariance.errors import error_covariance
 from vcasync.covariance.kriging import kriging_variance
 from vcasync.covariates.covariate import Covariate
-from vcasync.support.arrays import FloatArray
+from vcasync.support.arrays import BoolArray, FloatArray
 from vcasync.support.lag import Lag, at_lags, earlier
 from vcasync.support.timeline import Timeline
 
@@ -27,7 +27,7 @@ class Predictions:
         found = self._at_lags(lambda times: self.model.at(times).predict()[None])
         return [values[0] for values in found]
 
-    def gradients(self, rows: slice = slice(None)) -> list[FloatArray]:
+    def gradients(self, rows: slice | BoolArray = slice(None)) -> list[FloatArray]:
         """The derivatives of `values` in the model's parameters: (lag,) of (visit, parameter)."""
         some = replace(self, model=self.model.take(rows))
         return [part.T for part in some._at_lags(lambda times: some.model.at(times).gradient().T)]

@@ -1,16 +1,18 @@
 """Whether the response follows what calibration takes for measurement error.
 
-If it does, the lags of a column combine to recover that part from the smooth predictions, and
-neighbouring ones get large coefficients of opposite sign.
+If it does, the smooth predictions get the credit for that part too. A column's effect is misstated,
+and its lags combine to recover that part, with large coefficients of opposite sign.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from vcasync.covariates.calibrate import CalibratedFactor
 from vcasync.smoothing.design import Design
 from vcasync.support.distributions import t_pvalue
+from vcasync.support.lag import NO_LAG
 
 _FEWEST_SUBJECTS = 20
 
@@ -27,7 +29,10 @@ def shared_error_pvalue(
     subject = visits.subject[is_shared]
     if (n := len(np.unique(subject))) < _FEWEST_SUBJECTS:
         return np.nan
-    own = [model.predict(), *factor.predictions.values]
+    predictions = factor.predictions
+    if NO_LAG not in predictions.lags:
+        predictions = replace(predictions, lags=(NO_LAG, *predictions.lags))
+    own = predictions.values
     others = [v for other in factors if other is not factor for v in other.predictions.values]
     offset = [] if design.offset is None else [design.offset]
     known = np.vstack([*own, *others, *offset, visits.values])[:, is_shared]
@@ -43,9 +48,9 @@ def shared_error_pvalue(
 
     # Were the error's variance overestimated, the response would rightly follow some of it.
     level, slope = coefficients[: 2 * len(known), 0].reshape(2, -1, 1) / spread
-    gradients = [model.gradient(), *factor.predictions.gradients()]
+    gradients = predictions.gradients(is_shared)
     pairs = zip((level + slope * time)[: len(own)], gradients, strict=True)
-    moved = sum((effect * error) @ gradient[is_shared] for effect, gradient in pairs)
+    moved = sum((effect * error) @ gradient for effect, gradient in pairs)
     scores = np.bincount(subject, residual * error, design.n_subjects)
     se = np.linalg.norm(scores - model.process.influence @ moved)
     return float(t_pvalue(scores.sum() / se, np.array(n - 1.0)))

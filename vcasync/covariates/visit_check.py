@@ -73,9 +73,14 @@ def _next_visit(visits: Intervals, columns: FloatArray) -> dict[str, float] | No
 
 
 def _leaving(visits: Intervals, columns: FloatArray) -> dict[str, float] | None:
-    """Among the visits that left time for another, a grouped Cox model of being the last."""
+    """Among the visits that left time for another, a grouped Cox model of being the last.
+
+    Time is left until the cohort's last time, and until its longest follow-up: on a scale such as
+    age, a panel's last wave falls at any time.
+    """
     long_wait = np.quantile((visits.stop - visits.start)[visits.event], 0.9)
-    early = visits.start + long_wait <= 1 + 1e-9
+    followed = visits.start - visits.start[np.searchsorted(visits.subject, visits.subject)]
+    early = np.minimum(1 - visits.start, followed.max() - followed) + 1e-9 >= long_wait
     time, subject, last = visits.start[early].round(9), visits.subject[early], ~visits.event[early]
     if min(last.sum(), len(np.unique(subject[~last]))) < _ENOUGH:
         return None
