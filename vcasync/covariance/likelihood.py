@@ -166,10 +166,12 @@ def fit_process(
     *,
     seed: int,
     tolerance: float = 0.05,
+    sampled: bool = False,
 ) -> Process:
     """Maximize the Gaussian likelihood, until a step would gain less than `tolerance`.
 
-    `values` have a variance near one, and `ridge` is the prior precision of each coefficient.
+    `values` have a variance near one, and `ridge` is the prior precision of each coefficient. If
+    `sampled`, a large cohort takes the covariance's information from some of its blocks.
     """
     start, size, weights = series.blocks()
     by_row = series.weights[series.subject]
@@ -183,7 +185,7 @@ def fit_process(
         samples.insert(0, np.random.default_rng(seed).choice(len(start), SUBSAMPLE, replace=False))
     for blocks in samples:
         batches = list(in_batches(start[blocks], size[blocks]))
-        share = min(_INFORMING / len(blocks), 1.0) if is_large else 1.0
+        share = min(_INFORMING / len(blocks), 1.0) if is_large and sampled else 1.0
         likelihood = _Likelihood(series, values, predictors, ridge, batches, weights[blocks], share)
         point, converged = _maximize(likelihood, parameters, tolerance)
         parameters = point.parameters

@@ -6,7 +6,8 @@ from itertools import combinations
 
 import numpy as np
 
-from vcasync.covariance.series import Series
+from vcasync.covariance.likelihood import SUBSAMPLE
+from vcasync.covariance.series import MAX_BLOCK, Series
 from vcasync.covariates.covariate import Covariate, Known, Trend
 from vcasync.covariates.diagnostics import Diagnostics, diagnose
 from vcasync.covariates.lagged import Predictions
@@ -100,7 +101,9 @@ def _trend(series: Series, clock: Clock, index: int) -> Trend:
     return trend
 
 
-def _fit_factors(design: Design, weights: FloatArray, seed: int) -> tuple[CalibratedFactor, ...]:
+def _fit_factors(
+    design: Design, weights: FloatArray, seed: int, sampled: bool
+) -> tuple[CalibratedFactor, ...]:
     """The model of every asynchronous factor.
 
     Several factors are each fitted alone, and then again given the predictions of all the
@@ -114,13 +117,15 @@ def _fit_factors(design: Design, weights: FloatArray, seed: int) -> tuple[Calibr
         trends |= {(c, j): _trend(series, clock, j) for j in range(len(clock.labels))}
     synchronous = remembered(
         "synchronous covariates",
-        (clocks[0], [clock.timeline for clock in clocks[1:]], weights, seed),
-        lambda: known_on_clocks(clocks, weights, seed),
+        (clocks[0], [clock.timeline for clock in clocks[1:]], weights, seed, sampled),
+        lambda: known_on_clocks(clocks, weights, seed, sampled),
     )
 
     def fit(c: int, j: int, known: Known) -> Covariate:
         values = clocks[c].values[j]
-        return Covariate.fit(trends[c, j], values, c, known, seed=seed, tolerance=_TOLERANCE)
+        return Covariate.fit(
+            trends[c, j], values, c, known, seed=seed, tolerance=_TOLERANCE, sampled=sampled
+        )
 
     models = [fit(c, j, synchronous) for c, j in trends]
     diagnostics = [diagnose(model, seed) for model in models]
@@ -137,16 +142,25 @@ def _fit_factors(design: Design, weights: FloatArray, seed: int) -> tuple[Calibr
     return tuple(factors)
 
 
-def calibrate(design: Design, seed: int) -> Calibration:
-    """Predict every asynchronous factor at its lag before each of the response's rows."""
+def calibrate(design: Design, seed: int, *, sampled: bool = False) -> Calibration:
+    """Predict every asynchronous factor at its lag before each of the response's rows.
+
+    `sampled` is `fit_process`'s. It is quicker, and moves a large cohort's estimates within the
+    optimizer's tolerance, so a method whose numbers were released without it must not ask for it.
+    """
     # Predictions of collinear columns are only nearly collinear, so the measured ones decide.
     orthogonalize(design.select(design.is_asynchronous | design.is_intercept), linear=False)
     home, weights = design.clocks[0].timeline, design.subject_weights
     weights = (
         np.ones(design.n_subjects) if weights is None else weights / weights[home.subject].mean()
     )
-    inputs = design.clocks, [np.unique(used) for used in design.factors], weights, seed
-    factors = remembered("calibration", inputs, lambda: _fit_factors(design, weights, seed))
+    # Where it can make no difference, both kinds of caller share one calibration.
+    most_blocks = design.n_subjects + max(len(clock.time) for clock in design.clocks) // MAX_BLOCK
+    sampled = sampled and most_blocks > 2 * SUBSAMPLE
+    inputs = design.clocks, [np.unique(used) for used in design.factors], weights, seed, sampled
+    factors = remembered(
+        "calibration", inputs, lambda: _fit_factors(design, weights, seed, sampled)
+    )
     others = [
         replace(clock, timeline=home, values=np.zeros((len(clock.labels), len(home.time))))
         for clock in design.clocks[1:]

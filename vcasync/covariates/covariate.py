@@ -158,6 +158,7 @@ class Covariate:
         *,
         seed: int,
         tolerance: float,
+        sampled: bool,
     ) -> "Covariate":
         """Regress `values`, which are on the rows of `clock`, on time and on what is known."""
         series, time = trend.series, known.timelines[clock].time
@@ -168,7 +169,9 @@ class Covariate:
         leap = np.mean(there**2, axis=1) / np.mean(here**2, axis=1).clip(1e-12)
         ridge = np.r_[np.full(len(trend.coefficients), 1e-4), np.tile(_RIDGE * leap.clip(1), 2)]
         deviation = series.average(trend.deviation(time, values))
-        process = fit_process(series, deviation, predictors, ridge, seed=seed, tolerance=tolerance)
+        process = fit_process(
+            series, deviation, predictors, ridge, seed=seed, tolerance=tolerance, sampled=sampled
+        )
         read = partial(_read, known.readers, is_seen)
         return cls(trend, process, known.timelines[0], there, read, known.timelines)
 

@@ -16,6 +16,7 @@ from vcasync.support.wording import quoted
 _MAX_STEPS = 50
 _TOLERANCE = 1e-8  # of a step in the standardized coefficients
 _SINGULAR = 1e-10  # information for each event, in standardized columns
+_NO_SPREAD = 1e-3  # a sandwich error, over the one that the information gives
 _RIDGE = 1e-3
 
 
@@ -139,6 +140,13 @@ def fit_cox(intervals: Intervals, columns: FloatArray, names: list[str]) -> CoxF
         step = vectors @ (at.score @ vectors / values)
         if np.abs(step[: len(names)]).max() < _TOLERANCE:
             se = _errors(sets, x, at, intervals.subject)
+            expected = np.sqrt(vectors**2 @ (1 / values))
+            if (se < _NO_SPREAD * expected)[: len(names)].all():
+                raise EstimationError(
+                    f"The Cox model has no contrast from which to estimate {quoted(names)}: those "
+                    "at risk together all have the event together, as on a fixed schedule. There "
+                    "is then nothing to correct, so leave these weights out."
+                )
             return CoxFit(beta / scale, se / scale, at.risk, sets)
         for _ in range(40):
             trial = _likelihood(sets, x, beta + step, ridge)

@@ -55,8 +55,6 @@ def _effect(intervals: Intervals, columns: FloatArray) -> dict[str, float] | Non
     except (EstimationError, np.linalg.LinAlgError):
         return None
     estimate, se = fit.coefficients[:1], fit.se[:1]
-    if not se[0] > 1e-8:
-        return None
     df = len(np.unique(intervals.subject[intervals.event])) - 1
     pvalue = wald_pvalue(estimate, se[:, None] ** 2, df)
     return {"estimate": float(estimate[0]), "se": float(se[0]), "pvalue": float(pvalue)}

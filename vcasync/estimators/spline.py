@@ -186,7 +186,9 @@ class Spline(Backend):
         _refuse_unsuited(design, n_times, serial=serial)
 
         calibration = (
-            calibrate(design, options.seed) if len(design.clocks) > 1 else Calibration(design, ())
+            calibrate(design, options.seed, sampled=True)
+            if len(design.clocks) > 1
+            else Calibration(design, ())
         )
         factors = calibration.factors
         # A short gap is what a high rate of visits gives, so both weights would correct twice.
