@@ -98,3 +98,10 @@ def test_mistakes_are_explained(visits, subjects, columns, chosen, message):
     data = LongitudinalData(visits.assign(blank=np.nan), baseline=subjects)
     with pytest.raises(DataError, match=message):
         data.plot_trajectories(columns, chosen)
+
+
+def test_a_panels_visits_are_a_bar_at_each_wave():
+    rows = pd.DataFrame([(i, t) for i in range(60) for t in (0, 0, 1, 3)[: 2 + i % 3]])
+    rows = rows.set_axis(["id", "time"], axis=1).assign(y=range(len(rows)))
+    ax = LongitudinalData(rows).plot_visits().axes[0]
+    assert [bar.get_height() for bar in ax.patches] == [60, 40, 20]

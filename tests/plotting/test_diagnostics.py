@@ -49,3 +49,11 @@ def test_many_residuals_become_a_density_with_their_local_mean():
     assert ax.collections[0].get_array().sum() == 100_000
     centre, mean = ax.lines[1].get_data()
     np.testing.assert_allclose(mean, 2 * centre)
+
+
+def test_a_panels_residuals_are_a_box_at_each_wave():
+    time, residual = np.repeat([2000.0, 2001, 2003], 21), np.arange(63.0)
+    ax = plot_residuals(time, residual, xlabel="t", response="y", axes=None).axes[0]
+    boxes = [line.get_ydata() for line in ax.lines if len(line.get_ydata()) == 5]
+    assert [(box.min(), box.max()) for box in boxes] == [(5, 15), (26, 36), (47, 57)]
+    np.testing.assert_array_equal(ax.lines[-1].get_xydata(), [[2000, 10], [2001, 31], [2003, 52]])

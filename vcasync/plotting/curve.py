@@ -20,6 +20,7 @@ _BARS = (1.2, 2.8)  # the thickness of the widest band's bars, and of the other'
 _SLIVER = 0.075  # of the time axis: a shorter stretch is drawn as one point with a bar
 _BUNCHES = 4  # so many stretches are bunches of visits, which may be twice as long
 _SCHEDULE = 12  # the most visit times that are drawn as points on a curve
+_WAVE = 20  # the fewest visits at each of those times, on average, that make them waves
 RATIOS = (1e-200, 1e200)  # a limit past these, or one that overflowed, is far off any axis
 
 
@@ -79,6 +80,14 @@ def _limits(band: Band, ratio: bool) -> FloatArray:
 
 def is_schedule(visits: FloatArray | None) -> bool:
     return visits is not None and visits.shape[1] <= _SCHEDULE
+
+
+def waves(time: FloatArray) -> tuple[FloatArray, float] | None:
+    """A panel's few shared times, at which dots would hide each other, and a width for a bar."""
+    distinct = np.unique(time)
+    if not 1 < len(distinct) <= min(_SCHEDULE, len(time) / _WAVE):
+        return None
+    return distinct, min(0.6 * np.diff(distinct).min(), 0.04 * np.ptp(distinct))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vcasync.plotting import style
-from vcasync.plotting.curve import runs
+from vcasync.plotting.curve import runs, waves
 from vcasync.support.arrays import FloatArray
 
 if TYPE_CHECKING:
@@ -100,7 +100,26 @@ def plot_residuals(
     known = np.isfinite(residual)
     time, residual = time[known], residual[known]
     entries: dict[str, Artist] = {}
-    if len(time) <= _MOST_POINTS:
+    centre, mean = _binned_means(time, residual)
+    if found := waves(time):
+        centre, width = found
+        groups = [residual[time == wave] for wave in centre]
+        mean = np.array([group.mean() for group in groups])
+        blue = {"color": style.BLUE}
+        boxes = ax.boxplot(
+            groups,
+            positions=centre,
+            widths=width,
+            manage_ticks=False,
+            flierprops={"marker": ".", "markersize": 3, "markeredgecolor": style.SKY},
+            medianprops=blue,
+            boxprops=blue,
+            whiskerprops=blue,
+            showcaps=False,
+        )
+        entries["quartiles"] = boxes["boxes"][0]
+        ax.locator_params(axis="x", integer=bool(np.all(centre % 1 == 0)))
+    elif len(time) <= _MOST_POINTS:
         opacity = float(np.clip(15 / np.sqrt(len(time)), 0.2, 0.8))
         entries["visit"] = ax.scatter(time, residual, 9, style.BLUE, alpha=opacity, linewidths=0)
     else:
@@ -110,7 +129,6 @@ def plot_residuals(
         )
         style.plain_log_ticks(figure.colorbar(cells, ax=ax, label="visits").ax.yaxis)
     ax.axhline(0, color=style.BLACK, linewidth=0.8)
-    centre, mean = _binned_means(time, residual)
     for run in runs(np.zeros(len(mean), dtype=np.intp), mean):
         ax.plot(centre[run], mean[run], "o-", color=style.RED, markersize=3)
     entries["local mean"] = Line2D([], [], color=style.RED, marker="o", markersize=3)

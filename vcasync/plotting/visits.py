@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from vcasync.plotting.curve import waves
 from vcasync.plotting.style import COLOURS, GREY, AxesLike, add_caption, add_legend, panels, plain
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.wording import counted
@@ -87,7 +88,10 @@ def _draw_cohort(
     n, rank = int(ranks.max()), ranks[track.subject]
     seen = np.count_nonzero(np.diff(rank, prepend=0))
     counts = f"{counted(len(rank), 'visit')} by {counted(int(seen), 'subject')}"
-    if len(rank) > _MOST_DOTS:
+    if found := waves(track.time):
+        attending = [len(np.unique(rank[track.time == wave])) for wave in found[0]]
+        ax.bar(found[0], attending, found[1], color=colour)
+    elif len(rank) > _MOST_DOTS:
         _shade(ax, track.time, rank, n, limits, colour)
         counts += "; darker is denser"
     else:
@@ -95,8 +99,8 @@ def _draw_cohort(
         ax.scatter(track.time, rank, s=size, color=colour, alpha=0.75, linewidths=0)
     lines = [plain(track.name, 40), counts, track.remark]
     ax.set_title("\n".join(filter(None, lines)), loc="left", fontsize="small")
-    ax.set_ylabel("subjects, by time of last visit")
-    ax.set_ylim(0.5 - 0.02 * n, 1.02 * n + 0.5)
+    ax.set_ylabel("subjects seen" if found else "subjects, by time of last visit")
+    ax.set_ylim(0 if found else 0.5 - 0.02 * n, 1.02 * n + 0.5)
     ax.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
 
