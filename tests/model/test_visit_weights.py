@@ -310,6 +310,14 @@ def test_bad_input_is_named(weights, tables, message):
         model(weights() if callable(weights) else weights, tables, "y ~ 1")
 
 
+def test_a_schedule_that_everyone_keeps_has_no_rate_of_visits_to_model():
+    subject, wave = np.divmod(np.arange(600), 4)
+    y = np.random.default_rng(0).normal(size=600)
+    rows = pd.DataFrame({"id": subject, "time": wave, "y": y})
+    with pytest.raises(vc.EstimationError, match="nothing to correct"):
+        model(vc.InverseIntensity("previous(y)", end=3), [rows], "y ~ 1")
+
+
 def test_serial_refuses_visit_weights():
     with pytest.raises(vc.EstimationError, match="no use for `visit_weights`"):
         model(DROPOUT).fit("spline", correlation="serial")

@@ -40,6 +40,8 @@ def frames(n=150, seed=3):
     )
     for name in AWKWARD:
         baseline[name] = rng.normal(size=n)
+    baseline["left"] = rng.random(n) < 0.3
+    baseline["end"] = np.where(baseline["left"], sync.groupby("id")["time"].max(), 1.0)
     return sync, clocks, baseline
 
 
@@ -48,16 +50,15 @@ def cohort():
     return vc.LongitudinalData(*frames(), time_unit="years")
 
 
-def fit(formula, data=None, *, family="gaussian", weights=None, offset=None, **options):
+def fit(formula, data=None, *, family="gaussian", **options):
     """A quick fit. Its warnings stay in the result, where the tests look for them."""
+    given = {name: options.pop(name, None) for name in ("weights", "offset", "visit_weights")}
     options = {"grid": GRID, "n_boot": 199, **options}
     if options.get("method") != "spline":
         options.setdefault("bandwidth", 0.25)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", vc.VcasyncWarning)
-        model = vc.VaryingCoefficientModel(
-            formula, data or cohort(), family=family, weights=weights, offset=offset
-        )
+        model = vc.VaryingCoefficientModel(formula, data or cohort(), family=family, **given)
         return model.fit(**options)
 
 

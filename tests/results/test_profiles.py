@@ -113,6 +113,8 @@ def test_left_out_columns_take_their_mean_or_reference_level_and_the_output_says
     )
     assert note in repr(profiles)
     assert profiles.bands().attrs["note"] == profiles.to_frame().attrs["note"] == note
+    caption = profiles.plot_bands(labels={"x": "Dose", "g": "Arm"}).get_suptitle()
+    assert " ".join(caption.split()) == note.replace(" x =", " Dose =").replace(" g =", " Arm =")
 
 
 def test_a_value_may_follow_time():

@@ -154,7 +154,7 @@ def plot_bands(
         visits=visits(fit),
         together=together,
     )
-    return captioned(fit, figure, axes)
+    return captioned(replace(fit, caption=labels.caption(fit)), figure, axes)
 
 
 def _widths_over_time(bandwidth: Mapping[str, Any]) -> dict[str, tuple[FloatArray, FloatArray]]:

@@ -91,12 +91,13 @@ class _SplineReading(Reading):
 
     def curves(self) -> dict[str, FloatArray]:
         p = self.dataset.sizes["term"]
+        counts = self.position.read(self.dataset["spline_n_subjects"].values.T)
         with np.errstate(divide="ignore"):
             return {
                 "estimate": self.estimate()[:, :p],
                 "se": np.sqrt(np.einsum("tjj->tj", self.covariance())[:, :p].clip(0)),
                 "df": 1 / np.einsum("tjj->tj", self.leverage_products())[:, :p],
-                "n_subjects": self.position.read(self.dataset["spline_n_subjects"].values.T),
+                "n_subjects": counts.round(),
             }
 
 

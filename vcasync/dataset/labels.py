@@ -30,6 +30,12 @@ class Labels:
         is_namesake = fit.quantity in ("mean", "difference") and name in _formula_names(fit)
         return name if is_namesake else self(name)
 
+    def caption(self, fit: Fitted) -> str:
+        """The fit's caption, with the words for each column that it gives as ``name = value``."""
+        either = "|".join(map(re.escape, sorted(self.given, key=len, reverse=True)))
+        named = rf"(?<=[:;] )(?:{either})(?= = )"
+        return re.sub(named, lambda found: self.given.get(found[0], ""), fit.caption)
+
     @classmethod
     def of(
         cls, fit: Fitted, labels: GivenLabels = None, *, others: Iterable[Fitted] = ()

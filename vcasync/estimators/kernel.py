@@ -13,12 +13,13 @@ from vcasync.estimators.protocol import (
     Record,
     has_constants,
     has_curves,
+    is_asynchronous,
     is_linear,
 )
 from vcasync.smoothing.design import Design
 from vcasync.smoothing.fit import Fit, Options
 from vcasync.smoothing.kernel.bandwidth import KernelOptions
-from vcasync.support.wording import duration, number
+from vcasync.support.wording import duration, listed, number
 
 KERNEL_WEIGHTS = "Cao, Zeng and Fine (2015)"
 LAST_VALUE = "Cao, Li and Fine (2016)"
@@ -79,7 +80,8 @@ class KernelBackend(Backend):
         name, degree = record["kernel"], _DEGREES[record["degree"]]
         kernel = f"{name.title() if name in ('epanechnikov', 'gaussian') else name} kernel"
         widths, narrowing = list(_widths(record)), list(_undersmoothing(record))
-        sentences, lines = [self.pairing(record), *_solution(record, degree)], []
+        extensions = _extensions(record) if self.pairs_visits else ()
+        sentences, lines = [self.pairing(record), *extensions, *_solution(record, degree)], []
         if phrases := _phrases(widths):
             used = "; ".join(phrases).replace(", as given", ", set by the analyst")
             sentences.append(f"We used the {kernel} with bandwidth {used}.")
@@ -100,6 +102,17 @@ class KernelBackend(Backend):
             section_text=" ".join([meaning, *narrowing]),
             section_lines=[(name, f"{how}. {_ROLES[name.split()[0]]}") for name, how in widths],
         )
+
+
+def _extensions(record: Record) -> Iterator[str]:
+    """A sentence on what the fit adds to a published estimator, if anything."""
+    added = {
+        "lagged covariates": record.get("lags"),
+        "several asynchronous clocks": len({t for x in record["terms"] for t in x["tables"]}) > 1,
+        "visit weights": record.get("visit_weights") and is_asynchronous(record),
+    }
+    if used := [name for name, found in added.items() if found]:
+        yield f"Its use with {listed(used)} is vcasync's own extension, without proof."
 
 
 def _solution(record: Record, degree: str) -> Iterator[str]:

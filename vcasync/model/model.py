@@ -253,10 +253,10 @@ class VaryingCoefficientModel:
         ----------
         method : str
             ``"spline"`` is recommended, and has nothing to tune. The others smooth with a kernel:
-            ``"one-step"``, the paper's estimator, and ``"two-step-centering"``,
-            ``"two-step-vcm"``, ``"calibrated"``, ``"last-value"``, ``"weighted-last-value"`` and
-            ``"half-kernel"``. They take `bandwidth`, `kernel`, `degree` and `check_dependence`,
-            and the spline takes `correlation`, `balance` and `df`.
+            Liu, Sun and Cao's ``"one-step"``, ``"two-step-centering"`` and ``"two-step-vcm"``;
+            Cao, Li and Fine's ``"last-value"``, ``"weighted-last-value"`` and ``"half-kernel"``;
+            and our own ``"calibrated"``. They take `bandwidth`, `kernel`, `degree` and
+            `check_dependence`, and the spline takes `correlation`, `balance` and `df`.
         bandwidth : "cv", float, Bandwidth or CrossValidation
             A number, in the unit of time, sets every width.
         kernel : {"epanechnikov", "uniform", "gaussian", "triangular"}
@@ -268,7 +268,7 @@ class VaryingCoefficientModel:
             over the bulk of the data. A kernel method adds any scheduled visit times, and keeps
             those with enough subjects.
         cov_type : {"jackknife", "sandwich"}
-            Leave-one-subject-out errors with Student's t, or the paper's formulas.
+            Leave-one-subject-out errors with Student's t, or the sandwich with the normal.
         multiplier : {"normal", "rademacher"}
             The wild bootstrap's multipliers.
         n_boot : int

@@ -35,8 +35,8 @@ def model_in_words(fit: Fitted, labels: Labels) -> str:
         sentences.append("There was no intercept.")
     if others := [labels(term["label"]) for term in terms if term["asynchronous"]]:
         sentences.append(
-            f"The measurements behind {listed(others)} were asynchronous: taken at other times "
-            "than the response."
+            f"The measurements behind {listed(others)} were asynchronous: they had times of "
+            "their own."
         )
     return " ".join(sentences)
 

@@ -249,7 +249,7 @@ def curves_table(
     time = labels.time != fit.metadata["time_scale"]["label"]
     notes = [
         f"Time: {labels.time}." * time,
-        fit.caption,
+        labels.caption(fit),
         "The simultaneous (studentized) band covers a whole curve at once." * (len(kinds) > 1),
         f"n counts the subjects {fit.metadata['description']['counted']}.",
         _scale_note(fit, labels, fit.names.curves, exponentiate),

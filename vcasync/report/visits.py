@@ -211,7 +211,7 @@ def assumptions(entries: Entries) -> str:
     elif entries.get("correlation") == "serial":
         text = "visits and dropout depend on the response only through its earlier recorded values"
     else:
-        text = "the times of the visits are unrelated to the response and the covariates"
+        text = "visits and dropout are unrelated to the response, given the covariates"
     text = f"The analysis assumes that subjects are independent, and that {text}."
     return f"{text} {finding(entries)}".strip()
 

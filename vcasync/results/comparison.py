@@ -148,8 +148,8 @@ class Comparison:
             ratio=self._exponentiate,
             axes=axes,
         )
-        captions = {label: fit.caption for label, fit in self._read.items()}
-        caption = first.caption
+        captions = {label: words.caption(fit) for label, fit in self._read.items()}
+        caption = words.caption(first)
         if len(set(captions.values())) > 1:
             caption = " ".join(f"{label}: {text}" for label, text in captions.items() if text)
         notes = [note for fit in (first, *others) for note in fit.metadata["notes"]]

@@ -129,4 +129,4 @@ def plot_effect(
         ax = figure.axes[0] if axes is None else style.panels(1, axes)[1][0]
         ax.set_xticks(x, [style.plain(f"{v:g}" if isinstance(v, float) else v, 16) for v in shown])
         ax.set_xlim(-0.5, len(x) - 0.5)
-    return figures.captioned(means, figure, axes)
+    return figures.captioned(replace(means, caption=words.caption(means)), figure, axes)

@@ -16,6 +16,7 @@ from vcasync.results.storage import FORMAT_VERSION
 
 HERE = Path(__file__).parent
 MIXED = "y ~ tv(x) + C(group) + tv(async(z))"
+INTENSITY = vc.InverseIntensity("previous(y) + previous(z)", end="end", cap=5)
 FITS = {
     "one-step": {"formula": MIXED, "bandwidth": "cv"},
     "one-step-constants": {"formula": "y ~ const(1) + center(x) + async(z)", "grid": None},
@@ -65,6 +66,12 @@ FITS = {
         "formula": "y ~ tv(x) + async(z) + C(group) * async(z, lag=(0.2, 0.5))",
         "method": "spline",
     },
+    "spline-visit-weights": {
+        "formula": MIXED,
+        "method": "spline",
+        "visit_weights": [INTENSITY, vc.InverseDropout("previous(y)", end="end", dropped="left")],
+    },
+    "one-step-visit-weights": {"formula": MIXED, "visit_weights": INTENSITY},
 }
 NEW_ROWS = pd.DataFrame(
     {

@@ -59,9 +59,11 @@ def search_notes(chosen: Selection) -> list[str]:
             + (advice if search.tied[-1] == widest else "The wider candidates did worse.")
         ]
     where = " at most times" if np.isnan(search.best) else ""
+    narrowed = f" (narrowed to {number(search.used)} to limit bias)" * (search.used < search.best)
     return [
         f"Cross-validation ended at its widest candidate{where}, {search.label} = "
-        f"{number(widest)}, so a wider one may predict better. To see, compare a fit with {retry}."
+        f"{number(widest)}{narrowed}, so a wider one may predict better. To see, compare a fit "
+        f"with {retry}."
         + " Wider windows shrink asynchronous coefficients toward zero, which no interval shows."
         * pairs
     ]

@@ -128,7 +128,7 @@ def verdict(study: PaperStudy) -> Notes:
     sentences = [
         f"{agree} of the {judged} figures in the rows with fixed bandwidths agree with the paper "
         f"({agree / judged:.1%}): bias within 0.02, SD and SE within 10%, coverage within 4 "
-        "points, RASE within 5%.",
+        "points, RASE within 5%. The count leaves out the paper's band column.",
         f"{study.replicates:,} synthetic data sets for each setting and size, seed {study.seed}. "
         f"Of {study.n_fits:,} fits, {study.n_failed:,} failed and {study.n_warned:,} warned.",
     ]
