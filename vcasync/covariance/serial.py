@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.arrays import FloatArray
 from vcasync.support.timeline import Timeline
 
 _LEAST_NUGGET = 0.02  # of the variance
@@ -23,12 +23,6 @@ def _solve_tridiagonal(pivots: FloatArray, below: FloatArray, values: FloatArray
     from scipy.linalg.lapack import dpttrs
 
     return values / pivots if len(pivots) == 1 else np.asarray(dpttrs(pivots, below, values.T)[0].T)
-
-
-def _runs(visits: Timeline) -> tuple[IntArray, IntArray]:
-    """Each subject's first row, and their number of rows."""
-    first = np.flatnonzero(np.diff(visits.subject, prepend=-1))
-    return first, np.diff(first, append=len(visits.subject))
 
 
 @dataclass(frozen=True)
@@ -47,7 +41,7 @@ class SerialCovariance:
 
     def multiply(self, visits: Timeline, values: FloatArray) -> FloatArray:
         """C times each row of `values`: (quantity, row)."""
-        memory, (first, size) = self._memory(visits), _runs(visits)
+        memory, (first, size) = self._memory(visits), visits.runs()
         # Backward in time the correlation matrix is L⁻ᵀ Q L⁻¹, which is what LAPACK solves for.
         fresh = np.append(1 - memory**2, 1.0).clip(1e-200)
         product = _solve_tridiagonal(1 / (self.serial * fresh + 1e-300), -memory, values)
@@ -65,7 +59,7 @@ class SerialCovariance:
 
     def solve(self, visits: Timeline, values: FloatArray) -> FloatArray:
         """C⁻¹ times each row of `values`."""
-        memory, (first, size) = self._memory(visits), _runs(visits)
+        memory, (first, size) = self._memory(visits), visits.runs()
         pivots, below = self._factor(memory)
         solved = np.vstack([values, np.ones(len(pivots))])
         solved[:, 1:] -= memory * solved[:, :-1]
@@ -87,7 +81,7 @@ class SerialCovariance:
         """
         from scipy.linalg.lapack import dtbtrs
 
-        memory, (first, size) = self._memory(visits), _runs(visits)
+        memory, (first, size) = self._memory(visits), visits.runs()
         pivots, below = self._factor(memory)
         weights = weights / (weights @ size)
         by_row, phi = np.repeat(weights, size), np.append(0.0, memory)
@@ -129,7 +123,7 @@ def fit_serial(visits: Timeline, residuals: FloatArray, weights: FloatArray) -> 
     if (stride := len(residuals) // _SAMPLE) > 1:
         rows = visits.subject % stride == visits.subject[0] % stride
         visits, residuals = Timeline(visits.subject[rows], visits.time[rows]), residuals[rows]
-    first, size = _runs(visits)
+    first, size = visits.runs()
     weights = weights[visits.subject[first]]
     weights = weights / weights.mean() * np.minimum(1, _LONG_SERIES / size)
     n_rows, mean_square = weights @ size, float(np.mean(residuals**2))

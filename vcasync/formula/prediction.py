@@ -1,6 +1,5 @@
 """The design's columns on new rows, by the transforms and levels of the fit."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import pandas as pd
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.frames import as_pandas, no_such_column, plain_column
 from vcasync.data.levels import score_advice
-from vcasync.data.tables import Scaling, Table, Tables, TimeScale
+from vcasync.data.tables import Table, Tables, TimeScale
 from vcasync.data.times import new_times
 from vcasync.errors import DataError, FormulaError, warn
 from vcasync.formula.arithmetic import as_python, as_zero_and_one
@@ -21,6 +20,7 @@ from vcasync.formula.bridge import Evaluated
 from vcasync.formula.encoding import Encoding, StoredFactor, damaged, level_to_json, read_encoding
 from vcasync.formula.evaluate import evaluate, needs_trust
 from vcasync.formula.rows import locate_row
+from vcasync.formula.scales import require_same_scaling, require_same_time_scale, warn_if_raw
 from vcasync.formula.sources import by_subject, describe
 from vcasync.formula.values import (
     Column,
@@ -35,9 +35,7 @@ from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 from vcasync.support.lag import at_lags
 from vcasync.support.limits import require_memory
 from vcasync.support.timeline import Timeline, interpolate
-from vcasync.support.wording import listing, number, quoted
-
-_EVIDENCE = 2.0  # the log likelihood ratio past which values are taken for raw ones
+from vcasync.support.wording import listing, quoted
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ def encode_rows(
     stored = read_encoding(encoding)
     encoder = _Encoder(stored, context, trusted, as_fitted=fitted_rows is not None)
     if isinstance(new, LongitudinalData):
-        _require_same_time_scale(tables_of(new).time_scale, time_scale)
+        require_same_time_scale(tables_of(new).time_scale, time_scale)
         names = [name for factor in stored.factors for name in factor.columns]
         tables = tables_of(new, filter(None, [*names, stored.offset]))
         _require_same_scalings(stored, tables)
@@ -310,7 +308,7 @@ def _from_frame(encoder: _Encoder, frame: pd.DataFrame, time_scale: TimeScale) -
         lagged = (factor.lag.name(scaling.column) for factor in stored.factors)
         for name in dict.fromkeys([scaling.column, *lagged]):
             if name in frame:
-                _warn_if_raw(plain_column(frame[name]), scaling)
+                warn_if_raw(plain_column(frame[name]), scaling)
     return NewRows(time, design, offset, frame.index)
 
 
@@ -323,7 +321,7 @@ def _require_same_scalings(stored: Encoding, tables: Tables) -> None:
         table = _table(tables, name, stored.on(name).values())
         if column in table.frame:
             fitted = stored.standardized.get((name, column))
-            _require_same_scaling(column, table.scaling(column), fitted)
+            require_same_scaling(column, table.scaling(column), fitted)
 
 
 def _table(tables: Tables, name: str, factors: Iterable[StoredFactor]) -> Table:
@@ -387,67 +385,3 @@ def _from_tables(encoder: _Encoder, tables: Tables, fitted_rows: IntArray | None
         offset=None if offset is None else offset[rows[order]],
         index=sync.labels(rows[order]),
     )
-
-
-def _require_same_time_scale(new: TimeScale, fitted: TimeScale) -> None:
-    """Refuse a cohort whose time has another unit or origin than the fit's."""
-    units_differ = new.unit and fitted.unit and new.unit != fitted.unit
-    origins = [(scale.origin, scale.origin_value) for scale in (new, fitted) if scale.origin]
-    if units_differ or len(set(origins)) > 1:
-        raise DataError(
-            f"The new data count time as {new.label!r}, and the model as {fitted.label!r}. "
-            "Make the LongitudinalData with the model's origin and time_unit."
-        )
-
-
-def _width(scaling: Scaling) -> str:
-    width = scaling.bandwidth
-    return "the default bandwidth" if width is None else f"bandwidth={width!r}"
-
-
-def _moments(scaling: Scaling) -> str:
-    return f"mean {number(scaling.mean)}, SD {number(scaling.sd)}"
-
-
-def _require_same_scaling(column: str, new: Scaling | None, fitted: Scaling | None) -> None:
-    """Refuse a cohort's column that was not standardized as it was for the fit."""
-    if fitted is None:
-        if new is not None:
-            raise DataError(
-                f"{column!r} is standardized in the new data, but was not in the fit. "
-                "Predict for the data as they were before standardize()."
-            )
-    elif new is None:
-        raise DataError(
-            f"{column!r} was standardized in the fit, but is not in the new data. Call "
-            f"standardize() on them, with {_width(fitted)}. If the values are on the standardized "
-            "scale already, give them as a frame."
-        )
-    elif new.bandwidth != fitted.bandwidth:
-        raise DataError(
-            f"{column!r} was standardized with {_width(fitted)} in the fit, and with "
-            f"{_width(new)} in the new data. Standardize them as in the fit."
-        )
-    elif math.hypot(new.mean - fitted.mean, new.sd - fitted.sd) > 1e-6 * fitted.sd:
-        warn(
-            f"{column!r} was standardized within the new data ({_moments(new)}), not within the "
-            f"fitted ones ({_moments(fitted)}). The predictions rest on each value's place in its "
-            "own cohort, and miss any difference between the cohorts."
-        )
-
-
-def _warn_if_raw(values: pd.Series, fitted: Scaling) -> None:
-    """Warn if a frame's values are likelier from the raw column than from its standard scores.
-
-    A frame does not say whether it was standardized, so its values are all there is to go by.
-    """
-    x = pd.to_numeric(values, errors="coerce").astype(float).to_numpy()
-    x = np.unique(x[np.isfinite(x)])
-    with np.errstate(all="ignore"):
-        evidence = np.sum((x**2 - ((x - fitted.mean) / fitted.sd) ** 2) / 2 - np.log(fitted.sd))
-    if evidence > _EVIDENCE:
-        warn(
-            f"{fitted.column!r} was standardized in the fit, but the new rows look like its raw "
-            f"values ({_moments(fitted)}). They are read as standard deviations from the mean. "
-            "If they are raw, take the rows from the standardized data instead."
-        )

@@ -21,6 +21,11 @@ class Timeline:
         times, order = sorted_with_order(self.time)
         return order, times, self.subject[order]
 
+    def runs(self) -> tuple[IntArray, IntArray]:
+        """The first row of each subject who has any, and their number of rows."""
+        first = np.flatnonzero(np.diff(self.subject, prepend=-1))
+        return first, np.diff(first, append=len(self.subject))
+
     def of(self, subjects: IntArray) -> "Timeline":
         """The visits of only `subjects`, who are distinct and in order."""
         start, stop = np.searchsorted(self.subject, [subjects, subjects + 1])

@@ -132,7 +132,7 @@ class Equations:
             stack = np.zeros((4, size, size))
             stack[0], stack[1, 0] = weighted @ expanded.T, weighted @ model.residuals[rows]
             if covariance is not None:
-                first = np.flatnonzero(np.diff(visits.subject, prepend=-1))
+                first = visits.runs()[0]
                 by_subject = np.add.reduceat(weighted * model.residuals[rows], first, axis=1)
                 stack[2] = weighted @ covariance.multiply(visits, weighted).T
                 stack[3] = by_subject @ by_subject.T

@@ -49,8 +49,7 @@ def balance_weights(visits: Timeline) -> FloatArray:
     if later.any():
         subject = visits.subject[first][later]
         ordered = np.sort(subject + 1j * gap[later], kind="stable").imag
-        start = np.flatnonzero(np.diff(subject, prepend=-1))
-        count = np.diff(start, append=len(subject))
+        start, count = Timeline(subject, ordered).runs()
         medians = (ordered[start + (count - 1) // 2] + ordered[start + count // 2]) / 2
         gap = gap / (np.median(medians) / 2)
     return np.repeat(np.minimum(gap, 1) / ties, ties)
