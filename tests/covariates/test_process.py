@@ -150,7 +150,7 @@ def test_a_sample_of_blocks_gives_the_information_of_all(monkeypatch):
     series, values = noisy_series(3000, 4)
     whole = fit(series, values, tolerance=1e-3)
     monkeypatch.setattr(likelihood, "SUBSAMPLE", 1000)
-    sampled = fit(series, values, tolerance=1e-3, sampled=True)
+    sampled = fit(series, values, tolerance=1e-3, quick=True)
     errors = [np.linalg.norm(process.influence, axis=0) for process in (sampled, whole)]
     assert not np.array_equal(*errors)
     np.testing.assert_allclose(*errors, rtol=0.1)

@@ -17,6 +17,9 @@ _MAX_HALVINGS = 8
 
 # Columns: level, slope, serial, pivot, log_range, shape, growth, nugget.
 _START = np.array([0.15, 0.02, 0.75, 0.0, 1.0, 1.0, 0.0, 0.05])
+# Real covariates often have a large level. From `_START` a subsample tends to trade it for a long
+# range, and the way back, on all the data, takes many steps.
+_QUICK_START = np.array([0.45, 0.02, 0.4, 0.0, 0.0, 1.0, 0.0, 0.1])
 _LOWER = np.array([0.0, 0.0, 0.0, -20.0, -7.0, 0.2, -5.0, 1e-6])
 _UPPER = np.array([1e3, 1e3, 1e3, 20.0, 5.0, 2.0, 5.0, 1e3])
 _LONGEST_STEP = np.array([1e3, 1e3, 1e3, 2.0, 1.0, 0.5, 1.0, 1e3])
@@ -166,28 +169,32 @@ def fit_process(
     *,
     seed: int,
     tolerance: float = 0.05,
-    sampled: bool = False,
+    quick: bool = False,
 ) -> Process:
     """Maximize the Gaussian likelihood, until a step would gain less than `tolerance`.
 
     `values` have a variance near one, and `ridge` is the prior precision of each coefficient. If
-    `sampled`, a large cohort takes the covariance's information from some of its blocks.
+    `quick`, a large cohort takes fewer steps, and the covariance's information from some blocks.
     """
     start, size, weights = series.blocks()
     by_row = series.weights[series.subject]
     gram = sum((predictors[r].T * by_row[r]) @ predictors[r] for r in row_batches(len(values)))
     coefficients = np.linalg.solve(gram + np.diag(ridge), (by_row * values) @ predictors)
     variance = max(float(np.var(values - predictors @ coefficients)), 1e-3)
-    parameters = np.r_[coefficients, np.where(_IS_VARIANCE, variance * _START, _START)]
+    is_large = len(start) > 2 * SUBSAMPLE
+    quick, first = (True, _QUICK_START) if quick and is_large else (False, _START)
+    parameters = np.r_[coefficients, np.where(_IS_VARIANCE, variance * first, first)]
 
-    samples, is_large = [np.arange(len(start))], len(start) > 2 * SUBSAMPLE
+    stages = [(np.arange(len(start)), tolerance)]
     if is_large:
-        samples.insert(0, np.random.default_rng(seed).choice(len(start), SUBSAMPLE, replace=False))
-    for blocks in samples:
+        # Chance alone puts a subsample's maximum half a unit per parameter from the cohort's.
+        some = np.random.default_rng(seed).choice(len(start), SUBSAMPLE, replace=False)
+        stages.insert(0, (some, len(parameters) / 2 if quick else tolerance))
+    for blocks, enough in stages:
         batches = list(in_batches(start[blocks], size[blocks]))
-        share = min(_INFORMING / len(blocks), 1.0) if is_large and sampled else 1.0
+        share = min(_INFORMING / len(blocks), 1.0) if quick else 1.0
         likelihood = _Likelihood(series, values, predictors, ridge, batches, weights[blocks], share)
-        point, converged = _maximize(likelihood, parameters, tolerance)
+        point, converged = _maximize(likelihood, parameters, enough)
         parameters = point.parameters
 
     # A variance that is estimated at zero may not be zero, so it keeps its influence. Its scores

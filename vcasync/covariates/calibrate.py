@@ -102,7 +102,7 @@ def _trend(series: Series, clock: Clock, index: int) -> Trend:
 
 
 def _fit_factors(
-    design: Design, weights: FloatArray, seed: int, sampled: bool
+    design: Design, weights: FloatArray, seed: int, quick: bool
 ) -> tuple[CalibratedFactor, ...]:
     """The model of every asynchronous factor.
 
@@ -117,14 +117,14 @@ def _fit_factors(
         trends |= {(c, j): _trend(series, clock, j) for j in range(len(clock.labels))}
     synchronous = remembered(
         "synchronous covariates",
-        (clocks[0], [clock.timeline for clock in clocks[1:]], weights, seed, sampled),
-        lambda: known_on_clocks(clocks, weights, seed, sampled),
+        (clocks[0], [clock.timeline for clock in clocks[1:]], weights, seed, quick),
+        lambda: known_on_clocks(clocks, weights, seed, quick),
     )
 
     def fit(c: int, j: int, known: Known) -> Covariate:
         values = clocks[c].values[j]
         return Covariate.fit(
-            trends[c, j], values, c, known, seed=seed, tolerance=_TOLERANCE, sampled=sampled
+            trends[c, j], values, c, known, seed=seed, tolerance=_TOLERANCE, quick=quick
         )
 
     models = [fit(c, j, synchronous) for c, j in trends]
@@ -142,11 +142,11 @@ def _fit_factors(
     return tuple(factors)
 
 
-def calibrate(design: Design, seed: int, *, sampled: bool = False) -> Calibration:
+def calibrate(design: Design, seed: int, *, quick: bool = False) -> Calibration:
     """Predict every asynchronous factor at its lag before each of the response's rows.
 
-    `sampled` is `fit_process`'s. It is quicker, and moves a large cohort's estimates within the
-    optimizer's tolerance, so a method whose numbers were released without it must not ask for it.
+    `quick` is `fit_process`'s. It moves a large cohort's estimates within the optimizer's
+    tolerance, so a method whose numbers were released without it must not ask for it.
     """
     # Predictions of collinear columns are only nearly collinear, so the measured ones decide.
     orthogonalize(design.select(design.is_asynchronous | design.is_intercept), linear=False)
@@ -156,11 +156,9 @@ def calibrate(design: Design, seed: int, *, sampled: bool = False) -> Calibratio
     )
     # Where it can make no difference, both kinds of caller share one calibration.
     most_blocks = design.n_subjects + max(len(clock.time) for clock in design.clocks) // MAX_BLOCK
-    sampled = sampled and most_blocks > 2 * SUBSAMPLE
-    inputs = design.clocks, [np.unique(used) for used in design.factors], weights, seed, sampled
-    factors = remembered(
-        "calibration", inputs, lambda: _fit_factors(design, weights, seed, sampled)
-    )
+    quick = quick and most_blocks > 2 * SUBSAMPLE
+    inputs = design.clocks, [np.unique(used) for used in design.factors], weights, seed, quick
+    factors = remembered("calibration", inputs, lambda: _fit_factors(design, weights, seed, quick))
     others = [
         replace(clock, timeline=home, values=np.zeros((len(clock.labels), len(home.time))))
         for clock in design.clocks[1:]

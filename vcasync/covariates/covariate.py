@@ -158,7 +158,7 @@ class Covariate:
         *,
         seed: int,
         tolerance: float,
-        sampled: bool,
+        quick: bool,
     ) -> "Covariate":
         """Regress `values`, which are on the rows of `clock`, on time and on what is known."""
         series, time = trend.series, known.timelines[clock].time
@@ -170,7 +170,7 @@ class Covariate:
         ridge = np.r_[np.full(len(trend.coefficients), 1e-4), np.tile(_RIDGE * leap.clip(1), 2)]
         deviation = series.average(trend.deviation(time, values))
         process = fit_process(
-            series, deviation, predictors, ridge, seed=seed, tolerance=tolerance, sampled=sampled
+            series, deviation, predictors, ridge, seed=seed, tolerance=tolerance, quick=quick
         )
         read = partial(_read, known.readers, is_seen)
         return cls(trend, process, known.timelines[0], there, read, known.timelines)

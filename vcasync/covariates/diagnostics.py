@@ -90,11 +90,10 @@ def _variogram(pairs: FloatArray, subject: IntArray, weights: FloatArray) -> Var
     # The margin keeps lags that are equal, but for rounding, in one bin.
     edges = np.quantile(lag, _LAG_QUANTILES, method="nearest") * (1 + 1e-6)
     bins = np.searchsorted(edges, lag)
-    means = [
-        _ratio(weights * values, weights, subject, bins, N_LAG_BINS)
-        for values in (lag, empirical, fitted, empirical - fitted)
-    ]
-    return Variogram(means[0][0], means[1][0], means[2][0], means[3][1])
+    total, *sums = (np.bincount(bins, weights * v, N_LAG_BINS) for v in (1, lag, empirical, fitted))
+    lag_mean, observed, expected = np.array(sums) / np.where(total > 0, total, np.nan)
+    se = _ratio(weights * (empirical - fitted), weights, subject, bins, N_LAG_BINS)[1]
+    return Variogram(lag_mean, observed, expected, se)
 
 
 def _slopes(

@@ -34,9 +34,7 @@ def _baseline_part(clock: Clock, values: FloatArray, n_subjects: int) -> FloatAr
     return np.asarray(level - slope * when)
 
 
-def known_on_clocks(
-    clocks: Sequence[Clock], weights: FloatArray, seed: int, sampled: bool
-) -> Known:
+def known_on_clocks(clocks: Sequence[Clock], weights: FloatArray, seed: int, quick: bool) -> Known:
     """The response clock's covariates, as predictors of the asynchronous ones.
 
     Of a covariate that changes in time, the subject's mean is a predictor too, so that the
@@ -63,7 +61,7 @@ def known_on_clocks(
         trend = Trend.fit(series, values)
         if trend.scale:
             model = Covariate.fit(
-                trend, values, 0, baseline, seed=seed, tolerance=_TOLERANCE, sampled=sampled
+                trend, values, 0, baseline, seed=seed, tolerance=_TOLERANCE, quick=quick
             )
             # Only its kriging is read, and the rest is most of its memory.
             unread = np.empty((0, 0))

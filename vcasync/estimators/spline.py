@@ -186,7 +186,7 @@ class Spline(Backend):
         _refuse_unsuited(design, n_times, serial=serial)
 
         calibration = (
-            calibrate(design, options.seed, sampled=True)
+            calibrate(design, options.seed, quick=True)
             if len(design.clocks) > 1
             else Calibration(design, ())
         )
