@@ -11,7 +11,7 @@ from vcasync.support.arrays import BoolArray, FloatArray, IntArray, ranges
 from vcasync.support.timeline import Timeline, position
 
 MAX_BLOCK = 32  # a longer series is cut up, so that the cost stays linear in its length
-_BATCH_ENTRIES = 150_000  # of covariance matrices; with far fewer, threads wait for each other
+_BATCH_ENTRIES = 60_000  # of covariance matrices; fewer idle the threads, more slow long series
 _WORTH_A_BATCH = 4_000  # entries of padding
 
 
