@@ -20,7 +20,7 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -160,8 +160,12 @@ def _measure(case, arguments, options):
     return float(np.median(seconds)), _peak()
 
 
+def new_process():
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
 def in_process(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with new_process() as pool:
         return pool.submit(function, *arguments).result()
 
 
@@ -212,12 +216,34 @@ def first_release():
             sys.path.remove(folder)
 
 
+_kept_case = cache(spline_case)
+
+
+def _turn(source, method):
+    warnings.simplefilter("ignore", vc.VcasyncWarning)
+    work = _kept_case(source, method)
+    time.sleep(0.2)  # until the other process's BLAS threads stop spinning
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start, _peak()
+
+
+def beside_release(source):
+    """The spline and the first release's fit, by turns, so that a slow spell falls on both."""
+    turns = []
+    with new_process() as present, new_process() as released:
+        present.submit(_peak).result()  # a process starts with its first task
+        with first_release():
+            while len(turns) < 5 or np.sum(turns, axis=(0, 1))[0] < 15:
+                sides = (present, "spline"), (released, "calibrated")
+                turns.append([side.submit(_turn, source, name).result() for side, name in sides])
+    return zip(np.median(turns, axis=0)[:, 0], np.max(turns, axis=0)[:, 1], strict=True)
+
+
 def splines():
     for source in (400, 40_000, "NAFLD"):
         name = source if source == "NAFLD" else f"n = {source:,}"
-        reference = measure(spline_case, source)
-        with first_release():
-            released = measure(spline_case, source, "calibrated")
+        reference, released = beside_release(source)
         yield row(f"{name}: **spline**", reference)
         yield row(f'{name}: `"calibrated"` in the first release', released, reference, "spline")
     for options in ({}, {"correlation": "serial"}, {"df": 5}):
