@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 import vcasync as vc
-from vcasync.workflows.simulate import (
+from vcasync.studies.simulate import (
     cohort,
     ou_process,
     paper_process,

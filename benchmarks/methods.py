@@ -14,7 +14,7 @@ import numpy as np
 import vcasync as vc
 from benchmarks import method_scenarios as scenarios
 from benchmarks.record import record
-from vcasync.workflows.simulate import cohort
+from vcasync.studies.simulate import cohort
 
 CHECKPOINTS = Path(__file__).parent / ".checkpoints" / "methods"
 N = 400

@@ -12,10 +12,10 @@ import numpy as np
 import vcasync as vc
 from benchmarks.record import DOCS, record
 from vcasync.plotting import style
+from vcasync.studies.paper import figure, tables
+from vcasync.studies.paper.study import FORMULA, GRID, paper_options, run_study
+from vcasync.studies.replicates import replicates
 from vcasync.support.atomic import replacing
-from vcasync.workflows.paper import figure, tables
-from vcasync.workflows.paper.study import FORMULA, GRID, paper_options, run_study
-from vcasync.workflows.replicates import replicates
 
 REPLICATES = 1000
 CHECKPOINTS = Path(__file__).parent / ".checkpoints" / "paper"

@@ -28,7 +28,7 @@ import pandas as pd
 import vcasync as vc
 from benchmarks.record import DOCS, record
 from benchmarks.validation import events
-from vcasync.workflows.simulate import cohort
+from vcasync.studies.simulate import cohort
 
 CURVES = "y ~ 0 + tv(x) + tv(async(z))"
 SPLINES = "y ~ tv(x) + tv(async(z))"

@@ -13,9 +13,9 @@ from benchmarks import cohorts
 from benchmarks import method_scenarios as scenarios
 from benchmarks.record import record_parts
 from benchmarks.validation import percent, share
-from vcasync.workflows.parallel import collecting_warnings
-from vcasync.workflows.replicates import replicates
-from vcasync.workflows.simulate import (
+from vcasync.studies.parallel import collecting_warnings
+from vcasync.studies.replicates import replicates
+from vcasync.studies.simulate import (
     cohort,
     ou_process,
     paper_process,

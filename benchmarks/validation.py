@@ -11,9 +11,9 @@ from scipy.special import expit
 
 import vcasync as vc
 from benchmarks.record import markdown_table, record
-from vcasync.workflows.parallel import collecting_warnings
-from vcasync.workflows.replicates import replicates
-from vcasync.workflows.simulate import cohort, true_curves, visit_times
+from vcasync.studies.parallel import collecting_warnings
+from vcasync.studies.replicates import replicates
+from vcasync.studies.simulate import cohort, true_curves, visit_times
 
 PAPER = true_curves("i")
 CURVES = "y ~ 0 + tv(x) + tv(async(z))"

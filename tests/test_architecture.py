@@ -13,13 +13,13 @@ PACKAGE = ROOT / "vcasync"
 
 # From the top down. A layer may import itself and the layers after it.
 LAYERS = (
-    *("cli", "workflows", "model", "results", "report", "dataset", "formula", "data", "plotting"),
-    *("inference", "estimators", "covariates", "smoothing", "covariance", "support", "errors"),
+    *("cli", "studies", "datasets", "model", "results", "report", "estimates", "formula", "data"),
+    *("plotting", "estimators", "visits", "calibration", "inference", "core", "support", "errors"),
     *("_moved", "_version"),
 )
-NUMERICAL = LAYERS[LAYERS.index("inference") :]
+NUMERICAL = LAYERS[LAYERS.index("estimators") :]
 # These only pass on names from the layers.
-FRONTS = ("__init__", "__main__", "adni", "datasets", "simulation")
+FRONTS = ("__init__", "__main__", "adni", "simulation")
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_text(encoding="utf-8")

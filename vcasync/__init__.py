@@ -16,6 +16,7 @@ from vcasync.errors import (
 if typing.TYPE_CHECKING:
     from vcasync import adni, datasets, simulation
     from vcasync.data.container import LongitudinalData
+    from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation
     from vcasync.model.model import VaryingCoefficientModel
     from vcasync.model.weight_models import InverseDropout, InverseIntensity
     from vcasync.results.comparison import Comparison, compare
@@ -24,10 +25,9 @@ if typing.TYPE_CHECKING:
     from vcasync.results.prediction import Prediction
     from vcasync.results.profiles import Difference, Profiles
     from vcasync.results.results import VaryingCoefficientResults, load
-    from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation
-    from vcasync.workflows.screening.plot import plot_screen
-    from vcasync.workflows.screening.screen import screen
-    from vcasync.workflows.simulate import simulate
+    from vcasync.studies.screening.plot import plot_screen
+    from vcasync.studies.screening.screen import screen
+    from vcasync.studies.simulate import simulate
 
 __all__ = [
     "Bandwidth",
@@ -61,13 +61,13 @@ __all__ = [
 
 keep_old_paths()
 
-# Each name loads on first use, so that a fit does not pay for the workflows.
+# Each name loads on first use, so that a fit does not pay for the studies.
 _NAMESPACES = ("adni", "datasets", "simulation")
 _HOMES = {
-    "Bandwidth": "smoothing.kernel.bandwidth",
+    "Bandwidth": "estimators.kernel.bandwidth",
     "Comparison": "results.comparison",
     "Contrast": "results.contrast",
-    "CrossValidation": "smoothing.kernel.bandwidth",
+    "CrossValidation": "estimators.kernel.bandwidth",
     "Derivative": "results.derivative",
     "Difference": "results.profiles",
     "InverseDropout": "model.weight_models",
@@ -79,9 +79,9 @@ _HOMES = {
     "VaryingCoefficientResults": "results.results",
     "compare": "results.comparison",
     "load": "results.results",
-    "plot_screen": "workflows.screening.plot",
-    "screen": "workflows.screening.screen",
-    "simulate": "workflows.simulate",
+    "plot_screen": "studies.screening.plot",
+    "screen": "studies.screening.screen",
+    "simulate": "studies.simulate",
 }
 
 

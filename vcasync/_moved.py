@@ -6,11 +6,28 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
-    "vcasync.estimators.bandwidth": "vcasync.smoothing.kernel.bandwidth",
-    "vcasync.estimators.families": "vcasync.smoothing.families",
+    # Named by pickles of the first release.
+    "vcasync.estimators.bandwidth": "vcasync.estimators.kernel.bandwidth",
+    "vcasync.estimators.families": "vcasync.core.families",
     "vcasync.results.document": "vcasync.report.document",
     "vcasync.results.document.blocks": "vcasync.report.document.blocks",
-    "vcasync.results.terms": "vcasync.dataset.terms",
+    "vcasync.results.terms": "vcasync.estimates.terms",
+    # Named by pickles of the second release, and some by those of the first too.
+    "vcasync.dataset": "vcasync.estimates",
+    "vcasync.dataset.derived": "vcasync.estimates.derived",
+    "vcasync.dataset.fitted": "vcasync.estimates.fitted",
+    "vcasync.dataset.terms": "vcasync.estimates.terms",
+    "vcasync.smoothing": "vcasync.core",
+    "vcasync.smoothing.design": "vcasync.core.design",
+    "vcasync.smoothing.families": "vcasync.core.families",
+    "vcasync.smoothing.fit": "vcasync.estimators.fit",
+    "vcasync.smoothing.kernel": "vcasync.estimators.kernel",
+    "vcasync.smoothing.kernel.bandwidth": "vcasync.estimators.kernel.bandwidth",
+    "vcasync.support.lag": "vcasync.core.lag",
+    "vcasync.support.timeline": "vcasync.core.timeline",
+    "vcasync.workflows": "vcasync.studies",
+    "vcasync.workflows.adni": "vcasync.studies.adni",
+    "vcasync.workflows.adni.analysis": "vcasync.studies.adni.analysis",
 }
 
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import vcasync as vc
-from tests.workflows.adni.files import DTI, MERGED, PAIR, as_download, write
+from tests.studies.adni.files import DTI, MERGED, PAIR, as_download, write
 from vcasync.cli import main
 
 FILES = ["age.png", "bands.png", "report.html", "table3.csv", "table4.csv", "tests.csv"]

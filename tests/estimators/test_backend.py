@@ -5,10 +5,10 @@ import pytest
 import statsmodels.api as sm
 
 import vcasync as vc
+from vcasync.estimators.fit import Fit
 from vcasync.estimators.protocol import Backend, Description
 from vcasync.estimators.registry import BACKENDS
-from vcasync.smoothing.fit import Fit
-from vcasync.smoothing.influence import Influence
+from vcasync.inference.influence import Influence
 
 TIMES = np.linspace(0.1, 0.9, 9)
 

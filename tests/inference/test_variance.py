@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from vcasync.inference.influence import Influence
 from vcasync.inference.variance import bootstrap
-from vcasync.smoothing.influence import Influence
 
 
 def example(n, density):

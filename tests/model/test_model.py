@@ -6,9 +6,9 @@ import pytest
 import statsmodels.api as sm
 
 import vcasync as vc
-from tests.estimators.literal import Literal, merge
+from tests.estimators.kernel.literal import Literal, merge
 from vcasync.results.curves import fitted
-from vcasync.workflows.simulate import cohort
+from vcasync.studies.simulate import cohort
 
 CURVES = "y ~ tv(x1) + tv(async(z1))"
 

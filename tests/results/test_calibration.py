@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import vcasync as vc
-from vcasync.workflows.simulate import cohort
+from vcasync.studies.simulate import cohort
 
 NAME = "$a_b$ & <c>"
 

@@ -8,7 +8,7 @@ import pytest
 import vcasync as vc
 from tests.results.outputs import cohort, fit, mixed
 from tests.results.saved.write import FITS, HERE
-from vcasync.dataset.labels import Labels
+from vcasync.estimates.labels import Labels
 from vcasync.results.curves import fitted
 
 MARKUP = r"<b>_a & $x^$ 5% \oops"

@@ -4,13 +4,13 @@ import argparse
 from pathlib import Path
 
 from vcasync.cli import console
+from vcasync.datasets.synthetic_adni import adni_like
 from vcasync.report.export import write_csv
+from vcasync.studies.adni import report
+from vcasync.studies.adni.analysis import Analysis, findings
+from vcasync.studies.adni.loader import WHOLE_WHITE_MATTER, load
+from vcasync.studies.adni.steps import METHODS, analyze
 from vcasync.support.atomic import check_writable, replacing
-from vcasync.workflows.adni import report
-from vcasync.workflows.adni.analysis import Analysis, findings
-from vcasync.workflows.adni.loader import WHOLE_WHITE_MATTER, load
-from vcasync.workflows.adni.steps import METHODS, analyze
-from vcasync.workflows.adni.synthetic import adni_like
 
 
 def add_parser(subparsers: console.Subparsers) -> None:

@@ -3,13 +3,13 @@
 import argparse
 
 from vcasync.cli import adni, console
+from vcasync.datasets.health_records import nafld
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.plotting.style import offscreen
 from vcasync.report.document.blocks import Picture
 from vcasync.results.comparison import compare
 from vcasync.results.results import write_report
 from vcasync.support.atomic import check_writable, replacing
-from vcasync.workflows.nafld import nafld
 
 # Centring makes the intercept the mean blood pressure of a woman with average covariates.
 _NAFLD = "sbp ~ tv(center(age)) + tv(male) + tv(center(bmi)) + tv(async(center(hdl)))"

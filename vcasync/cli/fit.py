@@ -10,10 +10,12 @@ from typing import Any
 
 from vcasync.cli import console
 from vcasync.cli.fit_options import add_options
+from vcasync.core.families import resolve_family
 from vcasync.data.container import LongitudinalData
-from vcasync.dataset.fitted import Fitted, ratio_base
-from vcasync.dataset.labels import Labels, factors
 from vcasync.errors import VcasyncError, one_of
+from vcasync.estimates.fitted import Fitted, ratio_base
+from vcasync.estimates.labels import Labels, factors
+from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation
 from vcasync.estimators.registry import BACKENDS
 from vcasync.formula import variable_names
 from vcasync.model.model import VaryingCoefficientModel
@@ -22,8 +24,6 @@ from vcasync.model.weight_models import InverseDropout, InverseIntensity
 from vcasync.report.export import write_csv
 from vcasync.results.curves import fitted
 from vcasync.results.results import write_report
-from vcasync.smoothing.families import resolve_family
-from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation
 from vcasync.support.atomic import check_writable
 from vcasync.support.distributions import check_alpha
 from vcasync.support.wording import quoted

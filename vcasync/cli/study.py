@@ -42,9 +42,9 @@ def run(arguments: argparse.Namespace) -> None:
     from vcasync.report.document.html import write_page
     from vcasync.report.document.text import as_text
     from vcasync.report.export import write_csv
+    from vcasync.studies.paper import figure, tables
+    from vcasync.studies.paper.study import run_study
     from vcasync.support.atomic import check_writable, replacing
-    from vcasync.workflows.paper import figure, tables
-    from vcasync.workflows.paper.study import run_study
 
     folder = console.output_folder(arguments.output, "study")
     paths = [folder / name for name in ("tables.csv", "defaults.csv", "figure2.png", "report.html")]

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from vcasync.core.timeline import Timeline
 from vcasync.data.lookup import tables_with
 from vcasync.data.tables import Scaling, Table, Tables
 from vcasync.errors import DataError, is_number, warn
-from vcasync.smoothing.kernel.kernels import KERNELS
-from vcasync.smoothing.kernel.neighbours import local_means, window_sums
+from vcasync.estimators.kernel.kernels import KERNELS
+from vcasync.estimators.kernel.neighbours import local_means, window_sums
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
-from vcasync.support.timeline import Timeline
 from vcasync.support.wording import counted, listing
 
 _KERNEL = KERNELS["epanechnikov"]

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from vcasync.smoothing.design import Design
-from vcasync.smoothing.fit import Fit, Options
+from vcasync.core.design import Design
+from vcasync.estimators.fit import Fit, Options
 
 Arguments = Mapping[str, Any]  # a backend's own arguments of `fit`, not yet checked
 Record = Mapping[str, Any]  # a result's metadata, and its arrays, by name

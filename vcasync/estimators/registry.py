@@ -1,10 +1,11 @@
 """The table that `method` is looked up in."""
 
-from vcasync.estimators import backward, calibrated, one_step, spline, two_step
+from vcasync.estimators.kernel import backward, calibrated, one_step, two_step
 from vcasync.estimators.protocol import Backend
+from vcasync.estimators.spline.backend import Spline
 
 BACKENDS: dict[str, Backend] = {
-    "spline": spline.Spline(),
+    "spline": Spline(),
     "one-step": one_step.OneStep(),
     "two-step-centering": two_step.CENTERING,
     "two-step-vcm": two_step.VARYING_INTERCEPT,

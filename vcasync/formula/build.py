@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from vcasync.core.design import ABSENT, Clock, Design
+from vcasync.core.lag import NO_LAG, Lag
+from vcasync.core.timeline import Timeline
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, FormulaError, one_of
@@ -14,7 +17,7 @@ from vcasync.formula.collinearity import check_copies_across_clocks, refuse_dege
 from vcasync.formula.context import variable_names
 from vcasync.formula.encoding import write_encoding
 from vcasync.formula.factors import CodedFactor, code_factor, response_values
-from vcasync.formula.lags import refuse_unreachable_lags
+from vcasync.formula.lag_argument import refuse_unreachable_lags
 from vcasync.formula.layout import DesignColumn, FactorColumn, lay_out
 from vcasync.formula.parser import parse
 from vcasync.formula.rows import Rows, select_rows
@@ -22,11 +25,8 @@ from vcasync.formula.sources import Locator, Source
 from vcasync.formula.terms import Formula
 from vcasync.formula.typical import summarize
 from vcasync.formula.values import numbers
-from vcasync.smoothing.design import ABSENT, Clock, Design
 from vcasync.support.arrays import FloatArray, IntArray
-from vcasync.support.lag import NO_LAG, Lag
 from vcasync.support.limits import require_memory
-from vcasync.support.timeline import Timeline
 
 
 @dataclass(frozen=True)

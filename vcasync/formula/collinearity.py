@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from vcasync.core.copies import copies
+from vcasync.core.design import ABSENT, Design
+from vcasync.core.lag import NO_LAG
 from vcasync.errors import DataError
-from vcasync.smoothing.copies import copies
-from vcasync.smoothing.design import ABSENT, Design
 from vcasync.support.arrays import FloatArray
-from vcasync.support.lag import NO_LAG
 
 
 def _is_constant(values: FloatArray) -> bool:

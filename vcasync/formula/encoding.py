@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from vcasync.core.lag import NO_LAG, Lag
 from vcasync.data.tables import Scaling, Table, Tables
 from vcasync.errors import VcasyncError
 from vcasync.formula.expression import Expression, parse_expression
 from vcasync.formula.factors import CodedFactor
 from vcasync.formula.layout import DesignColumn
 from vcasync.support.arrays import FloatArray
-from vcasync.support.lag import NO_LAG, Lag
 from vcasync.support.limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH
 
 _MAX_ITEMS = 500  # more than any transform needs, and fewer than a table's rows would take

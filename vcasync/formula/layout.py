@@ -5,11 +5,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from vcasync.core.lag import NO_LAG, Lag
 from vcasync.errors import FormulaError
 from vcasync.formula import bridge
 from vcasync.formula.factors import CodedFactor
 from vcasync.formula.terms import Formula, Term, too_many_columns
-from vcasync.support.lag import NO_LAG, Lag
 from vcasync.support.limits import MAX_DESIGN_COLUMNS
 
 

@@ -13,7 +13,7 @@ from typing import Literal
 from vcasync.errors import FormulaError
 from vcasync.formula import r_habits
 from vcasync.formula.expression import MARKERS, STRING, marked_response, parse_expression, quote
-from vcasync.formula.lags import FORMS, parse_lag
+from vcasync.formula.lag_argument import FORMS, parse_lag
 from vcasync.formula.terms import (
     ONE,
     ZERO,

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vcasync.core.lag import at_lags
+from vcasync.core.timeline import Timeline, interpolate
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.frames import as_pandas, no_such_column, plain_column
 from vcasync.data.levels import score_advice
@@ -32,9 +34,7 @@ from vcasync.formula.values import (
     without_objects,
 )
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
-from vcasync.support.lag import at_lags
 from vcasync.support.limits import require_memory
-from vcasync.support.timeline import Timeline, interpolate
 from vcasync.support.wording import listing, quoted
 
 

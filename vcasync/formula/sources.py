@@ -8,13 +8,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from vcasync.core.lag import NO_LAG, Lag
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import FormulaError
 from vcasync.formula import r_habits
 from vcasync.formula.context import STOCK, is_callers, may_be_column
 from vcasync.formula.expression import Expression, Reference, quote
 from vcasync.formula.terms import Factor
-from vcasync.support.lag import NO_LAG, Lag
 from vcasync.support.wording import first_few, nearest
 
 Home = Literal["own", "time", "baseline"]

@@ -10,9 +10,9 @@ from functools import reduce
 from operator import mul
 from typing import Any, Literal
 
+from vcasync.core.lag import NO_LAG, Lag
 from vcasync.errors import FormulaError, one_of
 from vcasync.formula.expression import Expression, parse_expression
-from vcasync.support.lag import NO_LAG, Lag
 from vcasync.support.limits import MAX_DESIGN_COLUMNS
 
 INTERCEPT = "Intercept"

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from vcasync.core.lag import NO_LAG, Lag
 from vcasync.formula.encoding import Encoding, StoredFactor, damaged, level_to_json, read_encoding
 from vcasync.formula.values import Column, as_levels, is_numeric, without_objects
-from vcasync.support.lag import NO_LAG, Lag
 
 _BULK = (0.025, 0.975)  # not the extremes, which are single subjects' values
 _ENOUGH = 10_000  # rows, for those quantiles

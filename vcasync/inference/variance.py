@@ -1,12 +1,12 @@
 """Covariances, degrees of freedom and bootstrap draws, from each subject's influence."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from vcasync.smoothing.fit import Fit, Options
-from vcasync.smoothing.influence import Influence, Products
+from vcasync.inference.influence import Influence, Products
 from vcasync.support.arrays import FloatArray, batches
 from vcasync.support.progress import track
 
@@ -89,7 +89,7 @@ def bootstrap(
     return curves.reshape(n_draws, p, n_times), parameters[:, : influence.n_constants]
 
 
-def uncertainty(fit: Fit, options: Options) -> Uncertainty:
+def uncertainty(fit: Any, options: Any) -> Uncertainty:
     """All inference for a fit. It is NaN wherever an estimate is."""
     products = fit.influence.products()
     # The sandwich goes with normal quantiles: infinite degrees of freedom.

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from vcasync.core.design import Design
+from vcasync.core.families import Family
+from vcasync.core.grid import DEFAULT_TIMES, check_grid
 from vcasync.errors import EstimationError, one_of, whole_number
+from vcasync.estimators.fit import Fit, Options
 from vcasync.estimators.registry import BACKENDS
-from vcasync.smoothing.design import Design
-from vcasync.smoothing.families import Family
-from vcasync.smoothing.fit import Fit, Options
-from vcasync.smoothing.grid import DEFAULT_TIMES, check_grid
-from vcasync.smoothing.influence import FEW_DEGREES_OF_FREEDOM, Products
+from vcasync.inference.influence import FEW_DEGREES_OF_FREEDOM, Products
 from vcasync.support.limits import MAX_DRAWS, require_memory
 from vcasync.support.wording import list_times, listed
 

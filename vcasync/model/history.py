@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from vcasync.covariates.cox import Intervals
+from vcasync.core.timeline import Timeline, position
 from vcasync.data.container import from_tables
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, FormulaError
@@ -16,7 +16,7 @@ from vcasync.formula import build_design, variable_names
 from vcasync.formula.context import STOCK
 from vcasync.formula.sources import by_subject, describe, suggestion
 from vcasync.support.arrays import BoolArray, FloatArray
-from vcasync.support.timeline import Timeline, position
+from vcasync.visits.cox import Intervals
 
 _PREVIOUS = re.compile(
     r"(?<![\w.])previous\(\s*(?:`(?P<quoted>[^`]+)`|(?P<name>[^\W\d][\w.]*))\s*"

@@ -11,12 +11,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from vcasync.covariates.visit_check import check_visits
+from vcasync.core.design import Design, Term
+from vcasync.core.families import family_source, resolve_family
 from vcasync.data.container import LongitudinalData, tables_of
-from vcasync.dataset.layout import described, fit_arrays, with_metadata
-from vcasync.dataset.visits import check_frame
 from vcasync.errors import DataError, one_of, warn
-from vcasync.estimators.dependence import dependence_table
+from vcasync.estimates.layout import described, fit_arrays, with_metadata
+from vcasync.estimates.visits import check_frame
+from vcasync.estimators.fit import Options
+from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation, KernelOptions
+from vcasync.estimators.kernel.dependence import dependence_table
 from vcasync.estimators.registry import BACKENDS
 from vcasync.formula import ModelFrame, build_design, capture_context, used_context
 from vcasync.inference.variance import uncertainty
@@ -28,21 +31,18 @@ from vcasync.model.checks import (
     own_arguments,
     weak_spots,
 )
-from vcasync.model.lags import close_lags, lag_notes
+from vcasync.model.lag_notes import close_lags, lag_notes
 from vcasync.model.record import PythonSource, call_source, versions
 from vcasync.model.refit import Refit
 from vcasync.model.visit_weights import VisitWeights, VisitWeightsLike, sources_of
 from vcasync.results.influence import subject_influence
 from vcasync.results.prediction import Sample
 from vcasync.results.results import VaryingCoefficientResults
-from vcasync.smoothing.design import Design, Term
-from vcasync.smoothing.families import family_source, resolve_family
-from vcasync.smoothing.fit import Options
-from vcasync.smoothing.kernel.bandwidth import Bandwidth, CrossValidation, KernelOptions
 from vcasync.support.limits import within_memory
 from vcasync.support.memory import remembering
 from vcasync.support.progress import showing
 from vcasync.support.threads import taking_threads
+from vcasync.visits.check import check_visits
 
 MIN_SUBJECTS = 3
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from vcasync._version import __version__
+from vcasync.core.families import UNWRITTEN_FAMILY
 from vcasync.errors import is_number
-from vcasync.smoothing.families import UNWRITTEN_FAMILY
 
 
 @cache

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from vcasync.data.container import LongitudinalData, from_tables, tables_of
-from vcasync.dataset.layout import fit_arrays
+from vcasync.estimates.layout import fit_arrays
+from vcasync.estimators.fit import Options
 from vcasync.estimators.protocol import Arguments
 from vcasync.estimators.registry import BACKENDS
 from vcasync.formula import ModelFrame
 from vcasync.inference.variance import uncertainty
 from vcasync.model.visit_weights import VisitWeights
-from vcasync.smoothing.fit import Options
 from vcasync.support.arrays import BoolArray
 
 

@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from vcasync.core.design import Design
+from vcasync.core.timeline import Timeline
 from vcasync.data.container import LongitudinalData, from_tables, tables_of
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, EstimationError, VcasyncError
@@ -20,9 +22,7 @@ from vcasync.model.weight_models import (
     WeightModel,
     fit_weight_model,
 )
-from vcasync.smoothing.design import Design
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
-from vcasync.support.timeline import Timeline
 from vcasync.support.wording import counted, number
 
 Source: TypeAlias = str | InverseIntensity | InverseDropout

@@ -6,22 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vcasync.covariates.cox import Intervals, fit_cox
-from vcasync.covariates.visit_weights import (
-    ending_at,
-    inverse_dropout,
-    inverse_intensity,
-    share_seen_together,
-    split_follow_up,
-)
+from vcasync.core.timeline import Timeline
 from vcasync.data.tables import Tables
 from vcasync.data.times import new_times
 from vcasync.errors import DataError, VcasyncError, is_number
 from vcasync.model.history import History, HistoryFormula, baseline_column
 from vcasync.results.influence import far_out
 from vcasync.support.arrays import BoolArray, FloatArray
-from vcasync.support.timeline import Timeline
 from vcasync.support.wording import counted, listing
+from vcasync.visits.cox import Intervals, fit_cox
+from vcasync.visits.weights import (
+    ending_at,
+    inverse_dropout,
+    inverse_intensity,
+    share_seen_together,
+    split_follow_up,
+)
 
 _ROUNDING = 1e-9  # of the range of the visits' times
 _SCHEDULED = 0.25  # the share of those at risk who are seen at the very same time

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from vcasync.dataset import figures
-from vcasync.dataset.fitted import Fitted, ratio_base
-from vcasync.dataset.labels import Labels
-from vcasync.dataset.lags import plot_lags
 from vcasync.errors import VcasyncError
+from vcasync.estimates import figures
+from vcasync.estimates.fitted import Fitted, ratio_base
+from vcasync.estimates.labels import Labels
+from vcasync.estimates.lag_figure import plot_lags
 from vcasync.report import findings, summary
 from vcasync.report.document.blocks import Block, Notes, Paragraph, Picture, Section
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from vcasync.dataset.fitted import Fitted
+from vcasync.estimates.fitted import Fitted
 from vcasync.plotting.curve import runs
 from vcasync.support.arrays import FloatArray
 from vcasync.support.wording import listed, pvalue, times

@@ -1,7 +1,7 @@
 """A fit in prose: the model, and a methods paragraph with its references."""
 
-from vcasync.dataset.fitted import Fitted
-from vcasync.dataset.labels import Labels
+from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.labels import Labels
 from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
 from vcasync.report import summary, visits
 from vcasync.report.document.blocks import Notes, Paragraph, Section

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from vcasync.dataset import figures
-from vcasync.dataset.fitted import Fitted
-from vcasync.dataset.labels import Labels
 from vcasync.errors import VcasyncError
+from vcasync.estimates import figures
+from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.labels import Labels
 from vcasync.plotting.style import offscreen
 from vcasync.report import answer, summary, visits
 from vcasync.report.document.blocks import (

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from vcasync.dataset.figures import level_columns
-from vcasync.dataset.fitted import Fitted, ratio_base
-from vcasync.dataset.labels import Labels
+from vcasync.estimates.figures import level_columns
+from vcasync.estimates.fitted import Fitted, ratio_base
+from vcasync.estimates.labels import Labels
 from vcasync.report import visits
 from vcasync.report.document.blocks import Facts, Notes, Table, TextBlock
 from vcasync.support.arrays import IntArray

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from vcasync.dataset.visits import check_frame, weight_models
+from vcasync.estimates.visits import check_frame, weight_models
 from vcasync.report.document.blocks import Notes, Table, TextBlock
 from vcasync.support.wording import counted, listed, number, pvalue, with_error
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from vcasync.dataset import figures
-from vcasync.dataset.fitted import Fitted
-from vcasync.dataset.labels import Labels
-from vcasync.dataset.terms import Names, Terms
 from vcasync.errors import VcasyncError, warn
+from vcasync.estimates import figures
+from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.labels import Labels
+from vcasync.estimates.terms import Names, Terms
 from vcasync.plotting.bands import band_label, plot_comparison
 from vcasync.plotting.curve import Band, Panel
 from vcasync.results.curves import CurveSet, fitted, predictor_of

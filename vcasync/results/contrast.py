@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from vcasync.dataset import derived, grid
-from vcasync.dataset.fitted import Fitted
-from vcasync.dataset.terms import Names
 from vcasync.errors import VcasyncError
+from vcasync.estimates import derived, grid
+from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.terms import Names
 from vcasync.results.curves import CurveSet
 from vcasync.support.arrays import FloatArray
 from vcasync.support.wording import quoted

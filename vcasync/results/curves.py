@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from vcasync.dataset import figures
-from vcasync.dataset.fitted import Fitted
-from vcasync.dataset.labels import Labels
-from vcasync.dataset.terms import Terms
-from vcasync.results import pickles
+from vcasync.estimates import figures
+from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.labels import Labels
+from vcasync.estimates.terms import Terms
 from vcasync.results.prediction import Predictor
+from vcasync.results.storage import pickles
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from vcasync.dataset import derived, grid
-from vcasync.dataset.fitted import Fitted
-from vcasync.dataset.terms import Names
 from vcasync.errors import VcasyncError
+from vcasync.estimates import derived, grid
+from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.terms import Names
 from vcasync.inference.bands import check_draws
 from vcasync.inference.slopes import signed_periods, slope_on_grid
 from vcasync.inference.variance import normal_draws

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from vcasync.dataset import derived, figures, grid
-from vcasync.dataset.labels import Labels
 from vcasync.errors import VcasyncError
+from vcasync.estimates import derived, figures, grid
+from vcasync.estimates.labels import Labels
 from vcasync.formula import Typical
 from vcasync.inference.bands import check_draws, half_width
 from vcasync.inference.curve import Curve

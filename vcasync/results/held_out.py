@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vcasync.core.families import Family
 from vcasync.data.container import tables_of
-from vcasync.dataset.derived import mean_response
 from vcasync.errors import VcasyncError, warn, whole_number
+from vcasync.estimates.derived import mean_response
 from vcasync.formula import variable_names
 from vcasync.results.prediction import Predictor
-from vcasync.smoothing.families import Family
 from vcasync.support.arrays import FloatArray
 from vcasync.support.progress import showing, track
 from vcasync.support.wording import quoted

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from vcasync.smoothing.design import Clock, Design
-from vcasync.smoothing.fit import Fit
-from vcasync.smoothing.influence import Influence, Products
+from vcasync.core.design import Clock, Design
+from vcasync.estimators.fit import Fit
+from vcasync.inference.influence import Influence, Products
 from vcasync.support.arrays import FloatArray, IntArray, batches
 from vcasync.support.wording import counted, first_few, number
 

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from vcasync.core.families import Family, family_from_json
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.tables import TimeScale
-from vcasync.dataset import grid
-from vcasync.dataset.derived import mean_response
-from vcasync.dataset.fitted import Fitted
 from vcasync.errors import FormulaError, VcasyncError, warn
+from vcasync.estimates import grid
+from vcasync.estimates.derived import mean_response
+from vcasync.estimates.fitted import Fitted
 from vcasync.formula import NewRows, encode_rows
 from vcasync.inference.combination import Combination, combine
-from vcasync.smoothing.families import Family, family_from_json
 from vcasync.support.arrays import FloatArray, IntArray, batches
 from vcasync.support.distributions import check_alpha, t_quantile
 from vcasync.support.wording import quoted

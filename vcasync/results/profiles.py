@@ -9,15 +9,15 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from vcasync.dataset import derived, grid
-from vcasync.dataset.derived import Derived, Means, Values
-from vcasync.dataset.fitted import Fitted
-from vcasync.dataset.terms import Names
+from vcasync.core.grid import DEFAULT_TIMES
 from vcasync.errors import VcasyncError
+from vcasync.estimates import derived, grid
+from vcasync.estimates.derived import Derived, Means, Values
+from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.terms import Names
 from vcasync.results.curves import CurveSet
 from vcasync.results.prediction import Predictor
 from vcasync.results.scenarios import Covariates, Scenario
-from vcasync.smoothing.grid import DEFAULT_TIMES
 from vcasync.support.arrays import FloatArray
 from vcasync.support.wording import quoted
 

@@ -16,18 +16,18 @@ import pandas as pd
 import xarray as xr
 
 from vcasync.data.tables import are_synthetic
-from vcasync.dataset import figures
-from vcasync.dataset.fitted import Fitted
-from vcasync.dataset.labels import Labels
-from vcasync.dataset.lags import plot_lags
-from vcasync.dataset.visits import weight_models
 from vcasync.errors import VcasyncError
+from vcasync.estimates import figures
+from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.labels import Labels
+from vcasync.estimates.lag_figure import plot_lags
+from vcasync.estimates.visits import weight_models
+from vcasync.estimators.kernel.bandwidth import Bandwidth
 from vcasync.formula import capture_context
 from vcasync.plotting.influence import plot_influence
 from vcasync.report import page
 from vcasync.report.answer import Request
 from vcasync.report.summary import summary_blocks, title
-from vcasync.results import pickles, storage
 from vcasync.results.contrast import Contrast, Weight
 from vcasync.results.curves import CurveSet, fitted
 from vcasync.results.derivative import Derivative
@@ -36,8 +36,8 @@ from vcasync.results.influence import SubjectInfluence
 from vcasync.results.prediction import NewData, Prediction, Predictor, Sample, without_rows
 from vcasync.results.profiles import Profiles
 from vcasync.results.simplify import simplify
+from vcasync.results.storage import netcdf, pickles
 from vcasync.results.summary import Summary
-from vcasync.smoothing.kernel.bandwidth import Bandwidth
 from vcasync.support.distributions import check_alpha
 
 if TYPE_CHECKING:
@@ -622,7 +622,7 @@ class VaryingCoefficientResults(CurveSet):
         -------
         pathlib.Path
         """
-        return storage.save(self._fit.dataset, path)
+        return netcdf.save(self._fit.dataset, path)
 
     def _by_constant(self, column: str) -> pd.Series[float]:
         return self._fit.constants()[column].rename(None)
@@ -702,7 +702,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> VaryingCoeff
     """
     if not isinstance(trusted, bool | np.bool_):
         raise VcasyncError(f"trusted must be True or False, not {trusted!r}.")
-    results = VaryingCoefficientResults(storage.read(path), trusted=bool(trusted))
+    results = VaryingCoefficientResults(netcdf.read(path), trusted=bool(trusted))
     here = inspect.currentframe()
     if trusted and here is not None and here.f_back is not None:
         results._context = capture_context(results.formula, here.f_back)

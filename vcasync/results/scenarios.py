@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcasync.dataset.labels import factors, lag_of
+from vcasync.core.lag import Lag
 from vcasync.errors import VcasyncError, is_number
+from vcasync.estimates.labels import factors, lag_of
 from vcasync.formula import Typical, typical_values
 from vcasync.results.prediction import Predictor, in_fitted_order
 from vcasync.support.arrays import FloatArray
-from vcasync.support.lag import Lag
 from vcasync.support.wording import listing, nearest, number, quoted
 
 Scenario = Mapping[str, Any]  # column -> a value, or a function of time

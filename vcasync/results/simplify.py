@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from vcasync.dataset.fitted import Fitted
+from vcasync.estimates.fitted import Fitted
 from vcasync.formula import rewrite
 from vcasync.inference.bands import check_draws
 from vcasync.inference.shapes import average_pvalue

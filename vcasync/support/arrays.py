@@ -1,11 +1,15 @@
 """Array types and index arithmetic."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.intp]
 BoolArray = NDArray[np.bool_]
+Arrays = Mapping[str, tuple[tuple[str, ...], Any]]  # name -> (dimensions, values)
 
 
 def ranges(start: IntArray, count: IntArray) -> IntArray:

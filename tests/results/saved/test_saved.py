@@ -10,7 +10,7 @@ import vcasync as vc
 from tests.results.saved.write import FITS, HERE, figures, printed_figures
 from vcasync.estimators.registry import BACKENDS
 from vcasync.plotting.style import offscreen
-from vcasync.results.storage import FORMAT_VERSION
+from vcasync.results.storage.netcdf import FORMAT_VERSION
 
 FILES = sorted(HERE.glob("v*/*.nc"))
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 import vcasync as vc
 from tests.results.outputs import GRID, fit
-from vcasync.results.storage import FORMAT_VERSION
+from vcasync.results.storage.netcdf import FORMAT_VERSION
 
 HERE = Path(__file__).parent
 MIXED = "y ~ tv(x) + C(group) + tv(async(z))"

@@ -1,0 +1,160 @@
+"""How well a covariate's model fits its measurements, and how much it can predict."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vcasync.calibration.covariance import precision
+from vcasync.calibration.covariate import Covariate
+from vcasync.calibration.likelihood import Process
+from vcasync.calibration.series import Blocks, in_batches
+from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.threads import in_threads
+
+_MAX_BLOCKS = 20_000
+# Short lags decide the predictions, so their bins are the narrowest.
+_LAG_QUANTILES = np.array([0.03, 0.08, 0.15, 0.25, 0.37, 0.5, 0.63, 0.76, 0.89])
+N_LAG_BINS = len(_LAG_QUANTILES) + 1
+
+# A fit is poor if it misses by an amount that matters, and by more than chance allows.
+_STANDARD_ERRORS = 4.0
+_VARIOGRAM_MISS = 0.1  # of the residual variance
+_SLOPE_MISS = 0.1
+_FEWEST_SUBJECTS = 15  # below this, a standard error is itself too unsure to judge by
+
+
+@dataclass(frozen=True)
+class Variogram:
+    """Half the mean squared difference of two residuals of one subject: (bin,), NaN if empty."""
+
+    lag: FloatArray
+    empirical: FloatArray
+    fitted: FloatArray
+    se: FloatArray  # of empirical − fitted
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """One covariate's checks, in the units of the covariate and of time.
+
+    Residuals are what time and the response clock's covariates leave of it.
+    """
+
+    variogram: Variogram
+    residual_sd: float
+    measurement_error_sd: float
+    held_out_r2: float  # of each residual, predicted from the subject's other measurements
+    held_out_slope: float  # of the residual on that prediction; 1 if it is calibrated
+    explained: float  # the share of residual variance predicted at the response's visits
+    n_repeated: int  # subjects measured at two times or more
+    n_unmeasured: int
+    misfit: str | None  # why the fit is poor, if it is
+
+
+def _ratio(
+    top: FloatArray, bottom: FloatArray, subject: IntArray, group: IntArray, n_groups: int
+) -> tuple[FloatArray, FloatArray]:
+    """Σ top / Σ bottom in each group, and its standard error with subjects as clusters."""
+    cell, size = subject * n_groups + group, (subject.max() + 1) * n_groups
+    above, below = (np.bincount(cell, v, size).reshape(-1, n_groups) for v in (top, bottom))
+    total = np.where(below.any(axis=0), below.sum(axis=0), np.nan)
+    ratio = above.sum(axis=0) / total
+    se = np.sqrt(((above - ratio * below) ** 2).sum(axis=0)) / total
+    return ratio, np.where(np.count_nonzero(below, axis=0) >= _FEWEST_SUBJECTS, se, np.nan)
+
+
+def _pairs(process: Process, batch: Blocks, matrix: FloatArray) -> FloatArray:
+    """Each pair's block, lag, and observed and expected half squared difference: (4, pair)."""
+    i, j = np.triu_indices(batch.rows.shape[1], 1)
+    time, residuals = process.series.time[batch.rows], process.residuals[batch.rows]
+    columns = (
+        batch.blocks[:, None],
+        time[:, j] - time[:, i],
+        (residuals[:, j] - residuals[:, i]) ** 2 / 2,
+        (matrix[:, i, i] + matrix[:, j, j]) / 2 - matrix[:, i, j],
+    )
+    return np.stack(np.broadcast_arrays(*columns))[:, batch.real[:, j]]
+
+
+def _held_out(process: Process, batch: Blocks, matrix: FloatArray) -> FloatArray:
+    """Each row's block, time, residual, and prediction from the other rows: (4, row)."""
+    inverse, residuals = precision(matrix, batch)[0], process.residuals[batch.rows]
+    diagonal = np.where(batch.real, np.einsum("bii->bi", inverse), 1.0)
+    predicted = residuals - np.einsum("bij,bj->bi", inverse, residuals) / diagonal
+    columns = batch.blocks[:, None], process.series.time[batch.rows], residuals, predicted
+    return np.stack(np.broadcast_arrays(*columns))[:, batch.real]
+
+
+def _variogram(pairs: FloatArray, subject: IntArray, weights: FloatArray) -> Variogram:
+    _, lag, empirical, fitted = pairs
+    # The margin keeps lags that are equal, but for rounding, in one bin.
+    edges = np.quantile(lag, _LAG_QUANTILES, method="nearest") * (1 + 1e-6)
+    bins = np.searchsorted(edges, lag)
+    total, *sums = (np.bincount(bins, weights * v, N_LAG_BINS) for v in (1, lag, empirical, fitted))
+    lag_mean, observed, expected = np.array(sums) / np.where(total > 0, total, np.nan)
+    se = _ratio(weights * (empirical - fitted), weights, subject, bins, N_LAG_BINS)[1]
+    return Variogram(lag_mean, observed, expected, se)
+
+
+def _slopes(
+    rows: FloatArray, subject: IntArray, weights: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The held-out slope and its standard error: overall, then in each third of the times."""
+    _, time, residual, predicted = rows
+    third = np.searchsorted(np.quantile(time, [1 / 3, 2 / 3], method="nearest"), time)
+    sums = weights * residual * predicted, weights * predicted**2, subject
+    slope, se = np.hstack([_ratio(*sums, np.zeros_like(third), 1), _ratio(*sums, third, 3)])
+    return slope, se
+
+
+def _misfit(variogram: Variogram, variance: float, slope: FloatArray, se: FloatArray) -> str | None:
+    miss = np.abs(variogram.empirical - variogram.fitted)
+    if (miss > np.maximum(_VARIOGRAM_MISS * variance, _STANDARD_ERRORS * variogram.se)).any():
+        return "its fitted variogram misses the empirical one"
+    if (np.abs(slope - 1) > np.maximum(_SLOPE_MISS, _STANDARD_ERRORS * se)).any():
+        return "its held-out values do not follow their predictions with a slope of 1"
+    return None
+
+
+def diagnose(covariate: Covariate, seed: int) -> Diagnostics:
+    """Check a covariate's model, and what it predicts at the response's visits."""
+    process, series, scale = covariate.process, covariate.trend.series, covariate.trend.scale
+    start, size, weights = series.blocks()
+    blocks = np.flatnonzero(size > 1)
+    if len(blocks) > _MAX_BLOCKS:
+        blocks = np.random.default_rng(seed).choice(blocks, _MAX_BLOCKS, replace=False)
+    owner = np.unique(series.subject[start[blocks]], return_inverse=True)[1]
+    weights = weights[blocks]
+
+    def part(batch: Blocks) -> tuple[FloatArray, FloatArray]:
+        matrix = process.covariance.of_measurements(series, batch)
+        return _pairs(process, batch, matrix), _held_out(process, batch, matrix)
+
+    parts = in_threads(part, list(in_batches(start[blocks], size[blocks])), "Calibration")
+    pairs, rows = map(np.hstack, zip(*parts, strict=True))
+    of_pair, of_row = pairs[0].astype(np.intp), rows[0].astype(np.intp)
+
+    variogram = _variogram(pairs, owner[of_pair], weights[of_pair])
+    slope, slope_se = _slopes(rows, owner[of_row], weights[of_row])
+    # The floor is the nugget's, for a covariate that the regression fits exactly.
+    variance = max(float(np.average(rows[2] ** 2, weights=weights[of_row])), 1e-6)
+    error = float(np.average((rows[2] - rows[3]) ** 2, weights=weights[of_row]))
+    visits = covariate.visits
+    measured = series.weights[visits.subject] * (series.size[visits.subject] > 0)
+    explained = float(np.average(covariate.kriged**2, weights=measured))
+    return Diagnostics(
+        variogram=Variogram(
+            variogram.lag * series.unit,
+            *(v * scale**2 for v in (variogram.empirical, variogram.fitted, variogram.se)),
+        ),
+        residual_sd=scale * variance**0.5,
+        measurement_error_sd=scale * float(process.covariance.nugget) ** 0.5,
+        held_out_r2=1 - error / variance,
+        held_out_slope=float(slope[0]),
+        explained=min(explained / variance, 1.0),
+        n_repeated=int((series.size > 1).sum()),
+        n_unmeasured=int((series.size == 0).sum()),
+        misfit=_misfit(variogram, variance, slope, slope_se)
+        if process.converged
+        else "its likelihood did not converge",
+    )

@@ -1,0 +1,1 @@
+"""What every estimator starts from: the design, its terms, the response and the timelines."""

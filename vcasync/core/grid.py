@@ -1,0 +1,103 @@
+"""The times at which curves are reported: the user's, or where the visits are."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from vcasync.core.design import Design
+from vcasync.core.timeline import Timeline
+from vcasync.errors import EstimationError, is_number, is_whole, whole_number
+from vcasync.support.arrays import FloatArray
+from vcasync.support.limits import MAX_GRID_TIMES
+
+DEFAULT_TIMES = 101
+MIN_SUBJECTS = 15  # the fewest from whom an estimate at one time is trusted
+_SHARED_BY = 0.05  # the share of subjects, at least, who make a tied time a scheduled one
+
+
+def check_grid(value: Any) -> FloatArray | int | None:
+    """The user's `grid`: increasing times, a count, or None."""
+    if value is None:
+        return None
+    if is_whole(value):
+        return whole_number("grid", value, 2, MAX_GRID_TIMES)
+    sized = hasattr(value, "__len__") and getattr(value, "ndim", 1) == 1
+    if sized and len(value) > MAX_GRID_TIMES:
+        raise EstimationError(
+            f"The grid has {len(value):,} times, and the limit is {MAX_GRID_TIMES:,}. Use fewer: "
+            "`at` interpolates between them."
+        )
+    times = list(np.asarray(value, dtype=object).ravel()) if sized else []
+    is_date = np.asarray(value).dtype.kind in "mM" if times else False
+    if is_date or not times or not all(is_number(t) and np.isfinite(t) for t in times):
+        raise EstimationError(
+            "`grid` must be a count, or a list of finite numbers in the unit of time (not "
+            f"dates), such as [0.5, 1, 1.5]; not {value!r:.80}."
+        )
+    return np.unique(np.array(times, dtype=float))
+
+
+def quantiles(ordered: FloatArray, shares: Sequence[float]) -> FloatArray:
+    """`np.quantile` for times that are sorted already."""
+    at = np.array(shares) * (len(ordered) - 1)
+    low = at.astype(np.intp)
+    high = np.minimum(low + 1, len(ordered) - 1)
+    return np.asarray(ordered[low] + (at - low) * (ordered[high] - ordered[low]))
+
+
+def _enough(n_subjects: int) -> int:
+    return max(MIN_SUBJECTS, int(_SHARED_BY * n_subjects))
+
+
+def _missed_bunches(timeline: Timeline, n_subjects: int, even: FloatArray) -> FloatArray:
+    """The middle of each tight bunch of visits that falls between two of the even times."""
+    ordered, step = timeline.by_time[1], even[1] - even[0]
+    around = even[:-1, None] + step * np.array([-2.5, -0.5, 1.5, 3.5])
+    outer_start, start, stop, outer_stop = np.searchsorted(ordered, around.T)
+    count = stop - start
+    tight = np.flatnonzero(
+        (count >= _enough(n_subjects)) & (count > 0.8 * (outer_stop - outer_start))
+    )
+    lower, middle, upper = (ordered[start[tight] + count[tight] * k // 4] for k in (1, 2, 3))
+    return np.asarray(middle[(even[tight] < lower) & (upper < even[tight + 1])])
+
+
+def _shared_times(timeline: Timeline, n_subjects: int) -> FloatArray:
+    enough = _enough(n_subjects)
+    ordered = timeline.by_time[1]
+    if not (ordered[enough - 1 :] == ordered[: max(len(ordered) - enough + 1, 0)]).any():
+        return np.zeros(0)
+    first = (np.diff(timeline.time, prepend=np.nan) != 0) | (
+        np.diff(timeline.subject, prepend=-1) > 0
+    )
+    times, counts = np.unique(timeline.time[first], return_counts=True)
+    return times[counts >= enough]
+
+
+def starting_times(design: Design, count: int) -> FloatArray:
+    """Even steps within the 5th to 95th percentile of every clock, and any scheduled times."""
+    limits = np.array([quantiles(c.timeline.by_time[1], [0.05, 0.95]) for c in design.clocks])
+    low, high = limits[:, 0].max(), limits[:, 1].min()
+    even = np.unique(np.linspace(low, high, count if low <= high else 0))
+    shared = np.unique(
+        np.concatenate([_shared_times(c.timeline, design.n_subjects) for c in design.clocks])
+    )
+    if len(even) > 1:
+        shared = np.union1d(
+            shared, _missed_bunches(design.clocks[0].timeline, design.n_subjects, even)
+        )
+    if len(shared) > count:
+        shared = shared[np.linspace(0, len(shared) - 1, count).round().astype(np.intp)]
+    if len(shared):
+        even = even[np.abs(even[:, None] - shared).min(axis=1) > 1e-9 * (high - low)]
+    if not len(even) and not len(shared):
+        ranges = "; ".join(
+            f"{clock.name!r} from {first:.4g} to {last:.4g}"
+            for clock, (first, last) in zip(design.clocks, limits, strict=True)
+        )
+        raise EstimationError(
+            f"The clocks have no stretch of time in common. Their middle 90% run: {ranges}. "
+            "Check that they use one unit and one origin, or give `grid` yourself."
+        )
+    return np.union1d(even, shared)

@@ -1,1 +1,0 @@
-"""A covariance over time within subjects: its likelihood, and prediction from it."""

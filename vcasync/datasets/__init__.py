@@ -1,0 +1,6 @@
+"""Data sets to try the package on."""
+
+from vcasync.datasets.health_records import nafld
+from vcasync.datasets.synthetic_adni import adni_like
+
+__all__ = ["adni_like", "nafld"]

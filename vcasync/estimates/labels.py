@@ -1,0 +1,152 @@
+"""What figures and tables call a fit's coefficients, its response and time."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from vcasync.core.lag import Lag
+from vcasync.errors import VcasyncError
+from vcasync.estimates.fitted import Fitted
+from vcasync.support.labels import GivenLabels, check_labels
+
+Entry = Mapping[str, Any]  # of a term or a factor, in the metadata
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Call it with the name of a coefficient, a term or a column, to get the words for that."""
+
+    response: str
+    time: str
+    renamed: Mapping[str, str]
+    given: Mapping[str, str]
+
+    def __call__(self, name: str) -> str:
+        return self.renamed.get(name, name)
+
+    def curve(self, fit: Fitted, name: str) -> str:
+        """The words for a curve. A profile that is named like a column is not that column."""
+        is_namesake = fit.quantity in ("mean", "difference") and name in _formula_names(fit)
+        return name if is_namesake else self(name)
+
+    def caption(self, fit: Fitted) -> str:
+        """The fit's caption, with the words for each column that it gives as ``name = value``."""
+        either = "|".join(map(re.escape, sorted(self.given, key=len, reverse=True)))
+        named = rf"(?<=[:;] )(?:{either})(?= = )"
+        return re.sub(named, lambda found: self.given.get(found[0], ""), fit.caption)
+
+    @classmethod
+    def of(
+        cls, fit: Fitted, labels: GivenLabels = None, *, others: Iterable[Fitted] = ()
+    ) -> "Labels":
+        """Check the user's `labels`. They may also name what the `others` beside `fit` have."""
+        fits = [fit, *others]
+        names = [name for each in fits for name in (*each.names.curves, *_formula_names(each))]
+        response, time = fit.metadata["response"], fit.metadata["encoding"]["time"]
+        given = check_labels(labels, [*names, response, "response", time, "time"])
+        # A covariate that is called "time" or "response" keeps that key to itself.
+        general = {key: text for key, text in given.items() if key not in {*names, response}}
+        renamed: dict[str, str] = {}
+        for each in fits if given else ():
+            renamed |= _renamed(each, given)
+            _refuse_shared([*each.names.curves, *each.names.constants], renamed)
+        return cls(
+            given.get(response, general.get("response", response)),
+            given.get(time, general.get("time", fit.metadata["time_scale"]["label"])),
+            renamed,
+            given,
+        )
+
+
+def factors(fit: Fitted) -> dict[str, Entry]:
+    """The factors of the formula, by the name that terms give them."""
+    coded = fit.metadata["encoding"]["factors"]
+    return {lag_of(factor).name(_unquoted(factor["code"])): factor for factor in coded}
+
+
+def lag_of(factor: Entry) -> Lag:
+    return Lag(*factor.get("lag", ()))
+
+
+def _unquoted(code: str) -> str:
+    return code[1:-1] if re.fullmatch("`[^`]*`", code) else code
+
+
+def _formula_names(fit: Fitted) -> list[str]:
+    """The coefficients, and the terms, factors and columns that they are made of."""
+    terms = fit.metadata["terms"]
+    return [
+        *(name for term in terms for name in (*term["columns"], term["label"], *term["factors"])),
+        *(_unquoted(factor["code"]) for factor in factors(fit).values()),
+        *(column for factor in factors(fit).values() for column in factor["columns"]),
+    ]
+
+
+def _factor_label(name: str, factor: Entry, given: Mapping[str, str]) -> str:
+    """A column's label stands in for it, inside whatever the formula does to it but `C()`."""
+    columns = [column for column in factor.get("columns", ()) if column in given]
+    if name in given or not columns:
+        return given.get(name, name)
+    either = "|".join(map(re.escape, sorted(columns, key=len, reverse=True)))
+    if whole := re.fullmatch(rf"C\(`?({either})`?(,.*)?\)", name):
+        return given[whole[1]]
+    pattern = rf"""`({either})`|(?<![\w.'"])({either})(?![\w.('"])"""
+    return re.sub(pattern, lambda found: given[found[1] or found[2]], name)
+
+
+def _level(suffix: str, name: str, factor: Entry, term: Entry) -> str:
+    """``[T.b]`` as ``: b vs a``, and ``[b]`` as ``: b``. Other codings stay as they are."""
+    levels = [str(level) for level in factor.get("levels") or ()]
+    if suffix[1:-1] in levels:
+        return f": {suffix[1:-1]}"
+    written = " ".join(term["columns"])
+    reference = [level for level in levels if f"{name}[T.{level}]" not in written]
+    if suffix.startswith("[T.") and len(reference) == 1:
+        return f": {suffix[3:-1]} vs {reference[0]}"
+    return suffix
+
+
+def _renamed(fit: Fitted, given: Mapping[str, str]) -> dict[str, str]:
+    """`given`, and the labels that follow from it for terms and their columns."""
+    coded, renamed = factors(fit), {}
+    for term in fit.metadata["terms"]:
+        label, names = term["label"], term["factors"]
+        # A lag ends a factor's name, after any level.
+        lags = {name: lag_of(coded.get(name, {})).name("") for name in names}
+        bare = {name: name.removesuffix(lag) for name, lag in lags.items()}
+        words = {name: _factor_label(bare[name], coded.get(name, {}), given) for name in names}
+        words |= {name: given[name] for name in names if name in given}
+        if label not in given and words == bare:
+            continue
+        ends = {name: "" if name in given else lag for name, lag in lags.items()}
+        renamed[label] = given.get(label, " × ".join(words[name] + ends[name] for name in names))
+        pattern = "".join(
+            rf"(?:(?:^|:){re.escape(bare[name])}(\[.*?\]|){re.escape(lags[name])})?"
+            for name in names
+        )
+        for column in term["columns"]:
+            found = re.fullmatch(pattern, column)
+            levels = {
+                name: _level(suffix, bare[name], coded.get(name, {}), term)
+                for name, suffix in zip(names, found.groups() if found else (), strict=False)
+                if suffix is not None
+            }
+            if label in given:
+                renamed[column] = given[label] + "".join(levels.values())
+            elif levels:
+                renamed[column] = " × ".join(
+                    words[name] + text + ends[name] for name, text in levels.items()
+                )
+    return renamed | dict(given)
+
+
+def _refuse_shared(names: Iterable[str], renamed: Mapping[str, str]) -> None:
+    seen: dict[str, str] = {}
+    for name in names:
+        text = renamed.get(name, name)
+        if seen.setdefault(text, name) != name:
+            raise VcasyncError(
+                f"{seen[text]!r} and {name!r} would both be called {text!r}. Give each a label "
+                "of its own."
+            )

@@ -1,0 +1,103 @@
+"""The figure of each lagged column's coefficients against their lags."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vcasync.core.lag import Lag
+from vcasync.errors import VcasyncError
+from vcasync.estimates.figures import captioned, ylabel
+from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.labels import Entry, Labels
+from vcasync.plotting import lags
+from vcasync.plotting.style import AxesLike
+from vcasync.support import wording
+from vcasync.support.arrays import FloatArray
+from vcasync.support.distributions import check_alpha, t_quantile
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _chosen(fit: Fitted, column: str | None) -> list[Entry]:
+    """What has lags under the name of a coefficient, or else is made from that data column."""
+    entries: list[Entry] = fit.metadata.get("lags", [])
+    if not entries:
+        raise VcasyncError("This model has no lags to plot. Write one as async(z, lag=1).")
+    if column is None:
+        return entries
+    named = [entry for entry in entries if column in (entry["label"], *entry["columns"])]
+    if chosen := named or [entry for entry in entries if column in entry["reads"]]:
+        return chosen
+    choices = wording.quoted(entry["label"] for entry in entries)
+    raise VcasyncError(f"{column!r} has no lags in this model. Choose from {choices}.")
+
+
+def _title(entry: Entry, labels: Labels) -> str:
+    """The user's words for a lagged coefficient, without the lag."""
+    for name, ends in zip(entry["columns"], entry["lags"], strict=True):
+        if (lag := Lag(*ends).name("")) in labels(name):
+            return labels(name).replace(lag, "")
+    return labels(entry["label"])
+
+
+def _default_times(fit: Fitted, curves: list[str]) -> FloatArray:
+    """An early, a middle and a late time at which every curve has an estimate."""
+    known = np.isfinite(fit.dataset["estimate"].sel(term=curves).values).all(axis=0)
+    times = fit.dataset["time"].values[known if known.any() else slice(None)]
+    return np.unique(np.quantile(times, [0.1, 0.5, 0.9], method="nearest"))
+
+
+def _intervals(
+    fit: Fitted, names: list[str], times: ArrayLike | None, alpha: float, labels: Labels
+) -> dict[str, dict[str, FloatArray]]:
+    """By the legend's entry and by coefficient: the estimate, and its limits."""
+    table = fit.constants(alpha)[["estimate", "lower", "upper"]]
+    found = {lags.CONSTANT: {name: table.loc[name].to_numpy() for name in table.index}}
+    if curves := [name for name in names if name in fit.names.curves]:
+        at = fit.at(_default_times(fit, curves) if times is None else times).sel(term=curves)
+        width = at["se"].values * t_quantile(alpha / 2, at["df"].values)
+        limits = at["estimate"].values + np.multiply.outer([0, -1, 1], width)
+        for time, by_curve in zip(wording.times(at["time"].values), limits.T, strict=True):
+            found[f"{labels.time} = {time}"] = dict(zip(curves, by_curve, strict=True))
+    elif times is not None:
+        raise VcasyncError(
+            "`times` is for lags inside tv(), and these coefficients are constant. Leave it out."
+        )
+    return found
+
+
+def plot_lags(
+    fit: Fitted,
+    labels: Labels,
+    column: str | None = None,
+    *,
+    times: ArrayLike | None = None,
+    alpha: float = 0.05,
+    exponentiate: bool = False,
+    axes: AxesLike = None,
+) -> Figure:
+    entries, alpha = _chosen(fit, column), check_alpha(alpha)
+    names = [name for entry in entries for name in entry["columns"]]
+    intervals, panels = _intervals(fit, names, times, alpha, labels), []
+    for entry in entries:
+        own = entry["columns"]
+        series = {
+            label: fit.scaled(np.array([by.get(n, [np.nan] * 3) for n in own]).T, exponentiate)
+            for label, by in intervals.items()
+            if by.keys() & own
+        }
+        quantity = ylabel(fit, own[0], exponentiate, labels)
+        panels.append(lags.Panel(_title(entry, labels), quantity, np.array(entry["lags"]), series))
+    unit = fit.metadata["time_scale"]["unit"] or "time units"
+    figure = lags.plot_lags(
+        panels,
+        xlabel=f"lag ({unit} before the response)",
+        interval=f"{wording.percent(1 - alpha)} interval",
+        ratio=exponentiate,
+        axes=axes,
+    )
+    return captioned(fit, figure, axes)

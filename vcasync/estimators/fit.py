@@ -1,0 +1,56 @@
+"""What every smoother is given, and what it gives back."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from vcasync.core.families import Family
+from vcasync.inference.influence import Influence, Products
+from vcasync.support.arrays import Arrays, FloatArray, IntArray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The checked arguments of `fit` that every method takes."""
+
+    family: Family = field(default_factory=Family)
+    grid: FloatArray | int | None = None
+    jackknife: bool = True
+    multiplier: str = "normal"
+    n_boot: int = 1000
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The curves and the constants, each in the design's order, and all that inference needs."""
+
+    times: FloatArray  # (time,)
+    segment: IntArray  # (time,) rises at each gap in the grid
+    curves: FloatArray  # (curve, time); NaN where not identified
+    n_subjects: IntArray  # (curve, time)
+    constants: FloatArray  # (constant,)
+    influence: Influence
+    leverage: Products  # see `Influence.shares`
+    settings: Mapping[str, Any] = field(default_factory=dict)  # JSON, for the result's metadata
+    arrays: Arrays = field(default_factory=dict)  # for the result's Dataset
+    columns: FloatArray | None = None  # (column, row), if the fitted values are to use these
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def adding(
+        self,
+        *,
+        settings: Mapping[str, Any] | None = None,
+        arrays: Arrays | None = None,
+        notes: Iterable[str] = (),
+        warnings: Iterable[str] = (),
+    ) -> "Fit":
+        """The same fit, with more to keep and to say."""
+        return replace(
+            self,
+            settings={**self.settings, **(settings or {})},
+            arrays={**self.arrays, **(arrays or {})},
+            notes=(*self.notes, *notes),
+            warnings=(*self.warnings, *warnings),
+        )

@@ -1,0 +1,187 @@
+"""The calibrated estimator: predict Z at the response's visits, then fit on one clock."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+
+import numpy as np
+from scipy import sparse
+
+from vcasync.calibration import findings
+from vcasync.calibration.calibrate import Calibration, calibrate
+from vcasync.core.design import Design
+from vcasync.core.families import Family
+from vcasync.core.grid import MIN_SUBJECTS
+from vcasync.core.lag import NO_LAG
+from vcasync.errors import EstimationError
+from vcasync.estimators.fit import Fit
+from vcasync.estimators.kernel.backend import KernelBackend
+from vcasync.estimators.kernel.bandwidth import CrossValidation, KernelOptions
+from vcasync.estimators.kernel.estimator import KernelEstimator, run
+from vcasync.estimators.kernel.grid import determined
+from vcasync.estimators.kernel.nodes import Interpolation, thin_out
+from vcasync.estimators.kernel.profile import Estimates, ProfileFit, fit_profile
+from vcasync.estimators.kernel.regression import Range, standard_regression
+from vcasync.estimators.protocol import PAPER, Record
+from vcasync.inference.influence import Influence
+from vcasync.support.arrays import FloatArray
+from vcasync.support.limits import require_memory
+from vcasync.support.wording import listed
+
+LOCAL_QUADRATIC = Range(-0.35, -0.2)
+
+_SCORED_PER_BANDWIDTH = 2.5
+_NODES_PER_BANDWIDTH = 4  # the calibration's influence is smooth in time, and needed only roughly
+# A normal error of variance v on the logit scale shrinks a slope by 1/√(1 + 0.35 v): 5% here.
+_MISSED_ON_THE_LINK_SCALE = 0.3
+
+
+def _link_warnings(design: Design, factors: findings.Factors, fit: Fit) -> Iterator[str]:
+    """A link turns what Ẑ misses of Z into bias, in proportion to its variance on that scale."""
+    coefficients = np.empty((len(design.names), max(len(fit.times), 1)))
+    coefficients[~design.varying] = fit.constants[:, None]
+    coefficients[design.varying, : len(fit.times)] = fit.curves
+    for factor in factors:
+        found, predictions = factor.diagnostics, factor.predictions
+        if predictions.lags == (NO_LAG,):
+            missed = np.array([[found.residual_sd**2 * (1 - found.explained)]])
+        else:
+            missed = predictions.errors[0].mean(axis=2)
+        alone = [(design.factors[c] == j) & ~design.crosses_clocks for c, j in factor.places]
+        effects = np.array([coefficients[columns].sum(axis=0) for columns in alone])
+        variance = np.nanmean(np.einsum("jt,jk,kt->t", effects, missed, effects))
+        if variance > _MISSED_ON_THE_LINK_SCALE:
+            names = listed(map(repr, compress(design.names, np.any(alone, axis=0))))
+            yield (
+                f"The effect of {names} is too strong, for how well it is predicted, for "
+                "calibration's approximation under a link. It may be biased toward zero "
+                f"by 5% or more, which its interval does not allow for. {findings.COMPARE}"
+            )
+
+
+def _nodes(fit: ProfileFit, times: FloatArray) -> FloatArray:
+    spacing = fit.local.smoother.widths.min() / _NODES_PER_BANDWIDTH
+    return thin_out(np.unique(times), spacing) if len(times) else times
+
+
+def _coefficients(fit: ProfileFit, estimates: Estimates) -> FloatArray:
+    """Each coefficient at each response row, roughly: (column, row)."""
+    time = fit.design.clocks[0].time
+    p, names = fit.orthogonal.n_varying, fit.orthogonal.names
+    by_name = {n: np.full(len(time), c) for n, c in zip(names[p:], fit.constants, strict=True)}
+    if p:
+        nodes = _nodes(fit, time)
+        local = fit.local.fit(nodes)
+        curves = np.where(local.n_subjects >= MIN_SUBJECTS, fit.read(local.curves), np.nan)
+        if np.isnan(curves[0]).all():
+            nodes, curves = fit.times, estimates.curves
+        found = np.isfinite(curves[0])
+        for name, curve in zip(names, curves, strict=False):
+            by_name[name] = np.interp(time, nodes[found], curve[found])
+    return np.array([by_name[name] for name in fit.design.names])
+
+
+def _linearized(fit: ProfileFit, coefficients: FloatArray) -> ProfileFit:
+    """The least-squares problem that a family with a link solves last."""
+    design = fit.design
+    predictor = np.einsum("cr,cr->r", coefficients, design.columns())
+    if design.offset is not None:
+        predictor += design.offset
+    with np.errstate(all="ignore"):
+        weights = np.nan_to_num(fit.local.family.working(design.response, predictor)[0], posinf=0.0)
+    weights = weights.clip(1e-10 * weights.max())
+    if design.weights is not None:
+        weights *= design.weights
+    weighted = replace(design, weights=weights, offset=None)
+    return fit_profile(weighted, fit.local.smoother, Family(), fit.times, jackknife=False)
+
+
+def _propagate(calibration: Calibration, fit: ProfileFit, estimates: Estimates) -> Influence:
+    """Each subject's influence on the estimates, directly and through the calibration."""
+    own, grid = estimates.influence, fit.times
+    require_memory(
+        32.0 * len(own.local) * len(grid) * fit.design.n_subjects,
+        "Every subject's influence through the calibration",
+        'Use fewer grid times or varying terms, or cov_type="sandwich".',
+    )
+    coefficients = _coefficients(fit, estimates)
+    if not fit.local.family.is_linear:
+        fit = _linearized(fit, coefficients)
+    nodes = _nodes(fit, grid[np.isfinite(estimates.curves).all(axis=0)])
+    by_row, to_grid = fit.sensitivity(nodes, own.loading), Interpolation.between(nodes, grid)
+    local, constants = [curve.toarray() for curve in own.local], own.parameters.copy()
+    for shift, parameters in calibration.influence(coefficients):
+        constants -= (by_row.parameters @ shift) @ parameters
+        for curve, moves in zip(local, by_row.local, strict=True):
+            curve -= to_grid((moves @ shift).T).T @ parameters
+    return Influence(constants, own.loading, tuple(sparse.csr_array(curve) for curve in local))
+
+
+def _scored_times(estimator: KernelEstimator) -> FloatArray:
+    """Windows are wide, so cross-validation scores only some of the grid's times."""
+    request, times = estimator.options.bandwidth, estimator.grid.times
+    if len(times) < 2 or (isinstance(request, CrossValidation) and request.pointwise):
+        return times
+    narrowest = min(candidate.widths.min() for candidate in estimator.selections[0].candidates)
+    steps = narrowest / _SCORED_PER_BANDWIDTH / np.median(np.diff(times))
+    stride = int(np.clip(steps, 1, max(len(times) // 10, 1)))
+    return times[stride // 2 :: stride]
+
+
+def _smooth(calibration: Calibration, estimator: KernelEstimator) -> Fit:
+    chosen, notes = estimator.select(estimator.selections[0], _scored_times(estimator)), []
+    if len(estimator.times) and not estimator.grid.is_given:
+        keep = determined(chosen.regression.design, chosen.pilot, estimator.times)
+        if keep.any() and not keep.all():
+            estimator = replace(estimator, grid=estimator.grid.narrowed(keep))
+            notes.append(
+                f"Of the grid times left out, {np.count_nonzero(~keep)} lie between bunches of "
+                "visits, where a window must reach three bunches to determine a quadratic."
+            )
+    fit = estimator.fit(chosen)
+    estimates = fit.estimates()
+    if estimator.options.jackknife:
+        estimates = replace(estimates, influence=_propagate(calibration, fit, estimates))
+    return estimator.finish([chosen], [fit], estimates).adding(notes=notes)
+
+
+class Calibrated(KernelBackend):
+    description = "calibration of the asynchronous covariates by kriging"
+    degree = 2
+    every_clock = False
+    pairs_visits = False
+
+    def estimate(self, design: Design, options: KernelOptions) -> Fit:
+        if len(design.clocks) == 1:
+            raise EstimationError(
+                "The calibrated estimator needs an async() term. For a model on one clock, use "
+                'method="one-step".'
+            )
+        calibration = calibrate(design, options.seed)
+        regression, factors = standard_regression(calibration.one_clock()), calibration.factors
+        if design.varying.any():
+            regression = replace(regression, range=LOCAL_QUADRATIC)
+        fit = run(design, [regression], options, partial(_smooth, calibration))
+        fit = fit.adding(
+            notes=findings.notes(design, factors),
+            warnings=findings.warnings(design, factors),
+            arrays=findings.arrays(factors),
+        )
+        if (link := options.family.link_name) == "identity":
+            return fit
+        note = (
+            f"With the {link} link, calibration is an approximation: it is best when the "
+            "asynchronous effects are moderate and well predicted."
+        )
+        return fit.adding(notes=[note], warnings=_link_warnings(design, factors, fit))
+
+    def pairing(self, record: Record) -> str:
+        approximate = " With this link, the calibration is an approximation."
+        return (
+            f"{findings.in_words(record)} This calibrated estimator is vcasync's own, is not in "
+            f"{PAPER}, and is supported by simulation rather than by theory."
+        ) + ("" if record["family"]["link"] == "identity" else approximate)
+
+    def errors(self, record: Record) -> str:
+        return findings.ERRORS[record["cov_type"]]

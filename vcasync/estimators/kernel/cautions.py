@@ -1,0 +1,132 @@
+"""What a fit says about its own weak spots: notes for the summary, and warnings."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from vcasync.core.grid import MIN_SUBJECTS
+from vcasync.estimators.kernel.profile import ProfileFit
+from vcasync.estimators.kernel.regression import Regression, Selection
+from vcasync.support.arrays import BoolArray, FloatArray
+from vcasync.support.wording import list_times, number
+
+UNSUPPORTED = (
+    "No grid time has visits close around it on every clock, so the curves are biased by more "
+    'than their intervals allow for. Compare method="calibrated".'
+)
+SPLINE = (
+    'fit("spline") needs no bandwidth: it chooses the smoothness of each curve from the data, and '
+    "its curves have no gaps."
+)
+
+
+def clock_advice(regressions: Sequence[Regression]) -> str:
+    """What helps when a window needs a visit on three clocks or more."""
+    n_clocks = max(len(regression.design.clocks) for regression in regressions)
+    return (n_clocks > 2) * (
+        f" Few subjects are seen on all {n_clocks} clocks at once. A wider bandwidth helps, as do "
+        'fewer asynchronous tables in one formula, or method="calibrated", which uses every visit.'
+    )
+
+
+def search_warnings(chosen: Sequence[Selection], advice: str) -> list[str]:
+    """Warnings of default bandwidths that were widened, or that could not be scored."""
+    widened = [
+        "Too few subjects have data within the default bandwidths, so these were widened "
+        f"{selection.widening:.1f}-fold. Expect more bias than the intervals allow for.{advice}"
+        for selection in chosen
+        if selection.widening > 1
+    ]
+    return list(dict.fromkeys([*widened, *(text for s in chosen for text in s.warnings)]))
+
+
+def search_notes(chosen: Selection) -> list[str]:
+    """What to say, and to do, if cross-validation found no minimum."""
+    search, pairs = chosen.losses, any(chosen.regression.widths[1:])
+    if search is None or not (len(search.tied) or search.widest_won):
+        return []
+    widest = search.widths[-1]
+    wider = ", ".join(number(widest * factor, 2) for factor in (1, 2, 4, 8))
+    retry = f"bandwidth=vc.CrossValidation(candidates=[{wider}])"
+    if len(search.tied):
+        count = len(search.tied)
+        which = f"all {count}" if count == len(search.widths) else f"the best {count}"
+        advice = f"To smooth across visits, try {retry}, or give a bandwidth."
+        return [
+            f"Cross-validation did not choose {search.label}: {which} candidates, from "
+            f"{number(search.tied[0])} to {number(search.tied[-1])}, have the same loss. That "
+            "happens when their windows hold the same visits, as with times in whole years. "
+            + (advice if search.tied[-1] == widest else "The wider candidates did worse.")
+        ]
+    where = " at most times" if np.isnan(search.best) else ""
+    narrowed = f" (narrowed to {number(search.used)} to limit bias)" * (search.used < search.best)
+    return [
+        f"Cross-validation ended at its widest candidate{where}, {search.label} = "
+        f"{number(widest)}{narrowed}, so a wider one may predict better. To see, compare a fit "
+        f"with {retry}."
+        + " Wider windows shrink asynchronous coefficients toward zero, which no interval shows."
+        * pairs
+    ]
+
+
+def constant_cautions(
+    fits: Sequence[ProfileFit], n_subjects: int, advice: str
+) -> tuple[list[str], list[str]]:
+    """Notes and warnings on the constants."""
+    notes: list[str] = []
+    warnings: list[str] = []
+    for fit in fits:
+        if fit.n_left_out:
+            many = fit.n_left_out > 0.1 * fit.n_paired_rows
+            (warnings if many else notes).append(
+                f"{fit.n_left_out:,} of {fit.n_paired_rows:,} rows were left out of the "
+                "constants, because the curves are not identified at their times."
+                + " A wider bandwidth or fewer varying terms would keep them."
+                * many
+            )
+        if fit.pairs and fit.n_paired_subjects < MIN_SUBJECTS <= n_subjects:
+            warnings.append(
+                f"The constants rest on only {fit.n_paired_subjects} subjects, who have "
+                f"visits close enough to pair. Use a wider bandwidth.{advice}"
+            )
+    return notes, list(dict.fromkeys(warnings))
+
+
+def curve_cautions(
+    profiles: Sequence[ProfileFit], times: FloatArray, keep: BoolArray, advice: str, *, given: bool
+) -> tuple[list[str], list[str]]:
+    """Notes and warnings on the curves at the kept times, which the user may have `given`."""
+    fits = [profile.on_grid for profile in profiles if profile.on_grid is not None]
+
+    def where(*cases: tuple[BoolArray, str]) -> str:
+        found = ((chosen & keep, reason) for chosen, reason in cases)
+        return "; ".join(f"at {list_times(times, at)}, {why}" for at, why in found if at.any())
+
+    notes, warnings = [], []
+    missing = np.any([np.isnan(local.fit.curves[0, 0]) for local in fits], axis=0)
+    failed = np.any([local.fit.failed for local in fits], axis=0)
+    if places := where(
+        (missing & ~failed, "where too few subjects have data or a covariate does not vary"),
+        (failed, "where separation kept the fit from converging"),
+    ):
+        warnings.append(
+            f"Curves are NaN {places}. Use a wider bandwidth, fewer varying terms or other grid "
+            f"times.{advice}"
+        )
+    thin = np.any([local.support.is_thin for local in fits], axis=0)
+    lopsided = np.any([local.support.is_lopsided(2) for local in fits], axis=0)
+    places = where(
+        (~missing & thin, f"fewer than {MIN_SUBJECTS} subjects effectively have data"),
+        (~missing & lopsided, "the visits lie to one side, so the fit extrapolates"),
+    )
+    if places and given:
+        warnings.append(
+            f"Some grid times are poorly supported: {places}. Intervals there may not cover. "
+            f"Use a wider bandwidth, or the default grid.{advice}"
+        )
+    if flat := (keep & np.any([local.fit.without_slopes for local in fits], axis=0)).sum():
+        notes.append(
+            f"At {flat} of {keep.sum()} times the window cannot identify the slopes, so the "
+            "local polynomial there has a lower degree."
+        )
+    return notes, warnings

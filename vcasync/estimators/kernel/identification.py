@@ -1,0 +1,97 @@
+"""Why a fit is not identified: too little data, or columns that cannot be told apart."""
+
+import numpy as np
+
+from vcasync.errors import EstimationError
+from vcasync.estimators.kernel.local import LocalFit
+from vcasync.estimators.kernel.moments import Moments, unpack
+from vcasync.estimators.kernel.orthogonal import OrthogonalDesign
+from vcasync.estimators.kernel.pairs import PairProblem
+from vcasync.estimators.kernel.solve import Solution, null_direction
+from vcasync.support.arrays import FloatArray
+
+# Subjects per regressor, below which chance alone can make a fit rough or singular.
+THIN_WINDOW = 10
+_SAMPLE = 2_000
+
+
+class NotIdentifiedError(EstimationError):
+    """Too little data within the bandwidth. Whoever chose it adds a range that would work."""
+
+
+def refuse_empty(orthogonal: OrthogonalDesign, fit: LocalFit) -> None:
+    """Raise if a local fit is identified at no time at all."""
+    if np.isfinite(fit.curves[0, 0]).any():
+        return
+    if fit.failed.any():
+        raise EstimationError(
+            "The fit separated or did not converge in every window. Use a wider bandwidth, "
+            "degree=0 or fewer varying terms, and check that the response varies."
+        )
+    if fit.n_subjects.max(initial=0) <= THIN_WINDOW * orthogonal.n_varying:
+        raise NotIdentifiedError("no window holds enough subjects to identify the curves")
+    if (direction := null_direction(fit.gram)) is not None:
+        orthogonal.refuse_collinear(
+            np.pad(direction, (0, orthogonal.n_constant)), "in every window"
+        )
+    names = ", ".join(map(repr, orthogonal.names[: orthogonal.n_varying]))
+    raise EstimationError(
+        f"The varying columns ({names}) are "
+        "identified in no window, though the windows are well filled. One of them is the same "
+        "for all subjects at a given time, or rests on a single subject. Remove it."
+    )
+
+
+def refuse_absorbed(orthogonal: OrthogonalDesign, direction: FloatArray) -> None:
+    p = orthogonal.n_varying
+    share = np.abs(orthogonal.transform[p:, p:] @ direction) / np.abs(
+        np.diag(orthogonal.transform)[p:]
+    )
+    names = [repr(orthogonal.names[p + j]) for j in np.flatnonzero(share >= 1e-4 * share.max())]
+    raise EstimationError(
+        f"{' with '.join(names)} is collinear with the varying terms "
+        f"({', '.join(map(repr, orthogonal.names[:p]))}), as a function of time is with a varying "
+        "intercept. Remove it, or make the intercept constant with const(1)."
+    )
+
+
+def refuse_unidentified(pairs: PairProblem, moments: Moments, solution: Solution) -> None:
+    orthogonal, p, q = pairs.orthogonal, pairs.orthogonal.n_varying, pairs.orthogonal.n_constant
+    if len(orthogonal.timelines) > 1 and len(moments.subject) < min(
+        THIN_WINDOW * q, orthogonal.n_subjects / 4
+    ):
+        raise NotIdentifiedError("too few subjects have pairs of visits to identify the constants")
+    gram, where = solution.gram[0], "in the rows that the fit uses"
+    direction = null_direction(gram)
+    if direction is None:
+        rest = gram - unpack(moments.packed, moments.size)[:, :q, :q]
+        scale = 1 / np.sqrt(np.diag(gram))
+        eigenvalues, vectors = np.linalg.eigh(rest * np.outer(scale, scale))
+        direction = scale * vectors[eigenvalues[:, 0].argmin(), :, 0]
+        where = "in all subjects but one, which leaves no way to tell its error"
+    orthogonal.refuse_collinear(np.pad(direction, (p, 0)), where)
+
+
+def refuse_time_in_disguise(orthogonal: OrthogonalDesign) -> None:
+    """Refuse varying columns that are collinear at each time, as age now and age at entry are.
+
+    They are independent over all rows. But in a window one stands in for another's slope, and
+    the fit without slopes that follows would look sound.
+    """
+    own = np.flatnonzero(orthogonal.lag_clock == 0)
+    time = orthogonal.timelines[0].time
+    if len(own) < 2 or not (spread := np.ptp(time)):
+        return
+    for stride in dict.fromkeys((1 + len(time) // _SAMPLE, 1)):  # a sample clears most designs
+        rows = np.arange(0, len(time), stride)
+        curves = orthogonal.product(orthogonal.factors[:1, own], [rows])
+        terms = np.vstack([curves, curves * (time[rows] - time.mean()) / spread])
+        if (direction := null_direction(terms @ terms.T)) is None:
+            return
+    assert direction is not None
+    fitted = np.zeros((len(orthogonal.names), 2))
+    fitted[own] = direction.reshape(2, -1).T
+    # A combination that is only a multiple of (t − t₀) means that it is seen at one time alone.
+    singular = np.linalg.svd(fitted, compute_uv=False)
+    if singular[1] > 1e-6 * singular[0]:
+        orthogonal.refuse_collinear(fitted @ [1, np.pi], "at any given time")

@@ -1,0 +1,121 @@
+"""Weighted moments, kept apart by subject."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from vcasync.core.design import ABSENT
+from vcasync.estimators.kernel.orthogonal import OrthogonalDesign
+from vcasync.estimators.kernel.windows import Windows
+from vcasync.support.arrays import FloatArray, IntArray, sum_runs
+
+
+@cache
+def triangle(size: int) -> tuple[IntArray, IntArray, IntArray]:
+    """The rows and columns of an upper triangle, and each (row, column)'s place in it."""
+    rows, columns = np.triu_indices(size)
+    place = np.empty((size, size), np.intp)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    return rows, columns, place
+
+
+def unpack(packed: FloatArray, size: int) -> FloatArray:
+    """From upper triangles (entry, item) to symmetric matrices (item, size, size)."""
+    return packed.T[:, triangle(size)[2]]
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Σ w D D' for each (time, subject) cell, where D is the regressors and then the responses.
+
+    A fit of constants is the case of one time.
+    """
+
+    packed: FloatArray  # (entry of the upper triangle, cell)
+    size: int
+    bounds: IntArray  # (time + 1,) each time's cells
+    subject: IntArray  # (cell,)
+
+    def pooled(self) -> FloatArray:
+        """The sum over subjects: (time, size, size)."""
+        return unpack(sum_runs(self.packed, self.bounds), self.size)
+
+    def apply(self, maps: FloatArray) -> FloatArray:
+        """Each time's (output, entry) matrix times its cells' entries: (output, cell)."""
+        result = np.empty((maps.shape[1], len(self.subject)))
+        bounds = self.bounds.tolist()
+        for matrix, start, stop in zip(maps, bounds, bounds[1:], strict=False):
+            result[:, start:stop] = matrix @ self.packed[:, start:stop]
+        return result
+
+
+class CellSums:
+    """Sums over each cell's tuples of rows, one row from every clock, without listing them.
+
+    The weight of a tuple is a product over clocks, and so is every term, so a sum over tuples
+    is a product of sums over one clock each.
+    """
+
+    def __init__(self, orthogonal: OrthogonalDesign, degree: int, batch: Windows) -> None:
+        self._basis, self._batch = orthogonal, batch
+        self._factors, self._powers = (part.T.tolist() for part in orthogonal.local_terms(degree))
+        self._values: dict[tuple[int, int], FloatArray] = {}
+        self._weighted: dict[tuple[int, int, int], FloatArray] = {}
+        self._sums: dict[tuple[int, int, int, int], FloatArray] = {}
+
+    def _value(self, clock: int, factor: int) -> FloatArray:
+        if (clock, factor) not in self._values:
+            rows = self._batch.entries[clock].row
+            self._values[clock, factor] = self._basis.values[clock][factor][rows]
+        return self._values[clock, factor]
+
+    def _weight(self, clock: int, factor: int, power: int) -> FloatArray:
+        """w · factor · lag^power at each entry."""
+        key, entries = (clock, factor, power), self._batch.entries[clock]
+        if key not in self._weighted:
+            if power:
+                self._weighted[key] = self._weight(clock, factor, power - 1) * entries.lag
+            elif factor != ABSENT:
+                self._weighted[key] = entries.weight * self._value(clock, factor)
+            else:
+                return entries.weight
+        return self._weighted[key]
+
+    def _sum(self, clock: int, first: int, second: int, power: int) -> FloatArray:
+        low, high = min(first, second), max(first, second)
+        key = (clock, low, high, power)
+        if key not in self._sums:
+            terms = self._weight(clock, low, power)
+            if high != ABSENT:
+                terms = terms * self._value(clock, high)
+            self._sums[key] = self._batch.total(clock, terms)
+        return self._sums[key]
+
+    def weight(self) -> FloatArray:
+        """Σ w: (cell,)."""
+        clocks = range(len(self._batch.entries))
+        return np.asarray(np.prod([self._sum(c, ABSENT, ABSENT, 0) for c in clocks], axis=0))
+
+    def moments(self) -> Moments:
+        size = len(self._factors)
+        rows, columns, _ = triangle(size)
+        packed = np.empty((len(rows), len(self._batch.subject)))
+        for entry, a, b in zip(packed, rows.tolist(), columns.tolist(), strict=True):
+            for c in range(len(self._batch.entries)):
+                power = self._powers[a][c] + self._powers[b][c]
+                total = self._sum(c, self._factors[a][c], self._factors[b][c], power)
+                if c:
+                    entry *= total
+                else:
+                    entry[:] = total
+        return Moments(packed, size, self._batch.bounds, self._batch.subject)
+
+    def by_response_row(self, term: int) -> FloatArray:
+        """Σ w · term over the other clocks' rows, for each entry of the response's clock."""
+        factors, powers = self._factors[term], self._powers[term]
+        result = self._weight(0, factors[0], powers[0])
+        for c in range(1, len(factors)):
+            other = self._sum(c, ABSENT, factors[c], powers[c])
+            result = result * other[self._batch.entries[0].cell]
+        return result

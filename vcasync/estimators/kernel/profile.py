@@ -1,0 +1,298 @@
+"""One regression with curves, constants or both, at given bandwidths (profile least squares)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from vcasync.core.design import Design
+from vcasync.core.families import Family
+from vcasync.errors import EstimationError
+from vcasync.estimators.kernel.dense import fit_dense
+from vcasync.estimators.kernel.identification import (
+    THIN_WINDOW,
+    NotIdentifiedError,
+    refuse_absorbed,
+    refuse_empty,
+    refuse_time_in_disguise,
+    refuse_unidentified,
+)
+from vcasync.estimators.kernel.kernels import Smoother
+from vcasync.estimators.kernel.local import LocalInference, LocalProblem
+from vcasync.estimators.kernel.moments import Moments
+from vcasync.estimators.kernel.nodes import (
+    EXACT_TIMES,
+    NODES_PER_BANDWIDTH,
+    Interpolation,
+    thin_out,
+)
+from vcasync.estimators.kernel.orthogonal import OrthogonalDesign, orthogonalize
+from vcasync.estimators.kernel.pairs import PairProblem, Profile, neighbours, paired_rows
+from vcasync.estimators.kernel.reweighting import reweight
+from vcasync.estimators.kernel.solve import Solution, influence, leverage, solve
+from vcasync.inference.influence import Influence
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
+
+_MAX_ROUNDS = 100
+
+
+def _fit_nodes(
+    problem: LocalProblem, nodes: FloatArray
+) -> tuple[FloatArray, FloatArray, tuple[BoolArray, ...]]:
+    """The curves at `nodes`, how well filled each window is (under 1 is thin), and who entered.
+
+    Dense windows mark no rows: they are on one clock, where every row is a pair of its own.
+    """
+    orthogonal = problem.orthogonal
+    curves = np.empty((orthogonal.n_varying, orthogonal.n_constant + 1, len(nodes)))
+    quality, settled = np.ones(len(nodes)), np.zeros(len(nodes), bool)
+    if problem.family.is_linear:
+        dense = fit_dense(orthogonal, problem.smoother, nodes)
+        settled = dense.settled
+        curves[..., settled] = dense.curves
+    fit = problem.fit(nodes[~settled])
+    if not settled.any():
+        refuse_empty(orthogonal, fit)
+    sound = ~fit.without_slopes & np.isfinite(fit.curves[0, 0])
+    curves[..., ~settled] = fit.curves
+    quality[~settled] = sound * fit.n_subjects / (THIN_WINDOW * problem.k)
+    return curves, quality, fit.entered
+
+
+def fit_at_rows(problem: LocalProblem, rows: IntArray) -> Profile:
+    """The local fit at the time of each response row in `rows`, less those not identified."""
+    timeline = problem.orthogonal.timelines[0]
+    times = timeline.time[rows]
+    nodes = distinct = np.unique(times)
+    if np.count_nonzero(np.diff(timeline.by_time[1])) >= EXACT_TIMES:
+        nodes = thin_out(distinct, problem.smoother.widths.min() / NODES_PER_BANDWIDTH)
+    curves, quality, entered = _fit_nodes(problem, nodes)
+
+    # Where subjects are few the fit jumps as each one enters, so those times are fitted exactly.
+    between = Interpolation.between(nodes, distinct)
+    worst = np.minimum(quality[between.left], quality[between.right])
+    rough = np.flatnonzero((worst < 1) & (between.share > 0))
+    if len(rough):
+        extra = distinct[np.sort(rough[np.argsort(worst[rough], kind="stable")[:EXACT_TIMES]])]
+        nodes = np.concatenate([nodes, extra])
+        order, exact = np.argsort(nodes), problem.fit(extra)
+        nodes, curves = nodes[order], np.dstack([curves, exact.curves])[..., order]
+        entered = tuple(a | b for a, b in zip(entered, exact.entered, strict=True))
+
+    found = np.isfinite(Interpolation.between(nodes, times)(curves[0, 0]))
+    return Profile(rows[found], nodes, curves, Interpolation.between(nodes, times[found]), entered)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Curves and constants, with each subject's influence and leverage on them."""
+
+    curve_names: tuple[str, ...]
+    constant_names: tuple[str, ...]
+    curves: FloatArray  # (curve, time); NaN where not identified
+    n_subjects: IntArray  # (curve, time)
+    constants: FloatArray  # (constant,)
+    influence: Influence
+    leverage: Influence
+
+    def select(self, names: tuple[str, ...]) -> "Estimates":
+        """The estimates in the order of `names`. Curves that are not named are left out."""
+        curves = [self.curve_names.index(name) for name in names if name in self.curve_names]
+        constants = [self.constant_names.index(n) for n in names if n in self.constant_names]
+        return Estimates(
+            tuple(self.curve_names[j] for j in curves),
+            tuple(self.constant_names[j] for j in constants),
+            self.curves[curves],
+            self.n_subjects[curves],
+            self.constants[constants],
+            self.influence.select(curves, constants),
+            self.leverage.select(curves, constants),
+        )
+
+    def at(self, times: IntArray) -> "Estimates":
+        """The curves at only some of their times."""
+        return replace(
+            self,
+            curves=self.curves[:, times],
+            n_subjects=self.n_subjects[:, times],
+            influence=self.influence.at(times),
+            leverage=self.leverage.at(times),
+        )
+
+    def beside(self, other: "Estimates") -> "Estimates":
+        """These estimates, and then those of another regression."""
+        return Estimates(
+            self.curve_names + other.curve_names,
+            self.constant_names + other.constant_names,
+            np.vstack([self.curves, other.curves]),
+            np.vstack([self.n_subjects, other.n_subjects]),
+            np.concatenate([self.constants, other.constants]),
+            self.influence.beside(other.influence),
+            self.leverage.beside(other.leverage),
+        )
+
+
+@dataclass(frozen=True)
+class ProfileFit:
+    """A regression whose constants are known, and whose curves are reported at `times`."""
+
+    design: Design
+    times: FloatArray
+    local: LocalProblem
+    influence: FloatArray  # (constant, subject)
+    leverage: FloatArray  # (constant, subject)
+    pairs: PairProblem | None = None
+    solution: Solution | None = None
+    n_paired_rows: int = 0
+    n_paired_subjects: int = 0
+
+    @property
+    def orthogonal(self) -> OrthogonalDesign:
+        return self.local.orthogonal
+
+    @property
+    def constants(self) -> FloatArray:
+        p = self.orthogonal.n_varying
+        return self.orthogonal.transform[p:, p:] @ self.local.constants + self.orthogonal.shift[p:]
+
+    @property
+    def n_left_out(self) -> int:
+        """The response rows where the curves were not identified."""
+        return self.n_paired_rows - len(self.pairs.rows) if self.pairs else 0
+
+    def read(self, curves: FloatArray) -> FloatArray:
+        """The design's curves (curve, time), from those of a local fit."""
+        p, constants = self.orthogonal.n_varying, self.local.constants
+        fitted = np.einsum("vrt,r->vt", curves, np.append(-constants, 1.0))
+        base = self.orthogonal.transform[:p, p:] @ constants + self.orthogonal.shift[:p]
+        return np.asarray(self.orthogonal.transform[:p, :p] @ fitted + base[:, None])
+
+    def _loading(self, curves: FloatArray) -> FloatArray:
+        """How the curves move with the constants, −η_U(t): (curve, time, constant)."""
+        p, transform = self.orthogonal.n_varying, self.orthogonal.transform
+        through = np.einsum("jv,vct->jtc", transform[:p, :p], np.nan_to_num(curves[:, :-1]))
+        return np.asarray((transform[:p, None, p:] - through) @ np.linalg.inv(transform[p:, p:]))
+
+    @cached_property
+    def on_grid(self) -> LocalInference | None:
+        """The local fit at `times`, if there are any curves to report."""
+        has_curves = self.orthogonal.n_varying and len(self.times)
+        return self.local.inference(self.times) if has_curves else None
+
+    def estimates(self) -> Estimates:
+        """The constants, and the curves at `times`."""
+        p, q, n_times = self.orthogonal.n_varying, self.orthogonal.n_constant, len(self.times)
+        curves, counts = np.zeros((p, n_times)), np.zeros((p, n_times), np.intp)
+        no_loading = np.zeros((p, n_times, q))
+        moves, leverages = (Influence(x, no_loading) for x in (self.influence, self.leverage))
+        if local := self.on_grid:
+            curves, counts[:] = self.read(local.fit.curves), local.fit.n_subjects
+            loading = self._loading(local.fit.curves) if self.local.jackknife else no_loading
+            moves = Influence(self.influence, loading, tuple(local.influence))
+            leverages = replace(leverages, local=tuple(local.leverage))
+        names = self.orthogonal.names
+        shown = names[:p] if local else ()
+        return Estimates(shown, names[p:], curves, counts, self.constants, moves, leverages)
+
+    def influence_near(self, nodes: FloatArray) -> Iterator[tuple[IntArray, Influence]]:
+        """The influence on a linear fit's curves, for some of `nodes` at a time.
+
+        It is for a later step to propagate, so first order is enough in a dense window.
+        """
+        mix = np.append(-self.local.constants, 1.0)
+        dense = fit_dense(self.orthogonal, self.local.smoother, nodes, mix)
+        if dense.settled.any():
+            moves = Influence(self.influence, self._loading(dense.curves), tuple(dense.influence))
+            yield np.flatnonzero(dense.settled), moves
+        if len(rest := np.flatnonzero(~dense.settled)):
+            fit, local = self.local.influence(nodes[rest])
+            yield rest, Influence(self.influence, self._loading(fit.curves), tuple(local))
+
+    def sensitivity(self, times: FloatArray, loading: FloatArray) -> Influence:
+        """How each response row moves the estimates, laid out as an influence with rows for
+        subjects. `loading` is that of the fit's own influence at `times`."""
+        p, q, transform = (
+            self.orthogonal.n_varying,
+            self.orthogonal.n_constant,
+            self.orthogonal.transform,
+        )
+        constants = np.zeros((q, len(self.orthogonal.timelines[0].time)))
+        if self.pairs is not None and self.solution is not None:
+            readout = transform[p:, p:] @ self.solution.inverse[0]
+            loadings = np.einsum("cd,dvn->cvn", readout, self.pairs.loadings())
+            constants[:, self.pairs.rows] = loadings[:, -1]
+            if (profile := self.pairs.profile) is not None:
+                to_rows = profile.at_rows.matrix()
+                for v, moves in enumerate(self.local.sensitivity(profile.nodes, np.eye(p))):
+                    constants -= (loadings[:, v] @ to_rows) @ moves
+        local = self.local.sensitivity(times, transform[:p, :p]) if p else []
+        return Influence(constants, loading, tuple(local))
+
+
+def _solve_constants(pairs: PairProblem, family: Family) -> tuple[Moments, Solution]:
+    orthogonal, p, q = pairs.orthogonal, pairs.orthogonal.n_varying, pairs.orthogonal.n_constant
+    if family.is_linear:
+        moments = pairs.moments()
+    else:
+        moments, failed = reweight(pairs.tuples(), family, q)
+        if failed.any():
+            raise EstimationError(
+                "The constant coefficients did not converge. Some combination of "
+                f"{', '.join(map(repr, orthogonal.names[p:]))} may predict the response perfectly: "
+                "then remove a term, or merge rare levels. Or the link may let the mean leave "
+                "its range, as the identity and inverse links can: then use the log or logit."
+            )
+    solution = solve(moments, q, q)
+    if len(moments.subject) <= q + 1 and not solution.identified[0]:
+        raise NotIdentifiedError("too few subjects have pairs of visits to identify the constants")
+    if p and family.is_linear:
+        # The columns had unit size, so next to nothing is left of one that the curves absorb.
+        own = orthogonal.weights[pairs.rows].mean() if orthogonal.weights is not None else 1.0
+        eigenvalues, vectors = np.linalg.eigh(solution.gram[0])
+        if eigenvalues[0] < 1e-14 * own * len(pairs.rows):
+            refuse_absorbed(orthogonal, vectors[:, 0])
+    if not solution.identified[0]:
+        refuse_unidentified(pairs, moments, solution)
+    return moments, solution
+
+
+def fit_profile(
+    design: Design, smoother: Smoother, family: Family, times: FloatArray, *, jackknife: bool
+) -> ProfileFit:
+    """Estimate the constants, with the curves profiled out at each response time."""
+    if not len(design.response):
+        raise NotIdentifiedError("no subject has a pair of visits that close together")
+    orthogonal = orthogonalize(design, linear=family.is_linear)
+    refuse_time_in_disguise(orthogonal)
+    p, q = orthogonal.n_varying, orthogonal.n_constant
+    local = LocalProblem(orthogonal, smoother, family, np.zeros(q), jackknife)
+    moves, leverages = np.zeros((2, q, design.n_subjects))
+    if not q:
+        return ProfileFit(design, times, local, moves, leverages)
+
+    spans = neighbours(orthogonal.timelines, smoother)
+    rows = paired = paired_rows(len(design.response), spans)
+    if not len(paired):
+        raise NotIdentifiedError("no subject has a pair of visits that close together")
+    # With a link the local fits depend on the constants, so the two alternate until they agree.
+    for _ in range(_MAX_ROUNDS):
+        profile = fit_at_rows(local, rows) if p else None
+        rows = rows if profile is None else profile.rows
+        pairs = PairProblem(orthogonal, smoother, spans, rows, profile)
+        moments, solution = _solve_constants(pairs, family)
+        before, local = local.constants, replace(local, constants=solution.coefficients[0, :, 0])
+        if family.is_linear or not p or np.allclose(before, local.constants, 1e-7, 1e-7):
+            break
+    else:
+        raise EstimationError(
+            "The constants and the curves did not converge together. Use a wider bandwidth, "
+            "degree=0 or fewer terms."
+        )
+    readout = orthogonal.transform[p:, p:]
+    moves[:, moments.subject] = influence(
+        moments, solution, readout, np.ones(1), jackknife=jackknife
+    )
+    leverages[:, moments.subject] = leverage(moments, solution, readout)
+    counts = len(paired), len(moments.subject)
+    return ProfileFit(design, times, local, moves, leverages, pairs, solution, *counts)

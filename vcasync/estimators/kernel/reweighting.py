@@ -1,0 +1,101 @@
+"""Reweighted least squares on listed tuples of rows, for a response with a link."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vcasync.core.families import Family
+from vcasync.estimators.kernel.moments import Moments, triangle, unpack
+from vcasync.estimators.kernel.solve import solve, solve_pooled
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray, sum_runs
+
+_TOLERANCE = 1e-8  # on the change of the linear predictor, relative to its size
+_MAX_ITERATIONS = 100
+# Under separation the predictor keeps moving until, near 37 steps, the mean rounds to its limit
+# and the fit looks converged. A fit that still moves after this many is given up before that.
+_PATIENCE = 25
+
+
+@dataclass(frozen=True)
+class Tuples:
+    """Tuples of rows, one from every clock, sorted by cell."""
+
+    terms: FloatArray  # (term, tuple) the regressors, then any columns held at `fixed`
+    fixed: FloatArray  # (held column,) their coefficients
+    response: FloatArray  # (tuple,)
+    weight: FloatArray  # (tuple,)
+    offset: FloatArray  # (tuple,)
+    cell_bounds: IntArray  # (cell + 1,) each cell's tuples
+    time_bounds: IntArray  # (time + 1,) each time's cells
+    subject: IntArray  # (cell,)
+
+    @property
+    def k(self) -> int:
+        return len(self.terms) - len(self.fixed)
+
+    def moments(self, weight: FloatArray, weighted_response: FloatArray) -> Moments:
+        packed = _sum_products(self.terms, weight, weighted_response, self.cell_bounds)
+        return Moments(packed, len(self.terms) + 1, self.time_bounds, self.subject)
+
+
+def _sum_products(
+    terms: FloatArray, weight: FloatArray, weighted_response: FloatArray, bounds: IntArray
+) -> FloatArray:
+    """Packed Σ w D D' over each run. The response's own square is never read, and stays zero."""
+    size = len(terms) + 1
+    place = triangle(size)[2]
+    packed = np.zeros((place[-1, -1] + 1, len(bounds) - 1))
+    for i, term in enumerate(terms):
+        packed[place[i, i] : place[i, -1]] = sum_runs(terms[i:] * (weight * term), bounds)
+    packed[place[:-1, -1]] = sum_runs(terms * weighted_response, bounds)
+    return packed
+
+
+def reweight(tuples: Tuples, family: Family, n_curves: int) -> tuple[Moments, BoolArray]:
+    """Solve Σ w R (g′/v)(y − g) = 0 at each time.
+
+    Returns the moments of the last reweighted problem, which the linear engine takes from
+    there, and the times that separated or did not converge, whose moments are zero.
+    """
+    k = tuples.k
+    bounds = tuples.cell_bounds[tuples.time_bounds]
+    counts = np.diff(bounds)
+    active = solve(tuples.moments(tuples.weight, 0 * tuples.weight), k, n_curves).active
+    held = tuples.fixed @ tuples.terms[k:] + tuples.offset
+    failed, live = np.zeros(len(counts), bool), active[:, 0].copy()
+    with np.errstate(all="ignore"):
+        predictor = family.start(tuples.response) if len(held) else held
+        for iteration in range(_MAX_ITERATIONS):
+            times = np.flatnonzero(live)
+            if not len(times):
+                break
+            rows = slice(None) if live.all() else np.flatnonzero(np.repeat(live, counts))
+            runs = np.concatenate([[0], np.cumsum(counts[times])])
+            terms, prior, old = tuples.terms[:k, rows], tuples.weight[rows], predictor[rows]
+            weight, score = family.working(tuples.response[rows], old)
+            target = weight * (old - held[rows]) + score
+            pooled = unpack(_sum_products(terms, prior * weight, prior * target, runs), k + 1)
+            pooled[~np.isfinite(pooled).all(axis=(1, 2))] = 0
+            # Slopes that the design cannot bear are held at zero.
+            keep = np.pad(active[times], ((0, 0), (0, 1)), constant_values=True)
+            pooled *= keep[:, :, None] & keep[:, None, :]
+            diagonal = np.einsum("tkk->tk", pooled)
+            diagonal += ~keep * diagonal[:, :1]
+            step = solve_pooled(pooled, k, k)
+            by_tuple = np.repeat(step.coefficients[:, :, 0].T, counts[times], axis=1)
+            new = np.einsum("kn,kn->n", terms, by_tuple) + held[rows]
+            move = np.maximum.reduceat(np.abs(new - old), runs[:-1])
+            size = 1 + np.maximum.reduceat(np.abs(new), runs[:-1])
+            predictor[rows] = new
+            failed[times] = ~step.identified | ((iteration >= _PATIENCE) & (move > 1e-2))
+            live[times] = ~failed[times] & (move > _TOLERANCE * size)
+        weight, score = family.working(tuples.response, predictor)
+        target = weight * (predictor - tuples.offset) + score
+        failed |= live | (active[:, 0] & ~np.isfinite(sum_runs(target, bounds)))
+        usable = np.repeat(active[:, 0] & ~failed, counts)
+        moments = tuples.moments(
+            np.where(usable, tuples.weight * weight, 0), np.where(usable, tuples.weight * target, 0)
+        )
+    failed |= (solve(moments, k, n_curves).active != active).any(axis=1)
+    moments.packed[:, np.repeat(failed, np.diff(tuples.time_bounds))] = 0
+    return moments, failed

@@ -1,0 +1,51 @@
+"""Lags for the methods that pair visits: each shifts a clock."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from itertools import combinations
+
+import numpy as np
+
+from vcasync.core.design import Design
+from vcasync.errors import EstimationError
+from vcasync.estimators.fit import Fit
+from vcasync.support.wording import number, quoted
+
+
+def paired_at_lags(design: Design) -> Design:
+    """The design with its clocks shifted. A window has no one time to shift to."""
+    for clock in design.clocks:
+        if clock.lag.is_window:
+            raise EstimationError(
+                f"{clock.lag.name(clock.labels[0])} is a mean over a window, which pairs of visits "
+                'cannot give. Fit it with method="spline" or "calibrated", or use a single lag.'
+            )
+    return design.shifted()
+
+
+def leaking_lags(design: Design) -> Iterator[str]:
+    """A note for a fit on pairs of visits in which a column stands at several lags."""
+    counts = Counter((clock.name, label) for clock in design.clocks[1:] for label in clock.labels)
+    if repeated := [label for (_, label), count in counts.items() if count > 1]:
+        yield (
+            f"Pairing visits does not allow for measurement error in {quoted(repeated)}, nor for "
+            "its change between the paired visits. Both move part of one lag's effect to the "
+            'others, so a lag with no effect can look significant. Compare with method="spline".'
+        )
+
+
+def overlapping_lags(design: Design, fit: Fit) -> Iterator[str]:
+    """A warning for each column with two lags that lie within one bandwidth."""
+    if (widths := fit.settings.get("bandwidth", {}).get("h2")) is None:
+        return
+    told: set[str] = set()
+    for a, b in combinations(design.clocks[1:], 2):
+        if a.name == b.name and (shared := set(a.labels) & set(b.labels) - told):
+            width = float(np.nanmedian(widths[a.name] if isinstance(widths, Mapping) else widths))
+            if abs(a.lag.near - b.lag.near) < width:
+                told |= shared
+                yield (
+                    f"For {min(shared)!r}, {a.lag.words} and {b.lag.words} are too close for a "
+                    f"bandwidth of {number(width)} to tell apart, so each estimate holds some of "
+                    'the other. Use lags further apart, a narrower bandwidth, or method="spline".'
+                )

@@ -1,0 +1,1 @@
+"""What a release stores: saved results, and the state of pickled ones."""

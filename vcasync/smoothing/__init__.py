@@ -1,1 +1,0 @@
-"""Kernels, moments and solves."""

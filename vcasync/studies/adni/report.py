@@ -1,0 +1,325 @@
+"""The ADNI analysis in words and tables, for a terminal and for a page."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.labels import Labels
+from vcasync.plotting.style import offscreen
+from vcasync.report.document.blocks import (
+    Block,
+    Code,
+    Facts,
+    Notes,
+    Paragraph,
+    Picture,
+    Section,
+    Table,
+    TextBlock,
+)
+from vcasync.report.document.html import write_page
+from vcasync.report.methods import methods
+from vcasync.report.summary import SHAPES, tests_table, usage_table
+from vcasync.report.visits import check_table
+from vcasync.studies.adni import published
+from vcasync.studies.adni.cohort import Cohort
+from vcasync.support.atomic import check_writable
+from vcasync.support.wording import counted, duration, listed, number, pvalue, with_error
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+ALPHA = 0.05
+OURS = "these data"
+
+_CAPTIONS = {
+    "visits": "When the subjects were seen on each clock.",
+    "trajectories": "A few subjects in front of the whole cohort, before standardizing.",
+    "bands": "Each coefficient with its 95% simultaneous band, and the best constant and line.",
+    "age": "The curve that the final model keeps, with its 95% simultaneous band.",
+}
+_BOTH_AGE_CURVES = (
+    "The curve that the final model keeps, by the spline and by the paper's estimator, each with "
+    "its 95% simultaneous band."
+)
+_IF_INFORMATIVE = (
+    "These fits are unweighted, as the paper's are, so they describe those who were seen. For the "
+    "whole cohort, fit the final formula to analysis.data with visit_weights, or with "
+    'fit("spline", correlation="serial").'
+)
+_PUBLISHED = (
+    f"Figures under '{published.SOURCE}' are quoted from Liu, Sun and Cao (arXiv:2305.17662), for "
+    "256 ADNI subjects; they were not computed here, nor checked against ADNI data. Their FA is "
+    "the log hazard of FA at quantile point 0.35, which is not a column of ADNI's DTI tables."
+)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What there is to report. See `Analysis`."""
+
+    cohort: Cohort
+    full: Fitted
+    final: Fitted
+    one_step: Fitted | None  # beside a `final` that is a spline
+    two_step: Fitted
+    table3: pd.DataFrame
+    table4: pd.DataFrame
+    tests: pd.DataFrame
+    visit_check: pd.DataFrame
+    suggested_formula: str
+    cautions: Sequence[str]
+    paper: bool
+    synthetic: bool
+    bandwidth: float
+    figures: Callable[[], dict[str, Figure]]
+
+    @property
+    def spline(self) -> bool:
+        return self.one_step is not None
+
+    @property
+    def fits(self) -> dict[str, Fitted]:
+        beside = {} if self.one_step is None else {"one-step": self.one_step}
+        return {"full": self.full, "final": self.final, **beside, "two-step": self.two_step}
+
+
+def title(found: Findings) -> str:
+    return "The paper's ADNI analysis, on " + (
+        "synthetic data (not ADNI)" if found.synthetic else "your data"
+    )
+
+
+def summary_blocks(found: Findings) -> list[TextBlock]:
+    return [
+        _settings(found),
+        _table3(found),
+        _tests(found),
+        _table4(found),
+        *check_table(found.visit_check, _IF_INFORMATIVE),
+        Notes([_dependence(found), *_suggestion(found)], "What these data suggest"),
+        Notes([*_notes(found), _PUBLISHED], "Notes"),
+        *_warnings(found),
+    ]
+
+
+def pictures(found: Findings) -> dict[str, Picture]:
+    """The figures, drawn."""
+    with offscreen():
+        figures = found.figures()
+    captions = _CAPTIONS | ({"age": _BOTH_AGE_CURVES} if found.spline else {})
+    return {name: Picture.from_figure(figure, captions[name]) for name, figure in figures.items()}
+
+
+def write_report(
+    found: Findings, path: str | os.PathLike[str], drawn: Mapping[str, Picture] | None = None
+) -> Path:
+    """Write the page, with the `drawn` pictures if the caller has them already."""
+    check_writable(path)
+    drawn = drawn or pictures(found)
+    columns = found.cohort.columns
+    steps: dict[str, list[Block]] = {
+        "Warnings": [replace(block, title="") for block in _warnings(found)],
+        "Overview": [_settings(found), Paragraph(_PUBLISHED)],
+        "1. The data": [
+            Notes(_notes(found)),
+            usage_table(found.full),
+            drawn["visits"],
+            drawn["trajectories"],
+            *check_table(found.visit_check, _IF_INFORMATIVE),
+        ],
+        "2. Standardizing": [
+            Paragraph(
+                f"{listed(columns[role] for role in ('MMSE', 'Age', 'Edu', 'FA'))} have mean 0 and "
+                "standard deviation 1: near each time if they are measured repeatedly, and across "
+                f"subjects if not. A coefficient is therefore in standard deviations of "
+                f"{columns['MMSE']} per standard deviation of the covariate, or per unit of "
+                f"{columns['APOE4']}, which is left as it is."
+            )
+        ],
+        f"3. Is {columns['FA']} related to the other covariates?": [
+            _table3(found),
+            Paragraph(_dependence(found)),
+        ],
+        "4. Which coefficients vary in time?": [
+            drawn["bands"],
+            _tests(found),
+            Notes(_suggestion(found)),
+        ],
+        "5. The paper's final model": [_table4(found), drawn["age"]],
+    }
+    sections = [Section(heading, blocks) for heading, blocks in steps.items() if blocks]
+    sections += [_methods(found), _fits(found)]
+    return write_page(path, title(found), sections, subtitle=found.final.metadata["formula"])
+
+
+def _settings(found: Findings) -> Facts:
+    cohort, full = found.cohort, found.full.metadata
+
+    def length(value: float) -> str:
+        return duration(number(value, 3), full["time_scale"]["unit"])
+
+    choices = (
+        "the paper's: sandwich errors, flat Rademacher bands, constant intercept in Table 3"
+        if found.paper
+        else "vcasync's: jackknife errors, studentized bands, varying intercept in Table 3"
+    )
+    share = number(found.bandwidth / cohort.follow_up, 3)
+    bandwidth = f"{length(found.bandwidth)}, {share} of the follow-up"
+    smoothing = [("Bandwidth", bandwidth)]
+    if found.spline:
+        smoothing = [
+            ("Method", f"{full['method_description']}, which are not in the paper"),
+            ("Bandwidth", f"{bandwidth}, for Table 3 and the one-step and two-step fits"),
+        ]
+    return Facts(
+        [
+            ("Data", f"{counted(full['n_subjects'], 'subject')}, {counted(full['nobs'], 'visit')}"),
+            ("Follow-up", length(cohort.follow_up)),
+            *smoothing,
+            ("Choices", choices),
+            ("Full model", full["formula"]),
+            ("Final model", found.final.metadata["formula"]),
+            ("In two steps", found.two_step.metadata["formula"]),
+        ]
+    )
+
+
+def _side_by_side(found: Findings, frame: pd.DataFrame, caption: str, note: str) -> Table:
+    rows = [
+        [fit, term, *with_error([coef, se], se), pvalue(p)]
+        + ([f"{b:.3f}", f"{b_se:.3f}", b_p] if b_p else [""] * 3)
+        for fit, term, coef, se, p, b, b_se, b_p in frame.reset_index().itertuples(index=False)
+    ]
+    ours = "synthetic data" if found.synthetic else OURS
+    cohort = found.cohort
+    renamed = [f"{name} beside its {role}" for role, name in cohort.columns.items() if name != role]
+    if renamed:
+        note += f" The comparison with the paper puts {listed(renamed)}."
+    return Table(
+        ["", "", *["coef", "std err", "p"] * 2],
+        rows,
+        caption,
+        note,
+        n_labels=2,
+        groups=["", "", *[ours] * 3, *[published.SOURCE] * 3],
+    )
+
+
+def _table3(found: Findings) -> Table:
+    caption = f"Table 3: {found.cohort.columns['FA']} regressed on the other covariates"
+    note = (
+        "The published errors seem to be of columns that were not standardized, so compare the "
+        "p-values, not the sizes."
+    )
+    if found.spline:
+        note = f"By the paper's kernel regression. {note}"
+    return _side_by_side(found, found.table3, caption, note)
+
+
+def _table4(found: Findings) -> Table:
+    caption = "Table 4: constant coefficients of the paper's final model"
+    note = f"In standard deviations of {found.cohort.columns['MMSE']}."
+    if found.spline:
+        note += (
+            " The one-step and two-step rows are by the paper's estimators, which pair visits with "
+            f"nearby scans. The spline predicts {found.cohort.columns['FA']} at each visit, "
+            "allowing for its measurement error."
+        )
+    return _side_by_side(found, found.table4, caption, note)
+
+
+def _tests(found: Findings) -> Table:
+    outcomes = {shape: pd.DataFrame(found.tests[shape]) for shape in SHAPES}
+    table = tests_table(found.full, Labels.of(found.full), outcomes, ALPHA)
+    by_term = {row[0]: row for row in table.rows}
+    note = table.note.partition(" n/a:")[0]
+    if found.spline:
+        note += " The p-values are of score tests, which can reject a shape that is in the band."
+    return Table(
+        [*table.header, "shape"],
+        [[*by_term[term], published.SHAPES[role]] for role, term in found.cohort.terms.items()],
+        "Tests of each curve's shape in the full model",
+        note,
+        groups=[*table.groups, published.SOURCE],
+    )
+
+
+def _dependence(found: Findings) -> str:
+    columns = found.cohort.columns
+    least = found.table3[(OURS, "pvalue")].groupby("term", sort=False).min()
+    related = [str(term) for term, p in least.items() if p <= ALPHA]
+    if not related:
+        return (
+            f"{columns['FA']} shows no relation to the other covariates at the 5% level, which is "
+            "what a two-step fit assumes."
+        )
+    return (
+        f"{columns['FA']} is related to {listed(related)} at the 5% level, so a two-step fit that "
+        f"includes {'it' if len(related) == 1 else 'any of them'} may be biased. The paper's "
+        f"two-step fit keeps only {columns['APOE4']}."
+    )
+
+
+def _suggestion(found: Findings) -> list[str]:
+    judge = "bands" if found.paper else "tests"
+    if found.suggested_formula == found.final.metadata["formula"]:
+        verdict = "which is the paper's final model."
+    else:
+        verdict = "which is not the paper's final model. Table 4 is of the paper's all the same."
+    return [
+        f"The {judge} suggest {found.suggested_formula}, {verdict}",
+        "A shape that is not rejected is not thereby true, and p-values of a model chosen on the "
+        "same data are optimistic.",
+    ]
+
+
+def _gathered(found: Findings, key: str) -> list[str]:
+    """The fits' sentences, each once, and with the fit's name unless all fits have it."""
+    fits = found.fits
+    owners: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        for sentence in fit.metadata[key]:
+            owners.setdefault(sentence, []).append(name)
+    return [
+        sentence
+        if len(names) >= len(fits)
+        else f"In the {listed(names)} fit{'s' * (len(names) > 1)}: {sentence}"
+        for sentence, names in owners.items()
+    ]
+
+
+def _notes(found: Findings) -> list[str]:
+    return _gathered(found, "notes")
+
+
+def _warnings(found: Findings) -> list[Notes]:
+    sentences = [*_gathered(found, "warnings"), *found.cautions]
+    return [Notes(sentences, "Warnings", warning=True)] if sentences else []
+
+
+def _methods(found: Findings) -> Section:
+    flat = " Simultaneous 95% bands had a fixed width, from Rademacher multipliers."
+    blocks = methods(
+        found.final, Labels.of(found.final), not found.paper, flat if found.paper else ""
+    )
+    return Section("Methods of the final model", blocks)
+
+
+def _fits(found: Findings) -> Section:
+    versions = found.final.metadata["versions"]
+    return Section(
+        "Reproducing the fits",
+        [
+            Paragraph("With data = analysis.data, the standardized cohort, these repeat them:"),
+            *(Code(fit.metadata["call"]) for fit in found.fits.values()),
+            Paragraph(f"Versions: {', '.join(f'{name} {v}' for name, v in versions.items())}."),
+        ],
+    )

@@ -1,0 +1,239 @@
+"""The screen itself: checks, two rounds of fits, and what went wrong."""
+
+import math
+import sys
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from vcasync._version import __version__
+from vcasync.data.container import LongitudinalData
+from vcasync.data.tables import are_synthetic
+from vcasync.errors import (
+    DataError,
+    EstimationError,
+    FormulaError,
+    VcasyncError,
+    warn,
+    whole_number,
+)
+from vcasync.formula import capture_context
+from vcasync.studies.parallel import run_tasks
+from vcasync.studies.screening.candidates import (
+    SLOT,
+    STAND_IN,
+    Candidate,
+    ColumnFit,
+    Fitter,
+    split,
+)
+from vcasync.studies.screening.dataset import collect
+from vcasync.support.distributions import check_alpha
+from vcasync.support.limits import MAX_DRAWS
+from vcasync.support.memory import remembering
+from vcasync.support.progress import showing, track
+from vcasync.support.wording import quoted
+
+# A p-value counts as measured once this many draws lie beyond its statistic.
+_EXCEEDANCES = 10
+
+
+def screen(
+    formula: str,
+    data: LongitudinalData,
+    columns: Iterable[str],
+    *,
+    family: Any = "gaussian",
+    weights: str | None = None,
+    offset: str | None = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    method: str = "one-step",
+    bandwidth: Any = "cv",
+    kernel: str = "epanechnikov",
+    degree: int | None = None,
+    grid: Any = None,
+    cov_type: str = "jackknife",
+    multiplier: str = "normal",
+    n_boot: int = 1000,
+    seed: int = 0,
+    correlation: str = "independence",
+    balance: bool = True,
+    df: float | Mapping[str, float] | None = None,
+    alpha: float = 0.05,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Fit one model for each of many columns, and control the false discovery rate across them.
+
+    Parameters
+    ----------
+    formula : str
+        A formula with ``{}`` where each column goes in turn, on either side of the ``~``.
+    data : LongitudinalData
+        The cohort.
+    columns : iterable of str
+        The candidates. Any name works as it is, without backticks.
+    family, weights, offset, missing, context
+        As in `VaryingCoefficientModel`.
+    method, bandwidth, kernel, degree, grid, cov_type, multiplier, seed, correlation, balance, df
+        As in `VaryingCoefficientModel.fit`. In `df`, ``{}`` stands for the column too.
+    n_boot : int
+        Draws for every column. A column whose p-value is too small for them to measure is fitted
+        again with ``10 * len(columns) / alpha`` draws, or at most 100,000. Only curves that
+        involve ``{}`` count for that, or all curves if it is the response.
+    alpha : float
+        The false discovery rate that you will use. It sets the draws and what `plot_screen` marks.
+    n_jobs : int, optional
+        Workers, as in joblib; -1 is one per core. The numbers do not depend on it. An enclosing
+        ``joblib.parallel_config`` chooses the backend, such as Dask.
+    progress : bool, optional
+        Show a bar. By default one appears after two seconds, in a terminal or notebook.
+
+    Returns
+    -------
+    xarray.Dataset
+        Terms are named with ``{}`` for the column. Curves, over (column, term, time):
+        ``estimate`` and ``se``. Their tests, over (column, term, test), where test is ``"zero"``,
+        ``"constant"`` or ``"linear"``: ``statistic``, ``pvalue`` and ``adjusted_pvalue``.
+        Constants, over (column, param): ``params``, ``bse``, ``param_pvalue`` and
+        ``param_adjusted_pvalue``. By column: ``n_boot``, ``n_subjects``, ``nobs``, and the
+        messages ``failure`` and ``warning``. The adjustment is Benjamini and Hochberg's, across
+        columns, for each term of the formula and each test on its own. Where grids differ, the
+        curves are interpolated to one axis, with NaN outside each column's own grid.
+
+    Warns
+    -----
+    VcasyncWarning
+        If some columns failed, or their fits warned. A failed column holds NaN, and does not
+        count in the adjustment.
+
+    See Also
+    --------
+    plot_screen : The curves as a heat map.
+
+    Examples
+    --------
+    >>> import vcasync as vc
+    >>> data = vc.simulate(300, seed=1)
+    >>> scans = data.asynchronous["asynchronous"]
+    >>> scans["shuffled"] = scans["z"].sample(frac=1, random_state=0).to_numpy()
+    >>> data = vc.LongitudinalData(data.sync, scans)
+    >>> found = vc.screen("y ~ tv(x) + tv(async({}))", data, ["z", "shuffled"], bandwidth=0.1)
+    >>> (found["adjusted_pvalue"].sel(term="{}", test="zero") <= 0.05).values
+    array([ True, False])
+    """
+    if not isinstance(formula, str) or SLOT not in formula:
+        raise FormulaError(
+            "The formula needs {} where each column goes, as in 'y ~ tv(x) + tv(async({}))'. "
+            "In an f-string, write {{}}."
+        )
+    if not isinstance(data, LongitudinalData):
+        raise DataError(f"data must be a LongitudinalData, not a {type(data).__name__}.")
+    alpha, n_boot = check_alpha(alpha), whole_number("n_boot", n_boot, 1)
+    filled = formula.replace(SLOT, STAND_IN)
+    tables, candidates = split(data, _names(columns), filled, [weights, offset])
+    if context is None:
+        context = capture_context(filled, sys._getframe(1))
+    model = {"family": family, "weights": weights, "offset": offset, "missing": missing}
+    options = {"method": method, "bandwidth": bandwidth, "kernel": kernel, "degree": degree}
+    options |= {"grid": grid, "cov_type": cov_type, "multiplier": multiplier, "seed": seed}
+    if isinstance(df, Mapping):
+        df = {str(term).replace(SLOT, STAND_IN): value for term, value in df.items()}
+    options |= {"correlation": correlation, "balance": balance, "df": df}
+    fitter = Fitter(filled, tables, {**model, "context": context}, {**options, "n_boot": n_boot})
+
+    with showing(progress), remembering(fitter):
+        fits = _fit_each(fitter, candidates, n_jobs, "Columns")
+        _report(fits)
+        found = collect(fits)
+        many = _draws_needed(found, formula, alpha)
+        if many > n_boot and (unresolved := _unresolved(found, formula, alpha)):
+            fitter = replace(fitter, fit_options={**options, "n_boot": many})
+            again = [candidate for candidate in candidates if candidate.name in unresolved]
+            fits |= _only_better(_fit_each(fitter, again, n_jobs, "Small p-values"), many)
+            found = collect(fits)
+    found["time"].attrs["long_name"] = tables.time_scale.label
+    if are_synthetic(tables.notes):
+        found.attrs["data"] = "synthetic"
+    return found.assign_attrs(formula=formula, method=method, alpha=alpha, vcasync=__version__)
+
+
+def _names(columns: Iterable[str]) -> list[str]:
+    listed = isinstance(columns, Iterable) and not isinstance(columns, str)
+    names = [str(name) for name in columns] if listed else []
+    if not names:
+        raise VcasyncError("columns must list the names of the columns to screen, at least one.")
+    if repeats := [name for name, count in Counter(names).items() if count > 1]:
+        raise VcasyncError(f"columns has {quoted(repeats)} more than once. List each once.")
+    return names
+
+
+def _fit_each(
+    fitter: Fitter, candidates: Sequence[Candidate], n_jobs: int | None, label: str
+) -> dict[str, ColumnFit]:
+    fits = list(track(run_tasks(fitter, candidates, n_jobs), label, len(candidates)))
+    return {candidate.name: fit for candidate, fit in zip(candidates, fits, strict=True)}
+
+
+def _report(fits: Mapping[str, ColumnFit]) -> None:
+    failed = [name for name, fit in fits.items() if fit.failure]
+    warned = [name for name, fit in fits.items() if fit.warnings and not fit.failure]
+    if len(failed) == len(fits):
+        raise EstimationError(
+            f"No column could be fitted. For {failed[0]!r}: {fits[failed[0]].failure}"
+        )
+    if failed:
+        warn(
+            f"{len(failed):,} of {len(fits):,} columns failed, and are left out of the adjustment: "
+            f"{quoted(failed, 5)}. The variable 'failure' has each reason. For {failed[0]!r}: "
+            f"{fits[failed[0]].failure}"
+        )
+    if warned:
+        warn(
+            f"The fits of {len(warned):,} of {len(fits):,} columns warned: {quoted(warned, 5)}. "
+            f"The variable 'warning' has each message. For {warned[0]!r}: "
+            f"{fits[warned[0]].warnings[0]}"
+        )
+
+
+def _screened(found: xr.Dataset, formula: str) -> xr.Dataset:
+    """The curves that the screen is about: those with the column, or all if it is the response."""
+    terms = [SLOT in term or SLOT in formula.partition("~")[0] for term in found["term"].values]
+    return found.isel(term=[k for k, wanted in enumerate(terms) if wanted])
+
+
+def _draws_needed(found: xr.Dataset, formula: str, alpha: float) -> int:
+    """Enough to measure alpha / m, the p-value that one discovery among m tests must reach."""
+    pvalues = _screened(found, formula)["pvalue"].sel(test="zero")
+    m = int(pvalues.count())
+    if SLOT in formula.partition("~")[0]:
+        m = int(pvalues.count("column").values.max(initial=0))
+    if m / (MAX_DRAWS + 1) > alpha:
+        warn(
+            f"With at most {MAX_DRAWS:,} draws, a lone curve among {m:,} cannot reach "
+            f"alpha={alpha:g}, however strong it is. Screen fewer columns at a time, or rank them "
+            "by 'statistic'."
+        )
+    return min(math.ceil(_EXCEEDANCES * m / alpha), MAX_DRAWS)
+
+
+def _unresolved(found: xr.Dataset, formula: str, alpha: float) -> set[str]:
+    """Columns with a p-value that rests on few draws, unless it is a clear discovery already."""
+    tests = _screened(found, formula)
+    coarse = tests["pvalue"] <= _EXCEEDANCES / (tests["n_boot"] + 1)
+    open_ = (coarse & (tests["adjusted_pvalue"] > alpha / _EXCEEDANCES)).any(["term", "test"])
+    return set(found["column"].values[open_.values].tolist())
+
+
+def _only_better(fits: Mapping[str, ColumnFit], n_boot: int) -> dict[str, ColumnFit]:
+    """The second fits that succeeded. So many draws may not fit in memory."""
+    if failed := [name for name, fit in fits.items() if fit.failure]:
+        warn(
+            f"{quoted(failed, 5)} could not be fitted with {n_boot:,} draws, so their p-values may "
+            f"be too coarse for a discovery. {fits[failed[0]].failure}"
+        )
+    return {name: fit for name, fit in fits.items() if not fit.failure}
