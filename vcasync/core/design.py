@@ -1,4 +1,10 @@
-"""The arrays that every estimator starts from."""
+"""The design: the arrays that every estimator starts from.
+
+An ordinary design matrix has one row for each response. Here some covariates are measured at other
+times, so the design keeps each table's values on that table's own visits, which we call its clock.
+An estimator decides how to bring them together: by pairing nearby visits, or by predicting the
+covariates at the response's times.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -49,9 +55,11 @@ class Clock:
         """
         if self.lag == NO_LAG or self.lag.is_window:
             return self
-        time, targets = self.time + self.lag.near, visits.by_time[1]
+        time = self.time + self.lag.near
+        _, targets, _ = visits.by_time
         slack = _ROUNDING * (np.abs(self.time).max() + abs(self.lag.near))
-        nearest = targets[np.searchsorted(targets, time - slack).clip(max=len(targets) - 1)]
+        following = np.searchsorted(targets, time - slack)
+        nearest = targets[following.clip(max=len(targets) - 1)]
         time = np.where(np.abs(nearest - time) <= slack, nearest, time)
         return replace(self, timeline=Timeline(self.subject, time))
 
@@ -90,14 +98,17 @@ class Design:
 
     @property
     def is_intercept(self) -> BoolArray:
+        """Whether each column is the intercept: (column,)."""
         return np.asarray((self.factors == ABSENT).all(axis=0))
 
     @property
     def is_asynchronous(self) -> BoolArray:
+        """Whether each column has a factor on a clock other than the response's: (column,)."""
         return np.asarray((self.factors[1:] != ABSENT).any(axis=0))
 
     @property
     def crosses_clocks(self) -> BoolArray:
+        """Whether each column is an interaction of factors from several clocks: (column,)."""
         return np.asarray((self.factors != ABSENT).sum(axis=0) > 1)
 
     @property
@@ -121,7 +132,8 @@ class Design:
             return self.sampling_weights
         subject = self.clocks[0].subject
         count = np.bincount(subject, minlength=self.n_subjects)
-        return np.asarray(np.bincount(subject, self.weights, self.n_subjects) / count.clip(1))
+        total = np.bincount(subject, self.weights, self.n_subjects)
+        return np.asarray(total / count.clip(min=1))
 
     def select(self, columns: BoolArray | IntArray | Sequence[int]) -> "Design":
         """The design with only `columns`. It keeps every clock."""
@@ -151,9 +163,11 @@ class Design:
 
     def of_subjects(self, kept: BoolArray) -> "Design":
         """The design with only these subjects, on every clock and numbered anew."""
-        number, clocks = np.cumsum(kept) - 1, []
-        for clock in (clock.take(kept[clock.subject]) for clock in self.clocks):
-            clocks.append(replace(clock, timeline=Timeline(number[clock.subject], clock.time)))
+        new_number = np.cumsum(kept) - 1
+        clocks = []
+        for whole in self.clocks:
+            clock = whole.take(kept[whole.subject])
+            clocks.append(replace(clock, timeline=Timeline(new_number[clock.subject], clock.time)))
         return replace(
             self.take(kept[self.clocks[0].subject]),
             n_subjects=int(kept.sum()),

@@ -13,7 +13,10 @@ _PIECES_AT_ONCE = 2**14
 
 
 class Lag(NamedTuple):
-    """Z's mean from `far` to `near` time units before the response; one value if they are equal."""
+    """How long before the response a covariate is read.
+
+    If `near` and `far` differ, the term is the covariate's mean over that window of time.
+    """
 
     near: float = 0.0
     far: float = 0.0
@@ -25,12 +28,16 @@ class Lag(NamedTuple):
     @property
     def written(self) -> str:
         """The exact value of ``lag=``."""
-        near, far = (repr(end).removesuffix(".0") for end in self)
+        near = repr(self.near).removesuffix(".0")
+        far = repr(self.far).removesuffix(".0")
         return f"({near}, {far})" if self.is_window else near
 
     @property
     def words(self) -> str:
-        return f"lag {number(self.near, 6)}" + f" to {number(self.far, 6)}" * self.is_window
+        """The lag as results show it, such as "lag 0 to 2"."""
+        if self.is_window:
+            return f"lag {number(self.near, 6)} to {number(self.far, 6)}"
+        return f"lag {number(self.near, 6)}"
 
     def name(self, column: str) -> str:
         """What results call `column` at this lag."""
@@ -41,7 +48,11 @@ NO_LAG = Lag()
 
 
 def quadrature(n_nodes: int) -> tuple[FloatArray, FloatArray]:
-    """Nodes and weights on (0, 1), crowded toward the ends, where a covariance has its cusp."""
+    """Nodes and weights for an integral over (0, 1), each (node,).
+
+    This is Gauss-Legendre quadrature after the substitution x = 3u² − 2u³. It moves the nodes
+    toward the ends, where a covariance function has its cusp.
+    """
     nodes, weights = np.polynomial.legendre.leggauss(n_nodes)
     u = (nodes + 1) / 2
     return u**2 * (3 - 2 * u), 3 * u * (1 - u) * weights
@@ -56,9 +67,22 @@ def at_lags(
     lags: Sequence[Lag],
     kinks: Sequence[Timeline],
 ) -> list[FloatArray]:
-    """A function of subject and time, at each lag before the visits: (lag,) of (column, visit).
+    """Evaluate a function of subject and time at each lag before the visits.
 
-    `read` gives it at sorted times, as (column, time). It is smooth between the `kinks`.
+    Parameters
+    ----------
+    read
+        Evaluates the function on a timeline, and gives (column, time).
+    visits
+        The visits from which the lags count back.
+    lags
+        The lags. For a window, the result is the function's mean over it.
+    kinks
+        The times at which the function may not be smooth, such as a subject's readings.
+
+    Returns
+    -------
+    One (column, visit) array for each lag.
     """
     windows = [lag for lag in lags if lag.is_window]
     means = iter(_window_means(read, visits, windows, kinks) if windows else ())
@@ -76,25 +100,41 @@ def _window_means(
     windows: Sequence[Lag],
     kinks: Sequence[Timeline],
 ) -> list[FloatArray]:
-    """Cut each subject's time at every kink and window's end, and integrate each piece once."""
-    # Complex numbers sort by subject and then by time. (window, visit, its start and its end)
-    ends = visits.subject[:, None] + 1j * (visits.time[:, None] - np.array(windows)[:, None, ::-1])
-    cuts = np.unique(np.concatenate([ends.ravel(), *(k.subject + 1j * k.time for k in kinks)]))
-    bounds = np.searchsorted(cuts, ends)
-    opened, closed = (np.bincount(bounds[..., i].ravel(), minlength=len(cuts)) for i in (0, 1))
-    pieces = np.flatnonzero(np.cumsum(opened - closed))
+    """The function's mean over each window before each visit, with the arguments of `at_lags`.
 
-    def integrals(some: IntArray) -> FloatArray:
-        start, length = cuts[some].imag, cuts[some + 1].imag - cuts[some].imag
-        subject = np.repeat(cuts[some].real.astype(np.intp), len(_NODES))
-        values = read(Timeline(subject, (start[:, None] + length[:, None] * _NODES).ravel()))
-        means = values.reshape(len(values), len(some), len(_NODES)) @ _WEIGHTS
+    Each subject's time is cut at every kink and at both ends of every window. The function is
+    smooth on each piece, so quadrature is accurate there, and overlapping windows share pieces.
+    """
+    # A (subject, time) is held as one complex number, since those sort by subject and then by time.
+    looking_back = np.array([(window.far, window.near) for window in windows])
+    end_times = visits.time[:, None] - looking_back[:, None, :]  # (window, visit, start and end)
+    ends = visits.subject[:, None] + 1j * end_times
+    kink_keys = [kink.subject + 1j * kink.time for kink in kinks]
+    cuts = np.unique(np.concatenate([ends.ravel(), *kink_keys]))
+
+    # Piece i runs from cut i to cut i + 1. Only those inside some window are needed.
+    bounds = np.searchsorted(cuts, ends)
+    n_opening = np.bincount(bounds[..., 0].ravel(), minlength=len(cuts))
+    n_closing = np.bincount(bounds[..., 1].ravel(), minlength=len(cuts))
+    pieces = np.flatnonzero(np.cumsum(n_opening - n_closing))
+
+    def integrals(batch: IntArray) -> FloatArray:
+        """Each column's integral over these pieces, and then their lengths: (column + 1, piece)."""
+        start = cuts[batch].imag
+        length = cuts[batch + 1].imag - start
+        subject = np.repeat(cuts[batch].real.astype(np.intp), len(_NODES))
+        nodes = start[:, None] + length[:, None] * _NODES
+        values = read(Timeline(subject, nodes.ravel()))
+        means = values.reshape(len(values), len(batch), len(_NODES)) @ _WEIGHTS
         return np.vstack([means * length, length])
 
-    groups = np.array_split(pieces, 1 + len(pieces) // _PIECES_AT_ONCE)
-    by_piece = np.pad(np.hstack([integrals(some) for some in groups]), ((0, 0), (0, 1)))
-    sums = (
-        np.add.reduceat(by_piece, own.ravel(), axis=1)[:, ::2]
-        for own in np.searchsorted(pieces, bounds)
-    )
-    return [total[:-1] / total[-1] for total in sums]
+    batches = np.array_split(pieces, 1 + len(pieces) // _PIECES_AT_ONCE)
+    by_piece = np.hstack([integrals(batch) for batch in batches])
+    by_piece = np.pad(by_piece, ((0, 0), (0, 1)))  # so that the last window's end is an index
+
+    window_means = []
+    for starts_and_ends in np.searchsorted(pieces, bounds):
+        # Every second sum runs from one window's end to the next one's start, and is not wanted.
+        totals = np.add.reduceat(by_piece, starts_and_ends.ravel(), axis=1)[:, ::2]
+        window_means.append(totals[:-1] / totals[-1])
+    return window_means
