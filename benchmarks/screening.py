@@ -8,7 +8,7 @@ from scipy.stats import binomtest
 
 import vcasync as vc
 from benchmarks.record import DOCS, record
-from vcasync.data.container import with_notes
+from vcasync.data.container import as_synthetic
 from vcasync.plotting import style
 from vcasync.studies.parallel import collecting_warnings
 from vcasync.studies.replicates import replicates
@@ -28,7 +28,7 @@ def regions(rng, n_columns, signal):
     subject, when = scans["id"].to_numpy(), scans["time"].to_numpy()
     nulls = {f"null {k}": paper_process(subject, when, rng) for k in range(1, n_columns)}
     scans = scans.join(pd.DataFrame(nulls, index=scans.index))
-    data = with_notes(vc.LongitudinalData(data.sync, scans), "These data are synthetic.")
+    data = as_synthetic(vc.LongitudinalData(data.sync, scans), "These data are synthetic.")
     return data, ["z", *nulls]
 
 

@@ -5,7 +5,7 @@ import pytest
 from matplotlib.text import Text
 
 from vcasync import DataError, LongitudinalData, VcasyncError
-from vcasync.data.container import with_notes
+from vcasync.data.container import as_synthetic
 
 
 def texts(figure):
@@ -15,7 +15,7 @@ def texts(figure):
 
 def test_every_visit_is_drawn_and_no_id_is_shown(visits, scans):
     named = [frame.assign(id="secret" + frame["id"].astype(str)) for frame in (visits, scans)]
-    data = with_notes(LongitudinalData(named[0], {"$x$ _": named[1]}), "These data are synthetic.")
+    data = as_synthetic(LongitudinalData(named[0], {"$x$ _": named[1]}), "Made up for a test.")
     figure = data.plot_visits()
     for ax, frame in zip(figure.axes, (visits, scans), strict=False):
         assert ax.collections[0].get_offsets()[:, 0].tolist() == frame["time"].tolist()

@@ -350,3 +350,8 @@ def from_tables(tables: Tables) -> LongitudinalData:
 def with_notes(data: LongitudinalData, *sentences: str) -> LongitudinalData:
     """The same data, with more to say about where they came from."""
     return from_tables(replace(data._tables, notes=(*data._tables.notes, *sentences)))
+
+
+def as_synthetic(data: LongitudinalData, note: str) -> LongitudinalData:
+    """The same data, marked as synthetic, with a `note` that says what made them."""
+    return from_tables(replace(with_notes(data, note)._tables, synthetic=True))

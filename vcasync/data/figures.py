@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.lookup import find_subjects, tables_with
-from vcasync.data.tables import Table, Tables, are_synthetic
+from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError
 from vcasync.plotting.style import SYNTHETIC, AxesLike
 from vcasync.plotting.trajectories import draw_trajectories
@@ -37,7 +37,7 @@ def _examples(tracks: list[Track], n_subjects: int, count: int) -> dict[str, int
 
 
 def _caption(tables: Tables) -> list[str]:
-    return [SYNTHETIC] if are_synthetic(tables.notes) else []
+    return [SYNTHETIC] if tables.synthetic else []
 
 
 def _labels(tables: Tables, labels: GivenLabels) -> tuple[dict[str, str], str]:

@@ -1,11 +1,13 @@
 """The checked and indexed tables that the layers above read."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from vcasync.data.provenance import Provenance
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
 
@@ -88,6 +90,18 @@ class Tables:
     warnings: tuple[str, ...]  # issued when the container was made; reports repeat them
     notes: tuple[str, ...] = ()  # sentences on where the data came from and what was done to them
     from_files: bool = False  # if so, a name also matches a column in another letter case
+    synthetic: bool = False  # if so, figures and reports say so
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "synthetic" not in state:  # pickled by version 0.1.0
+            vars(self)["synthetic"] = Provenance.from_released_notes(self.notes).synthetic
+
+    @property
+    def provenance(self) -> Provenance:
+        """What a fit to these tables remembers about them."""
+        standardized = [scaling.column for table in self.every for scaling in table.standardized]
+        return Provenance(self.synthetic, tuple(dict.fromkeys(standardized)))
 
     @property
     def timed(self) -> list[Table]:
@@ -123,16 +137,3 @@ class Tables:
             )
 
         return replace(self.mapped(select), ids=self.ids[kept])
-
-
-def was_standardized(notes: Iterable[str], column: str) -> bool:
-    """Whether the `notes` of some data, which a saved fit keeps too, say so of that column."""
-    return any(
-        note.startswith(f"Column {column!r} of table ") and " was standardized " in note
-        for note in notes
-    )
-
-
-def are_synthetic(notes: Iterable[str]) -> bool:
-    """Whether the notes of a cohort, or of a fit, say that its data are synthetic."""
-    return any(note.startswith("These data are synthetic") for note in notes)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from vcasync.data.container import LongitudinalData, with_notes
+from vcasync.data.container import LongitudinalData, as_synthetic
 from vcasync.errors import whole_number
 from vcasync.support.arrays import FloatArray, IntArray
 
@@ -69,7 +69,7 @@ def adni_like(seed: int = 0) -> LongitudinalData:
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     visits, scans, subjects = draw_tables(rng, N_SUBJECTS)
     data = LongitudinalData(visits, scans, subjects, id="RID", time="years", time_unit="years")
-    return with_notes(data, SYNTHETIC)
+    return as_synthetic(data, SYNTHETIC)
 
 
 def draw_tables(

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vcasync.data.tables import are_synthetic, was_standardized
 from vcasync.errors import VcasyncError
 from vcasync.estimates.fitted import Fitted, ratio_base
 from vcasync.estimates.labels import Entry, Labels, factors
@@ -62,8 +61,9 @@ def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels) -> str:
     """What a curve's values are."""
     family, term = fit.metadata["family"], term_of(fit, name)
     response, link = labels.response, family["link"]
-    notes = fit.metadata["notes"]
-    response = "standardized " * was_standardized(notes, fit.metadata["response"]) + response
+    standardized = fit.provenance.standardized
+    if fit.metadata["response"] in standardized:
+        response = f"standardized {response}"
     mean = f"{'probability of' if family['name'] == 'binomial' else 'mean'} {response}"
     if fit.quantity in ("mean", "difference"):
         return "difference in " * (fit.quantity == "difference") + mean
@@ -81,7 +81,7 @@ def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels) -> str:
         return level + ", other terms at zero" * bool(term and len(fit.metadata["terms"]) > 1)
     if term is None or all(factors(fit).get(f, {}).get("levels") for f in term["factors"]):
         return effect
-    return f"{effect} per {'SD' if was_standardized(notes, term['label']) else 'unit'}"
+    return f"{effect} per {'SD' if term['label'] in standardized else 'unit'}"
 
 
 def captioned(fit: Fitted, figure: Figure, axes: AxesLike) -> Figure:
@@ -90,7 +90,7 @@ def captioned(fit: Fitted, figure: Figure, axes: AxesLike) -> Figure:
     A caller's own figure keeps its title, and gets the caption in its legend.
     """
     if axes is None:
-        synthetic = style.SYNTHETIC * are_synthetic(fit.metadata["notes"])
+        synthetic = style.SYNTHETIC if fit.provenance.synthetic else ""
         style.add_caption(figure, f"{synthetic} {fit.caption}".strip())
     elif fit.caption and (legend := np.ravel(np.asarray(axes, dtype=object))[0].get_legend()):
         legend.set_title(style.plain(fit.caption, 44), prop={"size": "x-small"})

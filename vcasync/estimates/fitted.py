@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from vcasync.data.provenance import Provenance
 from vcasync.errors import VcasyncError, one_of, warn
 from vcasync.estimates import grid
 from vcasync.estimates.layout import metadata
@@ -61,6 +62,11 @@ class Fitted:
     @property
     def n_draws(self) -> int:
         return self.dataset.sizes["draw"]
+
+    @property
+    def provenance(self) -> Provenance:
+        """Whether the data were synthetic, and which columns were standardized."""
+        return Provenance.from_metadata(self.metadata)
 
     @property
     def remedy(self) -> str:

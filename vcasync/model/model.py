@@ -359,6 +359,7 @@ class VaryingCoefficientModel:
         weak = weak_spots(design, fit, errors.covariance, entries["description"]["remedy"])
         close = close_lags(design, frame.lags, errors.covariance)
         warnings = [*cautions, *fit.warnings, *weak, *close, *doubts]
+        entries["provenance"] = tables.provenance.to_json()
         entries["notes"] = [*tables.notes, *fit.notes, *lag_notes(design)]
         entries["warnings"] = [*tables.warnings, *frame.warnings, *warnings]
         for message in warnings:

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from vcasync.data.tables import are_synthetic
 from vcasync.errors import VcasyncError
 from vcasync.estimates import figures
 from vcasync.estimates.fitted import Fitted
@@ -452,7 +451,7 @@ class VaryingCoefficientResults(CurveSet):
             table.to_numpy(),
             list(map(Labels.of(self._fit, labels), table.columns)),
             list(table.index) if ids else None,
-            synthetic=are_synthetic(self._fit.metadata["notes"]),
+            synthetic=self._fit.provenance.synthetic,
             axes=axes,
         )
 

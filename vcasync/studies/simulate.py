@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from vcasync.data.container import LongitudinalData, with_notes
+from vcasync.data.container import LongitudinalData, as_synthetic
 from vcasync.errors import VcasyncError, one_of, whole_number
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.limits import require_memory
@@ -205,4 +205,4 @@ def simulate(
             f"seed must be a whole number of at least 0, a NumPy Generator or None, not {seed!r}."
         ) from None
     data = cohort(n, rng, beta=truth["x"], gamma=truth["z"])
-    return with_notes(data, "These data are synthetic (vcasync.simulate).")
+    return as_synthetic(data, "These data are synthetic (vcasync.simulate).")

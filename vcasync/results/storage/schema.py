@@ -115,6 +115,7 @@ _BY_VERSION: dict[int, dict[str, Any]] = {
     },
 }
 _IF_PRESENT: dict[str, Any] = {
+    "provenance": {"synthetic": bool, "standardized": [str]},  # the latter names columns
     "unusual": [str],  # the findings on subjects and readings, without ids
     # For each lagged covariate: the columns that it reads, its coefficients, and their windows.
     "lags": [{"label": str, "reads": [str], "columns": [str], "lags": [[float]]}],

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from vcasync.data.container import tables_of
-from vcasync.datasets.synthetic_adni import SYNTHETIC
 from vcasync.errors import warn
 from vcasync.formula import rewrite
 from vcasync.report.summary import SHAPES
@@ -71,7 +70,7 @@ class Analysis:
     ) -> None:
         self._cohort, self._paper, self._bandwidth = cohort, paper, bandwidth
         self._kind = "flat" if paper else "studentized"
-        self._synthetic = SYNTHETIC in tables_of(cohort.data).notes
+        self._synthetic = tables_of(cohort.data).synthetic
         self.data: LongitudinalData = full.model.data
         self.full, self.final, self.two_step = full, final, two_step
         self._one_step = one_step

@@ -11,7 +11,6 @@ import xarray as xr
 
 from vcasync._version import __version__
 from vcasync.data.container import LongitudinalData
-from vcasync.data.tables import are_synthetic
 from vcasync.errors import (
     DataError,
     EstimationError,
@@ -157,7 +156,7 @@ def screen(
             fits |= _only_better(_fit_each(fitter, again, n_jobs, "Small p-values"), many)
             found = collect(fits)
     found["time"].attrs["long_name"] = tables.time_scale.label
-    if are_synthetic(tables.notes):
+    if tables.synthetic:
         found.attrs["data"] = "synthetic"
     return found.assign_attrs(formula=formula, method=method, alpha=alpha, vcasync=__version__)
 
