@@ -34,7 +34,7 @@ def test_columns_are_named_with_their_lags(terms, expected):
 @given(st.lists(st.floats(-1e30, 1e30), min_size=1, max_size=2, unique=True).map(sorted))
 def test_a_lag_is_written_back_exactly(ends):
     (factor,) = parse(f"y ~ async(z, lag={tuple(ends) if ends[1:] else ends[0]})").factors
-    assert factor.lag == (ends[0], ends[-1])
+    assert factor.lag.ends == (ends[0], ends[-1])
     assert parse(f"y ~ {factor.marked}").factors == [factor]
 
 

@@ -105,9 +105,9 @@ def warnings(design: Design, factors: Factors) -> Iterator[str]:
             )
     visits = design.clocks[0].time
     for clock in design.clocks[1:]:
-        first, last, (near, far) = clock.time.min(), clock.time.max(), clock.lag
+        first, last, (near, far) = clock.time.min(), clock.time.max(), clock.lag.ends
         beyond = np.maximum(first - visits, visits - last)
-        if clock.lag != NO_LAG:
+        if clock.lag.ends != NO_LAG.ends:
             looked_at = visits[:, None] - np.linspace(near, far, 11)
             if (outside := np.mean((looked_at < first) | (looked_at > last))) > _MOSTLY_OUTSIDE:
                 yield (

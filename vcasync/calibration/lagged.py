@@ -11,6 +11,7 @@ from vcasync.calibration.kriging import kriging_variance
 from vcasync.calibration.prediction_errors import error_covariance
 from vcasync.core.lag import Lag, at_lags, earlier
 from vcasync.core.timeline import Timeline
+from vcasync.errors import EstimationError
 from vcasync.support.arrays import BoolArray, FloatArray
 
 
@@ -29,8 +30,16 @@ class Predictions:
 
     def gradients(self, rows: slice | BoolArray = slice(None)) -> list[FloatArray]:
         """The derivatives of `values` in the model's parameters: (lag,) of (visit, parameter)."""
+        wanted: slice | BoolArray = slice(None)
+        if any(lag.uses_subject_mean for lag in self.lags):  # which needs all of a subject's rows
+            subject = self.model.visits.subject
+            asked = np.zeros(len(subject), dtype=bool)
+            asked[rows] = True
+            rows = np.isin(subject, subject[asked])
+            wanted = asked[rows]
         some = replace(self, model=self.model.take(rows))
-        return [part.T for part in some._at_lags(lambda times: some.model.at(times).gradient().T)]
+        parts = some._at_lags(lambda times: some.model.at(times).gradient().T)
+        return [part.T[wanted] for part in parts]
 
     @cached_property
     def errors(self) -> tuple[FloatArray, FloatArray]:
@@ -39,6 +48,11 @@ class Predictions:
         They are (lag, lag, visit) and (lag, lag, visit, parameter).
         """
         model, (lag, *others) = self.model, self.lags
+        if any(one.is_summary for one in self.lags):
+            raise EstimationError(
+                "between(), within() and slope() of an asynchronous covariate need the identity "
+                "link, and cannot multiply the same covariate."
+            )
         if others or lag.is_window:
             errors, gradient = error_covariance(model.process, model.visits, self.lags)
         else:  # which solves once for all of a subject's visits

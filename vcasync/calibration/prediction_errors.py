@@ -67,7 +67,8 @@ def error_covariance(
     They are (lag, lag, row) and (lag, lag, row, parameter).
     """
     series, covariance = process.series, process.covariance
-    spans = series.rescale(at.time - np.array(lags)[:, ::-1, None])  # (lag, start and end, row)
+    back = np.array([(lag.far, lag.near) for lag in lags])
+    spans = series.rescale(at.time - back[:, :, None])  # (lag, start and end, row)
     errors = np.empty((len(lags), len(lags), len(at.time)))
     gradient = np.empty((*errors.shape, len(covariance)))
     variances = np.array(covariance[:3])  # C is linear in these, so its derivatives give C too

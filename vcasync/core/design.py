@@ -53,7 +53,7 @@ class Clock:
         A time that then misses one of `visits` by rounding alone, as 0.2 + 0.1 misses 0.3, is put
         on it, since a method that looks only backward would otherwise pass it over.
         """
-        if self.lag == NO_LAG or self.lag.is_window:
+        if self.lag == NO_LAG or not self.lag.is_point:
             return self
         time = self.time + self.lag.near
         _, targets, _ = visits.by_time

@@ -1,7 +1,10 @@
-"""A lag or a window of lags, and the mean of a function of time over windows."""
+"""What a term takes from a covariate's path: a value, a mean over a window, or a summary.
+
+Each is a linear function of the path, so a prediction of the path gives a prediction of each.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -9,42 +12,104 @@ from vcasync.core.timeline import Timeline
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.wording import number
 
+Kind = Literal["mean", "slope", "between", "within"]
 _PIECES_AT_ONCE = 2**14
 
 
 class Lag(NamedTuple):
-    """How long before the response a covariate is read.
+    """How a covariate Z is read for a response at time T.
 
-    If `near` and `far` differ, the term is the covariate's mean over that window of time.
+    Attributes
+    ----------
+    near, far
+        The ends of the span that is read, in time units before the response.
+    kind
+        "mean" is Z's mean from T - far to T - near, or its value there if the two are equal.
+        The others are called summaries. "slope" is (Z(T - near) - Z(T - far)) / (far - near).
+        "between" is the mean of Z(T - near) over the subject's own response rows, and "within"
+        is Z(T - near) less that mean (Mundlak, 1978, Econometrica 46, 69-85).
+    names_span
+        Whether a slope's name gives its span, as it must beside another slope of the same column.
     """
 
     near: float = 0.0
     far: float = 0.0
+    kind: Kind = "mean"
+    names_span: bool = False
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.near, self.far
 
     @property
     def is_window(self) -> bool:
-        return self.near != self.far
+        """Whether this is a mean over a span of time."""
+        return self.kind == "mean" and self.near != self.far
+
+    @property
+    def is_summary(self) -> bool:
+        """Whether this is a slope, a subject's mean or a deviation from it."""
+        return self.kind != "mean"
+
+    @property
+    def is_point(self) -> bool:
+        """Whether this is the value at one time."""
+        return self.kind == "mean" and self.near == self.far
+
+    @property
+    def uses_subject_mean(self) -> bool:
+        """Whether the value at one response row depends on the subject's other response rows."""
+        return self.kind in ("between", "within")
 
     @property
     def written(self) -> str:
         """The exact value of ``lag=``."""
-        near = repr(self.near).removesuffix(".0")
-        far = repr(self.far).removesuffix(".0")
-        return f"({near}, {far})" if self.is_window else near
+        if self.is_window:
+            return f"({exactly(self.near)}, {exactly(self.far)})"
+        return exactly(self.near)
 
     @property
     def words(self) -> str:
-        """The lag as results show it, such as "lag 0 to 2"."""
-        if self.is_window:
-            return f"lag {number(self.near, 6)} to {number(self.far, 6)}"
-        return f"lag {number(self.near, 6)}"
+        """The lag for a sentence, such as "lag 1" or "lag 0 to 2"."""
+        if self.near == self.far:
+            return f"lag {number(self.near, 6)}"
+        return f"lag {number(self.near, 6)} to {number(self.far, 6)}"
 
     def name(self, column: str) -> str:
-        """What results call `column` at this lag."""
-        return column if self == NO_LAG else f"{column} ({self.words})"
+        """What results call `column` when it is read in this way."""
+        if self == NO_LAG:
+            return column
+        if not self.is_summary:
+            return f"{column} ({self.words})"
+        arguments = [column]
+        if self.names_span:
+            arguments.append(f"over={number(self.far - self.near, 6)}")
+        if self.near:
+            arguments.append(f"lag={number(self.near, 6)}")
+        return f"{self.kind}({', '.join(arguments)})"
+
+    def to_json(self) -> list[Any]:
+        """The lag as a results file holds it. A value or a window is just its two ends."""
+        return list(self) if self.is_summary else list(self.ends)
+
+    @classmethod
+    def from_json(cls, stored: Sequence[Any]) -> "Lag":
+        """The inverse of `to_json`. An empty list is no lag, and nonsense is a `ValueError`."""
+        if len(stored) <= 2:
+            return cls(*map(float, stored))  # type: ignore[arg-type]
+        near, far, kind, names_span = stored
+        lag = cls(float(near), float(far), kind, bool(names_span))
+        if kind not in get_args(Kind) or (kind == "slope") != (lag.near != lag.far):
+            raise ValueError("not a stored lag")
+        return lag
 
 
 NO_LAG = Lag()
+
+
+def exactly(value: float) -> str:
+    """A number with all its digits, and without a needless ".0"."""
+    return repr(value).removesuffix(".0")
 
 
 def quadrature(n_nodes: int) -> tuple[FloatArray, FloatArray]:
@@ -67,26 +132,56 @@ def at_lags(
     lags: Sequence[Lag],
     kinks: Sequence[Timeline],
 ) -> list[FloatArray]:
-    """Evaluate a function of subject and time at each lag before the visits.
+    """A function of subject and time, read at each of `lags` for every visit.
 
     Parameters
     ----------
     read
-        Evaluates the function on a timeline, and gives (column, time).
+        Gives the function at times that are sorted within subject, as (column, time).
     visits
-        The visits from which the lags count back.
+        The response's rows. A subject's mean is taken over these, so for "between" and "within"
+        they must hold all the rows of each subject who has any.
     lags
-        The lags. For a window, the result is the function's mean over it.
+        The ways in which to read the function.
     kinks
-        The times at which the function may not be smooth, such as a subject's readings.
+        Times between which the function is smooth. Only windows need them.
 
     Returns
     -------
-    One (column, visit) array for each lag.
+    For each lag, an array of shape (column, visit).
     """
     windows = [lag for lag in lags if lag.is_window]
-    means = iter(_window_means(read, visits, windows, kinks) if windows else ())
-    return [next(means) if lag.is_window else read(earlier(visits, lag.near)) for lag in lags]
+    found: dict[Lag, FloatArray] = {}
+    if windows:
+        found = dict(zip(windows, _window_means(read, visits, windows, kinks), strict=True))
+    shifts = {end for lag in lags if not lag.is_window for end in lag.ends}
+    values = {shift: read(earlier(visits, shift)) for shift in shifts}
+
+    def one(lag: Lag) -> FloatArray:
+        if lag.is_window:
+            return found[lag]
+        if lag.kind == "slope":
+            return (values[lag.near] - values[lag.far]) / (lag.far - lag.near)
+        if lag.kind == "between":
+            return subject_means(values[lag.near], visits.subject)
+        if lag.kind == "within":
+            return values[lag.near] - subject_means(values[lag.near], visits.subject)
+        return values[lag.near]
+
+    return [one(lag) for lag in lags]
+
+
+def subject_means(values: FloatArray, subject: IntArray) -> FloatArray:
+    """Each row's value replaced by its subject's mean. `subject` is sorted, and rows come last."""
+    if not len(subject):
+        return values.copy()
+    first = np.flatnonzero(np.diff(subject, prepend=-1))
+    count = np.diff(first, append=len(subject))
+    # Measured from the subject's first value, the mean of equal values is exactly that value.
+    start = values[..., first]
+    changes = values - np.repeat(start, count, axis=-1)
+    means = start + np.add.reduceat(changes, first, axis=-1) / count
+    return np.repeat(means, count, axis=-1)
 
 
 def earlier(visits: Timeline, by: float) -> Timeline:

@@ -228,7 +228,7 @@ def _describe_lags(
                 "label": ":".join(part.label for part in parts),
                 "reads": [name for part in parts for name in sources[part.factor].columns],
                 "columns": [by_lag[lag].name for lag in sorted(by_lag)],
-                "lags": sorted(by_lag),
+                "lags": [lag.ends for lag in sorted(by_lag)],
             }
         )
     return described

@@ -101,7 +101,7 @@ def _write_factor(factor: CodedFactor) -> dict[str, Any]:
         "row_by_row": factor.row_by_row,
         "levels": None if levels is None else [level_to_json(level) for level in levels],
         "contrasts": None if levels is None else [column.tolist() for column in factor.columns],
-        **({} if source.lag == NO_LAG else {"lag": list(source.lag)}),
+        **({} if source.lag == NO_LAG else {"lag": source.lag.to_json()}),
     }
 
 
@@ -129,7 +129,7 @@ def read_encoding(encoding: Mapping[str, Any]) -> Encoding:
 def _read_factor(entry: Mapping[str, Any]) -> StoredFactor:
     levels, columns = entry["levels"], dict(entry["columns"])
     contrasts = np.array(entry["contrasts"] or [[]], dtype=float)
-    lag = Lag(*map(float, entry.get("lag", ())))
+    lag = Lag.from_json(entry.get("lag", ()))
     if (
         len(entry["code"]) > 2 * MAX_FORMULA_LENGTH  # normalizing adds spaces
         or len(json.dumps(entry["state"])) > _MAX_STATE_LENGTH

@@ -62,7 +62,7 @@ def parse_lag(text: str) -> Lag:
     if len(ends) == 2 and ends[0] >= ends[1]:
         raise FormulaError(
             f"The window lag={text} must run from the smaller lag to a larger one. "
-            f"Write lag={Lag(*sorted(ends)).written}."
+            f"Write lag={Lag(min(ends), max(ends)).written}."
         )
     return Lag(ends[0], ends[-1])
 
