@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from vcasync.plotting import clipping, style
-from vcasync.plotting.curve import RATIOS, Panel, Pen, is_schedule, stretches
+from vcasync.plotting.curve import RATIO_LIMITS, Panel, Pen, is_schedule, shown_positions
 from vcasync.support.arrays import FloatArray
 from vcasync.support.wording import percent
 
@@ -19,11 +19,21 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_RUG = 0.06  # of the height of a panel
+_RUG_HEIGHT = 0.06  # of the height of a panel
 _DODGE = 5.0  # points between the bars of two groups at one time
 
-# The title, the axis label and the legend's handle of each curve, for the next call on those axes.
-_ON_AXES: WeakKeyDictionary[Axes, list[tuple[str, str, Artist]]] = WeakKeyDictionary()
+
+@dataclass(frozen=True)
+class _DrawnCurve:
+    """What the axis label and the legend need of a curve that is already on an axes."""
+
+    title: str
+    ylabel: str
+    handle: Artist
+
+
+# A later call on the same axes gives its curves other styles, and names all of them in the legend.
+_ON_AXES: WeakKeyDictionary[Axes, list[_DrawnCurve]] = WeakKeyDictionary()
 
 
 def band_label(alpha: float, kind: str) -> str:
@@ -32,45 +42,54 @@ def band_label(alpha: float, kind: str) -> str:
     return f"{percent(1 - alpha)} {name.get(kind, 'pointwise intervals')}"
 
 
-def _draw_visits(ax: Axes, grid: FloatArray, time: FloatArray, count: FloatArray) -> Artist:
-    """Bars that rise from the time axis, with the root of the number of visits."""
+def _draw_rug(ax: Axes, grid: FloatArray, time: FloatArray, count: FloatArray) -> Artist:
+    """Draw a rug of the visits within the range of `grid`, and return its handle for a legend.
+
+    The bar at each `time` has a height proportional to the square root of its `count`.
+    """
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
 
     margin = 0.02 * np.ptp(grid)
     shown = (time >= grid[0] - margin) & (time <= grid[-1] + margin)
-    heights = _RUG * np.sqrt(count[shown] / count[shown].max(initial=1))
+    heights = _RUG_HEIGHT * np.sqrt(count[shown] / count[shown].max(initial=1))
     bars = [[(t, 0), (t, height)] for t, height in zip(time[shown], heights, strict=True)]
     rug = LineCollection(bars, colors=style.GREY, linewidths=1, transform=ax.get_xaxis_transform())
     ax.add_collection(rug, autolim=False)
-    ax.set_ymargin(_RUG + 0.03)
+    ax.set_ymargin(_RUG_HEIGHT + 0.03)
     return Line2D([], [], color=style.GREY, linestyle="", marker="|", markersize=7)
 
 
 def _note(ax: Axes, text: str) -> None:
+    """Write a remark in the middle of an axes that has nothing to show."""
     ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
 
 
 def _scale(ax: Axes, panels: Sequence[Panel], ratio: bool, earlier: FloatArray) -> None:
-    """Scale the axes of these curves. `earlier` is the range of what was on it before."""
-    drawn = []
+    """Set the vertical scale for these curves, and draw the line of no effect.
+
+    Ratios get a logarithmic axis. `earlier` is the (lowest, highest) value that was on the axes
+    before these curves, which stays in view.
+    """
+    drawn = []  # (estimate, lower, upper; time) for each band
+    overflows = False
     for panel in panels:
-        lines, points = stretches(panel.widest)
-        shown = np.concatenate([points, *lines])
-        drawn += [np.array([b.estimate, b.lower, b.upper])[:, shown] for b in panel.bands.values()]
-    if ratio and any(
-        (band.estimate > RATIOS[1]).any() for p in panels for band in p.bands.values()
-    ):
+        shown = shown_positions(panel.widest)
+        for band in panel.bands.values():
+            drawn.append(np.array([band.estimate, band.lower, band.upper])[:, shown])
+            overflows |= bool((band.estimate > RATIO_LIMITS[1]).any())
+    if ratio and overflows:
         _note(ax, "ratios too large to draw:\nrescale the covariate")
         return
     if ratio:
-        drawn = [np.log(np.clip(band, *RATIOS)) for band in drawn]
-    limits = np.concatenate([band[1:] for band in drawn], axis=None)
+        drawn = [np.log(np.clip(values, *RATIO_LIMITS)) for values in drawn]
+    limits = np.concatenate([values[1:] for values in drawn], axis=None)
     limits = limits[np.isfinite(limits)]
     if not len(limits):
         _note(ax, "not identified at any time")
         return
-    if ordinary := clipping.ordinary_range(drawn):
+    ordinary = clipping.ordinary_range(drawn)
+    if ordinary is not None:
         limits = np.array(ordinary)
         low, high = np.exp(limits) if ratio else limits
         # Unlike set_ylim, this leaves room for whatever else is drawn on the axis or shares it.
@@ -82,7 +101,7 @@ def _scale(ax: Axes, panels: Sequence[Panel], ratio: bool, earlier: FloatArray) 
     # The line of no effect is left out when reaching it would flatten the curve.
     is_near = max(limits.min(), -limits.max()) <= 2 * np.ptp(limits)
     if is_near and not all(panel.level for panel in panels):
-        ax.axhline(float(ratio), color=style.GREY, linewidth=0.8, zorder=0.5)
+        ax.axhline(1.0 if ratio else 0.0, color=style.GREY, linewidth=0.8, zorder=0.5)
 
 
 def _mark_overruns(drawn: Sequence[tuple[Pen, Panel]]) -> dict[str, Artist]:
@@ -90,16 +109,16 @@ def _mark_overruns(drawn: Sequence[tuple[Pen, Panel]]) -> dict[str, Artist]:
     marked = []
     for pen, panel in drawn:
         band = panel.widest
-        lines, points = stretches(band)
-        time, lower, upper = np.array([band.time, band.lower, band.upper])[
-            :, np.concatenate([points, *lines])
-        ]
+        time, lower, upper = np.array([band.time, band.lower, band.upper])[:, shown_positions(band)]
         marked.append(clipping.mark_overruns(pen.ax, time, lower, upper, pen.colour))
     return clipping.legend_entry(style.BLACK) if any(marked) else {}
 
 
 def _name_axes(ax: Axes, title: str, xlabel: str, ylabels: Sequence[str]) -> None:
-    """Set the texts, in lines that fit. Curves of different kinds are just estimates."""
+    """Set the title and the axis labels, wrapped to fit the axes.
+
+    `ylabels` has one label for each curve. If they differ, the axis is just called "estimate".
+    """
     from matplotlib.ticker import AutoLocator
 
     width, height = np.array(ax.bbox.size) / ax.figure.dpi
@@ -113,12 +132,17 @@ def _name_axes(ax: Axes, title: str, xlabel: str, ylabels: Sequence[str]) -> Non
 
 
 def _pens(ax: Axes, indices: Sequence[int], n_earlier: int = 0) -> list[Pen]:
-    """Pens for the curves that one call draws on `ax`, after `n_earlier` from other calls."""
+    """Make a pen for each curve that one call draws on `ax`.
+
+    `indices` choose the curves' styles, and `n_earlier` counts the curves that other calls drew
+    there. Error bars at one time are set side by side: centred on it, or after the earlier ones.
+    """
     n = len(indices)
-    places = np.arange(n) + (n_earlier or -(n - 1) / 2)
+    first_place = n_earlier if n_earlier else -(n - 1) / 2
+    spacing = min(_DODGE, 4 * _DODGE / n)
     return [
-        Pen(ax, index, float(place) * min(_DODGE, 4 * _DODGE / n), n + n_earlier)
-        for index, place in zip(indices, places, strict=True)
+        Pen(ax, index, dodge=(first_place + k) * spacing, n_curves=n + n_earlier)
+        for k, index in enumerate(indices)
     ]
 
 
@@ -129,29 +153,66 @@ def _draw_axes(
     ratio: bool,
     visits: FloatArray | None,
 ) -> tuple[list[Pen], dict[str, Artist]]:
-    """Draw curves on one axes, unlike any that it has already, and give their legend."""
+    """Draw curves on one axes, in styles that it does not have yet.
+
+    The arguments are as in `plot_bands`. Returns the curves' pens and the entries of their legend.
+    """
     earlier = _ON_AXES.get(ax, []) if ax.has_data() else []  # it may have been cleared since
-    before = np.array(ax.dataLim.intervaly)
+    earlier_range = np.array(ax.dataLim.intervaly)
     pens = _pens(ax, range(len(earlier), len(earlier) + len(panels)), len(earlier))
+    curves = list(earlier)
     entries: dict[str, Artist] = {}
     for pen, panel in zip(pens, panels, strict=True):
         entries |= pen.curve(panel, ratio, visits)
-    every = _ON_AXES[ax] = earlier + [
-        (panel.title, panel.ylabel, pen.handle(panel, visits))
-        for pen, panel in zip(pens, panels, strict=True)
-    ]
-    title = ""
+        curves.append(_DrawnCurve(panel.title, panel.ylabel, pen.handle(panel, visits)))
+    _ON_AXES[ax] = curves
+
+    # A lone curve is named by the title of its axes, and several by the legend.
     names: dict[str, Artist] = {}
-    for i, (name, _, handle) in enumerate(every, start=1):
-        names[f"{name} ({i})" if name in names else name] = handle
-    if len(every) == 1:
-        title, names = panels[0].title, {"estimate": every[0][2]}
-    _name_axes(ax, title, xlabel, [ylabel for _, ylabel, _ in every])
-    _scale(ax, panels, ratio, before)
+    if len(curves) == 1:
+        title = curves[0].title
+        names["estimate"] = curves[0].handle
+    else:
+        title = ""
+        for number, curve in enumerate(curves, start=1):
+            name = f"{curve.title} ({number})" if curve.title in names else curve.title
+            names[name] = curve.handle
+    _name_axes(ax, title, xlabel, [curve.ylabel for curve in curves])
+    _scale(ax, panels, ratio, earlier_range)
     if visits is not None and not is_schedule(visits):
-        grid = panels[0].widest.time
-        entries["visits"] = _draw_visits(ax, grid, *visits)
+        entries["visits"] = _draw_rug(ax, panels[0].widest.time, *visits)
     return pens, names | entries
+
+
+def draw_panels(
+    axes: Sequence[Axes],
+    panels: Sequence[Panel],
+    *,
+    xlabel: str,
+    ratio: bool,
+    visits: FloatArray | None = None,
+) -> dict[Axes, dict[str, Artist]]:
+    """Draw each panel on the axes at its position, which may repeat.
+
+    The other arguments are as in `plot_bands`. Returns the entries of each legend that is needed,
+    by its axes. Curves that are alone on their axes look alike, and so share the first one's.
+    """
+    by_axes: dict[Axes, list[Panel]] = {}
+    for ax, panel in zip(axes, panels, strict=True):
+        by_axes.setdefault(ax, []).append(panel)
+    drawn: list[tuple[Pen, Panel]] = []
+    legends: dict[Axes, dict[str, Artist]] = {}
+    lone_axes = []
+    for ax, own_panels in by_axes.items():
+        pens, entries = _draw_axes(ax, own_panels, xlabel, ratio, visits)
+        drawn += zip(pens, own_panels, strict=True)
+        if pens[0].alone:
+            lone_axes.append(ax)
+            legends.setdefault(lone_axes[0], {}).update(entries)
+        else:
+            legends[ax] = entries
+    legends[axes[0]] |= _mark_overruns(drawn)
+    return legends
 
 
 def plot_bands(
@@ -163,29 +224,33 @@ def plot_bands(
     visits: FloatArray | None = None,
     together: bool = False,
 ) -> Figure:
-    """Each curve with one or two bands around it. Ratios get a logarithmic axis.
+    """Draw each curve with one or two bands around it.
 
-    Curves that are `together`, or that are given the same axes, differ in colour and dashes. Their
-    titles go to the legend. `visits` is a histogram along the time axis: (time, count; bar).
+    Parameters
+    ----------
+    panels
+        The curves.
+    xlabel
+        The name of the time axis.
+    ratio
+        Whether the values are odds or rate ratios, which get a logarithmic axis.
+    axes
+        Where to draw; by default in a new figure. Curves that are given the same axes differ in
+        colour and dashes, and their titles go to the legend.
+    visits : (2, bar)
+        The times and the counts of a histogram of the visits, for a rug along the time axis.
+    together
+        Whether to draw all the curves on one axes.
     """
-    figure, made = (
-        style.panels(1, axes, size=(7.6, 3.9)) if together else style.panels(len(panels), axes)
-    )
-    by_axes: dict[Axes, list[Panel]] = {}
-    for ax, panel in zip(made * len(panels) if together else made, panels, strict=True):
-        by_axes.setdefault(ax, []).append(panel)
+    if together:
+        figure, made = style.panels(1, axes, size=(7.6, 3.9))
+    else:
+        figure, made = style.panels(len(panels), axes)
     if axes is None and all(panel.level for panel in panels):  # groups' means, to be compared
         for ax in made[1:]:
             ax.sharey(made[0])
-    drawn: list[tuple[Pen, Panel]] = []
-    legends: dict[Axes, dict[str, Artist]] = {}
-    for ax, own in by_axes.items():
-        pens, entries = _draw_axes(ax, own, xlabel, ratio, visits)
-        drawn += zip(pens, own, strict=True)
-        # Lone curves look alike, and share a legend.
-        first = next((other for other, seen in legends.items() if "estimate" in seen), ax)
-        legends.setdefault(first if pens[0].alone else ax, {}).update(entries)
-    legends[made[0]] |= _mark_overruns(drawn)
+    targets = made * len(panels) if together else made
+    legends = draw_panels(targets, panels, xlabel=xlabel, ratio=ratio, visits=visits)
     for ax, entries in legends.items():
         style.add_legend(figure, None if axes is None else ax, entries, beside=together)
     return figure
@@ -200,14 +265,31 @@ def plot_comparison(
     ratio: bool,
     axes: style.AxesLike,
 ) -> Figure:
-    """A panel for each term, whose `bands` are those of each labelled fit that has the term."""
+    """Draw several fits over one another, with a panel for each term.
+
+    Parameters
+    ----------
+    panels
+        One for each term. Its `bands` hold the band of each fit that has the term, by the fit's
+        label.
+    labels
+        The labels of all the fits. A fit has the same style in every panel.
+    shading
+        What the legend calls the bands.
+    xlabel, ratio, axes
+        As in `plot_bands`.
+    """
     figure, made = style.panels(len(panels), axes)
     drawn: list[tuple[Pen, Panel]] = []
     handles: dict[str, Artist] = {}
     entries: dict[str, Artist] = {}
     for ax, panel in zip(made, panels, strict=True):
         before = np.array(ax.dataLim.intervaly)
-        fits = [replace(panel, title=fit, bands={shading: b}) for fit, b in panel.bands.items()]
+        fits = [
+            replace(panel, title=label, bands={shading: band})
+            for label, band in panel.bands.items()
+        ]
+        # Even a fit that is alone in its panel is drawn as one of several.
         pens = [
             replace(pen, n_curves=max(len(fits), 2))
             for pen in _pens(ax, [labels.index(fit.title) for fit in fits])

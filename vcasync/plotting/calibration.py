@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _draw(ax: Axes, column: xr.Dataset) -> dict[str, Artist]:
+def _draw_variograms(ax: Axes, column: xr.Dataset) -> dict[str, Artist]:
+    """Draw one column's variograms, and return the entries of their legend."""
     filled = np.isfinite(column["calibration_variogram_lag"].values)
     lag, empirical, fitted, se = (
         column[f"calibration_variogram_{name}"].values[filled]
@@ -40,15 +41,19 @@ def _draw(ax: Axes, column: xr.Dataset) -> dict[str, Artist]:
 def plot_calibration(
     dataset: xr.Dataset, label: Callable[[str], str], *, unit: str, axes: style.AxesLike
 ) -> Figure:
-    """A panel for each calibrated column."""
+    """Draw the empirical and the fitted variogram of each calibrated column, a panel each.
+
+    `label` gives the user's words for a column's name, and `unit` is the unit of the lags.
+    """
     names = dataset["calibration_column"].values.tolist()
     figure, made = style.panels(len(names), axes)
     entries: dict[str, Artist] = {}
     for i, (ax, name) in enumerate(zip(made, names, strict=False)):
         column = dataset.isel(calibration_column=i)
-        entries = _draw(ax, column)
+        entries = _draw_variograms(ax, column)
         verdict = f"held-out R² = {float(column['calibration_held_out_r2']):.2f}"
-        verdict += ", poor fit" * int(column["calibration_poor_fit"])
+        if column["calibration_poor_fit"]:
+            verdict += ", poor fit"
         ax.set_title(f"{style.plain(label(name), 36)}\n{verdict}", fontsize="medium")
         ax.set(xlabel=style.plain(f"lag ({unit})", 34), ylabel="semivariance of residuals")
     style.add_legend(figure, None if axes is None else made[0], entries)

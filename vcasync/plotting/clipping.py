@@ -13,21 +13,22 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-_HUGE = 4  # times the median width of the band
-_ROOM = 0.15  # of the ordinary range, on each side, so that the band is seen to widen
+_WIDE_INTERVAL = 4  # times the median width of the band
+_MARGIN = 0.15  # of the ordinary range, on each side, so that the band is seen to widen
 
 
 def ordinary_range(bands: Iterable[FloatArray]) -> tuple[float, float] | None:
-    """The range to show, or None if the huge intervals cost less than half of the axis.
+    """Choose a range for the vertical axis that a few very wide intervals do not dictate.
 
-    Each band is (estimate, lower, upper; time), on the scale of the axis.
+    Each band is (estimate, lower, upper; time), on the scale of the axis. Returns None if the
+    ordinary intervals fill half of the full range anyway, so that nothing need be cut off.
     """
     known = [band[:, np.isfinite(band).all(axis=0)] for band in bands]
     usual = []
     for band in known:
         width = band[2] - band[1]
         if width.any():
-            usual.append(band[:, width <= _HUGE * np.median(width[width > 0])].ravel())
+            usual.append(band[:, width <= _WIDE_INTERVAL * np.median(width[width > 0])].ravel())
     if not usual:
         return None
     shown = np.concatenate(usual)
@@ -36,14 +37,17 @@ def ordinary_range(bands: Iterable[FloatArray]) -> tuple[float, float] | None:
     shown = np.append(shown, estimate[(lower > shown.max()) | (upper < shown.min())])
     if upper.max() - lower.min() <= 2 * np.ptp(shown):
         return None
-    room = _ROOM * np.ptp(shown)
+    room = _MARGIN * np.ptp(shown)
     return max(shown.min() - room, lower.min()), min(shown.max() + room, upper.max())
 
 
 def mark_overruns(
     ax: Axes, time: FloatArray, lower: FloatArray, upper: FloatArray, colour: str
 ) -> bool:
-    """Put an arrowhead on the edge of `ax` at each time at which a band passes it, if any."""
+    """Put an arrowhead on the edge of `ax` at each time at which a band runs off it.
+
+    `lower` and `upper` are the band's limits at `time`. Returns whether any arrowhead was drawn.
+    """
     low, high = ax.get_ylim()
     edges = [(0, "v"), (1, "^")] if low < high else [(1, "^"), (0, "v")]
     beyond = [lower < min(low, high), upper > max(low, high)]

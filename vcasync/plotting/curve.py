@@ -1,4 +1,8 @@
-"""One curve with its bands: a line in a shade, or points with bars."""
+"""Drawing one curve with its bands: as a shaded line, or as points with error bars.
+
+A curve is a line wherever it is estimated over a stretch of time. Where visits bunch around a
+schedule, a stretch can be too short to see, and is drawn as one point with a bar.
+"""
 
 from __future__ import annotations
 
@@ -16,12 +20,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SHAPES = {"constant": (style.RED, "--"), "line": (style.GREEN, "-.")}
-_BARS = (1.2, 2.8)  # the thickness of the widest band's bars, and of the other's
-_SLIVER = 0.075  # of the time axis: a shorter stretch is drawn as one point with a bar
-_BUNCHES = 4  # so many stretches are bunches of visits, which may be twice as long
-_SCHEDULE = 12  # the most visit times that are drawn as points on a curve
-_WAVE = 20  # the fewest visits at each of those times, on average, that make them waves
-RATIOS = (1e-200, 1e200)  # a limit past these, or one that overflowed, is far off any axis
+_BAR_WIDTHS = (1.2, 2.8)  # of the widest band's error bars, and of the other's
+_SHORTEST_LINE = 0.075  # as a share of the time axis; a shorter stretch becomes a point
+_MANY_STRETCHES = 4  # with this many, the visits are bunched, and a line must be twice as long
+_MOST_SCHEDULED_TIMES = 12  # the most distinct visit times that count as a schedule
+_FEWEST_VISITS_IN_A_WAVE = (
+    20  # the fewest visits at each of those times, on average, that make them waves
+)
+RATIO_LIMITS = (1e-200, 1e200)  # a ratio past these, or one that overflowed, is far off any axis
 
 
 @dataclass(frozen=True)
@@ -58,34 +64,56 @@ def runs(segment: IntArray, values: FloatArray) -> list[IntArray]:
 
 
 def stretches(band: Band) -> tuple[list[IntArray], IntArray]:
-    """The stretches to draw as lines, and the most precise time of each that is too short."""
-    every = runs(band.segment, band.estimate)
-    lines, points, share = [], [], _SLIVER * (2 if len(every) >= _BUNCHES else 1)
-    for run in every:
+    """Decide which of a band's times are drawn as lines, and which as points.
+
+    Returns the positions of each line, and those of the points. A stretch that is too short for a
+    line becomes a point at its narrowest interval, or among equals at the most central one.
+    """
+    every_run = runs(band.segment, band.estimate)
+    if not every_run:
+        return [], np.empty(0, dtype=np.intp)
+    span = band.time[every_run[-1][-1]] - band.time[every_run[0][0]]
+    share = 2 * _SHORTEST_LINE if len(every_run) >= _MANY_STRETCHES else _SHORTEST_LINE
+    lines = []
+    points = []
+    for run in every_run:
         time = band.time[run]
-        if np.ptp(time) > share * (band.time[every[-1][-1]] - band.time[every[0][0]]):
+        if np.ptp(time) > share * span:
             lines.append(run)
             continue
         with np.errstate(invalid="ignore"):
             width = band.upper[run] - band.lower[run]
-        narrowest = ~(width > width.min() * (1 + 1e-6))
-        points.append(run[narrowest][np.argmin(np.abs(time - time.mean())[narrowest])])
+        narrowest = ~(width > width.min() * (1 + 1e-6))  # written so, it keeps NaN widths
+        from_centre = np.abs(time - time.mean())
+        points.append(run[narrowest][np.argmin(from_centre[narrowest])])
     return lines, np.array(points, dtype=np.intp)
 
 
+def shown_positions(band: Band) -> IntArray:
+    """The positions of all the times that are drawn, as points or in lines."""
+    lines, points = stretches(band)
+    return np.concatenate([points, *lines])
+
+
 def _limits(band: Band, ratio: bool) -> FloatArray:
+    """A band's (lower, upper; time), kept within what a logarithmic axis can draw."""
     limits = np.array([band.lower, band.upper])
-    return np.clip(limits, *RATIOS) if ratio else limits
+    return np.clip(limits, *RATIO_LIMITS) if ratio else limits
 
 
 def is_schedule(visits: FloatArray | None) -> bool:
-    return visits is not None and visits.shape[1] <= _SCHEDULE
+    """Whether a histogram of visits, (time, count; bar), has few enough times to mark each."""
+    return visits is not None and visits.shape[1] <= _MOST_SCHEDULED_TIMES
 
 
 def waves(time: FloatArray) -> tuple[FloatArray, float] | None:
-    """A panel's few shared times, at which dots would hide each other, and a width for a bar."""
+    """Find the waves of a panel study: a few times that many visits share.
+
+    Dots would hide each other there. Returns the waves' times and a width for a bar or a box at
+    each, or None if the visits do not come in waves.
+    """
     distinct = np.unique(time)
-    if not 1 < len(distinct) <= min(_SCHEDULE, len(time) / _WAVE):
+    if not 1 < len(distinct) <= min(_MOST_SCHEDULED_TIMES, len(time) / _FEWEST_VISITS_IN_A_WAVE):
         return None
     return distinct, min(0.6 * np.diff(distinct).min(), 0.04 * np.ptp(distinct))
 
@@ -108,26 +136,33 @@ class Pen:
         return str(style.group_style(self.index)["color"])
 
     def _look(self, *, line: bool, marker: bool) -> dict[str, Any]:
+        """The arguments of a line in this pen's style, with or without its dashes and marker."""
         look = style.group_style(self.index) | {"linewidth": 1.7, "markersize": 4.5, "zorder": 3}
-        return look | ({} if line else {"linestyle": ""}) | ({} if marker else {"marker": ""})
+        if not line:
+            look["linestyle"] = ""
+        if not marker:
+            look["marker"] = ""
+        return look
 
     def _points(self, time: FloatArray, estimate: FloatArray, bars: Sequence[FloatArray]) -> None:
-        """`bars` are (lower, upper; time), widest first."""
+        """Draw estimates as points. Each of `bars` is (lower, upper; time), the widest first."""
         from matplotlib.transforms import ScaledTranslation
 
         ax = self.ax
         drawn: list[Artist] = [*ax.plot(time, estimate, **self._look(line=False, marker=True))]
         for depth, (lower, upper) in enumerate(bars):
-            drawn.append(ax.vlines(time, lower, upper, color=self.colour, lw=_BARS[depth]))
+            drawn.append(ax.vlines(time, lower, upper, color=self.colour, lw=_BAR_WIDTHS[depth]))
         if self.dodge:  # on the page only, so that the times stay as they are
             shift = ScaledTranslation(self.dodge / 72, 0, ax.figure.dpi_scale_trans)
             for artist in drawn:
                 artist.set_transform(ax.transData + shift)
 
     def _line(self, time: FloatArray, estimate: FloatArray, shades: Sequence[FloatArray]) -> None:
+        """Draw estimates as a line. Each of `shades` is (lower, upper; time), the widest first."""
         from matplotlib.collections import LineCollection
 
-        look, opacity = self._look(line=True, marker=False), min(0.2, 0.28 / self.n_curves)
+        look = self._look(line=True, marker=False)
+        opacity = min(0.2, 0.28 / self.n_curves)
         self.ax.plot(time, estimate, **look)
         for lower, upper in shades:
             self.ax.fill_between(time, lower, upper, color=self.colour, alpha=opacity, linewidth=0)
@@ -137,11 +172,17 @@ class Pen:
             self.ax.add_collection(edges, autolim=False)
 
     def curve(self, panel: Panel, ratio: bool, visits: FloatArray | None) -> dict[str, Artist]:
-        """Draw it, and give the legend's entries for all but the estimate."""
+        """Draw a panel's curve, its bands, and the best constant and line if it has them.
+
+        `ratio` says that the axis is logarithmic. If `visits` is a schedule, the curve also gets a
+        point at each of its times. Returns the legend's entries for all but the estimate, whose
+        handle is from `handle`.
+        """
         from matplotlib.lines import Line2D
         from matplotlib.patches import Patch
 
-        time, estimate = panel.widest.time, panel.widest.estimate
+        time = panel.widest.time
+        estimate = panel.widest.estimate
         lines, points = stretches(panel.widest)
         limits = [_limits(band, ratio) for band in panel.bands.values()]
         if len(points):
@@ -153,7 +194,7 @@ class Pen:
         ink = self.colour if self.alone else style.GREY
         for depth, label in enumerate(panel.bands):
             shade = Patch(color=ink, alpha=1 - 0.8 ** (depth + 1), linewidth=0)
-            bar = Line2D([], [], color=ink, ls="", marker="|", ms=10, mew=_BARS[depth])
+            bar = Line2D([], [], color=ink, ls="", marker="|", ms=10, mew=_BAR_WIDTHS[depth])
             entries[label] = shade if lines else bar
         for name, values in panel.shapes.items():
             colour, dashes = _SHAPES[name]

@@ -21,6 +21,7 @@ _MOST_POINTS = 5_000  # past this, residuals are drawn as a density
 
 
 def _draw_losses(ax: Axes, step: xr.Dataset) -> dict[str, Artist]:
+    """Draw the cross-validation loss of one step's candidates, and return the legend's entries."""
     tried = np.isfinite(step["cv_bandwidth"].values)
     order = np.argsort(step["cv_bandwidth"].values[tried])
     width, loss = (step[name].values[tried][order] for name in ("cv_bandwidth", "cv_loss"))
@@ -35,7 +36,8 @@ def _draw_losses(ax: Axes, step: xr.Dataset) -> dict[str, Artist]:
             color=style.GREY,
             transform=ax.get_xaxis_transform(),
         )
-    best, used = float(step["cv_best"]), float(step["cv_used"])
+    best = float(step["cv_best"])
+    used = float(step["cv_used"])
     if np.isfinite(best):
         nearest = np.argmin(np.abs(width - best))
         (entries["lowest loss"],) = ax.plot(
@@ -57,7 +59,12 @@ def plot_bandwidth(
     loss: str,
     axes: style.AxesLike,
 ) -> Figure:
-    """The loss of each candidate in each step, then the widths that were chosen time by time."""
+    """Draw the cross-validation loss against the bandwidth, with a panel for each step of a fit.
+
+    `over_time` holds the (times, bandwidths) of each bandwidth that was chosen time by time, and
+    these share a last panel whose time axis is called `xlabel`. `unit` is the unit of the
+    bandwidths, and `loss` the name of the loss.
+    """
     steps = dataset["cv_step"].values.tolist()
     figure, made = style.panels(len(steps) + bool(over_time), axes)
     width_label = style.plain(f"bandwidth ({unit})", 34)
@@ -92,17 +99,24 @@ def _binned_means(time: FloatArray, residual: FloatArray) -> tuple[FloatArray, F
 def plot_residuals(
     time: FloatArray, residual: FloatArray, *, xlabel: str, response: str, axes: style.AxesLike
 ) -> Figure:
-    """Residuals against time, with their local mean. At least one must be finite."""
+    """Draw residuals against time, with their local mean.
+
+    They are shown as box plots if the visits come in waves, as a density if they are very many, and
+    otherwise as dots. `time` and `residual` have a value for each visit, and at least one residual
+    must be finite.
+    """
     from matplotlib.colors import LinearSegmentedColormap
     from matplotlib.lines import Line2D
 
     figure, (ax,) = style.panels(1, axes, size=(6.4, 3.7))
     known = np.isfinite(residual)
-    time, residual = time[known], residual[known]
+    time = time[known]
+    residual = residual[known]
     entries: dict[str, Artist] = {}
     centre, mean = _binned_means(time, residual)
-    if found := waves(time):
-        centre, width = found
+    in_waves = waves(time)
+    if in_waves is not None:
+        centre, width = in_waves
         groups = [residual[time == wave] for wave in centre]
         mean = np.array([group.mean() for group in groups])
         blue = {"color": style.BLUE}

@@ -22,6 +22,7 @@ _EMPTY = "#BDBDBD"
 
 
 def _edges(time: FloatArray) -> FloatArray:
+    """The edges of cells that are centred on the times, one more than there are times."""
     if len(time) == 1:
         return np.array([time[0] - 0.5, time[0] + 0.5])
     middles = (time[1:] + time[:-1]) / 2
@@ -29,6 +30,7 @@ def _edges(time: FloatArray) -> FloatArray:
 
 
 def _short(name: str) -> str:
+    """A name with its middle cut out if it is too long for the margin."""
     half = _MAX_NAME_LENGTH // 2
     return name if len(name) <= _MAX_NAME_LENGTH else f"{name[:half]}…{name[1 - half :]}"
 
@@ -36,7 +38,8 @@ def _short(name: str) -> str:
 def _named_rows(marked: BoolArray, room: int) -> list[int]:
     """The rows whose names fit without overlap, the marked ones first."""
     step = math.ceil(len(marked) / room)
-    free, rows = np.ones(len(marked), dtype=bool), []
+    free = np.ones(len(marked), dtype=bool)
+    rows = []
     for row in [*np.flatnonzero(marked).tolist(), *range(0, len(marked), step)]:
         if free[row]:
             rows.append(row)
@@ -56,7 +59,18 @@ def plot_heat_map(
     mark_label: str,
     axes: style.AxesLike,
 ) -> Figure:
-    """`values` (row, time) on a scale centred at zero, with a mark beside some rows."""
+    """Draw curves as rows of colour, on a scale that is centred at zero.
+
+    Parameters
+    ----------
+    values : (row, time)
+        NaN is drawn in grey.
+    time : (time,)
+    names : (row,)
+        If not all fit, those of the marked rows come first.
+    marked : (row,)
+        Which rows get a mark beside them. The legend explains it by `mark_label`.
+    """
     from matplotlib.patches import Patch
 
     room = min(len(names), _MAX_NAMES)

@@ -11,10 +11,35 @@ from vcasync.plotting import style
 from vcasync.support.arrays import FloatArray
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _LABELLED = 3  # subjects in a panel
 _MANY = 2_000  # points, beyond which a vector file holds them as an image
+
+
+def _name_largest(ax: Axes, influence: FloatArray, ids: Sequence[object]) -> None:
+    """Write the ids of the most influential subjects beside their points.
+
+    `influence` is sorted, and `ids` is in the same order. The largest is always named. The next
+    are named if they pass one standard error, and if their names would not overlap.
+    """
+    least_gap = 0.06 * np.ptp(ax.get_ylim())
+    named: list[float] = []
+    for k in np.argsort(-np.abs(influence))[:_LABELLED]:
+        value = influence[k]
+        is_clear = all(abs(value - other) > least_gap for other in named)
+        if is_clear and (abs(value) > 1 or not named):
+            named.append(value)
+            ax.annotate(
+                style.plain(ids[k], 24),
+                (k + 1, value),
+                xytext=(-6 if value > 0 else 6, 0),
+                textcoords="offset points",
+                ha="right" if value > 0 else "left",
+                va="center",
+                fontsize="small",
+            )
 
 
 def plot_influence(
@@ -25,12 +50,17 @@ def plot_influence(
     synthetic: bool,
     axes: style.AxesLike,
 ) -> Figure:
-    """A panel for each term of the (subject, term) `moves`. The `ids` name the largest."""
+    """Draw each subject's influence on each term (its DFBETAS), a panel for each term.
+
+    `moves` is (subject, term), in standard errors. With `ids`, the most influential subjects are
+    named. `synthetic` adds a caption that says so to a figure that is not the caller's.
+    """
     figure, made = style.panels(len(terms), axes)
-    for ax, term, values in zip(made, terms, moves.T, strict=False):
+    for ax, term, unsorted in zip(made, terms, moves.T, strict=False):
         # By rank, so that a point's place says nothing of who it is.
-        order = np.argsort(values, kind="stable")
-        rank, values = np.arange(1, len(values) + 1), values[order]
+        order = np.argsort(unsorted, kind="stable")
+        values = unsorted[order]
+        rank = np.arange(1, len(values) + 1)
         large = np.abs(values) > 1
         for limit in (-1, 1):
             ax.axhline(limit, color=style.GREY, linestyle="--", linewidth=1)
@@ -39,20 +69,8 @@ def plot_influence(
         ax.plot(rank[~large], values[~large], ".", color=style.BLUE, markersize=4, rasterized=many)
         ax.plot(rank[large], values[large], "o", color=style.RED, markersize=5)
         ax.margins(y=0.08)
-        labelled: list[float] = []
-        for k in np.argsort(-np.abs(values))[:_LABELLED] if ids is not None else ():
-            is_clear = all(abs(values[k] - y) > 0.06 * np.ptp(ax.get_ylim()) for y in labelled)
-            if ids is not None and is_clear and (large[k] or not labelled):
-                labelled.append(values[k])
-                ax.annotate(
-                    style.plain(ids[order[k]], 24),
-                    (rank[k], values[k]),
-                    xytext=(-6 if values[k] > 0 else 6, 0),
-                    textcoords="offset points",
-                    ha="right" if values[k] > 0 else "left",
-                    va="center",
-                    fontsize="small",
-                )
+        if ids is not None:
+            _name_largest(ax, values, [ids[subject] for subject in order])
         ax.set_title(style.plain(term, 36), fontsize="medium")
         ax.set(xlabel="subjects, by rank", ylabel="influence (standard errors)")
     if synthetic and axes is None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from vcasync.plotting import style
-from vcasync.plotting.bands import plot_bands
+from vcasync.plotting.bands import draw_panels
 from vcasync.plotting.curve import Panel
 from vcasync.support.arrays import FloatArray
 
@@ -17,20 +17,16 @@ if TYPE_CHECKING:
 def plot_against_truth(
     panels: Sequence[Panel], truths: Sequence[FloatArray], *, columns: int
 ) -> Figure:
-    """Each panel with its true curve. Panels with the same `ylabel` share a scale."""
+    """Draw each panel with its true curve, in a grid with that many `columns`.
+
+    Each of `truths` holds the true values at its panel's times. Panels with the same `ylabel` share
+    a vertical scale.
+    """
     figure, axes = style.panels(len(panels), columns=columns, size=(2.7, 2.6))
-    plot_bands(panels, xlabel="time", ratio=False, axes=axes)
-    legend = axes[0].get_legend()
-    assert legend is not None
-    entries = {
-        text.get_text(): handle
-        for text, handle in zip(legend.get_texts(), legend.legend_handles, strict=True)
-        if handle is not None
-    }
-    legend.remove()
+    entries = draw_panels(axes, panels, xlabel="time", ratio=False)[axes[0]]
     limits: dict[str, list[float]] = {}
     for ax, panel, truth in zip(axes, panels, truths, strict=True):
-        time = next(iter(panel.bands.values())).time
+        time = panel.widest.time
         (entries["truth"],) = ax.plot(time, truth, color=style.RED, linestyle="--", linewidth=1.3)
         limits.setdefault(panel.ylabel, []).extend(ax.get_ylim())
     for ax, panel in zip(axes, panels, strict=True):

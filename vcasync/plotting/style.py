@@ -58,7 +58,9 @@ def group_style(i: int) -> dict[str, Any]:
 def _even_lines(text: str, width: int) -> str:
     """`text` in as few lines of `width` as it needs, none of them much shorter than the others."""
     lines = textwrap.wrap(text, width, break_on_hyphens=False)
-    for narrower in range(math.ceil(len(text) / max(len(lines), 1)), width) if lines[1:] else ():
+    if len(lines) <= 1:
+        return "".join(lines)
+    for narrower in range(math.ceil(len(text) / len(lines)), width):
         even = textwrap.wrap(text, narrower, break_on_hyphens=False, break_long_words=False)
         if len(even) == len(lines) and max(map(len, even)) <= width:
             return "\n".join(even)
@@ -105,9 +107,13 @@ def panels(
     columns: int | None = None,
     size: tuple[float, float] = (3.8, 3.0),
 ) -> tuple[Figure, list[Axes]]:
-    """The caller's `axes` once checked, or a new figure of `n` panels, each `size` inches."""
+    """Return a figure and `n` axes to draw on.
+
+    These are the caller's `axes`, once checked. If there are none, a new figure is made, with that
+    many `columns` of panels that each have that `size` in inches.
+    """
     if axes is not None:
-        return _given(n, axes)
+        return _checked_axes(n, axes)
     columns = columns or (2 if n == 4 else min(n, 3))
     rows = math.ceil(n / columns)
     figure = new_figure(max(size[0] * columns, 5.0), max(size[1] * rows + 0.3, 3.6))
@@ -118,7 +124,8 @@ def panels(
     return figure, made
 
 
-def _given(n: int, axes: AxesLike) -> tuple[Figure, list[Axes]]:
+def _checked_axes(n: int, axes: AxesLike) -> tuple[Figure, list[Axes]]:
+    """Check the caller's axes, and return their figure and the first `n` of them."""
     from matplotlib.axes import Axes
     from matplotlib.figure import SubFigure
 
@@ -145,11 +152,12 @@ def add_caption(figure: Figure, caption: str) -> None:
 def add_legend(
     figure: Figure, ax: Axes | None, entries: Mapping[str, Artist], *, beside: bool = False
 ) -> None:
-    """A legend inside `ax`, or if that is None, under or `beside` the panels. Labels are text."""
-    handles, labels = (
-        list(entries.values()),
-        [plain(label, 26 if beside else 60) for label in entries],
-    )
+    """Add a legend inside `ax`, or if that is None, under or `beside` the figure's panels.
+
+    `entries` maps each label to its handle. Labels are drawn as written, never as mathematics.
+    """
+    handles = list(entries.values())
+    labels = [plain(label, 26 if beside else 60) for label in entries]
     look: dict[str, Any] = {"frameon": False, "fontsize": "small", "handlelength": 3}
     if ax is not None:
         look |= {"frameon": True, "edgecolor": "none"}  # a white ground, over a rug or a band
@@ -158,9 +166,11 @@ def add_legend(
     if beside:
         figure.legend(handles, labels, loc="outside right center", **look)
         return
-    inches = 0.7 + 0.07 * min(max(map(len, entries)), 60)
-    fit = max(int(figure.get_figwidth() / inches), 1)
-    columns = math.ceil(len(entries) / math.ceil(len(entries) / fit))
+    longest_label = min(max(map(len, entries)), 60)
+    entry_inches = 0.7 + 0.07 * longest_label
+    most_columns = max(int(figure.get_figwidth() / entry_inches), 1)
+    rows = math.ceil(len(entries) / most_columns)
+    columns = math.ceil(len(entries) / rows)
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, **look)
 
 

@@ -41,7 +41,8 @@ class Track:
 def time_limits(tracks: list[Track]) -> tuple[float, float]:
     """Limits that hold every visit, with a margin."""
     seen = [track.time for track in tracks if len(track.time)]
-    low, high = min(time.min() for time in seen), max(time.max() for time in seen)
+    low = min(time.min() for time in seen)
+    high = max(time.max() for time in seen)
     margin = 0.03 * (high - low) or 0.5
     return low - margin, high + margin
 
@@ -57,13 +58,18 @@ def _ranks(tracks: list[Track]) -> IntArray:
     return ranks
 
 
-def _shade(
+def _draw_density(
     ax: Axes, time: FloatArray, rank: IntArray, n: int, limits: tuple[float, float], colour: str
 ) -> None:
-    """Visits as a density, where dots would cover each other."""
+    """Draw visits as a density, where dots would cover each other.
+
+    Each visit has a `time` and its subject's `rank`, from 1 to `n`. `limits` are those of the time
+    axis.
+    """
     from matplotlib.colors import LinearSegmentedColormap, PowerNorm, to_rgba
 
-    rows, columns = min(n, 100), 120
+    rows = min(n, 100)
+    columns = 120
     across = ((time - limits[0]) / (limits[1] - limits[0]) * columns).astype(np.intp)
     band = np.arange(n) * rows // n
     counts = np.bincount(band[rank - 1] * columns + across, minlength=rows * columns)
@@ -83,29 +89,41 @@ def _shade(
 def _draw_cohort(
     ax: Axes, track: Track, ranks: IntArray, limits: tuple[float, float], colour: str
 ) -> None:
+    """Draw all the visits on one clock, with the subjects in the order of their `ranks`.
+
+    Visits that come in waves are drawn as a bar for each wave, very many visits as a density, and
+    others as dots.
+    """
     from matplotlib import ticker
 
-    n, rank = int(ranks.max()), ranks[track.subject]
+    n = int(ranks.max())
+    rank = ranks[track.subject]
     seen = np.count_nonzero(np.diff(rank, prepend=0))
     counts = f"{counted(len(rank), 'visit')} by {counted(int(seen), 'subject')}"
-    if found := waves(track.time):
-        attending = [len(np.unique(rank[track.time == wave])) for wave in found[0]]
-        ax.bar(found[0], attending, found[1], color=colour)
+    in_waves = waves(track.time)
+    if in_waves is not None:
+        wave_times, bar_width = in_waves
+        attending = [len(np.unique(rank[track.time == wave])) for wave in wave_times]
+        ax.bar(wave_times, attending, bar_width, color=colour)
     elif len(rank) > _MOST_DOTS:
-        _shade(ax, track.time, rank, n, limits, colour)
+        _draw_density(ax, track.time, rank, n, limits, colour)
         counts += "; darker is denser"
     else:
         size = np.clip(2_500 / max(len(rank), 5 * n), 1.0, 16)
         ax.scatter(track.time, rank, s=size, color=colour, alpha=0.75, linewidths=0)
     lines = [plain(track.name, 40), counts, track.remark]
     ax.set_title("\n".join(filter(None, lines)), loc="left", fontsize="small")
-    ax.set_ylabel("subjects seen" if found else "subjects, by time of last visit")
-    ax.set_ylim(0 if found else 0.5 - 0.02 * n, 1.02 * n + 0.5)
+    ax.set_ylabel("subjects seen" if in_waves else "subjects, by time of last visit")
+    ax.set_ylim(0 if in_waves else 0.5 - 0.02 * n, 1.02 * n + 0.5)
     ax.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
 
 
 def _draw_close_up(ax: Axes, tracks: list[Track], examples: Mapping[str, int]) -> dict[str, Artist]:
+    """Draw a row for each of the `examples`, with a lane in it for each clock.
+
+    Returns the legend's entry for each clock.
+    """
     lanes = (np.arange(len(tracks)) - (len(tracks) - 1) / 2) * min(0.26, 0.8 / len(tracks))
     entries: dict[str, Artist] = {}
     for i, track in enumerate(tracks):
@@ -115,7 +133,9 @@ def _draw_close_up(ax: Axes, tracks: list[Track], examples: Mapping[str, int]) -
         size = 4.5 if len(tracks) < 4 else 3.2
         (dots,) = ax.plot(np.concatenate(times), place, linestyle="none", markersize=size)
         dots.update(style)
-        entries[track.name + " " * (track.name in entries)] = dots
+        # A space, which does not show, keeps apart two clocks of one name.
+        label = f"{track.name} " if track.name in entries else track.name
+        entries[label] = dots
     for edge in np.arange(len(examples) - 1) + 0.5:
         ax.axhline(edge, color=GREY, linewidth=0.4, alpha=0.6)
     ax.set_yticks(range(len(examples)), list(examples))
@@ -128,9 +148,13 @@ def _draw_close_up(ax: Axes, tracks: list[Track], examples: Mapping[str, int]) -
 def draw_visits(
     tracks: list[Track], examples: Mapping[str, int], time_label: str, caption: str, axes: AxesLike
 ) -> Figure:
-    """A panel of all subjects for each clock, and one of the `examples` on all clocks."""
+    """Draw a panel of all subjects' visits for each clock, and a close-up of a few subjects.
+
+    `examples` maps the label of each subject in the close-up to its number in the tracks.
+    """
     figure, made = panels(len(tracks) + 1, axes, size=(3.7, 3.4))
-    ranks, limits = _ranks(tracks), time_limits(tracks)
+    ranks = _ranks(tracks)
+    limits = time_limits(tracks)
     for ax, track, colour in zip(made, tracks, COLOURS, strict=False):
         _draw_cohort(ax, track, ranks, limits, colour)
     entries = _draw_close_up(made[-1], tracks, examples)

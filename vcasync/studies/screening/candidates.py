@@ -24,6 +24,10 @@ SLOT = "{}"
 # all the fits are named alike.
 STAND_IN = "_screened_column_"
 
+_QUOTED_NAME = re.compile(r"""`([^`]*)`|Q\(\s*["']([^"']*)["']""")
+# A name that is neither a function's, as in log(x), nor an argument's, as in df=3.
+_BARE_NAME = re.compile(r"(?<![\w.])[^\W\d][\w.]*+(?!\s*[(=])")
+
 
 @dataclass(frozen=True)
 class Candidate:
@@ -35,7 +39,11 @@ class Candidate:
 
 @dataclass(frozen=True)
 class ColumnFit:
-    """What is kept of a candidate's fit, with its terms named by `SLOT`."""
+    """What a screen keeps of one candidate's fit.
+
+    Terms are named with ``{}`` in place of the column, so that all candidates share their names. A
+    fit that failed has the error's message in `failure`, and no estimates.
+    """
 
     failure: str = ""
     warnings: tuple[str, ...] = ()
@@ -54,29 +62,42 @@ def _is_named(column: str, formula: str) -> bool:
     """Whether the formula reads that column, by a bare or a quoted name."""
     if column not in formula:
         return False
-    quoted = r"""`([^`]*)`|Q\(\s*["']([^"']*)["']"""
-    bare = re.findall(r"(?<![\w.])[^\W\d][\w.]*+(?!\s*[(=])", re.sub(quoted, " ", formula))
-    return column in bare or any(column in pair for pair in re.findall(quoted, formula))
+    if any(column in match for match in _QUOTED_NAME.findall(formula)):
+        return True
+    without_quoted_names = _QUOTED_NAME.sub(" ", formula)
+    return column in _BARE_NAME.findall(without_quoted_names)
 
 
-def split(
+def screens_response(formula: str) -> bool:
+    """Whether the candidates take the place of the response, and not of a covariate."""
+    response = formula.partition("~")[0]
+    return SLOT in response
+
+
+def split_candidates(
     data: LongitudinalData, columns: Iterable[str], formula: str, others: Iterable[object]
 ) -> tuple[Tables, list[Candidate]]:
-    """The tables without the candidates, and each candidate apart, so that tasks stay small.
+    """Take the candidates out of the tables, so that a worker is sent only the one that it fits.
 
-    `others` are columns that the model reads outside its formula.
+    A candidate also stays in its table if it is an id or a time, if `formula` names it, or if it is
+    among `others`, the columns that the model reads outside its formula.
     """
-    tables = tables_of(data).every
-    candidates = [
-        Candidate(name, {table.name: table.frame[name] for table in tables if name in table.frame})
-        for name in columns
-    ]
-    needed = {*others, *(key for table in tables for key in (table.id_column, table.time_column))}
-    spare = [c.name for c in candidates if c.name not in needed and not _is_named(c.name, formula)]
-    rest = tables_of(data).mapped(
-        lambda table: replace(table, frame=table.frame.drop(columns=spare, errors="ignore"))
+    tables = tables_of(data)
+    needed = set(others)
+    for table in tables.every:
+        needed |= {table.id_column, table.time_column}
+
+    candidates = []
+    unneeded = []
+    for name in columns:
+        values = {table.name: table.frame[name] for table in tables.every if name in table.frame}
+        candidates.append(Candidate(name, values))
+        if name not in needed and not _is_named(name, formula):
+            unneeded.append(name)
+    shared = tables.mapped(
+        lambda table: replace(table, frame=table.frame.drop(columns=unneeded, errors="ignore"))
     )
-    return rest, candidates
+    return shared, candidates
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +115,16 @@ class Fitter:
                 model = VaryingCoefficientModel(
                     self.formula, self._data_with(candidate), **self.model_options
                 )
-                fit = _kept(model.fit(**self.fit_options, progress=False))
+                fit = _column_fit(model.fit(**self.fit_options, progress=False))
             except (ValueError, ArithmeticError) as error:
                 fit = ColumnFit(failure=str(error) or type(error).__name__)
-        failure, *warnings = (t.replace(STAND_IN, candidate.name) for t in (fit.failure, *issued))
-        return replace(fit, failure=failure, warnings=tuple(warnings))
+        # The user knows the column by its own name.
+        failure = fit.failure.replace(STAND_IN, candidate.name)
+        warnings = tuple(message.replace(STAND_IN, candidate.name) for message in issued)
+        return replace(fit, failure=failure, warnings=warnings)
 
     def _data_with(self, candidate: Candidate) -> LongitudinalData:
+        """The shared tables, with the candidate added under the name `STAND_IN`."""
         if not candidate.values:
             raise DataError(f"No table has a column {candidate.name!r}.")
         if _is_named(candidate.name, self.formula):
@@ -114,24 +138,29 @@ class Fitter:
         return from_tables(tables)
 
 
-def _slotted(name: str) -> str:
+def _with_slot(name: str) -> str:
+    """A term's name as a screen reports it, with ``{}`` for the column."""
     return name.replace(STAND_IN, SLOT)
 
 
-def _kept(results: VaryingCoefficientResults) -> ColumnFit:
-    fit, curves, tests, params = fitted(results), {}, {}, {}
+def _column_fit(results: VaryingCoefficientResults) -> ColumnFit:
+    """Reduce a result to its estimates and tests, which are small enough to send back."""
+    fit = fitted(results)
+    curves = {}
+    tests = {}
+    params = {}
     for name in fit.names.curves:
         curve = fit.curve(name)
-        curves[_slotted(name)] = np.column_stack([curve.estimate, curve.se])
-        tests[_slotted(name)] = np.array(
+        curves[_with_slot(name)] = np.column_stack([curve.estimate, curve.se])
+        tests[_with_slot(name)] = np.array(
             [
                 fit.shape_test([name], shape) if fit.is_testable(name, shape) else (np.nan, np.nan)
                 for shape in TESTS
             ]
         )
-    if names := fit.names.constants:
+    if fit.names.constants:
         constants = np.column_stack([results.params, results.bse, results.pvalues])
-        params = dict(zip(map(_slotted, names), constants, strict=True))
+        params = dict(zip(map(_with_slot, fit.names.constants), constants, strict=True))
     arrays = fit.dataset.variables
     return ColumnFit(
         time=arrays["time"].values,
@@ -140,7 +169,7 @@ def _kept(results: VaryingCoefficientResults) -> ColumnFit:
         tests=tests,
         params=params,
         labels={
-            _slotted(name): _slotted(label)
+            _with_slot(name): _with_slot(label)
             for label, names in fit.names.groups.items()
             for name in names
         },

@@ -11,22 +11,30 @@ from vcasync.studies.screening.candidates import TESTS, ColumnFit
 from vcasync.support.arrays import FloatArray
 
 
-def _adjusted(pvalues: FloatArray, labels: Sequence[str]) -> FloatArray:
-    """Benjamini and Hochberg's adjustment of (column, coefficient), without the NaNs.
+def _benjamini_hochberg(pvalues: FloatArray, formula_terms: Sequence[str]) -> FloatArray:
+    """Adjust p-values for the false discovery rate (Benjamini and Hochberg, 1995).
 
-    A family is one term of the formula in every column, with all levels if it is a factor.
+    A family of tests is one term of the formula in every column, with all its levels if it is a
+    factor.
+
+    Parameters
+    ----------
+    pvalues : (column, coefficient)
+        NaN where there is no test. Those cells do not count in the adjustment.
+    formula_terms : (coefficient,)
+        The term of the formula to which each coefficient belongs.
     """
     from scipy.stats import false_discovery_control
 
     adjusted = np.full(pvalues.shape, np.nan)
-    for label in set(labels):
-        family = np.isfinite(pvalues) & (np.array(labels) == label)
+    for term in set(formula_terms):
+        family = np.isfinite(pvalues) & (np.array(formula_terms) == term)
         if family.any():
             adjusted[family] = false_discovery_control(pvalues[family])
     return adjusted
 
 
-def _times(fits: Sequence[ColumnFit]) -> FloatArray:
+def _time_axis(fits: Sequence[ColumnFit]) -> FloatArray:
     """An axis that covers every grid, and has times inside their gaps for the NaNs to stand at."""
     grids = [fit.time for fit in fits if fit.curves]
     if not grids:
@@ -37,42 +45,53 @@ def _times(fits: Sequence[ColumnFit]) -> FloatArray:
 
 
 def collect(by_column: Mapping[str, ColumnFit]) -> xr.Dataset:
-    """Everything over the dimension `column`, with NaN where a fit lacks it."""
+    """Stack the fits along the dimension ``column``, and adjust their p-values across it.
+
+    The curves are interpolated to one time axis. What a fit lacks is NaN.
+    """
     fits = list(by_column.values())
     terms = list(dict.fromkeys(name for fit in fits for name in fit.curves))
     params = list(dict.fromkeys(name for fit in fits for name in fit.params))
     labels = {name: label for fit in fits for name, label in fit.labels.items()}
-    times = _times(fits)
+    times = _time_axis(fits)
 
     curves = np.full((2, len(fits), len(terms), len(times)), np.nan)
-    tests = np.full((3, len(fits), len(terms), len(TESTS)), np.nan)
-    constants = np.full((4, len(fits), len(params)), np.nan)
+    tests = np.full((2, len(fits), len(terms), len(TESTS)), np.nan)
+    constants = np.full((3, len(fits), len(params)), np.nan)
     for i, fit in enumerate(fits):
         for name, values in fit.curves.items():
-            curves[:, i, terms.index(name)] = locate(fit.time, fit.segment, times).read(values).T
-            tests[:2, i, terms.index(name)] = fit.tests[name].T
+            interpolated = locate(fit.time, fit.segment, times).read(values)
+            curves[:, i, terms.index(name)] = interpolated.T
+            tests[:, i, terms.index(name)] = fit.tests[name].T
         for name, values in fit.params.items():
-            constants[:3, i, params.index(name)] = values
-    for k in range(len(TESTS)):
-        tests[2, ..., k] = _adjusted(tests[1, ..., k], [labels.get(name, name) for name in terms])
-    constants[3] = _adjusted(constants[2], [labels.get(name, name) for name in params])
+            constants[:, i, params.index(name)] = values
+    estimate, se = curves
+    statistic, pvalue = tests
+    coefficient, bse, param_pvalue = constants
 
-    groups = [
-        (("term", "time"), ["estimate", "se"], curves),
-        (("term", "test"), ["statistic", "pvalue", "adjusted_pvalue"], tests),
-        (("param",), ["params", "bse", "param_pvalue", "param_adjusted_pvalue"], constants),
-    ]
+    curve_families = [labels.get(name, name) for name in terms]
+    adjusted = np.stack(
+        [_benjamini_hochberg(pvalue[..., k], curve_families) for k in range(len(TESTS))], axis=-1
+    )
+    param_adjusted = _benjamini_hochberg(param_pvalue, [labels.get(name, name) for name in params])
+
+    by_time = ("column", "term", "time")
+    by_test = ("column", "term", "test")
+    by_param = ("column", "param")
     return xr.Dataset(
         {
-            **{
-                name: (("column", *dimensions), array)
-                for dimensions, names, arrays in groups
-                for name, array in zip(names, arrays, strict=True)
-            },
-            **{
-                name: ("column", [getattr(fit, name) for fit in fits])
-                for name in ("n_boot", "n_subjects", "nobs")
-            },
+            "estimate": (by_time, estimate),
+            "se": (by_time, se),
+            "statistic": (by_test, statistic),
+            "pvalue": (by_test, pvalue),
+            "adjusted_pvalue": (by_test, adjusted),
+            "params": (by_param, coefficient),
+            "bse": (by_param, bse),
+            "param_pvalue": (by_param, param_pvalue),
+            "param_adjusted_pvalue": (by_param, param_adjusted),
+            "n_boot": ("column", [fit.n_boot for fit in fits]),
+            "n_subjects": ("column", [fit.n_subjects for fit in fits]),
+            "nobs": ("column", [fit.nobs for fit in fits]),
             "failure": ("column", np.array([fit.failure for fit in fits], dtype=object)),
             "warning": ("column", np.array(["\n".join(f.warnings) for f in fits], dtype=object)),
         },

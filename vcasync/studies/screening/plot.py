@@ -10,7 +10,7 @@ import xarray as xr
 from vcasync.errors import VcasyncError, one_of
 from vcasync.plotting import style
 from vcasync.plotting.heat_map import plot_heat_map
-from vcasync.studies.screening.candidates import SLOT, TESTS
+from vcasync.studies.screening.candidates import SLOT, TESTS, screens_response
 from vcasync.support.distributions import check_alpha
 from vcasync.support.labels import GivenLabels, check_labels
 from vcasync.support.wording import percent
@@ -65,7 +65,7 @@ def plot_screen(
         )
     terms = screened["term"].values.tolist()
     if term is None:
-        if SLOT in screened.attrs.get("formula", SLOT).partition("~")[0]:
+        if screens_response(screened.attrs.get("formula", SLOT)):
             wanted = [name for name in terms if name != "Intercept"] or terms
         else:
             wanted = [name for name in terms if SLOT in name]
@@ -79,10 +79,12 @@ def plot_screen(
     test = one_of("test", test, TESTS, VcasyncError)
     alpha = check_alpha(screened.attrs.get("alpha", 0.05) if alpha is None else alpha)
     chosen = screened.sel(term=term, test=test).transpose("column", "time", ...)
-    colour, label = chosen["estimate"].values, "coefficient"
+    colour = chosen["estimate"].values
+    label = "coefficient"
     if one_of("values", values, ("t", "estimate"), VcasyncError) == "t":
         se = chosen["se"].values
-        colour, label = colour / np.where(se > 0, se, np.nan), "estimate / standard error"
+        colour = colour / np.where(se > 0, se, np.nan)
+        label = "estimate / standard error"
     columns = chosen["column"].values.tolist()
     given = check_labels(labels, ["time", *terms, *columns])
     figure = plot_heat_map(

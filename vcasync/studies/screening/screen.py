@@ -1,4 +1,8 @@
-"""The screen itself: checks, two rounds of fits, and what went wrong."""
+"""Screening many columns, with one model each and control of the false discovery rate.
+
+Every column is first fitted with the same number of bootstrap draws. Those whose p-values are too
+small for so few draws to measure are then fitted again with more.
+"""
 
 import math
 import sys
@@ -27,7 +31,8 @@ from vcasync.studies.screening.candidates import (
     Candidate,
     ColumnFit,
     Fitter,
-    split,
+    screens_response,
+    split_candidates,
 )
 from vcasync.studies.screening.dataset import collect
 from vcasync.support.distributions import check_alpha
@@ -132,9 +137,10 @@ def screen(
         )
     if not isinstance(data, LongitudinalData):
         raise DataError(f"data must be a LongitudinalData, not a {type(data).__name__}.")
-    alpha, n_boot = check_alpha(alpha), whole_number("n_boot", n_boot, 1)
+    alpha = check_alpha(alpha)
+    n_boot = whole_number("n_boot", n_boot, 1)
     filled = formula.replace(SLOT, STAND_IN)
-    tables, candidates = split(data, _names(columns), filled, [weights, offset])
+    tables, candidates = split_candidates(data, _column_names(columns), filled, [weights, offset])
     if context is None:
         context = capture_context(filled, sys._getframe(1))
     model = {"family": family, "weights": weights, "offset": offset, "missing": missing}
@@ -147,13 +153,16 @@ def screen(
 
     with showing(progress), remembering(fitter):
         fits = _fit_each(fitter, candidates, n_jobs, "Columns")
-        _report(fits)
+        _report_failures(fits)
         found = collect(fits)
-        many = _draws_needed(found, formula, alpha)
-        if many > n_boot and (unresolved := _unresolved(found, formula, alpha)):
-            fitter = replace(fitter, fit_options={**options, "n_boot": many})
+        more_draws = _draws_needed(found, formula, alpha)
+        unresolved = _unresolved(found, formula, alpha) if more_draws > n_boot else set()
+        if unresolved:
+            fitter = replace(fitter, fit_options={**options, "n_boot": more_draws})
             again = [candidate for candidate in candidates if candidate.name in unresolved]
-            fits |= _only_better(_fit_each(fitter, again, n_jobs, "Small p-values"), many)
+            fits |= _successful_refits(
+                _fit_each(fitter, again, n_jobs, "Small p-values"), more_draws
+            )
             found = collect(fits)
     found["time"].attrs["long_name"] = tables.time_scale.label
     if tables.synthetic:
@@ -161,12 +170,13 @@ def screen(
     return found.assign_attrs(formula=formula, method=method, alpha=alpha, vcasync=__version__)
 
 
-def _names(columns: Iterable[str]) -> list[str]:
+def _column_names(columns: Iterable[str]) -> list[str]:
     listed = isinstance(columns, Iterable) and not isinstance(columns, str)
     names = [str(name) for name in columns] if listed else []
     if not names:
         raise VcasyncError("columns must list the names of the columns to screen, at least one.")
-    if repeats := [name for name, count in Counter(names).items() if count > 1]:
+    repeats = [name for name, count in Counter(names).items() if count > 1]
+    if repeats:
         raise VcasyncError(f"columns has {quoted(repeats)} more than once. List each once.")
     return names
 
@@ -174,11 +184,13 @@ def _names(columns: Iterable[str]) -> list[str]:
 def _fit_each(
     fitter: Fitter, candidates: Sequence[Candidate], n_jobs: int | None, label: str
 ) -> dict[str, ColumnFit]:
+    """Fit the candidates on `n_jobs` workers, under a progress bar called `label`."""
     fits = list(track(run_tasks(fitter, candidates, n_jobs), label, len(candidates)))
     return {candidate.name: fit for candidate, fit in zip(candidates, fits, strict=True)}
 
 
-def _report(fits: Mapping[str, ColumnFit]) -> None:
+def _report_failures(fits: Mapping[str, ColumnFit]) -> None:
+    """Warn of the columns that failed or warned, and raise if all of them failed."""
     failed = [name for name, fit in fits.items() if fit.failure]
     warned = [name for name, fit in fits.items() if fit.warnings and not fit.failure]
     if len(failed) == len(fits):
@@ -201,15 +213,20 @@ def _report(fits: Mapping[str, ColumnFit]) -> None:
 
 def _screened(found: xr.Dataset, formula: str) -> xr.Dataset:
     """The curves that the screen is about: those with the column, or all if it is the response."""
-    terms = [SLOT in term or SLOT in formula.partition("~")[0] for term in found["term"].values]
-    return found.isel(term=[k for k, wanted in enumerate(terms) if wanted])
+    if screens_response(formula):
+        return found
+    return found.isel(term=[k for k, term in enumerate(found["term"].values) if SLOT in term])
 
 
 def _draws_needed(found: xr.Dataset, formula: str, alpha: float) -> int:
-    """Enough to measure alpha / m, the p-value that one discovery among m tests must reach."""
+    """The number of bootstrap draws that can measure the smallest p-value that matters.
+
+    Under Benjamini and Hochberg's procedure, a lone discovery among m tests needs a p-value of at
+    most alpha / m.
+    """
     pvalues = _screened(found, formula)["pvalue"].sel(test="zero")
     m = int(pvalues.count())
-    if SLOT in formula.partition("~")[0]:
+    if screens_response(formula):  # each term is then a family of its own
         m = int(pvalues.count("column").values.max(initial=0))
     if m / (MAX_DRAWS + 1) > alpha:
         warn(
@@ -221,16 +238,22 @@ def _draws_needed(found: xr.Dataset, formula: str, alpha: float) -> int:
 
 
 def _unresolved(found: xr.Dataset, formula: str, alpha: float) -> set[str]:
-    """Columns with a p-value that rests on few draws, unless it is a clear discovery already."""
+    """The columns to fit again with more draws.
+
+    Each has a p-value that rests on few draws beyond its statistic, and that is not yet a clear
+    discovery at the false discovery rate `alpha`.
+    """
     tests = _screened(found, formula)
-    coarse = tests["pvalue"] <= _EXCEEDANCES / (tests["n_boot"] + 1)
-    open_ = (coarse & (tests["adjusted_pvalue"] > alpha / _EXCEEDANCES)).any(["term", "test"])
-    return set(found["column"].values[open_.values].tolist())
+    is_coarse = tests["pvalue"] <= _EXCEEDANCES / (tests["n_boot"] + 1)
+    is_in_doubt = tests["adjusted_pvalue"] > alpha / _EXCEEDANCES
+    needs_draws = (is_coarse & is_in_doubt).any(["term", "test"])
+    return set(found["column"].values[needs_draws.values].tolist())
 
 
-def _only_better(fits: Mapping[str, ColumnFit], n_boot: int) -> dict[str, ColumnFit]:
+def _successful_refits(fits: Mapping[str, ColumnFit], n_boot: int) -> dict[str, ColumnFit]:
     """The second fits that succeeded. So many draws may not fit in memory."""
-    if failed := [name for name, fit in fits.items() if fit.failure]:
+    failed = [name for name, fit in fits.items() if fit.failure]
+    if failed:
         warn(
             f"{quoted(failed, 5)} could not be fitted with {n_boot:,} draws, so their p-values may "
             f"be too coarse for a discovery. {fits[failed[0]].failure}"
