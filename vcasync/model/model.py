@@ -1,14 +1,18 @@
-"""The model: a formula bound to data."""
+"""The model: a formula bound to data.
+
+`VaryingCoefficientModel.fit` is the route of every fit. It checks the arguments, hands the design
+to the method's backend, turns the subjects' influence into errors and draws, and makes the result.
+"""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import asdict, replace
 from types import FrameType
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from vcasync.core.design import Design, Term
@@ -17,25 +21,19 @@ from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.errors import DataError, one_of, warn
 from vcasync.estimates.layout import described, fit_arrays, with_metadata
 from vcasync.estimates.visits import check_frame
-from vcasync.estimators.fit import Options
+from vcasync.estimators.fit import Fit, Options
 from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation, KernelOptions
 from vcasync.estimators.kernel.dependence import dependence_table
+from vcasync.estimators.protocol import Backend
 from vcasync.estimators.registry import BACKENDS
 from vcasync.formula import ModelFrame, build_design, capture_context, used_context
-from vcasync.inference.variance import uncertainty
-from vcasync.model.checks import (
-    check_options,
-    check_size,
-    is_default,
-    is_jackknife,
-    own_arguments,
-    weak_spots,
-)
-from vcasync.model.lag_notes import close_lags, lag_notes
+from vcasync.inference.variance import Uncertainty, uncertainty
+from vcasync.model.arguments import FitRequest, check_options, check_size, is_jackknife
+from vcasync.model.cautions import close_lags, lag_notes, weak_spots
 from vcasync.model.record import PythonSource, call_source, versions
 from vcasync.model.refit import Refit
-from vcasync.model.visit_weights import VisitWeights, VisitWeightsLike, sources_of
-from vcasync.results.influence import subject_influence
+from vcasync.model.visit_weights import Source, VisitWeights, VisitWeightsLike, sources_of
+from vcasync.results.influence import SubjectInfluence, subject_influence
 from vcasync.results.prediction import Sample
 from vcasync.results.results import VaryingCoefficientResults
 from vcasync.support.limits import within_memory
@@ -57,12 +55,23 @@ def _caller() -> FrameType:
 
 
 def _with_terms(frame: ModelFrame) -> Design:
-    names = frame.design.names
-    terms = (
-        Term(term["label"], tuple(map(names.index, term["columns"])), frozenset(term["factors"]))
-        for term in frame.terms
-    )
+    """The frame's design, with its columns grouped into the formula's terms."""
+    terms = []
+    for term in frame.terms:
+        columns = tuple(frame.design.names.index(name) for name in term["columns"])
+        terms.append(Term(term["label"], columns, frozenset(term["factors"])))
     return replace(frame.design, terms=tuple(terms))
+
+
+class _Outcome(NamedTuple):
+    """A finished fit, before it is labelled and described."""
+
+    request: FitRequest
+    frame: ModelFrame
+    design: Design  # the frame's, with any visit weights
+    fit: Fit
+    errors: Uncertainty
+    failed_checks: list[str]  # warnings that the data go against the method's assumptions
 
 
 class VaryingCoefficientModel:
@@ -122,32 +131,31 @@ class VaryingCoefficientModel:
                 f"`data` must be a LongitudinalData, not {type(data).__name__}. Wrap the tables: "
                 "vc.LongitudinalData(visits, scans, id=..., time=...)."
             )
-        self._formula, self._data, self._family_given = formula, data, family
+        self._formula = formula
+        self._data = data
+        self._family_given = family
         self._family = resolve_family(family)
-        self._weights, self._offset, self._missing = weights, offset, missing
+        self._weights = weights
+        self._offset = offset
+        self._missing = missing
         caller = _caller()
-        self._context = (
-            capture_context(formula, caller) if context is None else used_context(formula, context)
-        )
+
+        def context_of(text: str) -> dict[str, Any]:
+            """The user's functions and values that a formula names."""
+            if context is None:
+                return capture_context(text, caller)
+            return used_context(text, context)
+
+        self._context = context_of(formula)
         self._frame = self._build(every_clock=True)
-        if sources := sources_of(visit_weights):
-
-            def context_of(text: str) -> Mapping[str, Any]:
-                own = (
-                    capture_context(text, caller)
-                    if context is None
-                    else used_context(text, context)
-                )
-                self._context.update(own)  # for a `Refit`
-                return own
-
-            self._visit_weights = VisitWeights.fit(sources, data, formula, context_of)
-            if self._used_data is not data:
-                self._frame = self._build(every_clock=True)
-            self._visit_weights.at(self._frame.response_rows)
-        if (n := self._frame.design.n_subjects) < MIN_SUBJECTS:
+        sources = sources_of(visit_weights)
+        if sources:
+            self._fit_visit_weights(sources, context_of)
+        n_subjects = self._frame.design.n_subjects
+        if n_subjects < MIN_SUBJECTS:
+            subjects_have = "subjects have" if n_subjects > 1 else "subject has"
             raise DataError(
-                f"Only {n} subject{'s have' if n > 1 else ' has'} the data that the formula needs. "
+                f"Only {n_subjects} {subjects_have} the data that the formula needs. "
                 "Standard errors come from comparing subjects, which takes dozens of them. "
                 "Check the id column, and the missing values."
             )
@@ -211,12 +219,29 @@ class VaryingCoefficientModel:
 
     @property
     def _used_data(self) -> LongitudinalData:
+        """The tables, without the rows whose visit weight is zero."""
         return self._data if self._visit_weights is None else self._visit_weights.data
 
     def __repr__(self) -> str:
         return f"<VaryingCoefficientModel {self._formula!r}, {self._family.name} family>"
 
+    def _fit_visit_weights(
+        self, sources: Sequence[Source], context_of: Callable[[str], Mapping[str, Any]]
+    ) -> None:
+        """Fit the weight models, and leave out the rows whose weight is zero."""
+
+        def keeping_context(text: str) -> Mapping[str, Any]:
+            context = context_of(text)
+            self._context.update(context)  # A `Refit` fits the weight models again.
+            return context
+
+        self._visit_weights = VisitWeights.fit(sources, self._data, self._formula, keeping_context)
+        if self._used_data is not self._data:
+            self._frame = self._build(every_clock=True)
+        self._visit_weights.at(self._frame.response_rows)  # refuses a row that has no weight
+
     def _build(self, *, every_clock: bool) -> ModelFrame:
+        """Evaluate the formula. With `every_clock`, keep only subjects who are on all clocks."""
         frame = build_design(
             self._formula,
             self._used_data,
@@ -307,7 +332,7 @@ class VaryingCoefficientModel:
         """
         backend = BACKENDS[one_of("method", method, BACKENDS)]
         options = check_options(self._family, grid, cov_type, multiplier, n_boot, seed)
-        given = {
+        of_some_methods = {
             "bandwidth": bandwidth,
             "kernel": kernel,
             "degree": degree,
@@ -316,86 +341,128 @@ class VaryingCoefficientModel:
             "balance": balance,
             "df": df,
         }
-        arguments = own_arguments(method, given, _DEFAULTS)
+        request = FitRequest.checked(method, options, of_some_methods, _DEFAULTS)
+
+        frame = self._frame_for(backend)
+        design = frame.design
+        if self._visit_weights is not None:
+            design = self._visit_weights.weigh(design, frame)
+        check_size(design, options)
+
+        with showing(progress), remembering(self), taking_threads(), within_memory("The fit"):
+            fit = backend.fit(design, options, request.arguments)
+            errors = uncertainty(fit, options)
+            failed_checks = backend.check(self._frame.design, options, request.arguments)
+
+        return self._results(_Outcome(request, frame, design, fit, errors, failed_checks))
+
+    def _frame_for(self, backend: Backend) -> ModelFrame:
+        """The rows and columns that this backend fits.
+
+        Some methods can use a subject who is missing from a clock, and get those subjects too.
+        """
         frame = self._frame
         if frame.copied and not backend.reads_only_earlier:
             raise DataError(frame.copied)
         if frame.n_incomplete and not backend.every_clock:
             frame = self._build(every_clock=False)
-        frame = replace(frame, design=_with_terms(frame))
-        design, weighting, cautions = frame.design, None, list[str]()
-        if self._visit_weights is not None:
-            design = self._visit_weights.weigh(design, frame)
-            weighting, cautions = self._visit_weights.describe(frame)
-        check_size(design, options)
+        return replace(frame, design=_with_terms(frame))
 
-        with showing(progress), remembering(self), taking_threads(), within_memory("The fit"):
-            fit = backend.fit(design, options, arguments)
-            errors = uncertainty(fit, options)
-            doubts = backend.check(self._frame.design, options, arguments)
-
-        dataset, tables = fit_arrays(design, fit, errors), tables_of(self._used_data)
-        first_rows = frame.response_rows[np.diff(design.clocks[0].subject, prepend=-1) > 0]
-        ids = tables.ids.take(tables.sync.subject[first_rows]).rename(tables.sync.id_column)
-        influence = subject_influence(design, fit, errors.covariance, frame.response, ids)
-        common = {
-            "cov_type": cov_type,
-            "multiplier": multiplier,
-            "n_boot": options.n_boot,
-            "seed": options.seed,
-        }
-        changed = {k: v for k, v in arguments.items() if not is_default(v, _DEFAULTS[k])}
-        call = self._call({"method": method, **changed, **common, "grid": options.grid})
-        entries = {
-            "method": method,
-            **common,
-            **fit.settings,
-            **self._describe(frame),
-            "visit_weights": weighting,
-            "unusual": [finding.anonymous for finding in influence.findings],
-            "call": call,
-        }
-        entries = described(dataset, entries)
-        weak = weak_spots(design, fit, errors.covariance, entries["description"]["remedy"])
-        close = close_lags(design, frame.lags, errors.covariance)
-        warnings = [*cautions, *fit.warnings, *weak, *close, *doubts]
-        entries["provenance"] = tables.provenance.to_json()
-        entries["notes"] = [*tables.notes, *fit.notes, *lag_notes(design)]
-        entries["warnings"] = [*tables.warnings, *frame.warnings, *warnings]
-        for message in warnings:
+    def _results(self, outcome: _Outcome) -> VaryingCoefficientResults:
+        """Label a fit's arrays, record how it was made, and issue its warnings."""
+        dataset = fit_arrays(outcome.design, outcome.fit, outcome.errors)
+        influence = subject_influence(
+            outcome.design,
+            outcome.fit,
+            outcome.errors.covariance,
+            outcome.frame.response,
+            self._subject_ids(outcome.frame),
+        )
+        entries, new_warnings = self._metadata(outcome, dataset, influence)
+        for message in new_warnings:
             warn(message)
+        return VaryingCoefficientResults(
+            with_metadata(dataset, entries),
+            self,
+            sample=self._sample(outcome),
+            influence=influence,
+            context=self._context,
+        )
+
+    def _subject_ids(self, frame: ModelFrame) -> pd.Index:
+        """The user's id for each of the design's subjects."""
+        tables = tables_of(self._used_data)
+        first_rows, _ = frame.design.clocks[0].timeline.runs()
+        subjects = tables.sync.subject[frame.response_rows[first_rows]]
+        return tables.ids.take(subjects).rename(tables.sync.id_column)
+
+    def _sample(self, outcome: _Outcome) -> Sample:
+        """What a result needs for fitted values and residuals, and to repeat the fit."""
+        request = outcome.request
+        refit = Refit(
+            request.method,
+            self._formula,
+            self._data,
+            outcome.frame,
+            self._visit_weights,
+            request.options,
+            deepcopy(request.arguments),
+        )
         # Without the fit's own columns, fitted values need a measurement on every clock.
-        rows = self._frame if fit.columns is None else frame
-        sample = Sample(
+        rows = self._frame if outcome.fit.columns is None else outcome.frame
+        return Sample(
             self._used_data,
             rows.response_rows,
             rows.design.response,
             self._family,
-            fit.columns,
+            outcome.fit.columns,
             rows.design.offset,
-            Refit(
-                method,
-                self._formula,
-                self._data,
-                frame,
-                self._visit_weights,
-                options,
-                deepcopy(arguments),
-            ),
-        )
-        dataset = with_metadata(dataset, entries)
-        return VaryingCoefficientResults(
-            dataset, self, sample=sample, influence=influence, context=self._context
+            refit,
         )
 
+    def _metadata(
+        self, outcome: _Outcome, dataset: xr.Dataset, influence: SubjectInfluence
+    ) -> tuple[dict[str, Any], list[str]]:
+        """The result's metadata, and those of its warnings that the user has not yet seen."""
+        request, frame, design, fit, errors, failed_checks = outcome
+        weighting = None
+        weight_warnings: list[str] = []
+        if self._visit_weights is not None:
+            weighting, weight_warnings = self._visit_weights.describe(frame)
+        entries = {
+            "method": request.method,
+            **request.inference,
+            **fit.settings,
+            **self._describe(frame),
+            "visit_weights": weighting,
+            "unusual": [finding.anonymous for finding in influence.findings],
+            "call": self._call(request.keywords),
+        }
+        entries = described(dataset, entries)
+        new_warnings = [
+            *weight_warnings,
+            *fit.warnings,
+            *weak_spots(design, fit, errors.covariance, entries["description"]["remedy"]),
+            *close_lags(design, frame.lags, errors.covariance),
+            *failed_checks,
+        ]
+        tables = tables_of(self._used_data)
+        entries["notes"] = [*tables.notes, *fit.notes, *lag_notes(design)]
+        entries["warnings"] = [*tables.warnings, *frame.warnings, *new_warnings]
+        return entries, new_warnings
+
     def _describe(self, frame: ModelFrame) -> dict[str, Any]:
-        intercept = frame.design.varying[frame.design.is_intercept]
+        """The part of the metadata that describes the model and the data, whatever the method."""
+        intercept = "none"
+        if frame.design.is_intercept.any():
+            varies = frame.design.varying[frame.design.is_intercept][0]
+            intercept = "varying" if varies else "constant"
         return {
             "formula": self._formula,
             "response": frame.response,
             "terms": frame.terms,
             "lags": frame.lags,
-            "intercept": ("varying" if intercept[0] else "constant") if len(intercept) else "none",
+            "intercept": intercept,
             "usage": frame.usage,
             "encoding": frame.encoding,
             "time_scale": asdict(tables_of(self._data).time_scale),
@@ -409,6 +476,7 @@ class VaryingCoefficientModel:
         }
 
     def _call(self, arguments: Mapping[str, Any]) -> str:
+        """Python source that makes this model, and fits it with `arguments`."""
         family = None if self._family.is_linear else PythonSource(family_source(self._family))
         own: dict[str, Any] = {"family": family, "weights": self._weights, "offset": self._offset}
         if self._visit_weights is not None:
@@ -485,8 +553,8 @@ class VaryingCoefficientModel:
         for message in warnings:
             warn(message)
         index = pd.MultiIndex.from_tuples(pairs, names=["asynchronous", "synchronous"])
-        ways, figures = ["separately", "jointly"], ["estimate", "se", "pvalue"]
-        return pd.DataFrame(table, index, pd.MultiIndex.from_product([ways, figures]))
+        header = [["separately", "jointly"], ["estimate", "se", "pvalue"]]
+        return pd.DataFrame(table, index, pd.MultiIndex.from_product(header))
 
 
 _DEFAULTS = dict(VaryingCoefficientModel.fit.__kwdefaults__ or {})
