@@ -6,19 +6,24 @@ from typing import Any
 
 from vcasync.core.families import Family
 from vcasync.inference.influence import Influence, Products
+from vcasync.inference.variance import VarianceOptions
 from vcasync.support.arrays import Arrays, FloatArray, IntArray
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
-    """The checked arguments of `fit` that every method takes."""
+class Options(VarianceOptions):
+    """The checked arguments of `fit` that every method takes, with those of the variance.
+
+    Attributes
+    ----------
+    family : Family
+        The response's link and variance function.
+    grid : array or int, optional
+        The times at which to report the curves, or how many of them to lay.
+    """
 
     family: Family = field(default_factory=Family)
     grid: FloatArray | int | None = None
-    jackknife: bool = True
-    multiplier: str = "normal"
-    n_boot: int = 1000
-    seed: int = 0
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,69 @@
-"""Covariances, degrees of freedom and bootstrap draws, from each subject's influence."""
+"""From a fit's influence to its covariances, degrees of freedom and bootstrap draws."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from vcasync.inference.influence import Influence, Products
+from vcasync.inference.units import SUBJECTS, Units
 from vcasync.support.arrays import FloatArray, batches
 from vcasync.support.progress import track
 
 _BATCH = 2**21
 _DENSE = 0.04  # above this share of non-zeros, dense products are faster than sparse ones
-_FEW_SUBJECTS = 2_000
+_FEW_UNITS = 2_000
 ROUNDING = 1e-10  # of a curve's largest standard error
+
+
+@dataclass(frozen=True, kw_only=True)
+class VarianceOptions:
+    """How the errors of a fit are found.
+
+    Attributes
+    ----------
+    units : Units
+        The units of independence.
+    jackknife : bool
+        Whether to use the jackknife with Student's t, or else the sandwich with normal quantiles.
+    multiplier : {"normal", "rademacher"}
+        The distribution of the bootstrap's multipliers.
+    n_boot : int
+        The number of bootstrap draws.
+    seed : int
+        The seed of the draws.
+    """
+
+    units: Units = SUBJECTS
+    jackknife: bool = True
+    multiplier: str = "normal"
+    n_boot: int = 1000
+    seed: int = 0
+
+    def leverage_for_quantiles(self, leverage: Products) -> Products:
+        """The products of leverages that set the degrees of freedom of intervals and tests.
+
+        The sandwich goes with normal quantiles, so its products are zero.
+        """
+        factor = 1.0 if self.jackknife else 0.0
+        return Products(factor * leverage.by_time, factor * leverage.constants)
+
+
+class Estimated(Protocol):
+    """What the variance needs of a fit."""
+
+    @property
+    def curves(self) -> FloatArray:
+        """The estimates, NaN where they are not identified: (curve, time)."""
+
+    @property
+    def influence(self) -> Influence:
+        """The influence on the curves and constants, by subject."""
+
+    @property
+    def leverage(self) -> Products:
+        """The products of the units' leverages, scaled as in `Influence.shares`."""
 
 
 @dataclass(frozen=True)
@@ -30,28 +80,40 @@ class Uncertainty:
     constant_draws: FloatArray  # (draw, constant)
 
 
-def _root(stacked: sparse.csr_array, shared: FloatArray, *, dense: bool) -> FloatArray:
-    """A matrix R with R R' = Σᵢ IFᵢ IFᵢ' that follows the estimates' units exactly."""
-    if dense:
-        by_subject, own = stacked.tocsc(), np.zeros((stacked.shape[0],) * 2)
-        for part in batches(np.full(stacked.shape[1], stacked.shape[0]), _BATCH):
-            block = by_subject[:, part].toarray()
-            own += block @ block.T
-    else:
-        own = (stacked @ stacked.T).toarray()
-    cross = stacked @ shared.T
-    return _square_root(np.block([[own, cross], [cross.T, shared @ shared.T]]))
-
-
 def _square_root(covariance: FloatArray) -> FloatArray:
+    """A matrix R with R R′ = `covariance`, whose rows scale with the estimates.
+
+    It is the symmetric root of the correlation matrix times the standard errors, so a change in
+    a covariate's scale changes its draws by that factor alone.
+    """
     se = np.sqrt(np.diag(covariance).clip(0))
     scale = np.where(se > 0, se, 1.0)
     eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     return np.asarray(se[:, None] * (vectors * np.sqrt(eigenvalues.clip(0))) @ vectors.T)
 
 
+def _joint_covariance(
+    local: sparse.csr_array, parameters: FloatArray, *, dense: bool
+) -> FloatArray:
+    """The covariance of the rows of `local` and then of `parameters`, both (estimate, unit).
+
+    If `dense`, the sparse matrix is full enough to be multiplied faster in dense batches.
+    """
+    n_local, n_units = local.shape
+    if dense:
+        by_unit = local.tocsc()
+        among_local = np.zeros((n_local, n_local))
+        for batch in batches(np.full(n_units, n_local), _BATCH):
+            block = by_unit[:, batch].toarray()
+            among_local += block @ block.T
+    else:
+        among_local = (local @ local.T).toarray()
+    cross = local @ parameters.T
+    return np.block([[among_local, cross], [cross.T, parameters @ parameters.T]])
+
+
 def normal_draws(covariance: FloatArray, n_draws: int, seed: int | None) -> FloatArray:
-    """Draws with this covariance, for what the fit kept none of: (draw, coefficient)."""
+    """Normal draws with this covariance, for estimates that have no bootstrap: (draw, estimate)."""
     normal = np.random.default_rng(seed or 0).standard_normal((n_draws, len(covariance)))
     return normal @ _square_root(covariance).T
 
@@ -59,51 +121,81 @@ def normal_draws(covariance: FloatArray, n_draws: int, seed: int | None) -> Floa
 def bootstrap(
     influence: Influence, multiplier: str, n_draws: int, seed: int
 ) -> tuple[FloatArray, FloatArray]:
-    """Draws of Σᵢ uᵢ IFᵢ, with one multiplier per subject for all times and terms."""
-    p, n_times, m = influence.loading.shape
-    shared, size = influence.parameters, len(influence.local) * n_times
-    n_subjects = shared.shape[1]
-    stacked = sparse.csr_array(sparse.vstack(influence.local) if size else (0, n_subjects))
-    dense = stacked.nnz > _DENSE * size * n_subjects
-    left: FloatArray | sparse.csr_array = stacked
-    # Normal multipliers give exactly N(0, Σ IF IF'), which is cheaper to draw for a large cohort.
-    if multiplier == "normal" and n_subjects > max(_FEW_SUBJECTS, (size + m) ** 3 / n_draws / 20):
-        left, shared = np.split(_root(stacked, shared, dense=dense), [size])
-    elif dense and size * n_subjects < 8 * _BATCH:
-        left = stacked.toarray()
+    """The multiplier (wild) bootstrap: draws of Σᵢ uᵢ IFᵢ, without any refitting.
 
-    rng, n = np.random.default_rng(seed), shared.shape[1]
-    curves, parameters = np.zeros((n_draws, p * n_times)), np.empty((n_draws, m))
-    for part in track(batches(np.full(n_draws, n + p * n_times), _BATCH), "Bootstrap"):
-        shape = (part.stop - part.start, n)
-        u = (
-            rng.standard_normal(shape)
-            if multiplier == "normal"
-            else np.sign(rng.random(shape) - 0.5)
-        )
-        curves[part, :size], parameters[part] = u @ left.T, u @ shared.T
-        if (bias := influence.bias) is not None:
-            parameters[part] += rng.standard_normal((len(u), bias.shape[1])) @ bias.T
-        if m:
-            curves[part] += parameters[part] @ influence.loading.reshape(p * n_times, m).T
-    return curves.reshape(n_draws, p, n_times), parameters[:, : influence.n_constants]
+    Each unit i has one multiplier uᵢ for all times and terms, which keeps their correlation.
+
+    Parameters
+    ----------
+    influence : Influence
+        The influence IFᵢ, by unit.
+    multiplier : {"normal", "rademacher"}
+        The distribution of the multipliers.
+    n_draws, seed : int
+        The number of draws, and their seed.
+
+    Returns
+    -------
+    curves : (draw, curve, time) array
+    constants : (draw, constant) array
+    """
+    n_curves, n_times, n_parameters = influence.loading.shape
+    on_parameters = influence.parameters
+    n_units = on_parameters.shape[1]
+    n_local = len(influence.local) * n_times
+    stacked = sparse.csr_array(sparse.vstack(influence.local) if n_local else (0, n_units))
+    dense = stacked.nnz > _DENSE * n_local * n_units
+    on_curves: FloatArray | sparse.csr_array = stacked
+    # Normal multipliers give exactly N(0, Σ IF IF′), which is cheaper to draw for a large cohort.
+    break_even = (n_local + n_parameters) ** 3 / n_draws / 20
+    if multiplier == "normal" and n_units > max(_FEW_UNITS, break_even):
+        root = _square_root(_joint_covariance(stacked, on_parameters, dense=dense))
+        on_curves, on_parameters = np.split(root, [n_local])
+    elif dense and n_local * n_units < 8 * _BATCH:
+        on_curves = stacked.toarray()
+
+    rng = np.random.default_rng(seed)
+    n_multipliers = on_parameters.shape[1]
+    loading = influence.loading.reshape(n_curves * n_times, n_parameters)
+    curves = np.zeros((n_draws, len(loading)))
+    parameters = np.empty((n_draws, n_parameters))
+    cost = np.full(n_draws, n_multipliers + len(loading))
+    for batch in track(batches(cost, _BATCH), "Bootstrap"):
+        size = batch.stop - batch.start
+        if multiplier == "normal":
+            multipliers = rng.standard_normal((size, n_multipliers))
+        else:
+            multipliers = np.sign(rng.random((size, n_multipliers)) - 0.5)
+        curves[batch, :n_local] = multipliers @ on_curves.T
+        parameters[batch] = multipliers @ on_parameters.T
+        if influence.bias is not None:
+            normal = rng.standard_normal((size, influence.bias.shape[1]))
+            parameters[batch] += normal @ influence.bias.T
+        if n_parameters:
+            curves[batch] += parameters[batch] @ loading.T
+    return curves.reshape(n_draws, n_curves, n_times), parameters[:, : influence.n_constants]
 
 
-def uncertainty(fit: Any, options: Any) -> Uncertainty:
-    """All inference for a fit. It is NaN wherever an estimate is."""
-    products = fit.influence.products()
-    # The sandwich goes with normal quantiles: infinite degrees of freedom.
-    leverage = Products(*(options.jackknife * part for part in fit.leverage))
-    covariance = products.by_time
+def uncertainty(fit: Estimated, options: VarianceOptions) -> Uncertainty:
+    """The covariances, leverages and bootstrap draws of a fit, NaN wherever an estimate is."""
+    influence = fit.influence.by_unit(options.units)
+    covariance = influence.products()
+    leverage = options.leverage_for_quantiles(fit.leverage)
     curve_draws, constant_draws = bootstrap(
-        fit.influence, options.multiplier, options.n_boot, options.seed
+        influence, options.multiplier, options.n_boot, options.seed
     )
+
     # An exact fit, as change from baseline has at baseline, leaves only rounding for an error.
-    variance = np.einsum("tjj->jt", covariance)[: len(fit.curves)]
-    curve, time = np.nonzero(variance <= ROUNDING**2 * variance.max(axis=1, initial=0)[:, None])
-    curve_draws[:, curve, time] = covariance[time, curve, :] = covariance[time, :, curve] = 0
+    variance = np.einsum("tjj->jt", covariance.by_time)[: len(fit.curves)]
+    largest = variance.max(axis=1, initial=0)[:, None]
+    curve, time = np.nonzero(variance <= ROUNDING**2 * largest)
+    curve_draws[:, curve, time] = 0
+    covariance.by_time[time, curve, :] = 0
+    covariance.by_time[time, :, curve] = 0
+
     curve, time = np.nonzero(np.isnan(fit.curves))
     curve_draws[:, curve, time] = np.nan
-    for matrix in (covariance, leverage.by_time):
-        matrix[time, curve, :] = matrix[time, :, curve] = np.nan
-    return Uncertainty(products, leverage, curve_draws, constant_draws)
+    for matrix in (covariance.by_time, leverage.by_time):
+        matrix[time, curve, :] = np.nan
+        matrix[time, :, curve] = np.nan
+    return Uncertainty(covariance, leverage, curve_draws, constant_draws)

@@ -58,7 +58,9 @@ def _under_independence(
         for factor in calibration.factors
         if options.family.link_name != "identity"
     ]
-    splines = fit_splines(calibration.one_clock(), options.family, weights, df, errors)
+    splines = fit_splines(
+        calibration.one_clock(), options.family, weights, df, errors, options.units
+    )
     return splines, *_influence(splines, calibration, options)
 
 
@@ -87,16 +89,26 @@ class Spline(Backend):
         weights = weights if design.weights is None else weights * design.weights
         splines, influence, leverage = remembered(
             "splines",
-            (design, weights, df, options.family.to_json(), options.seed, options.jackknife),
+            (
+                design,
+                weights,
+                df,
+                options.family.to_json(),
+                options.seed,
+                options.jackknife,
+                options.units,
+            ),
             lambda: _under_independence(calibration, weights, df, options),
         )
         warnings = list(findings.warnings(design, factors))
         if serial:
-            default = splines, influence
+            default = splines, options.units.total(influence)
             splines = generalized(splines, df)
             influence, leverage = _influence(splines, calibration, options)
             warnings += disagreement_warnings(
-                (default[0], splines), (default[1], influence), design.n_subjects - 1
+                (default[0], splines),
+                (default[1], options.units.total(influence)),
+                options.units.count(design.n_subjects) - 1,
             )
 
         assert splines.covariance is not None

@@ -16,14 +16,14 @@ from vcasync.core.timeline import Timeline
 from vcasync.estimators.spline.expansion import Expansion
 from vcasync.estimators.spline.serial import SerialCovariance
 from vcasync.inference.influence import Products
+from vcasync.inference.jackknife import Readout, Rows, influence_from_rows
+from vcasync.inference.units import SUBJECTS, Units
 from vcasync.support.arrays import (
     BoolArray,
     FloatArray,
     IntArray,
     batches,
-    ranges,
     row_batches,
-    solve,
 )
 from vcasync.support.progress import track
 from vcasync.support.threads import in_threads
@@ -77,6 +77,7 @@ class Equations:
     weights: FloatArray  # (row,)
     errors: Sequence[PredictionError] = ()
     working: SerialCovariance | None = None
+    units: Units = SUBJECTS
 
     @property
     def visits(self) -> Timeline:
@@ -126,21 +127,22 @@ class Equations:
     def sums(self, model: Linearization, covariance: SerialCovariance | None = None) -> Sums:
         """The sums over subjects. Without a `covariance`, the last two are zero."""
         size = len(self.expansion.column)
+        n_scored = 0 if covariance is None else self.expansion.design.n_subjects
+        by_subject = np.zeros((size, n_scored))
 
         def part(rows: slice) -> FloatArray:
             visits, expanded, weighted = self._block(model, rows)
-            stack = np.zeros((4, size, size))
+            stack = np.zeros((3, size, size))
             stack[0], stack[1, 0] = weighted @ expanded.T, weighted @ model.residuals[rows]
             if covariance is not None:
                 first = visits.runs()[0]
-                by_subject = np.add.reduceat(weighted * model.residuals[rows], first, axis=1)
+                by_row = weighted * model.residuals[rows]
+                by_subject[:, visits.subject[first]] = np.add.reduceat(by_row, first, axis=1)
                 stack[2] = weighted @ covariance.multiply(visits, weighted).T
-                stack[3] = by_subject @ by_subject.T
             return stack
 
-        gram, score, variance, spread = np.asarray(
-            sum(in_threads(part, self._batches(), "Fitting"))
-        )
+        gram, score, variance = np.asarray(sum(in_threads(part, self._batches(), "Fitting")))
+        spread = np.zeros_like(gram) if covariance is None else self.units.covariance(by_subject)
         return Sums(gram, score[0], variance, spread)
 
     def scores(
@@ -191,55 +193,32 @@ class Equations:
     def influence(
         self, model: Linearization, gain: FloatArray, nodes: FloatArray, *, jackknife: bool
     ) -> tuple[FloatArray, Products]:
-        """Each subject's influence, (parameter, subject), and their leverage at the times `nodes`.
+        """The influence on the parameters, (parameter, subject), and the leverage at `nodes`.
 
-        The parameters follow the score by `gain`, K. Leaving a subject out with the smoothness and
-        the equations' weighting held moves them by exactly (I − K Aᵢ)⁻¹ K Dᵢ'W rᵢ.
+        `gain` is the sandwich's bread: the Jacobian of the estimate with respect to the score. The
+        jackknife holds the smoothness and the weighting of the equations as they are.
         """
-        expansion, design = self.expansion, self.expansion.design
-        p, q = int(design.varying.sum()), int((~design.varying).sum())
-        curves = expansion.loading(nodes)[design.varying].reshape(-1, len(gain))
-        readout = np.vstack([curves, np.eye(q, len(gain))]) @ expansion.to_design @ gain
-        influence, size = np.zeros((design.n_subjects, len(gain))), len(gain)
-        counts = np.bincount(self.visits.subject)
-        first, groups = np.cumsum(counts) - counts, []
-        for count in np.unique(counts[counts > 0]):
-            members = np.flatnonzero(counts == count)
-            groups += [members[some] for some in batches(counts[members] * size, _BATCH)]
+        expansion = self.expansion
+        design = expansion.design
+        to_coefficients = expansion.to_design @ gain
+        readout = Readout(
+            curves=expansion.loading(nodes)[design.varying] @ to_coefficients,
+            constants=to_coefficients[: len(design.constant_names)],
+        )
 
-        def part(group: IntArray) -> FloatArray:
-            """For subjects with as many rows: fill in their influence, and sum their leverage."""
-            rows, n, count = ranges(first[group], counts[group]), len(group), counts[group[0]]
-            _, expanded, weighted = self._block(model, rows)
-            own, residuals = (
-                expanded.T.reshape(n, count, size),
-                model.residuals[rows].reshape(n, count, 1),
-            )
-            moves = (weighted.T @ gain.T).reshape(n, count, size).swapaxes(1, 2)
-            if jackknife and count <= size:  # the same, by Woodbury, in the smaller dimension
-                residuals = solve(np.eye(count) - own @ moves, residuals)
-            step = moves @ residuals
-            if jackknife and count > size:
-                step = solve(np.eye(size) - moves @ own, step)
-            influence[group] = step[..., 0]
-            by_row = (weighted.T @ readout.T).reshape(n, count, -1)
-            return _leverage_sums(np.einsum("ire,ire->ei", by_row, by_row), p, len(nodes))
+        def equations_at(rows: IntArray) -> Rows:
+            _, jacobian, weighted = self._block(model, rows)
+            return Rows(jacobian, weighted, model.residuals[rows])
 
-        sums = np.asarray(sum(in_threads(part, groups, "Influence")))
-        shares = sums[:, 1:, 1:] / sums[:, 1:, :1] / sums[:, :1, 1:]
-        return influence.T, Products(shares, shares[0, p:, p:])
-
-
-def _leverage_sums(leverage: FloatArray, n_curves: int, n_times: int) -> FloatArray:
-    """Sums over subjects of the products of 1 and each coefficient's leverage, at each time.
-
-    `leverage` is (each curve at each time, then each constant; subject).
-    """
-    curves, constants = np.split(leverage, [n_curves * n_times])
-    every = np.ones((n_times, 1 + n_curves + len(constants), leverage.shape[1]))
-    every[:, 1 : 1 + n_curves] = curves.reshape(n_curves, n_times, every.shape[2]).swapaxes(0, 1)
-    every[:, 1 + n_curves :] = constants
-    return np.asarray(every @ every.swapaxes(1, 2))
+        return influence_from_rows(
+            equations_at,
+            self.visits.subject,
+            design.n_subjects,
+            gain,
+            readout,
+            self.units,
+            jackknife=jackknife,
+        )
 
 
 def _averaged(

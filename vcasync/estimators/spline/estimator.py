@@ -19,6 +19,7 @@ from vcasync.estimators.spline.identification import (
 )
 from vcasync.estimators.spline.serial import SerialCovariance, fit_serial
 from vcasync.estimators.spline.smoothness import degrees_of_freedom, invert, select_penalty
+from vcasync.inference.units import SUBJECTS, Units
 from vcasync.support.arrays import BoolArray, FloatArray, solve
 from vcasync.support.limits import require_memory
 from vcasync.support.wording import quoted
@@ -260,6 +261,7 @@ def fit_splines(
     weights: FloatArray,
     df: FloatArray,
     errors: Sequence[PredictionError] = (),
+    units: Units = SUBJECTS,
 ) -> SplineFit:
     """The fit under working independence, of a design on one clock.
 
@@ -284,7 +286,7 @@ def fit_splines(
         )
         expansion = Expansion(design, basis, sizes, transform)
         equations, fixed = (
-            Equations(expansion, family, columns, weights, errors),
+            Equations(expansion, family, columns, weights, errors, units=units),
             _fixed(expansion, df),
         )
         start = _straight_lines(equations)[expansion.column, expansion.function]

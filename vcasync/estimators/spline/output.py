@@ -109,7 +109,7 @@ def _whole_curves(
 
 def _tests(fit: SplineFit, influence: FloatArray, options: Options) -> Arrays:
     """The tests of each curve, and then of each varying term that has several."""
-    design, covariance = fit.expansion.design, influence @ influence.T
+    design, covariance = fit.expansion.design, options.units.covariance(influence)
     curves = np.flatnonzero(design.varying).tolist()
     tested: dict[str, Sequence[int]] = {design.names[j]: [j] for j in curves}
     tested |= {
@@ -157,9 +157,9 @@ def as_fit(fit: SplineFit, influence: FloatArray, leverage: Products, options: O
             f"run from {first:.4g} to {last:.4g}. Keep `grid` within those."
         )
         result = result.adding(warnings=[message])
-    leverage = Products(*(options.jackknife * part for part in leverage))  # as `uncertainty` does
+    leverage = options.leverage_for_quantiles(leverage)
     arrays = {
-        **_whole_curves(fit, estimates, moves.covariance, leverage),
+        **_whole_curves(fit, estimates, moves.by_unit(options.units).covariance, leverage),
         **_tests(fit, influence, options),
     }
     return result.adding(settings={"counted_within": _near(design)}, arrays=arrays)
