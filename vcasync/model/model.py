@@ -447,6 +447,7 @@ class VaryingCoefficientModel:
             *failed_checks,
         ]
         tables = tables_of(self._used_data)
+        entries["provenance"] = tables.provenance.to_json()
         entries["notes"] = [*tables.notes, *fit.notes, *lag_notes(design)]
         entries["warnings"] = [*tables.warnings, *frame.warnings, *new_warnings]
         return entries, new_warnings
