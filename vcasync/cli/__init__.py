@@ -1,4 +1,4 @@
-"""Arguments in, messages out."""
+"""The ``vcasync`` command: it parses the arguments, runs a subcommand and reports any error."""
 
 import argparse
 import os
@@ -9,12 +9,15 @@ from collections.abc import Sequence
 from vcasync._version import __version__
 from vcasync.cli import adni, console, demo, fit, study
 from vcasync.errors import VcasyncError
+from vcasync.support.interface import command_line
 
 # Each has add_parser(subparsers), which sets the default `run`: a function of the parsed
 # arguments that returns an exit status, or None for success.
 COMMANDS = (demo, fit, adni, study)
 
-_INTERRUPTED, _BROKEN_PIPE = 130, 141  # as a shell reports SIGINT and SIGPIPE
+# The statuses by which a shell reports SIGINT and SIGPIPE.
+_INTERRUPTED = 130
+_BROKEN_PIPE = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str]) -> int:
+    """Run the subcommand. An error in the input is printed as a sentence, with the status 1."""
     parser = argparse.ArgumentParser(
         prog="vcasync",
         description="Regression on longitudinal data with asynchronous covariates.",
@@ -55,7 +59,7 @@ def _run(argv: Sequence[str]) -> int:
         if action.option_strings
     }
     try:
-        with console.plain_warnings(flags):
+        with command_line(), console.plain_warnings(flags):
             return int(arguments.run(arguments) or 0)
     except BrokenPipeError:
         raise

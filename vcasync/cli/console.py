@@ -16,18 +16,18 @@ from vcasync.report.document.blocks import printable
 
 Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
+# The ways in which a message writes the name of a Python argument.
 _ARGUMENT = re.compile(
     r"""
-    `(?P<quoted>\w+)` | (?<=^Unknown\ ) (?P<unknown>\w+) | ^ (?P<subject>\w+) (?=\ must\ )
-    | (?<!\w)'[^']*' | `[^`]*`  # the user's own names, which are passed over
-    | (?<![\w(-]) (?P<name>[a-z]\w*) = (?P<value>'[^']*' | "[^"]*" | \[[^]]*] | [\w.]*\w | )
+    `(?P<quoted>\w+)`                       # Lower `n_boot`.
+    | (?<=^Unknown\ ) (?P<unknown>\w+)      # Unknown kernel 'box'.
+    | ^ (?P<subject>\w+) (?=\ must\ )       # alpha must be ...
+    | (?<!\w)'[^']*' | `[^`]*`              # the user's own names, which are passed over
+    | (?<![\w(-]) (?P<name>[a-z]\w*) =      # Set decimal=','.
+      (?P<value>'[^']*' | "[^"]*" | \[[^]]*] | [\w.]*\w | )
     """,
     re.VERBOSE,
 )
-_ADVICE = {
-    "also takes a mapping by table": "also takes TABLE=COL for one table",
-    "Define it, or pass it in context=.": "Use formulaic's transforms, or NumPy as np.",
-}
 
 
 def add_output_option(parser: argparse.ArgumentParser, default: str) -> None:
@@ -61,20 +61,24 @@ def tell(message: str) -> None:
 
 
 def with_flags(message: str, flags: Mapping[str, str]) -> str:
-    """`message` with each Python argument, such as ``name=value``, as its flag in `flags`."""
+    """Spell each Python argument in `message` as its flag: ``n_boot=50`` as ``--n-boot 50``.
 
-    def flag(match: re.Match[str]) -> str:
+    `flags` maps the arguments' names to their flags. Only the spelling changes. Advice that is
+    different on the command line is chosen where the message is made, by `on_command_line`.
+    """
+
+    def as_flag(match: re.Match[str]) -> str:
         name = match["name"] or match["quoted"] or match["unknown"] or match["subject"]
         if name not in flags:
             return match[0]
-        option, value = flags[name], re.sub(r"""^['"]([\w-]+)['"]$""", r"\1", match["value"] or "")
+        flag = flags[name]
+        # A plain word needs no quotes in a shell.
+        value = re.sub(r"""^['"]([\w-]+)['"]$""", r"\1", match["value"] or "")
         if value == "False":
-            return f"--no-{option[2:]}"
-        return option if value in ("", "True") else f"{option} {value}"
+            return f"--no-{flag.removeprefix('--')}"
+        return flag if value in ("", "True") else f"{flag} {value}"
 
-    for in_python, here in _ADVICE.items():
-        message = message.replace(in_python, here)
-    return _ARGUMENT.sub(flag, message)
+    return _ARGUMENT.sub(as_flag, message)
 
 
 @contextmanager
@@ -83,7 +87,8 @@ def plain_warnings(flags: Mapping[str, str]) -> Iterator[None]:
     seen = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if (text := str(message)) not in seen:
+        text = str(message)
+        if text not in seen:
             seen.add(text)
             tell(f"Warning: {with_flags(text, flags)}")
 

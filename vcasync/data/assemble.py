@@ -12,6 +12,7 @@ from vcasync.data.tables import Table, Tables, TimeScale
 from vcasync.data.times import numeric_times, time_values
 from vcasync.errors import DataError
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
+from vcasync.support.interface import on_command_line
 from vcasync.support.wording import listing, quoted, tally
 
 ColumnChoice = str | Mapping[str, str]
@@ -59,7 +60,8 @@ def column_by_table(option: str, choice: ColumnChoice, tables: list[str]) -> dic
 
 def _column(frames: Mapping[str, pd.DataFrame], table: str, column: str, option: str) -> pd.Series:
     if column not in frames[table]:
-        fix = f"Name its {option} column with {option}=, which also takes a mapping by table."
+        by_table = "TABLE=COL for one table" if on_command_line() else "a mapping by table"
+        fix = f"Name its {option} column with {option}=, which also takes {by_table}."
         raise no_such_column(column, f"table {table!r}", frames[table].columns, fix)
     return frames[table][column]
 

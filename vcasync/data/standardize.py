@@ -149,7 +149,7 @@ def _numbers(table: Table, column: str) -> FloatArray:
 
 
 def _standardized(
-    table: Table, column: str, bandwidth: float | None, cautions: list[str]
+    table: Table, column: str, bandwidth: float | None, argument: str, cautions: list[str]
 ) -> tuple[FloatArray, str]:
     """The new values, and a phrase that says how they were made. Doubts go to `cautions`."""
     values = _numbers(table, column)
@@ -170,7 +170,7 @@ def _standardized(
         raise DataError(
             f"The local standard deviation of {column!r} is zero near time {time[flat][0]:.6g} "
             f"(rows affected: {flat.sum():,}): it takes one value within the bandwidth of "
-            f"{widths[flat][0]:.3g}. Use a wider one, such as bandwidth={1.5 * gap.max():.2g}."
+            f"{widths[flat][0]:.3g}. Use a wider one, such as {argument}={1.5 * gap.max():.2g}."
         )
     scores = np.full(len(values), np.nan)
     scores[rows] = _local_scores(time, x, widths)
@@ -188,12 +188,17 @@ def _scaling(table: Table, column: str, bandwidth: float | None) -> Scaling:
     return Scaling(column, width, float(size * values.mean()), float(size * values.std(ddof=1)))
 
 
-def standardize(tables: Tables, columns: tuple[str, ...], bandwidth: float | None) -> Tables:
-    """`tables` with each of `columns` standardized in every table that has it."""
+def standardize(
+    tables: Tables, columns: tuple[str, ...], bandwidth: float | None, argument: str = "bandwidth"
+) -> Tables:
+    """`tables` with each of `columns` standardized in every table that has it.
+
+    `argument` is the name by which the user gave `bandwidth`, for the advice in an error.
+    """
     if bandwidth is not None:
         if not is_number(bandwidth) or not 0 < bandwidth < np.inf:
             raise DataError(
-                f"bandwidth must be a positive number in the unit of time, not {bandwidth!r}. "
+                f"{argument} must be a positive number in the unit of time, not {bandwidth!r}. "
                 "Leave it out for the default."
             )
         bandwidth = float(bandwidth)
@@ -203,7 +208,9 @@ def standardize(tables: Tables, columns: tuple[str, ...], bandwidth: float | Non
     cautions: list[str] = []
     for column in columns:
         for table in tables_with(tables, column):
-            frames[table.name][column], how = _standardized(table, column, bandwidth, cautions)
+            frames[table.name][column], how = _standardized(
+                table, column, bandwidth, argument, cautions
+            )
             scalings[table.name][column] = _scaling(table, column, bandwidth)
             notes.append(f"Column {column!r} of table {table.name!r} was standardized {how}.")
     changed = tables.mapped(

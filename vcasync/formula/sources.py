@@ -15,6 +15,7 @@ from vcasync.formula import r_habits
 from vcasync.formula.context import STOCK, is_callers, may_be_column
 from vcasync.formula.expression import Expression, Reference, quote
 from vcasync.formula.terms import Factor
+from vcasync.support.interface import on_command_line
 from vcasync.support.wording import first_few, nearest
 
 Home = Literal["own", "time", "baseline"]
@@ -183,7 +184,12 @@ class Locator:
             known = ["tv", "async", "const", "C", "I", "bs", "cr", "poly", "center", "scale", "log"]
             in_numpy = isinstance(vars(np).get(name), np.ufunc)
             near = f"np.{name}" if in_numpy else nearest(name, [*known, *self.context])
-            advice = f"Did you mean {near}()?" if near else "Define it, or pass it in context=."
+            if near:
+                advice = f"Did you mean {near}()?"
+            elif on_command_line():
+                advice = "Use formulaic's transforms, or NumPy as np."
+            else:
+                advice = "Define it, or pass it in context=."
             return FormulaError(f"The formula calls {name}(), which is not defined. {advice}")
         columns = [
             c for table in self.tables.every for c in table.frame.columns if c != table.id_column

@@ -179,5 +179,5 @@ def _tables(fit: Fitted, request: Request) -> list[Block]:
     ]
     if summary.has_bands(fit, ALPHA):
         tests = summary.curve_tests(fit, ALPHA)
-        blocks.append(summary.tests_table(fit, request.labels, tests, ALPHA))
+        blocks.append(summary.shape_tests_table(fit, request.labels, tests, ALPHA))
     return blocks

@@ -44,7 +44,7 @@ def summary_blocks(
     if fit.names.curves:
         blocks.append(curves_table(fit, labels, alpha, exponentiate, at))
         if has_bands(fit, alpha):
-            blocks.append(tests_table(fit, labels, curve_tests(fit, alpha), alpha))
+            blocks.append(shape_tests_table(fit, labels, curve_tests(fit, alpha), alpha))
         else:
             blocks.append(too_few_draws(fit, alpha))
     blocks += [*visits.blocks(fit.metadata), *visits.unusual(fit.metadata, named)]
@@ -283,8 +283,13 @@ def curve_tests(fit: Fitted, alpha: float) -> dict[str, pd.DataFrame]:
     return tests
 
 
-def tests_table(
-    fit: Fitted, labels: Labels, tests: Mapping[str, pd.DataFrame], alpha: float
+def shape_tests_table(
+    fit: Fitted,
+    labels: Labels,
+    tests: Mapping[str, pd.DataFrame],
+    alpha: float,
+    *,
+    explain_missing: bool = True,
 ) -> Table:
     """The outcome of `curve_tests`, a row for each term."""
     n_draws = fit.n_draws
@@ -307,7 +312,7 @@ def tests_table(
     )
     if any((frame["pvalue"] < 1.5 / (n_draws + 1)).any() for frame in tests.values()):
         note += f" With {n_draws:,} draws, no p-value can be below 1/{n_draws + 1:,}."
-    if any(MISSING in row[1:] for row in rows):
+    if explain_missing and any(MISSING in row[1:] for row in rows):
         note += f" {MISSING}: the curve has too few times, or too little freedom, for that test."
     return Table(
         ["", *["p", "in band"] * len(tests)],

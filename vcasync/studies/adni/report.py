@@ -26,7 +26,7 @@ from vcasync.report.document.blocks import (
 )
 from vcasync.report.document.html import write_page
 from vcasync.report.methods import methods
-from vcasync.report.summary import SHAPES, tests_table, usage_table
+from vcasync.report.summary import SHAPES, shape_tests_table, usage_table
 from vcasync.report.visits import check_table
 from vcasync.studies.adni import published
 from vcasync.studies.adni.cohort import Cohort
@@ -238,9 +238,12 @@ def _table4(found: Findings) -> Table:
 
 def _tests(found: Findings) -> Table:
     outcomes = {shape: pd.DataFrame(found.tests[shape]) for shape in SHAPES}
-    table = tests_table(found.full, Labels.of(found.full), outcomes, ALPHA)
+    # The intercept's row, which has no tests, is left out below.
+    table = shape_tests_table(
+        found.full, Labels.of(found.full), outcomes, ALPHA, explain_missing=False
+    )
     by_term = {row[0]: row for row in table.rows}
-    note = table.note.partition(" n/a:")[0]
+    note = table.note
     if found.spline:
         note += " The p-values are of score tests, which can reject a shape that is in the band."
     return Table(

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from vcasync.data.container import LongitudinalData
-from vcasync.errors import DataError, EstimationError, is_number, one_of
+from vcasync.data.container import LongitudinalData, from_tables, tables_of
+from vcasync.data.standardize import standardize
+from vcasync.errors import EstimationError, is_number, one_of
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.studies.adni.analysis import Analysis
 from vcasync.studies.adni.cohort import FINAL, FULL, WITHOUT_AGE, Cohort, complete_cohort
@@ -84,12 +85,12 @@ def analyze(
     columns = {"MMSE": response, "Age": age, "Edu": education, "APOE4": apoe4, "FA": fa}
     cohort = complete_cohort(data, columns)
     width = _width("bandwidth", bandwidth, 4 * cohort.n_subjects**-0.6 * cohort.follow_up)
-    local = _width(
+    standardizing_width = _width(
         "standardize_bandwidth", standardize_bandwidth, _STANDARDIZING_WIDTH * cohort.follow_up
     )
-    scaled = _standardize(cohort, local)
+    standardized = _standardize(cohort, standardizing_width)
     full, final, without_age = (
-        VaryingCoefficientModel(cohort.formula(template), scaled, context={})
+        VaryingCoefficientModel(cohort.formula(template), standardized, context={})
         for template in (FULL, FINAL, WITHOUT_AGE)
     )
     options: dict[str, Any] = {"bandwidth": width, "seed": seed}
@@ -99,12 +100,12 @@ def analyze(
     dependence = full.check_dependence(
         width, "constant" if paper else "varying", cov_type="sandwich" if paper else "jackknife"
     )
-    leading = {"seed": seed} if spline else options
+    method_options = {"seed": seed} if spline else options
     return Analysis(
         cohort,
         dependence,
-        full.fit(method, **leading),
-        final.fit(method, **leading),
+        full.fit(method, **method_options),
+        final.fit(method, **method_options),
         # Table 3 is this fit's check of its assumption, and the analysis reports on it.
         without_age.fit("two-step-centering", check_dependence=False, **options),
         one_step=final.fit(**options) if spline else None,
@@ -114,6 +115,7 @@ def analyze(
 
 
 def _width(name: str, given: float | None, default: float) -> float:
+    """The bandwidth that was `given` as the argument `name`, once checked, or else `default`."""
     if given is None:
         return default
     if not is_number(given) or not 0 < given < np.inf:
@@ -125,8 +127,7 @@ def _width(name: str, given: float | None, default: float) -> float:
 
 
 def _standardize(cohort: Cohort, width: float) -> LongitudinalData:
-    columns = [column for role, column in cohort.columns.items() if role != "APOE4"]
-    try:
-        return cohort.data.standardize(columns, width)
-    except DataError as error:
-        raise DataError(str(error).replace(" bandwidth=", " standardize_bandwidth=")) from None
+    """Standardize every column but APOE4, which stays a count of copies."""
+    columns = tuple(column for role, column in cohort.columns.items() if role != "APOE4")
+    tables = tables_of(cohort.data, columns)
+    return from_tables(standardize(tables, columns, width, argument="standardize_bandwidth"))
