@@ -1,4 +1,4 @@
-"""Markers and design arrays."""
+"""From a formula and tables to the design, and from new rows to its columns. Start at `build`."""
 
 from vcasync.formula.build import ModelFrame, build_design
 from vcasync.formula.context import capture_context, used_context, variable_names

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 Function: TypeAlias = Callable[..., Any]
+# A rule takes a function and its arguments, and gives those with which to make the call.
 Rule: TypeAlias = Callable[[Function, Sequence[Any]], tuple[Function, Sequence[Any]]]
 
 _ARRAYS = (pd.Series, pd.DataFrame, np.ndarray)
@@ -94,12 +95,18 @@ def _kind(value: Any) -> str:
 
 
 def _as_numbers(values: Sequence[Any]) -> list[Any]:
+    """The operands, with each boolean one as 0 and 1."""
     kinds = [_kind(value) for value in values]
     number = int if "i" in kinds else float  # 2 * a + b can still be an index
-    return [
-        value if kind != "b" else number(value) if type(value) is bool else value.astype(number)
-        for value, kind in zip(values, kinds, strict=True)
-    ]
+    converted = []
+    for value, kind in zip(values, kinds, strict=True):
+        if kind != "b":
+            converted.append(value)
+        elif isinstance(value, bool):
+            converted.append(number(value))
+        else:
+            converted.append(value.astype(number))
+    return converted
 
 
 def _as_boolean(value: Any) -> Any:
@@ -112,5 +119,6 @@ def _as_boolean(value: Any) -> Any:
 
 
 def _refuse_huge_power(base: int, exponent: int) -> None:
+    """Refuse a power of Python's integers that would take too long to compute."""
     if (abs(base).bit_length() - 1) * exponent > _MAX_BITS and exponent > 0:
         raise OverflowError("a power is too large")

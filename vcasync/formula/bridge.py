@@ -29,9 +29,11 @@ def _categorical(
 ) -> Any:
     """formulaic's C(), except that `levels` only sets the order, so an empty one can go."""
     if levels is not None:
-        order, values = pd.Index(list(levels)), pd.Series(data)
+        order = pd.Index(list(levels))
+        values = pd.Series(data)
         codes = order.get_indexer(pd.Index(values))
-        if (unlisted := (codes < 0) & values.notna().to_numpy()).any():
+        unlisted = (codes < 0) & values.notna().to_numpy()
+        if unlisted.any():
             raise ValueError(f"{values[unlisted].tolist()[0]!r} is not among the levels listed")
         data = pd.Series(pd.Categorical.from_codes(codes, order))
     return C(data, contrasts, spans_intercept=spans_intercept)
@@ -58,7 +60,11 @@ def is_stock(name: str, value: object) -> bool:
 def call(
     state: dict[str, Any], key: str, function: Callable[..., Any], /, *args: Any, **kwargs: Any
 ) -> Any:
-    """Call a function of a formula. A stateful one learns into, or reads, ``state[key]``."""
+    """Call a function of a formula with `args` and `kwargs`.
+
+    A stateful transform, such as center(), learns into ``state[key]`` or reads what is there. A
+    basis that would be too wide is refused before it is made.
+    """
     if any(function is basis for basis in _BASES):
         given = inspect.signature(function).bind(*args, **kwargs).arguments
         for name in ("df", "degree", "knots", "levels"):
@@ -106,7 +112,11 @@ def unwrap(result: Any) -> Evaluated:
 def contrast_columns(
     evaluated: Evaluated, levels: Sequence[Any], reduced: bool
 ) -> dict[str, FloatArray]:
-    """The suffix of each column that codes a categorical, and its value at every level."""
+    """The suffix of each column that codes a categorical factor, and its value at every level.
+
+    The `reduced` coding is the factor's contrasts, and the full one has an indicator for each
+    level.
+    """
     encoder = evaluated.encoder or C([]).__formulaic_metadata__.encoder
     assert encoder is not None
     one_each = pd.Categorical.from_codes(np.arange(len(levels)), pd.Index(levels, dtype=object))
@@ -120,10 +130,21 @@ def contrast_columns(
 def full_rank_blocks(
     terms: tuple[tuple[int, ...], ...], spans_intercept: tuple[bool, ...]
 ) -> tuple[tuple[tuple[tuple[int, bool], ...], ...], ...]:
-    """For each term, its blocks of columns: products of (factor, whether it loses a level).
+    """Decide where each categorical factor loses a level, so that the design has full rank.
 
-    Terms of lower order are coded first, across all clocks at once, so that no block repeats
-    what another spans.
+    Terms of lower order are coded first, across all clocks at once, so that no block repeats what
+    another spans.
+
+    Parameters
+    ----------
+    terms
+        Each term's factors, by number.
+    spans_intercept
+        For each factor, whether its columns add up to a constant.
+
+    Returns
+    -------
+    For each term, its blocks of columns. A block is a product of (factor, whether it is reduced).
     """
     # formulaic's choice needs no values, so one row of stand-ins will do.
     stand_ins = {
@@ -137,11 +158,11 @@ def full_rank_blocks(
         for term in order
     ]
     matrix = model_matrix(formula, pd.DataFrame(index=[0]), context=stand_ins, output="numpy")
-    blocks = {
-        term: tuple(
-            tuple((int(part.factor.expr[1:]), part.reduced) for part in block.factors)
-            for block in coded.scoped_terms
-        )
-        for term, coded in zip(order, matrix.model_spec.structure, strict=True)
-    }
+
+    def factors_of(block: Any) -> tuple[tuple[int, bool], ...]:
+        return tuple((int(p.factor.expr.removeprefix("f")), p.reduced) for p in block.factors)
+
+    blocks = {}
+    for term, coded in zip(order, matrix.model_spec.structure, strict=True):
+        blocks[term] = tuple(map(factors_of, coded.scoped_terms))
     return tuple(blocks[term] for term in terms)

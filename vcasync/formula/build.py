@@ -1,4 +1,12 @@
-"""From a formula and tables to the arrays that estimators take."""
+"""From a formula and the data's tables to the design, which is what every estimator takes.
+
+`build_design` is the route through this folder. It parses the formula (`parser`), finds each
+name's table (`sources`), chooses the complete cases (`rows`), evaluates each factor (`factors`),
+expands terms into columns (`layout`), and keeps what prediction will need (`encoding`).
+
+As in formulaic and patsy, a "factor" is any expression that a term multiplies, such as ``x`` or
+``bs(z, df=4)``. It need not be categorical. A "clock" is one table's visit times.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -55,10 +63,27 @@ def build_design(
     context: Mapping[str, Any],
     every_clock: bool,
 ) -> ModelFrame:
-    """Evaluate `formula` on each table's own rows.
+    """Evaluate a formula on each table's own rows.
 
-    With `every_clock`, a subject who is missing from a used clock is left out; otherwise their
-    response rows stay. Transforms and levels are learnt on the rows that are left.
+    Transforms and levels are learnt on the rows that the model uses, and on no others.
+
+    Parameters
+    ----------
+    formula
+        The model, such as ``"y ~ tv(x) + async(z)"``.
+    data
+        The tables.
+    weights
+        The baseline table's column of sampling weights, if any.
+    offset
+        The response table's column that holds an offset, if any.
+    missing
+        "drop" leaves out rows with a missing value, and "raise" refuses them.
+    context
+        The caller's own functions and values that the formula names.
+    every_clock
+        Whether to leave out a subject who has no usable row in some table that the formula reads.
+        Otherwise that subject's response rows stay.
     """
     one_of("missing", missing, ("drop", "raise"), DataError)
     parsed = parse(formula)
@@ -75,40 +100,39 @@ def build_design(
     selection = select_rows(
         tables, needs, weights=weights, missing=missing, every_clock=every_clock
     )
-    rows, visits = selection.rows, selection.rows[tables.sync.name]
+    rows = selection.rows
+    visits = rows[tables.sync.name]
 
     values = response_values(response, rows, locator.warnings)
     coded = [code_factor(source, rows, locator.warnings) for source in sources]
     columns = lay_out(parsed, coded)
-    made = [_clock(visits, NO_LAG, True, columns, coded)]
-    for name in (name for name in rows if name in tables.clocks):
-        lags = dict.fromkeys(source.lag for source in sources if source.table.name == name)
-        made += [_clock(rows[name], lag, False, columns, coded) for lag in lags]
-    clocks, factors = zip(*made, strict=True)
+    clocks, factors = _clocks(tables, rows, columns, coded)
     design = Design(
         n_subjects=selection.n_subjects,
         clocks=clocks,
         response=values,
         names=tuple(column.name for column in columns),
         varying=np.array([column.term.varying for column in columns]),
-        factors=np.array(factors, dtype=np.intp),
+        factors=factors,
         weights=None if weights is None else _option(rows["baseline"], weights)[visits.subject],
         offset=None if offset is None else _option(visits, offset),
     )
     refuse_unreachable_lags(design, tables.time_scale)
     refuse_degenerate_columns(design, parsed.response.label)
     refusal, copies = check_copies_across_clocks(design, parsed.response.label)
+
     read = _needs(tables, sources, None, offset)
-    typical = {name: rows[table.name].columns[name] for table, names in read for name in names}
-    typical[str(tables.sync.time_column)] = visits.time
+    covariates = {name: rows[table.name].columns[name] for table, names in read for name in names}
+    covariates[str(tables.sync.time_column)] = visits.time
+    encoding = write_encoding(coded, columns, tables_of(data), offset, read)
+    encoding["typical"] = {name: summarize(column) for name, column in covariates.items()}
     return ModelFrame(
         design=design,
         response=parsed.response.written,
         terms=_describe_terms(parsed, columns, coded),
         usage=selection.usage,
         copied=refusal,
-        encoding=write_encoding(coded, columns, tables_of(data), offset, read)
-        | {"typical": {name: summarize(column) for name, column in typical.items()}},
+        encoding=encoding,
         response_rows=visits.index,
         n_incomplete=selection.n_incomplete,
         warnings=(*locator.warnings.values(), *copies),
@@ -119,7 +143,10 @@ def build_design(
 def _needs(
     tables: Tables, sources: Sequence[Source], weights: str | None, offset: str | None
 ) -> list[tuple[Table, list[str]]]:
-    """The used tables, with the columns to read from each."""
+    """The tables that are used, each with the columns to read from it.
+
+    They are the columns of `sources`, and those named by `weights` and `offset`.
+    """
     names: dict[str, list[str]] = {}
     for source in sources:
         names.setdefault(source.table.name, [])
@@ -137,43 +164,89 @@ def _needs(
 
 
 def _option(rows: Rows, name: str) -> FloatArray:
+    """The values of the column of weights or offsets, which must be finite numbers."""
     values = numbers(rows.columns[name], name, "Weights and offsets")
     rows.require_finite(values, name)
     return values
 
 
+def _clocks(
+    tables: Tables,
+    rows: Mapping[str, Rows],
+    columns: Sequence[DesignColumn],
+    coded: Sequence[CodedFactor],
+) -> tuple[tuple[Clock, ...], IntArray]:
+    """Share the coded factors out among clocks: `Design.clocks` and `Design.factors`.
+
+    The response's clock comes first, and takes the baseline covariates too. Each other table
+    has a clock for every lag at which it is read.
+    """
+    synchronous = {i for i, factor in enumerate(coded) if not factor.source.is_asynchronous}
+    made = [_clock(rows[tables.sync.name], NO_LAG, synchronous, columns, coded)]
+    for name, table_rows in rows.items():
+        by_lag: dict[Lag, set[int]] = {}
+        for i, factor in enumerate(coded):
+            if factor.source.is_asynchronous and factor.source.table.name == name:
+                by_lag.setdefault(factor.source.lag, set()).add(i)
+        for lag, members in by_lag.items():
+            made.append(_clock(table_rows, lag, members, columns, coded))
+    clocks, factors = zip(*made, strict=True)
+    return clocks, np.array(factors, dtype=np.intp)
+
+
 def _clock(
     rows: Rows,
     lag: Lag,
-    is_response: bool,
+    members: set[int],
     columns: Sequence[DesignColumn],
     coded: Sequence[CodedFactor],
 ) -> tuple[Clock, list[int]]:
-    """One table's distinct products of parts at one lag, and which of them each column takes."""
-    names = {rows.table.name, "baseline"} if is_response else {rows.table.name}
-    products: dict[frozenset[tuple[int, int]], tuple[int, list[FactorColumn]]] = {}
+    """One clock, which holds each distinct product of its factors' columns once.
+
+    Parameters
+    ----------
+    rows, lag
+        The used rows of the clock's table, and the lag at which they are read.
+    members
+        The positions in `coded` of the factors that belong on this clock.
+    columns, coded
+        All the design's columns, and all the formula's factors.
+
+    Returns
+    -------
+    The clock, and for each design column the product that it takes from it, or `ABSENT`.
+    """
+    positions: dict[frozenset[tuple[int, int]], int] = {}
+    products: list[list[FactorColumn]] = []
     taken = []
     for column in columns:
-        parts = [
-            p for p in column.parts if coded[p.factor].source.table.name in names and p.lag == lag
-        ]
+        parts = [part for part in column.parts if part.factor in members]
         key = frozenset((part.factor, part.column) for part in parts)
-        taken.append(products.setdefault(key, (len(products), parts))[0] if parts else ABSENT)
+        if parts and key not in positions:
+            positions[key] = len(products)
+            products.append(parts)
+        taken.append(positions[key] if parts else ABSENT)
+
     require_memory(8 * len(products) * len(rows.index), "The design", "Use fewer columns.")
-    labels = tuple(":".join(part.label for part in parts) for _, parts in products.values())
-    made = (_product(parts, labels[i], rows, coded) for i, parts in products.values())
-    if len(products) == 1:
-        values = np.require(next(made), requirements=["C", "W"])[None]  # mostly spares a copy
+    labels = tuple(":".join(part.label for part in parts) for parts in products)
+    if len(products) == 1:  # which mostly needs no copy
+        only = _product(products[0], labels[0], rows, coded)
+        values = np.require(only, requirements=["C", "W"])[None]
     else:
         values = np.empty((len(products), len(rows.index)))
-        for row, product in zip(values, made, strict=True):
-            row[:] = product
+        for i, parts in enumerate(products):
+            values[i] = _product(parts, labels[i], rows, coded)
     return Clock(rows.table.name, Timeline(rows.subject, rows.time), values, labels, lag), taken
 
 
 def _product(
     parts: list[FactorColumn], label: str, rows: Rows, coded: Sequence[CodedFactor]
 ) -> FloatArray:
+    """The product of some factors' columns on `rows`. An overflow is reported under `label`.
+
+    A baseline factor has one value for each subject, which is repeated at the subject's rows.
+    """
+
     def on_rows(part: FactorColumn) -> FloatArray:
         factor = coded[part.factor]
         column = factor.column(part.column)
@@ -189,6 +262,7 @@ def _product(
 def _describe_terms(
     formula: Formula, columns: Sequence[DesignColumn], coded: Sequence[CodedFactor]
 ) -> list[dict[str, Any]]:
+    """What results need to know of each term, as JSON."""
     by_factor = dict(zip(formula.factors, coded, strict=True))
     terms = []
     for term in formula.terms:
@@ -214,21 +288,29 @@ def _describe_terms(
 def _describe_lags(
     columns: Sequence[DesignColumn], sources: Sequence[Source]
 ) -> list[dict[str, Any]]:
-    """The columns that differ in their lag alone, in sets. One with two lags is in none."""
-    elsewhere = {i for i, s in enumerate(sources) if s.table.name not in ("sync", "baseline")}
-    found: dict[tuple[str, ...], dict[Lag, DesignColumn]] = {}
+    """The sets of design columns that differ in their lag alone, as JSON.
+
+    A column that multiplies factors at two different lags is in no set.
+    """
+    sets: dict[tuple[str, ...], dict[Lag, DesignColumn]] = {}
     for column in columns:
-        if len(lags := {p.lag for p in column.parts if p.factor in elsewhere}) == 1:
-            found.setdefault(tuple(sorted(p.label for p in column.parts)), {})[lags.pop()] = column
+        lags = {part.lag for part in column.parts if sources[part.factor].is_asynchronous}
+        if len(lags) == 1:
+            labels = tuple(sorted(part.label for part in column.parts))
+            sets.setdefault(labels, {})[lags.pop()] = column
+
     described = []
-    for by_lag in (by_lag for by_lag in found.values() if set(by_lag) != {NO_LAG}):
-        parts = by_lag[min(by_lag)].parts
+    for by_lag in sets.values():
+        in_order = sorted(by_lag)
+        if in_order == [NO_LAG]:
+            continue
+        parts = by_lag[in_order[0]].parts
         described.append(
             {
                 "label": ":".join(part.label for part in parts),
                 "reads": [name for part in parts for name in sources[part.factor].columns],
-                "columns": [by_lag[lag].name for lag in sorted(by_lag)],
-                "lags": [lag.ends for lag in sorted(by_lag)],
+                "columns": [by_lag[lag].name for lag in in_order],
+                "lags": [lag.ends for lag in in_order],
             }
         )
     return described

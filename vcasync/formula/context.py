@@ -32,10 +32,12 @@ class _Context(dict[str, Any]):
 
 
 def _restore(values: dict[str, Any], modules: dict[str, str]) -> _Context:
+    """Unpickle a `_Context`, importing its modules by name."""
     return _Context(values | {k: importlib.import_module(v) for k, v in modules.items()})
 
 
 def _references(formula: str) -> list[Reference]:
+    """Every name that the formula uses, on either side."""
     parsed = parse(formula)
     factors = [parsed.response, *parsed.factors]
     return [ref for factor in factors for ref in factor.expression.references.values()]

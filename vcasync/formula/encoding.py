@@ -1,4 +1,8 @@
-"""What a fit learnt of its formula, as strict JSON and back: all that prediction needs."""
+"""The encoding: what a fit learnt of its formula, as strict JSON and back.
+
+It holds each factor's code, learnt state, levels and contrasts, which is all that prediction needs.
+It plays the part of patsy's DesignInfo or formulaic's ModelSpec, but can be saved without pickling.
+"""
 
 import json
 import math
@@ -29,11 +33,11 @@ class StoredFactor:
     expression: Expression
     table: str
     columns: dict[str, str]  # name -> "own", "time" or "baseline"
-    constants: dict[str, Any]
-    callers: list[str]
-    state: dict[str, Any] | None
-    row_by_row: bool
-    levels: dict[Any, int] | None
+    constants: dict[str, Any]  # the caller's numbers and short lists, such as a cut-off
+    callers: list[str]  # the caller's other names, such as functions, which are not stored
+    state: dict[str, Any] | None  # what its transforms learnt
+    row_by_row: bool  # whether a row's value is free of the other rows, given the state
+    levels: dict[Any, int] | None  # level -> its position in `contrasts`
     contrasts: FloatArray  # (column, level)
     lag: Lag
 
@@ -61,7 +65,19 @@ def write_encoding(
     offset: str | None,
     read: Sequence[tuple[Table, Sequence[str]]],
 ) -> dict[str, Any]:
-    """All that `encode_rows` needs. `read` holds the columns that it reads from each table."""
+    """Describe a design as JSON, from which `encode_rows` can make its columns on new rows.
+
+    Parameters
+    ----------
+    coded, columns
+        The formula's factors, and the design's columns.
+    tables
+        The data, for the name of their time column.
+    offset
+        The offset's column, if there is one.
+    read
+        The columns that a prediction reads from each table.
+    """
     return {
         "time": tables.sync.time_column,
         "offset": offset,
@@ -78,9 +94,11 @@ def write_encoding(
 
 
 def _write_factor(factor: CodedFactor) -> dict[str, Any]:
+    """One entry of ``encoding["factors"]``. A state that JSON cannot hold is left as None."""
     source = factor.source
     # The caller's numbers and short lists, such as a cut-off or knots, are part of the model.
-    constants, callers = {}, []
+    constants = {}
+    callers = []
     for alias, value in source.callers.items():
         name = source.expression.references[alias].name
         try:
@@ -110,7 +128,8 @@ def read_encoding(encoding: Mapping[str, Any]) -> Encoding:
     try:
         factors = [_read_factor(entry) for entry in encoding["factors"]]
         columns = [[(int(i), int(p)) for i, p in column] for column in encoding["columns"]]
-        time, offset = str(encoding["time"]), encoding["offset"]
+        time = str(encoding["time"])
+        offset = encoding["offset"]
         standardized = {
             (str(entry["table"]), str(entry["column"])): Scaling(
                 str(entry["column"]), entry["bandwidth"], float(entry["mean"]), float(entry["sd"])
@@ -127,7 +146,9 @@ def read_encoding(encoding: Mapping[str, Any]) -> Encoding:
 
 
 def _read_factor(entry: Mapping[str, Any]) -> StoredFactor:
-    levels, columns = entry["levels"], dict(entry["columns"])
+    """The inverse of `_write_factor`. What no fit could have written is a `ValueError`."""
+    levels = entry["levels"]
+    columns = dict(entry["columns"])
     contrasts = np.array(entry["contrasts"] or [[]], dtype=float)
     lag = Lag.from_json(entry.get("lag", ()))
     if (
@@ -190,7 +211,8 @@ def _from_json(value: Any) -> Any:
         case {"float": str(text)}:
             return float(text)
         case {"array": items}:
-            if (array := np.array(_from_json(items))).dtype.kind in "biuf":
+            array = np.array(_from_json(items))
+            if array.dtype.kind in "biuf":
                 return array
         case {"tuple": list(items)}:
             return tuple(_from_json(items))

@@ -85,6 +85,7 @@ class _RouteCalls(ast.NodeTransformer):
         return self._operate(node, node.operand)
 
     def _operate(self, node: ast.BinOp | ast.UnaryOp, *operands: ast.expr) -> ast.expr:
+        """An operator as a call. It has no state, so its key is empty."""
         if type(node.op) not in _ARITHMETIC:
             return node
         function = ast.Name(f"_{type(node.op).__name__}", ast.Load())
@@ -107,9 +108,24 @@ def evaluate(
     trusted: bool = True,
     rule: Rule = as_zero_and_one,
 ) -> bridge.Evaluated:
-    """The expression, or a `part` of it, as plain columns with a value for each row.
+    """Evaluate an expression, and give plain columns with a value for each row.
 
-    Transforms learn what `state` does not hold yet, and keep it there.
+    Parameters
+    ----------
+    expression
+        The factor.
+    columns
+        The data that it reads, by column name.
+    callers
+        The caller's own functions and values, by their alias in the expression.
+    state
+        What stateful transforms have learnt. They add to it whatever it does not hold yet.
+    part
+        A node of the expression's tree, to evaluate instead of the whole.
+    trusted
+        Whether Python may run the code. Otherwise the restricted interpreter does.
+    rule
+        How operators and functions treat booleans; see `arithmetic`.
     """
     if expression.is_column:
         return bridge.Evaluated({"": next(iter(columns.values()))})
@@ -150,6 +166,7 @@ def evaluate(
 
 
 def _one_a_row(values: Any, n_rows: int) -> Column:
+    """One column of a result, once it is clear that it matches the rows."""
     if np.shape(values) != (n_rows,):
         raise ValueError(f"it must give a value for each of {n_rows:,} rows")
     if isinstance(values, pd.Series) and not values.index.equals(pd.RangeIndex(n_rows)):
@@ -158,7 +175,7 @@ def _one_a_row(values: Any, n_rows: int) -> Column:
 
 
 class _NotAllowed(Exception):
-    pass
+    """The interpreter met code that it does not run."""
 
 
 def needs_trust(label: str, why: str) -> FormulaError:
@@ -186,6 +203,7 @@ def _flat(value: Any) -> Any:
 
 
 def _number(value: Any) -> Any:
+    """One number or one column of numbers, so that ``*`` cannot repeat a text or a list."""
     if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
         raise TypeError("categories are not numbers")
     _require(np.asarray(_flat(value)).dtype.kind in "biuf")
@@ -196,9 +214,11 @@ class _Interpreter:
     """Walks the syntax tree of code from a file that anyone may have made."""
 
     def __init__(self, names: dict[str, Any], call: Function) -> None:
-        self.names, self.apply = names, call
+        self.names = names
+        self.apply = call
 
     def value(self, node: ast.expr | None) -> Any:
+        """The value of a node, if it is of a kind that is allowed."""
         match node:
             case ast.Constant(value=None | bool() | int() | float() | str() as constant):
                 return constant
@@ -213,7 +233,8 @@ class _Interpreter:
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _ARITHMETIC:
                 return self.apply("", _ARITHMETIC[type(op)], _number(self.value(operand)))
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
-                a, b = _number(self.value(left)), _number(self.value(right))
+                a = _number(self.value(left))
+                b = _number(self.value(right))
                 if isinstance(op, ast.Pow) and isinstance(a, int) and isinstance(b, int):
                     _require(b <= _MAX_EXPONENT)
                 return self.apply("", _ARITHMETIC[type(op)], a, b)
@@ -231,6 +252,7 @@ class _Interpreter:
         return value
 
     def lookup(self, node: ast.expr) -> Any:
+        """What a name, ``np.name`` or ``contr.name`` stands for."""
         match node:
             case ast.Name(id=alias) if alias in self.names:
                 return self.names[alias]
@@ -243,6 +265,7 @@ class _Interpreter:
         raise _NotAllowed
 
     def call(self, node: ast.Call) -> Any:
+        """Call an element-wise function, a transform of one column, or a contrast coding."""
         function = self.lookup(node.func)
         args = [self.value(argument) for argument in node.args]
         for known, n_inputs in _INPUTS:

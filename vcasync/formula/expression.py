@@ -1,4 +1,8 @@
-"""One factor of a formula: a column's name, or a Python expression in columns."""
+"""One factor of a formula: a column's name, or a Python expression in columns.
+
+A column may have any name, and may share it with a function. So the expression is parsed into a
+syntax tree in which each name is replaced by an alias, one for each role that the name plays.
+"""
 
 import ast
 import copy
@@ -48,12 +52,17 @@ class Expression:
     def compares_logic(self) -> bool:
         """Whether a side of some comparison is made with & or |, in code with no "and" or "or"."""
         nodes = list(ast.walk(self.tree))
-        return not any(isinstance(node, ast.BoolOp) for node in nodes) and any(
+        if any(isinstance(node, ast.BoolOp) for node in nodes):
+            return False
+        return any(
             isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
-            for node in nodes
-            if isinstance(node, ast.Compare)
-            for side in (node.left, *node.comparators)
+            for side in self._sides()
         )
+
+    def _sides(self) -> list[ast.expr]:
+        """Whatever stands on either side of a comparison."""
+        comparisons = [node for node in ast.walk(self.tree) if isinstance(node, ast.Compare)]
+        return [side for node in comparisons for side in (node.left, *node.comparators)]
 
     def names_in(self, node: ast.AST) -> list[str]:
         """The names under `node` that could be columns."""
@@ -69,7 +78,7 @@ class Expression:
         nodes = list(ast.walk(self.tree))
         if any(isinstance(node, ast.Attribute) and node.attr == "where" for node in nodes):
             return []
-        sides = [s for n in nodes if isinstance(n, ast.Compare) for s in (n.left, *n.comparators)]
+        sides = self._sides()
         return [part for part in self.parts() if part in sides]
 
 
@@ -100,14 +109,17 @@ def parse_expression(code: str, *, is_response: bool = False) -> Expression:
     hidden: dict[str, Reference] = {}
 
     def hide(match: re.Match[str]) -> str:
-        name, quoted = match["name"], match["quoted"]
+        """Put a placeholder for a name that Python would reject or change."""
+        name = match["name"]
+        quoted = match["quoted"]
         if quoted is not None:
             reference = Reference(quoted, "column")
         elif name and (name == "async" or not unicodedata.is_normalized("NFKC", name)):
             reference = Reference(name, "value")
         else:
             return match[0]
-        hidden[alias := f"_vcasync_hidden_{len(hidden)}"] = reference
+        alias = f"_vcasync_hidden_{len(hidden)}"
+        hidden[alias] = reference
         return f" {alias} "
 
     try:
@@ -133,26 +145,35 @@ def parse_expression(code: str, *, is_response: bool = False) -> Expression:
 
 
 def _unparse(tree: ast.expr, hidden: dict[str, Reference]) -> str:
+    """The tree as normalized code, with the user's names in place of the placeholders."""
     shown = copy.deepcopy(tree)
     for node in ast.walk(shown):
-        if isinstance(node, ast.Name) and (reference := hidden.get(node.id)):
+        if isinstance(node, ast.Name) and node.id in hidden:
+            reference = hidden[node.id]
             node.id = f"`{reference.name}`" if reference.role == "column" else reference.name
     return ast.unparse(shown)
 
 
 class _Names(ast.NodeTransformer):
-    """Gives each name an alias for each of its roles."""
+    """Gives each name an alias for each of its roles.
+
+    `hidden` holds the placeholders in `tree`. `label` and `is_response` only word the errors.
+    """
 
     def __init__(
         self, tree: ast.expr, hidden: dict[str, Reference], label: str, is_response: bool
     ) -> None:
-        self.hidden, self.label, self.is_response = hidden, label, is_response
+        self.hidden = hidden
+        self.label = label
+        self.is_response = is_response
         self.aliases: dict[Reference, str] = {}
         self.contrasts: set[ast.Name] = set()  # such as the Sum of C(g, Sum)
-        nodes = list(ast.walk(tree))
-        self.local = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
-            node.id for node in nodes if isinstance(node, ast.Name) and type(node.ctx) is ast.Store
-        }
+        self.local: set[str] = set()  # the names that a lambda or a comprehension binds
+        for node in ast.walk(tree):
+            if isinstance(node, ast.arg):
+                self.local.add(node.arg)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                self.local.add(node.id)
 
     def alias(self, node: ast.Name, role: Role) -> ast.Name:
         if node.id in self.local:
@@ -194,12 +215,14 @@ class _Names(ast.NodeTransformer):
         return node
 
     def _quoted(self, node: ast.Call) -> str:
+        """The column that ``Q('name')`` stands for."""
         match node:
             case ast.Call(args=[ast.Constant(value=str(name))], keywords=[]):
                 return name
         raise FormulaError(f"In {self.label}, Q() takes one name in quotes, as in Q('body mass').")
 
     def _refuse(self, name: str) -> None:
+        """Refuse a call of a marker, or of formulaic's lag(), inside an expression."""
         if name == "lag":
             raise FormulaError(
                 f"{self.label} would take values from the row above, which may be another "

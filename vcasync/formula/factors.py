@@ -1,4 +1,9 @@
-"""A factor's columns on its own table, and what was learnt to make them."""
+"""Evaluating one factor on the rows that the model uses, and coding it as columns of numbers.
+
+A numerical factor gives its own columns, and a categorical one gives contrasts. Stateful
+transforms, such as center() and bs(), learn their means and knots here, and keep them for
+prediction. A factor that cannot be right is refused, with the row at fault where there is one.
+"""
 
 import ast
 import copy
@@ -29,7 +34,7 @@ from vcasync.formula.values import (
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.limits import MAX_DESIGN_COLUMNS
 
-_ABOUT_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_MISSING_VALUE_METHODS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ class CodedFactor:
     full: dict[str, int]  # name -> position in `columns`
     reduced: dict[str, int]  # beside a term that spans the intercept
     spans_intercept: bool
-    state: dict[str, Any]
+    state: dict[str, Any]  # what its transforms learnt, such as means and knots
     row_by_row: bool  # whether a row's value is free of the other rows, given the state
     levels: list[Any] | None = None
     codes: IntArray = field(default_factory=lambda: np.empty(0, np.intp))
@@ -51,13 +56,18 @@ class CodedFactor:
         return self.columns[index] if self.levels is None else self.columns[index][self.codes]
 
 
-class _Learner:
-    """Evaluates one factor on the rows that the model uses."""
+class _FactorEvaluator:
+    """Evaluates one factor on the rows that the model uses, and checks the result.
+
+    `tables` holds each table's used rows. What the user should be told is added to `warnings`.
+    """
 
     def __init__(self, source: Source, tables: dict[str, Rows], warnings: dict[str, str]) -> None:
         self.warnings = warnings
-        self.source, self.label = source, source.expression.label
-        self.rows, self.baseline = tables[source.table.name], tables.get("baseline")
+        self.source = source
+        self.label = source.expression.label
+        self.rows = tables[source.table.name]
+        self.baseline = tables.get("baseline")
         self.state: dict[str, Any] = {}
         self.columns: dict[str, Column] = {}
         for name, home in source.columns.items():
@@ -69,6 +79,7 @@ class _Learner:
     def run(
         self, columns: dict[str, Column], part: ast.expr | None = None, rule: Rule = as_zero_and_one
     ) -> bridge.Evaluated:
+        """Evaluate the expression, or a `part` of it, with `rule` for arithmetic on booleans."""
         source = self.source
         return evaluate(
             source.expression, columns, source.callers, self.state, part=part, rule=rule
@@ -77,22 +88,23 @@ class _Learner:
     def learn(self) -> tuple[bridge.Evaluated, bool]:
         """The factor's values, and whether each depends on its own row alone."""
         expression = self.source.expression
-        self._refuse_gap_handling()
+        self._refuse_missing_value_methods()
         try:
             self._learn_on_baseline()
             result = self.run(self.columns)
         except FormulaError as error:
-            self._check_text()
-            self._blame(expression.parts())
+            self._refuse_text_and_dates()
+            self._require_defined_parts(expression.parts())
             raise self._with_advice(error) from error.__cause__
-        self._refuse_two_readings(result)
+        self._refuse_ambiguous_logic(result)
         if not result.declared_categorical and not all(map(is_numeric, result.columns.values())):
-            self._check_text(result)
+            self._refuse_text_and_dates(result)
         row_by_row = expression.is_column or self._is_row_by_row(result)
-        if (row := _first_undefined(result)) is not None:
-            self._blame(expression.parts())
-            raise self._undefined(row)
-        self._blame(expression.compared())
+        row = _first_undefined(result)
+        if row is not None:
+            self._require_defined_parts(expression.parts())
+            raise self._undefined_error(row)
+        self._require_defined_parts(expression.compared())
         self._warn_of_boolean_arguments(result)
         return result, row_by_row
 
@@ -105,7 +117,7 @@ class _Learner:
         cause = str(error).replace(self.label, self.source.written, 1)
         return FormulaError(f"{cause.rstrip('.')}.{ending}" if ending else str(error))
 
-    def _refuse_two_readings(self, result: bridge.Evaluated) -> None:
+    def _refuse_ambiguous_logic(self, result: bridge.Evaluated) -> None:
         """Refuse a & n == 1 where Python's (a & n) == 1 is not R's a & (n == 1)."""
         source = self.source
         if not source.expression.compares_logic:
@@ -128,7 +140,8 @@ class _Learner:
         """The caller's functions get booleans, which they may need, and may add them up."""
         if not self.source.callers or not all(map(is_numeric, result.columns.values())):
             return
-        learnt, self.state = self.state, copy.deepcopy(self.state)
+        learnt = self.state
+        self.state = copy.deepcopy(learnt)
         other = self._try(self.columns, rule=as_floats)
         self.state = learnt
         if other and other.columns.keys() == result.columns.keys() and not other.equals(result):
@@ -137,9 +150,10 @@ class _Learner:
                 "Inside your own functions, True + True is True: to count, pass 1 * each boolean."
             )
 
-    def _refuse_gap_handling(self) -> None:
+    def _refuse_missing_value_methods(self) -> None:
+        """Refuse fillna() and the like, which would silently do nothing."""
         for node in ast.walk(self.source.expression.tree):
-            if isinstance(node, ast.Attribute) and node.attr in _ABOUT_GAPS:
+            if isinstance(node, ast.Attribute) and node.attr in _MISSING_VALUE_METHODS:
                 raise FormulaError(
                     f"{self.label} would never see a missing value, because such rows are left "
                     "out first. Make that column in the table, and name it in the formula."
@@ -149,7 +163,8 @@ class _Learner:
         """Let center(age) in I(x * center(age)) count each subject once, as it does alone."""
         if self.baseline is None or self.baseline is self.rows:
             return
-        expression, homes = self.source.expression, self.source.columns
+        expression = self.source.expression
+        homes = self.source.columns
         for part in expression.parts():
             names = [name for name in expression.names_in(part) if name in homes]
             if names and all(homes[name] == "baseline" for name in names):
@@ -158,12 +173,14 @@ class _Learner:
     def _try(
         self, columns: dict[str, Column], part: ast.expr | None = None, rule: Rule = as_zero_and_one
     ) -> bridge.Evaluated | None:
+        """As `run`, but None if the evaluation fails."""
         try:
             return self.run(columns, part, rule)
         except FormulaError:
             return None
 
-    def _check_text(self, result: bridge.Evaluated | None = None) -> None:
+    def _refuse_text_and_dates(self, result: bridge.Evaluated | None = None) -> None:
+        """Refuse numbers stored as text, and dates, which would otherwise become levels."""
         for name, values in self.columns.items():
             if result is None or values.dtype == object:
                 refuse_numbers_as_text(values, name)
@@ -179,8 +196,10 @@ class _Learner:
         return all(same_values(v[rows], again.columns[k]) for k, v in result.columns.items())
 
     def _is_row_by_row(self, result: bridge.Evaluated) -> bool:
+        """Whether each row's value is free of the others. One that needs their order is refused."""
         n_rows = len(self.rows.index)
-        learnt, self.state = self.state, copy.deepcopy(self.state)
+        learnt = self.state
+        self.state = copy.deepcopy(learnt)
         generator = np.random.default_rng(0)
         sample = generator.choice(n_rows, min(max(n_rows // 2, 1), 200), replace=False)
         # One row alone shows a mean or a median of the column, which a sample may share.
@@ -193,14 +212,16 @@ class _Learner:
         self.state = learnt
         return row_by_row
 
-    def _blame(self, parts: list[ast.expr]) -> None:
+    def _require_defined_parts(self, parts: list[ast.expr]) -> None:
         """Find the row at fault in center(np.log(x)), where one zero spoils every row."""
         for part in parts:
             result = self._try(self.columns, part)
-            if result and (row := _first_undefined(result)) is not None:
-                raise self._undefined(row) from None
+            row = None if result is None else _first_undefined(result)
+            if row is not None:
+                raise self._undefined_error(row) from None
 
-    def _undefined(self, row: int) -> DataError:
+    def _undefined_error(self, row: int) -> DataError:
+        """The error for an infinite or undefined value, with the inputs in that row."""
         if all((values == values[0]).all() for values in self.columns.values()):
             return DataError(
                 f"{self.label} is undefined, because {' and '.join(map(repr, self.columns))} is "
@@ -218,6 +239,7 @@ class _Learner:
 
 
 def _first_undefined(result: bridge.Evaluated) -> int | None:
+    """The first row in which some column is infinite or missing, if there is one."""
     for values in result.columns.values():
         defined = np.isfinite(values) if is_numeric(values) else pd.notna(values)
         if not defined.all():
@@ -229,8 +251,8 @@ def response_values(
     source: Source, tables: dict[str, Rows], warnings: dict[str, str]
 ) -> FloatArray:
     """The response, as one column of numbers. What the user should know is added to `warnings`."""
-    learner = _Learner(source, tables, warnings)
-    result, _ = learner.learn()
+    evaluator = _FactorEvaluator(source, tables, warnings)
+    result, _ = evaluator.learn()
     label = source.expression.label
     if len(result.columns) != 1:
         raise FormulaError(
@@ -244,16 +266,27 @@ def response_values(
         raise FormulaError(
             f"The response {label} is categorical, and must be numbers or booleans. For a binary "
             f"outcome write I({inner} == {example!r}) ~ ..., with family='binomial'."
-            + score_advice(learner.columns)
+            + score_advice(evaluator.columns)
         )
     return np.asarray(values, dtype=float)
 
 
 def code_factor(source: Source, tables: dict[str, Rows], warnings: dict[str, str]) -> CodedFactor:
-    """Evaluate a covariate on the used rows of its table, and add to `warnings`."""
-    learner = _Learner(source, tables, warnings)
-    result, row_by_row = learner.learn()
-    label, state = source.expression.label, learner.state
+    """Evaluate a covariate on the used rows of its table, and code it as numbers.
+
+    Parameters
+    ----------
+    source
+        The factor's expression, and where its names are found.
+    tables
+        The used rows of each table, by the table's name.
+    warnings
+        What the user should know is added to this, under the factor's label.
+    """
+    evaluator = _FactorEvaluator(source, tables, warnings)
+    result, row_by_row = evaluator.learn()
+    label = source.expression.label
+    state = evaluator.state
     if not result.declared_categorical and all(map(is_numeric, result.columns.values())):
         columns = [np.asarray(values, dtype=float) for values in result.columns.values()]
         full = {label + suffix: i for i, suffix in enumerate(result.columns)}
@@ -273,6 +306,13 @@ def code_factor(source: Source, tables: dict[str, Rows], warnings: dict[str, str
 def _contrasts(
     label: str, result: bridge.Evaluated, levels: list[Any]
 ) -> tuple[list[FloatArray], dict[str, int], dict[str, int]]:
+    """Code a categorical factor both in full, and reduced to contrasts beside an intercept.
+
+    Returns
+    -------
+    The distinct columns, each with a value for every level. Then, for the full and for the reduced
+    coding, the position of each named column among them.
+    """
     if len(levels) > MAX_DESIGN_COLUMNS:
         raise too_many_columns(
             f"{label} has {len(levels):,} levels", "Merge levels, or use it as a number."
@@ -298,7 +338,9 @@ def _contrasts(
             raise FormulaError(
                 f"The contrasts of {label} do not fit the levels that have rows, {levels}: {error}"
             ) from error
-        codings.append(
-            {label + k: distinct.setdefault(v.tobytes(), len(distinct)) for k, v in columns.items()}
-        )
-    return [np.frombuffer(column) for column in distinct], codings[0], codings[1]
+        coding = {}
+        for suffix, column in columns.items():  # treatment contrasts share their indicators
+            coding[label + suffix] = distinct.setdefault(column.tobytes(), len(distinct))
+        codings.append(coding)
+    full_coding, reduced_coding = codings
+    return [np.frombuffer(column) for column in distinct], full_coding, reduced_coding

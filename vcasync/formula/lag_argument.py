@@ -24,11 +24,13 @@ _OPERATORS: dict[type, Callable[..., float]] = {
     ast.USub: operator.neg,
 }
 # In spans of the data's times: how far a lag may miss a table, and how long a window may be.
-_FURTHEST, _LONGEST = 0.25, 20.0
+_FURTHEST = 0.25
+_LONGEST = 20.0
 _ROUNDING = 1e-9  # of the largest time
 
 
 def _number(node: ast.expr) -> float:
+    """The value of arithmetic on plain numbers. Anything else is a `ValueError`."""
     match node:
         case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
             return float(value)
@@ -69,12 +71,17 @@ def parse_lag(text: str) -> Lag:
 
 def refuse_unreachable_lags(design: Design, time_scale: TimeScale) -> None:
     """Refuse a lag that is out of all proportion to the data, as one in the wrong unit is."""
-    visits = design.clocks[0].time
+    start = design.clocks[0].time.min()
+    end = design.clocks[0].time.max()
     for clock in design.clocks[1:]:
-        if (lag := clock.lag) == NO_LAG:
+        lag = clock.lag
+        if lag == NO_LAG:
             continue
-        start, end, first, last = visits.min(), visits.max(), clock.time.min(), clock.time.max()
-        span, width = max(end, last) - min(start, first), lag.far - lag.near
+        first = clock.time.min()
+        last = clock.time.max()
+        span = max(end, last) - min(start, first)
+        width = lag.far - lag.near
+        # The gap between the times that the responses look at and those that were measured.
         miss = max(first - (end - lag.near), start - lag.far - last)
         if miss > _FURTHEST * span or width > _LONGEST * span:
             raise DataError(

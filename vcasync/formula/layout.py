@@ -1,4 +1,8 @@
-"""The design's columns: which columns of which factors each one multiplies."""
+"""Expanding terms into the design's columns, each a product of some factors' columns.
+
+Categorical factors lose a level wherever the design would otherwise not have full rank, by R's
+and patsy's rule. Terms that a curve in time already holds are refused here, from the formula alone.
+"""
 
 import itertools
 import math
@@ -17,8 +21,8 @@ from vcasync.support.limits import MAX_DESIGN_COLUMNS
 class FactorColumn:
     """One column of one factor."""
 
-    factor: int
-    column: int
+    factor: int  # its position in `Formula.factors`
+    column: int  # its position in that factor's `CodedFactor.columns`
     label: str  # without the lag
     lag: Lag = NO_LAG
 
@@ -38,7 +42,8 @@ def lay_out(formula: Formula, coded: Sequence[CodedFactor]) -> list[DesignColumn
     members = tuple(tuple(position[factor] for factor in term.factors) for term in formula.terms)
     fix = "Use fewer levels, interactions or spline terms."
     for term, factors in zip(formula.terms, members, strict=True):
-        if (width := math.prod(len(coded[i].full) for i in factors)) > MAX_DESIGN_COLUMNS:
+        width = math.prod(len(coded[i].full) for i in factors)
+        if width > MAX_DESIGN_COLUMNS:
             raise too_many_columns(f"{term.label} needs {width:,} columns", fix)
     blocks = bridge.full_rank_blocks(members, tuple(factor.spans_intercept for factor in coded))
     _refuse_time(formula, members, coded)
@@ -47,15 +52,7 @@ def lay_out(formula: Formula, coded: Sequence[CodedFactor]) -> list[DesignColumn
     columns = []
     for term, term_blocks in zip(formula.terms, blocks, strict=True):
         for block in term_blocks:
-            codings = [(i, coded[i].reduced if reduced else coded[i].full) for i, reduced in block]
-            choices = [
-                [FactorColumn(i, k, name, coded[i].source.lag) for name, k in coding.items()]
-                for i, coding in codings
-            ]
-            # The first factor changes fastest, as in formulaic and R.
-            for backwards in itertools.product(*choices[::-1]):
-                name = ":".join(part.lag.name(part.label) for part in backwards[::-1]) or term.label
-                columns.append(DesignColumn(name, term, backwards[::-1]))
+            columns += _block_columns(term, block, coded)
     if len(columns) > MAX_DESIGN_COLUMNS:
         raise too_many_columns(f"The formula needs {len(columns):,} columns", fix)
     _refuse_shared_names([(term.label, term) for term in formula.terms])
@@ -63,7 +60,29 @@ def lay_out(formula: Formula, coded: Sequence[CodedFactor]) -> list[DesignColumn
     return columns
 
 
+def _block_columns(
+    term: Term, block: Sequence[tuple[int, bool]], coded: Sequence[CodedFactor]
+) -> list[DesignColumn]:
+    """Every product of one column from each factor of `block`.
+
+    `block` gives each factor's position in `coded`, and whether it takes its reduced coding.
+    """
+    choices = []
+    for i, is_reduced in block:
+        coding = coded[i].reduced if is_reduced else coded[i].full
+        lag = coded[i].source.lag
+        choices.append([FactorColumn(i, k, name, lag) for name, k in coding.items()])
+    columns = []
+    # The first factor changes fastest, as in formulaic and R.
+    for backwards in itertools.product(*reversed(choices)):
+        parts = backwards[::-1]
+        name = ":".join(part.lag.name(part.label) for part in parts) or term.label
+        columns.append(DesignColumn(name, term, parts))
+    return columns
+
+
 def _refuse_shared_names(named: list[tuple[str, Term]]) -> None:
+    """Refuse two terms or columns that results would give one name."""
     seen: dict[str, Term] = {}
     for name, term in named:
         if name in seen:
@@ -78,7 +97,11 @@ def _refuse_shared_names(named: list[tuple[str, Term]]) -> None:
 def _refuse_time(
     formula: Formula, members: Sequence[tuple[int, ...]], coded: Sequence[CodedFactor]
 ) -> None:
-    """A curve for x already holds x times any function of time; so does the intercept's."""
+    """Refuse a function of time that a varying coefficient already holds.
+
+    A curve for x holds x times any function of time, and the intercept's curve holds the function
+    itself. `members` gives the positions in `coded` of each term's factors.
+    """
     of_time = {i for i, c in enumerate(coded) if set(c.source.columns.values()) == {"time"}}
     categorical = {i for i, c in enumerate(coded) if c.spans_intercept} - of_time
     pairs = list(zip(formula.terms, map(set, members), strict=True))
@@ -99,7 +122,10 @@ def _refuse_time(
 def _refuse_flat_reference(
     formula: Formula, members: Sequence[tuple[int, ...]], coded: Sequence[CodedFactor]
 ) -> None:
-    """With a flat intercept, curves for the other levels would single out the reference."""
+    """Refuse curves for a factor's other levels beside a constant intercept.
+
+    Only the reference level would be flat, so the fit would depend on which level that is.
+    """
     spanning = [
         term
         for term, factors in zip(formula.terms, members, strict=True)

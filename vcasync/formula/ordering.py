@@ -33,6 +33,7 @@ class Visits:
 
 
 def _comparable(values: Column) -> NDArray[Any]:
+    """Numbers that sort as `values` do, whatever their type."""
     if isinstance(values, pd.Categorical):
         return values.codes
     if values.dtype != object:
@@ -42,16 +43,22 @@ def _comparable(values: Column) -> NDArray[Any]:
 
 
 class _Ranking:
-    """A lexicographic sort in which each new key is read only for the items still tied."""
+    """A lexicographic sort in which each new key is read only for the items still tied.
+
+    `order` holds the items as sorted so far, and `starts_group` marks each one that is known to
+    differ from the one before it.
+    """
 
     def __init__(self, order: IntArray, starts_group: BoolArray) -> None:
         self.order = order
         self._keep_ties(np.arange(len(order)), starts_group)
 
     def _keep_ties(self, places: IntArray, starts_group: BoolArray) -> None:
+        """Forget the places in `order` that are settled, since their group has one item."""
         tied = ~starts_group
         tied[:-1] |= ~starts_group[1:]
-        self.places, self.starts_group = places[tied], starts_group[tied]
+        self.places = places[tied]
+        self.starts_group = starts_group[tied]
 
     @property
     def tied(self) -> IntArray:
@@ -85,9 +92,17 @@ class _Ranking:
 def order_rows(
     rows: IntArray | None, subject: IntArray, time: NDArray[Any], keys: Sequence[Column]
 ) -> IntArray | None:
-    """`rows`, with those of one subject at one time sorted by `keys`.
+    """Put the rows of one subject at one time in order of their values.
 
-    `subject` and `time` are sorted, and have a value for each of `rows`.
+    Parameters
+    ----------
+    rows
+        Positions in the table, or None for all its rows. They are returned as they are if no two
+        are tied.
+    subject, time
+        A value for each of `rows`, sorted by subject and then by time.
+    keys
+        The columns to sort by, each with a value for every row of the table.
     """
     tied = (time[1:] == time[:-1]) & (subject[1:] == subject[:-1])
     if not tied.any():

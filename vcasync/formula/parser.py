@@ -40,8 +40,11 @@ _TOKEN = re.compile(
     r"|`(?P<quoted>[^`]+)`"
     r"|(?P<name>[\w.]+(?:::[\w.]+(?=\())?)"
 )
+# Strings and names in backticks are matched too, so that the brackets in them are passed over.
 _BRACKET = re.compile(rf"{STRING}|`[^`]*`|(?P<open>[(\[{{])|(?P<close>[)\]}}])", re.DOTALL)
+# What continues a name: a call or an index, perhaps after attributes, as in x.clip(0, 1).
 _TRAILER = re.compile(r"(?:\.\w+)*(?=[(\[])")
+# What to write instead, for each character that a formula cannot hold outside a call.
 _ADVICE = {
     "|": (
         "There are no random effects or further parts: errors are already clustered by subject, "
@@ -98,23 +101,28 @@ def _parse(formula: str) -> Formula:
 
 
 def _response(tokens: list[_Token]) -> Factor:
+    """The left-hand side, which must be one factor, perhaps in brackets."""
+    texts = [token.text for token in tokens]
     inner = [token for token in tokens if token.text not in ("(", ")")]
     names = [token.text for token in inner if token.kind == "factor"]
     if any(token.kind == "marker" for token in inner):
         raise marked_response(names[0] if names else "y")
-    if len(inner) != 1 or not names or len({sum(t.text == b for t in tokens) for b in "()"}) > 1:
+    if len(inner) != 1 or not names or texts.count("(") != texts.count(")"):
         raise FormulaError(
-            f"The response must be one column, not {' '.join(t.text for t in tokens)!r}. Fit a "
+            f"The response must be one column, not {' '.join(texts)!r}. Fit a "
             "model for each response; put arithmetic inside I(), and an unusual name in backticks."
         )
     return _factor(inner[0], is_response=True)
 
 
 def _factor(token: _Token, *, is_response: bool = False) -> Factor:
+    """The factor of a token. If its code is R's, the error says how to write it here."""
     try:
         code = parse_expression(token.code, is_response=is_response).code
     except FormulaError as error:
-        if isinstance(error.__context__, SyntaxError) and (advice := r_habits.advice(token.text)):
+        is_not_python = isinstance(error.__context__, SyntaxError)
+        advice = r_habits.advice(token.text) if is_not_python else None
+        if advice:
             raise FormulaError(f"{token.text} is R's syntax, not Python's. {advice}") from None
         raise
     return Factor(code, asynchronous=False, written=token.text)
@@ -133,6 +141,7 @@ def _tokenize(formula: str) -> Iterator[_Token]:
 
 
 def _next_token(formula: str, start: int) -> tuple[_Token, int]:
+    """The token that begins at `start`, and the position after it."""
     if formula[start] == "{":
         end = _closing(formula, start)
         return _Token("factor", formula[start:end], formula[start + 1 : end - 1]), end
@@ -165,10 +174,16 @@ def _next_token(formula: str, start: int) -> tuple[_Token, int]:
 
 
 def _closing(formula: str, start: int, depth: int = 0) -> int:
-    """The position after the bracket that closes the one at `start`, or `depth` before it."""
+    """The position after the bracket that closes the one at `start`.
+
+    With `depth`, that many brackets are already open at `start`, and all must be closed.
+    """
     what = "bracket around the lag" if depth else repr(formula[start])
     for match in _BRACKET.finditer(formula, start):
-        depth += bool(match["open"]) - bool(match["close"])
+        if match["open"]:
+            depth += 1
+        elif match["close"]:
+            depth -= 1
         if not depth:
             return match.end()
     raise FormulaError(f"The {what} at character {start + 1} of the formula is never closed.")
@@ -178,20 +193,23 @@ class _Parser:
     """Recursive descent over the right-hand side, from the loosest operator to the tightest."""
 
     def __init__(self, tokens: list[_Token]) -> None:
-        self.tokens = tokens[::-1]
+        self.tokens = tokens[::-1]  # a stack, with the next token last
 
     def whole(self) -> list[Term]:
+        """All the terms of the right-hand side."""
         terms = self.sum()
         if self.tokens[-1].kind != "end":
             raise self.unexpected("'+' or the end")
         return terms
 
     def accept(self, *operators: str) -> str | None:
+        """Take the next token if it is one of `operators`, and return its text."""
         if self.tokens[-1].kind == "operator" and self.tokens[-1].text in operators:
             return self.tokens.pop().text
         return None
 
     def unexpected(self, wanted: str, advice: str = "") -> FormulaError:
+        """The error for a next token that is not the `wanted` one."""
         token = self.tokens[-1]
         found = "it ends" if token.kind == "end" else f"it has {token.text!r}"
         if token.kind == "factor" and not advice:
@@ -201,14 +219,25 @@ class _Parser:
         return FormulaError(f"Cannot read the formula: {found} where {wanted} should be.{advice}")
 
     def sum(self) -> list[Term]:
+        """Products joined by + and -. The first needs no sign."""
         terms: list[Term] = []
-        first = True
-        while (signs := list(iter(lambda: self.accept("+", "-"), None))) or first:
-            terms = (subtract if signs.count("-") % 2 else add)(terms, self.product())
-            first = False
-        return terms
+        signs = self.signs()
+        while True:
+            combine = subtract if signs.count("-") % 2 else add
+            terms = combine(terms, self.product())
+            signs = self.signs()
+            if not signs:
+                return terms
+
+    def signs(self) -> list[str]:
+        """Take a run of + and -, as in ``a + -b``."""
+        signs = []
+        while sign := self.accept("+", "-"):
+            signs.append(sign)
+        return signs
 
     def product(self) -> list[Term]:
+        """Interactions joined by *, / and %in%."""
         terms = self.interaction()
         while operator := self.accept("*", "/", "%in%"):
             other = self.interaction()
@@ -219,12 +248,14 @@ class _Parser:
         return terms
 
     def interaction(self) -> list[Term]:
+        """Powers joined by a colon."""
         terms = self.power()
         while self.accept(":"):
             terms = interact(terms, self.power())
         return terms
 
     def power(self) -> list[Term]:
+        """An operand, perhaps crossed with itself up to some order: ``(a + b + c)**2``."""
         terms = self.operand()
         if self.accept("**", "^"):
             degree = self.tokens[-1]
@@ -241,6 +272,7 @@ class _Parser:
         return terms
 
     def operand(self) -> list[Term]:
+        """A factor, 0, 1, or terms inside brackets or a marker."""
         token = self.tokens[-1]
         if self.accept("("):
             return self.bracketed()
@@ -259,6 +291,7 @@ class _Parser:
         return [ONE if token.text == "1" else ZERO]
 
     def bracketed(self, *, may_lag: bool = False) -> list[Term]:
+        """The terms up to the closing bracket, which is taken too."""
         terms = self.sum()
         if may_lag and self.tokens[-1].kind == "lag":
             terms = lagged(terms, parse_lag(self.tokens.pop().code))

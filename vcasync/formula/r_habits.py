@@ -91,6 +91,8 @@ def regrouped(written: str) -> str | None:
 
 
 class _Unchanged(ast.NodeTransformer):
+    """Parses and writes code again. Its subclasses change the syntax tree in between."""
+
     def translate(self, written: str, spellings: Mapping[str, str]) -> str | None:
         """Respell the text and transform its tree. None if it is neither R nor Python."""
         quoted: dict[str, str] = {}
@@ -144,8 +146,9 @@ class _Translator(_Logic):
             case ast.Compare(left=value, ops=[ast.In()], comparators=[choices]):
                 return ast.Call(_tree("np.isin"), [value, choices], [])
             case ast.Compare(left=low, ops=[first, second], comparators=[ast.Name() as x, high]):
-                tests = ast.Compare(low, [first], [x]), ast.Compare(x, [second], [high])
-                return ast.BinOp(tests[0], ast.BitAnd(), tests[1])
+                above = ast.Compare(low, [first], [x])
+                below = ast.Compare(x, [second], [high])
+                return ast.BinOp(above, ast.BitAnd(), below)
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.expr:

@@ -1,4 +1,8 @@
-"""The rows and subjects that a model uses, and a count of those that it leaves out."""
+"""The rows and subjects that a model uses, and a count of those that it leaves out.
+
+This is complete-case analysis, table by table: a row is used if it has a value in every column
+that the model reads from its table.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,9 +36,9 @@ class Rows:
 
     def require_finite(self, values: Column, name: str) -> None:
         """Refuse an infinite value in a column of these rows."""
-        if values.dtype.kind == "f" and (infinite := np.isinf(values)).any():
+        if values.dtype.kind == "f" and np.isinf(values).any():
             raise DataError(
-                f"{name!r} is infinite in {self.locate(infinite.argmax())}. "
+                f"{name!r} is infinite in {self.locate(np.isinf(values).argmax())}. "
                 "Correct the value, or set it to missing."
             )
 
@@ -58,7 +62,10 @@ class Selection:
 
 
 class _CompleteCases:
-    """A table's rows that have a value in every used column."""
+    """A table's rows that have a value in every column of `names`.
+
+    `n_ids` counts the subjects of all tables, and `missing` is "drop" or "raise".
+    """
 
     def __init__(self, table: Table, names: Sequence[str], n_ids: int, missing: str) -> None:
         self.table = table
@@ -82,7 +89,9 @@ class _CompleteCases:
         self.count = np.bincount(self.subject, minlength=n_ids)
 
     def visits(self) -> Visits:
-        time, rows = self.table.time, np.flatnonzero(self.complete) if self.gaps else None
+        """The complete rows by subject, with ties in time put in order of their values."""
+        time = self.table.time
+        rows = np.flatnonzero(self.complete) if self.gaps else None
         keys: list[Column] = list(self.columns.values())
         if self.table.time_column is not None:
             rows = order_rows(rows, self.subject, time if rows is None else time[rows], keys)
@@ -90,6 +99,7 @@ class _CompleteCases:
         return Visits(rows, np.cumsum(self.count) - self.count, self.count, keys)
 
     def take(self, visits: Visits, subjects: IntArray) -> Rows:
+        """The complete rows of `subjects`, who are numbered from 0 in the order given."""
         count = self.count[subjects]
         index = visits.locate(ranges(visits.start[subjects], count))
         columns = {name: values.take(index) for name, values in self.columns.items()}
@@ -97,6 +107,7 @@ class _CompleteCases:
         return Rows(self.table, index, np.repeat(np.arange(len(subjects)), count), time, columns)
 
     def usage(self, used: int) -> dict[str, Any]:
+        """The numbers of rows given, used and dropped for each reason, as JSON."""
         dropped = self.dropped | {"subject left out": len(self.subject) - used}
         dropped = {reason: int(count) for reason, count in dropped.items() if count}
         return {"given": int(self.table.n_given), "used": used, "dropped": dropped}
@@ -110,7 +121,9 @@ class _Cohort:
         self.dropped: dict[str, int] = {}
 
     def drop(self, subjects: BoolArray | IntArray, reason: str) -> None:
-        if count := int(np.count_nonzero(self.kept[subjects])):
+        """Leave out `subjects`. Each is counted under the first reason that applies."""
+        count = int(np.count_nonzero(self.kept[subjects]))
+        if count:
             self.dropped[reason] = count
             self.kept[subjects] = False
 
@@ -123,9 +136,17 @@ def select_rows(
     missing: str,
     every_clock: bool,
 ) -> Selection:
-    """Choose and order the rows, given the columns needed from each table.
+    """Choose the rows and subjects of a model, and put them in order.
 
-    The response's table comes first in `needs`, and the response first among its columns.
+    Parameters
+    ----------
+    tables
+        All the tables.
+    needs
+        The used tables, each with the columns to read from it. The response's table comes first,
+        and the response first among its columns.
+    weights, missing, every_clock
+        As in `build_design`.
     """
     n_ids = len(tables.ids)
     complete = [_CompleteCases(table, names, n_ids, missing) for table, names in needs]
@@ -163,6 +184,7 @@ def select_rows(
 def _require_baseline(
     baseline: _CompleteCases, cohort: _Cohort, tables: Tables, weights: str | None, missing: str
 ) -> None:
+    """Drop from `cohort` those with no baseline row, a missing value in it, or a zero weight."""
     table = baseline.table
     absent = cohort.kept.copy()
     absent[table.subject] = False
@@ -178,7 +200,8 @@ def _require_baseline(
     if weights is not None:
         rows = np.flatnonzero(baseline.complete)
         values = numbers(baseline.columns[weights][rows], weights, "The weights")
-        if len(bad := np.flatnonzero(~np.isfinite(values) | (values < 0))):
+        bad = np.flatnonzero(~np.isfinite(values) | (values < 0))
+        if len(bad):
             raise DataError(
                 f"Weights must be finite and not negative, but {weights!r} is "
                 f"{values[bad[0]]:g} in {locate_row(table, rows[bad[0]])}. Correct it."
@@ -187,7 +210,7 @@ def _require_baseline(
 
 
 def _require_clocks(clocks: Sequence[_CompleteCases], cohort: _Cohort, every_clock: bool) -> int:
-    """The number of subjects who are missing from some clock."""
+    """Count the subjects who are missing from some clock, and drop them if `every_clock`."""
     complete = cohort.kept.copy()
     for clock in clocks:
         complete &= clock.count > 0

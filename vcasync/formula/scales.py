@@ -33,7 +33,10 @@ def _moments(scaling: Scaling) -> str:
 
 
 def require_same_scaling(column: str, new: Scaling | None, fitted: Scaling | None) -> None:
-    """Refuse a cohort's column that was not standardized as it was for the fit."""
+    """Refuse a cohort's column that was not standardized as it was for the fit.
+
+    `new` and `fitted` say how it was standardized in each, and are None where it was not.
+    """
     if fitted is None:
         if new is not None:
             raise DataError(
@@ -62,12 +65,15 @@ def require_same_scaling(column: str, new: Scaling | None, fitted: Scaling | Non
 def warn_if_raw(values: pd.Series, fitted: Scaling) -> None:
     """Warn if a frame's values are likelier from the raw column than from its standard scores.
 
-    A frame does not say whether it was standardized, so its values are all there is to go by.
+    A frame does not say whether it was standardized, so its values are all there is to go by. The
+    evidence is the log likelihood ratio of N(raw mean, raw SD²) to N(0, 1), over the distinct
+    values.
     """
     x = pd.to_numeric(values, errors="coerce").astype(float).to_numpy()
     x = np.unique(x[np.isfinite(x)])
     with np.errstate(all="ignore"):
-        evidence = np.sum((x**2 - ((x - fitted.mean) / fitted.sd) ** 2) / 2 - np.log(fitted.sd))
+        if_raw = (x - fitted.mean) / fitted.sd
+        evidence = np.sum((x**2 - if_raw**2) / 2 - np.log(fitted.sd))
     if evidence > _EVIDENCE:
         warn(
             f"{fitted.column!r} was standardized in the fit, but the new rows look like its raw "

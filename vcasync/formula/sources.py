@@ -1,4 +1,9 @@
-"""Which table each name in a formula is read from."""
+"""Which table each name in a formula is read from.
+
+A name is a column of the response's table, of the baseline table or, inside async(), of a table on
+another clock. Otherwise it is a transform, or something of the caller's own. When a name is in the
+wrong place, the error here says where it is and what to write.
+"""
 
 import ast
 from collections.abc import Iterable, Mapping, Sequence
@@ -19,6 +24,7 @@ from vcasync.support.interface import on_command_line
 from vcasync.support.wording import first_few, nearest
 
 Home = Literal["own", "time", "baseline"]
+_MOST_CHOICES = 12  # that an error lists; a longer list ends in dots
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,10 @@ class Source:
     columns: dict[str, Home]  # in that table, that table's time, or in the baseline table
     callers: dict[str, Any]  # alias -> the caller's function or value
     lag: Lag = NO_LAG
+
+    @property
+    def is_asynchronous(self) -> bool:
+        return self.table.name not in ("sync", "baseline")
 
 
 def describe(table: Table) -> str:
@@ -45,9 +55,11 @@ def describe(table: Table) -> str:
 def suggestion(name: str, choices: Iterable[Any]) -> str:
     """A question that offers the nearest of `choices`, or else a list of some."""
     names = list(dict.fromkeys(map(str, choices)))
-    if near := nearest(name, names):
+    near = nearest(name, names)
+    if near:
         return f"Did you mean {quote(near)}?"
-    return f"The choices are {first_few(map(quote, names), 12)}{'.' * (len(names) <= 12)}"
+    choices_shown = f"The choices are {first_few(map(quote, names), _MOST_CHOICES)}"
+    return choices_shown if len(names) > _MOST_CHOICES else f"{choices_shown}."
 
 
 def _has(table: Table | None, name: str) -> bool:
@@ -60,7 +72,8 @@ def _with_clocks(tables: Tables, groups: list[list[str]]) -> str:
         return (
             ", by naming the file again as an asynchronous one: from_files(path, path), or --async."
         )
-    sync, clocks = tables.sync, ["**data.asynchronous"] if tables.clocks else []
+    sync = tables.sync
+    clocks = ["**data.asynchronous"] if tables.clocks else []
     keys = {table.name: (table.id_column, table.time_column) for table in tables.every}
     for group in groups:
         name = group[0]
@@ -85,10 +98,12 @@ class Locator:
     """Finds the sources of a formula's factors, and keeps what the user should be told."""
 
     def __init__(self, tables: Tables, context: Mapping[str, Any]) -> None:
-        self.tables, self.context = tables, context
+        self.tables = tables
+        self.context = context
         self.warnings: dict[str, str] = {}
 
     def covariates(self, factors: Sequence[Factor]) -> list[Source]:
+        """The source of each factor of the right-hand side."""
         self._refuse_shared_table([factor for factor in factors if factor.asynchronous])
         return [self._covariate(factor) for factor in factors]
 
@@ -105,6 +120,7 @@ class Locator:
         return Source(factor.expression, factor.written, table, columns, callers, factor.lag)
 
     def response(self, factor: Factor) -> Source:
+        """The source of the response, which must be at the visits of the response's table."""
         names, callers = self._split(factor)
         sync = self.tables.sync
         for name in names:
@@ -118,7 +134,10 @@ class Locator:
         return Source(factor.expression, factor.written, sync, columns, callers)
 
     def option(self, option: str, name: object, table: Table | None, where: str) -> None:
-        """Check that `weights` or `offset` names a column of `table`."""
+        """Check that `name`, the value of the option "weights" or "offset", is a column of `table`.
+
+        `where` is what an error calls that table.
+        """
         if not isinstance(name, str):
             raise FormulaError(
                 f"{option} must be the name of a column of {where}, not {type(name).__name__}."
@@ -138,11 +157,13 @@ class Locator:
         return any(_has(table, name) for table in self.tables.every)
 
     def _holder(self, name: str) -> str:
+        """The tables that have this column, for a sentence."""
         return " and ".join(describe(table) for table in self.tables.every if _has(table, name))
 
     def _split(self, factor: Factor) -> tuple[list[str], dict[str, Any]]:
         """The columns that a factor uses, and the caller's objects."""
-        names, callers = [], {}
+        names = []
+        callers = {}
         references = factor.expression.references
         for node in ast.walk(factor.expression.tree):
             match node:
@@ -168,6 +189,7 @@ class Locator:
         return list(dict.fromkeys(names)), callers
 
     def _unknown(self, reference: Reference, factor: Factor) -> FormulaError:
+        """The error for a name that is neither a column nor defined, with the likeliest fix."""
         name = reference.name
         if r_habits.is_from_r(reference) and not factor.expression.is_column:
             defined = {
@@ -176,7 +198,8 @@ class Locator:
                 if is_callers(other, self.context)
                 or (other.role != "function" and self._is_column(other.name))
             }
-            if advice := r_habits.advice(factor.written, defined):
+            advice = r_habits.advice(factor.written, defined)
+            if advice:
                 return FormulaError(f"{name} is R's, and is not defined here. {advice}")
         if reference.role == "function":
             if name == "offset":
@@ -204,6 +227,7 @@ class Locator:
             )
 
     def _home(self, factor: Factor, name: str, table: Table) -> Home:
+        """Where a factor that is evaluated on `table` finds the column `name`."""
         for holder in (table, self.tables.baseline):
             if holder is not None and _has(holder, name):
                 self._refuse_id(name, holder)
@@ -251,6 +275,7 @@ class Locator:
             )
 
     def _other_clock(self, factor: Factor, names: list[str]) -> Table:
+        """The table of a factor inside async(), given the columns that it uses."""
         clocks = self.tables.clocks.values()
         # Every clock has a time, so the other columns say which one is meant.
         for name in sorted(names, key=lambda name: any(name == c.time_column for c in clocks)):
@@ -281,12 +306,14 @@ class Locator:
 
     def _prefer_baseline(self, name: str) -> bool:
         """Whether a column of the response's table only repeats one of the baseline table."""
-        sync, baseline = self.tables.sync, self.tables.baseline
+        sync = self.tables.sync
+        baseline = self.tables.baseline
         if baseline is None or not _has(baseline, name):
             return False
         at_visits = sync.frame[name].to_numpy()
         repeated = by_subject(baseline, name, self.tables).to_numpy()[sync.subject]
-        seen, known = pd.notna(at_visits), pd.notna(repeated)
+        seen = pd.notna(at_visits)
+        known = pd.notna(repeated)
         both = seen & known
         if (at_visits[both].astype(object) != repeated[both].astype(object)).any():
             self.warnings[name] = (

@@ -1,7 +1,8 @@
-"""A formula's terms, and what the operators and markers do to them.
+"""A formula's terms, and what the operators and the markers tv(), async() and const() do to them.
 
-The operators mean what they do in formulaic, which makes every product before it can count them.
-Here a formula is refused as soon as it has too many terms.
+The operators are those of Wilkinson and Rogers (1973, Applied Statistics 22, 392-399), and mean
+what they do in R and formulaic. formulaic makes every product before it can count them, whereas
+here a formula is refused as soon as it has too many terms.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -22,9 +23,9 @@ INTERCEPT = "Intercept"
 class Factor:
     """An expression, and whether it is marked as being on another clock, and at what lag."""
 
-    code: str
+    code: str  # normalized, so that two spellings of one expression are equal
     asynchronous: bool
-    written: str = field(compare=False)
+    written: str = field(compare=False)  # as the user spelt it
     lag: Lag = NO_LAG
 
     @property
@@ -33,10 +34,12 @@ class Factor:
 
     @property
     def label(self) -> str:
+        """The factor's name in results."""
         return self.lag.name(self.expression.label)
 
     @property
     def marked(self) -> str:
+        """The factor as a formula must write it, inside async() if it needs that."""
         lag = "" if self.lag == NO_LAG else f", lag={self.lag.written}"
         return f"async({self.written}{lag})" if self.asynchronous else self.written
 
@@ -54,7 +57,8 @@ class Term:
         object.__setattr__(self, "members", frozenset(self.factors))
 
     def __mul__(self, other: "Term") -> "Term":
-        if literal := self.literal or other.literal:
+        literal = self.literal or other.literal
+        if literal:
             raise FormulaError(
                 f"{literal} sets the intercept, and cannot be part of an interaction. "
                 f"Write it as a term of its own: y ~ {literal} + ..."
@@ -64,6 +68,7 @@ class Term:
 
     @property
     def label(self) -> str:
+        """The term's name in results."""
         return ":".join(factor.label for factor in self.factors) or INTERCEPT
 
     @property
@@ -73,6 +78,7 @@ class Term:
 
     @property
     def marked(self) -> str:
+        """The term as a formula must write it, with all its markers."""
         return f"tv({self.written})" if self.varying else self.written
 
 
@@ -89,7 +95,9 @@ class Formula:
         return list(dict.fromkeys(factor for term in self.terms for factor in term.factors))
 
 
-ONE, ZERO, _FLAT = Term(()), Term((), literal="0"), Term((), literal="const(1)")
+ONE = Term(())  # the intercept
+ZERO = Term((), literal="0")  # the request for no intercept
+_CONSTANT_INTERCEPT = Term((), literal="const(1)")
 
 
 def too_many_columns(what: str, fix: str) -> FormulaError:
@@ -98,6 +106,7 @@ def too_many_columns(what: str, fix: str) -> FormulaError:
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:
+    """The terms in order, each once. It stops reading them as soon as there are too many."""
     found: dict[Term, None] = {}
     for term in terms:
         found.setdefault(term)
@@ -128,10 +137,16 @@ def subtract(left: list[Term], right: list[Term]) -> list[Term]:
 
 
 def _stands_for(term: Term, other: Term) -> bool:
-    """The markers need not be repeated to take a term out, but async() says which lag goes."""
-    own, others = ({(f.code, f.lag) for f in one.factors} for one in (term, other))
-    same_codes = sorted(code for code, _ in own) == sorted(code for code, _ in others)
-    return same_codes and all((f.code, f.lag) in others for f in term.factors if f.asynchronous)
+    """Whether subtracting `term` removes `other`.
+
+    The markers need not be repeated to take a term out, but async() says which lag goes.
+    """
+    own = {(factor.code, factor.lag) for factor in term.factors}
+    others = {(factor.code, factor.lag) for factor in other.factors}
+    if sorted(code for code, _ in own) != sorted(code for code, _ in others):
+        return False
+    marked = [factor for factor in term.factors if factor.asynchronous]
+    return all((factor.code, factor.lag) in others for factor in marked)
 
 
 def interact(left: list[Term], right: list[Term]) -> list[Term]:
@@ -167,17 +182,20 @@ def mark(marker: str, terms: list[Term]) -> list[Term]:
                 "const() is for the intercept alone: const(1). Any other term has a constant "
                 "coefficient unless it is inside tv(), so write it without const()."
             )
-        return [_FLAT]
+        return [_CONSTANT_INTERCEPT]
     if marker == "tv":
-        if _FLAT in terms:
+        if _CONSTANT_INTERCEPT in terms:
             raise FormulaError("const(1) cannot be inside tv(). Write const(1) + tv(...).")
         return _distinct(term if term.literal else replace(term, varying=True) for term in terms)
     if not any(term.factors for term in terms):
         raise FormulaError("async() needs a column from another clock, as in async(z).")
-    return _distinct(
-        replace(t, factors=tuple(dict.fromkeys(replace(f, asynchronous=True) for f in t.factors)))
-        for t in terms
-    )
+    return _distinct(_with_every_factor(term, asynchronous=True) for term in terms)
+
+
+def _with_every_factor(term: Term, **changes: Any) -> Term:
+    """The term with the same change made to each of its factors."""
+    changed = (replace(factor, **changes) for factor in term.factors)
+    return replace(term, factors=tuple(dict.fromkeys(changed)))
 
 
 def lagged(terms: list[Term], lag: Lag) -> list[Term]:
@@ -188,16 +206,18 @@ def lagged(terms: list[Term], lag: Lag) -> list[Term]:
                 f"{factor.marked} has a lag already, and cannot take lag={lag.written} as well. "
                 "Give it one."
             )
-    return [replace(t, factors=tuple(replace(f, lag=lag) for f in t.factors)) for t in terms]
+    return [_with_every_factor(term, lag=lag) for term in terms]
 
 
 def with_intercept(terms: list[Term]) -> tuple[Term, ...]:
     """The terms of a whole right-hand side, after the intercept if they leave one."""
-    if _FLAT in terms and any(not term.factors and not term.literal for term in terms):
+    if _CONSTANT_INTERCEPT in terms and any(
+        not term.factors and not term.literal for term in terms
+    ):
         raise FormulaError(
             "The formula asks for a varying intercept, 1, and a constant one, const(1). Keep one."
         )
-    intercept = [] if ZERO in terms else [Term((), varying=_FLAT not in terms)]
+    intercept = [] if ZERO in terms else [Term((), varying=_CONSTANT_INTERCEPT not in terms)]
     terms = intercept + [term for term in terms if term.factors]
     if not terms:
         raise FormulaError("The formula has no terms. Add a covariate, or keep the intercept.")
@@ -213,10 +233,19 @@ def with_intercept(terms: list[Term]) -> tuple[Term, ...]:
 
 
 def rewrite(response: str, terms: Sequence[Mapping[str, Any]], choices: Mapping[str, str]) -> str:
-    """The formula in which each term of `choices` is "varying", "constant" or "drop".
+    """Write a fitted formula again, with some terms made varying or constant, or dropped.
 
-    Other terms stay as they are. So that the result can be fitted, the intercept is a curve
-    as long as a categorical has curves, and is kept if nothing else is.
+    So that the result can be fitted, the intercept is a curve as long as a categorical factor has
+    curves, and it is kept if nothing else is.
+
+    Parameters
+    ----------
+    response
+        The response, as written.
+    terms
+        The fitted terms, as in `ModelFrame.terms`.
+    choices
+        "varying", "constant" or "drop", by a term's label. Other terms stay as they are.
     """
     chosen = {term["label"]: "varying" if term["varying"] else "constant" for term in terms}
     for label, choice in choices.items():
@@ -224,7 +253,8 @@ def rewrite(response: str, terms: Sequence[Mapping[str, Any]], choices: Mapping[
         chosen[label] = one_of("choice", choice, ("varying", "constant", "drop"), FormulaError)
     has_intercept = terms[0]["written"] == "1"
     intercept = chosen[INTERCEPT] if has_intercept else "drop"
-    kept = [term for term in terms[has_intercept:] if chosen[term["label"]] != "drop"]
+    covariates = terms[1:] if has_intercept else terms
+    kept = [term for term in covariates if chosen[term["label"]] != "drop"]
     spanning = [chosen[term["label"]] for term in kept if term["spans_intercept"]]
     if "varying" in spanning and (intercept == "constant" or spanning[0] == "constant"):
         intercept = "varying"

@@ -1,4 +1,7 @@
-"""The value that each covariate takes where the user gives none, and the range that it has."""
+"""Each covariate's typical value and range, which profiles use where the user gives none.
+
+The typical value of a number is its mean, and that of a categorical covariate its reference level.
+"""
 
 import ast
 from collections.abc import Mapping
@@ -11,8 +14,8 @@ from vcasync.core.lag import NO_LAG, Lag
 from vcasync.formula.encoding import Encoding, StoredFactor, damaged, level_to_json, read_encoding
 from vcasync.formula.values import Column, as_levels, is_numeric, without_objects
 
-_BULK = (0.025, 0.975)  # not the extremes, which are single subjects' values
-_ENOUGH = 10_000  # rows, for those quantiles
+_BULK = (0.025, 0.975)  # quantiles for the range; not the extremes, which are single values
+_QUANTILE_SAMPLE = 10_000  # rows, for those quantiles
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Typical:
     value: Any = None
     is_mean: bool = False  # or else the reference level
     levels: tuple[Any, ...] = ()
-    bulk: tuple[float, float] | None = None
+    bulk: tuple[float, float] | None = None  # the range of the central 95% of its values
     lags: tuple[Lag, ...] = ()  # at which the model reads it
 
 
@@ -36,7 +39,9 @@ def summarize(column: Column) -> dict[str, Any]:
     numbers = np.asarray(values, dtype=float)
     ends = [float(numbers.min()), float(numbers.max())]
     with np.errstate(all="ignore"):
-        mean, bulk = numbers.mean(), np.quantile(numbers[:: len(numbers) // _ENOUGH + 1], _BULK)
+        mean = numbers.mean()
+        step = len(numbers) // _QUANTILE_SAMPLE + 1
+        bulk = np.quantile(numbers[::step], _BULK)
     if not np.isfinite([mean, *bulk]).all():
         return {}
     mean = mean if abs(mean) > 1e-12 * np.ptp(bulk) else 0.0  # that of a centred column
@@ -46,6 +51,7 @@ def summarize(column: Column) -> dict[str, Any]:
 
 
 def _read(entry: Mapping[str, Any]) -> Typical:
+    """The inverse of `summarize`."""
     levels = tuple(entry.get("levels", ()))
     if "mean" not in entry:
         return Typical(entry.get("reference"), levels=levels)
@@ -67,10 +73,12 @@ def _reference(stored: Encoding, position: int) -> Any:
     """The level that has no column of its own; the first, under a coding that has none such."""
     factor = stored.factors[position]
     used = [k for column in stored.columns for i, k in column if i == position]
-    return list(factor.levels or ())[int(factor.contrasts[used].any(axis=0).argmin())]
+    has_column = factor.contrasts[used].any(axis=0)  # (level,)
+    return list(factor.levels or ())[int(has_column.argmin())]
 
 
 def _lags(stored: Encoding, column: str) -> tuple[Lag, ...]:
+    """The lags at which the model reads a column, in order."""
     readers = (factor for factor in stored.factors if column in factor.columns)
     lags = {factor.lag if factor.columns[column] == "own" else NO_LAG for factor in readers}
     return tuple(sorted(lags or [NO_LAG]))

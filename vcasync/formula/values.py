@@ -72,7 +72,10 @@ def refuse_numbers_as_text(values: Column, name: str) -> None:
 
 
 def numbers(values: Column, name: str, what: str) -> FloatArray:
-    """The values of a column that cannot be categorical."""
+    """The values of a column that cannot be categorical, such as weights.
+
+    An error calls the column `name`, and begins with `what`, such as "An offset".
+    """
     values = without_objects(values)
     if not is_numeric(values):
         refuse_numbers_as_text(values, name)
@@ -90,7 +93,8 @@ def as_levels(values: Column) -> tuple[Any, list[Any]]:
     """
     if isinstance(values, pd.Categorical):
         values = values.remove_unused_categories()
-        codes, found = values.codes, values.categories.tolist()
+        codes = values.codes
+        found = values.categories.tolist()
     else:
         codes, distinct = pd.factorize(values)
         found = pd.Index(distinct).tolist()
@@ -98,7 +102,9 @@ def as_levels(values: Column) -> tuple[Any, list[Any]]:
             order = sorted(range(len(found)), key=found.__getitem__)
         except TypeError:
             order = sorted(range(len(found)), key=lambda i: repr(found[i]))
-        codes, found = np.append(np.argsort(order), -1)[codes], [found[i] for i in order]
+        rank = np.append(np.argsort(order), -1)  # so that a missing value's -1 stays -1
+        codes = rank[codes]
+        found = [found[i] for i in order]
     found = [level.item() if isinstance(level, np.generic) else level for level in found]
     return codes, [int(v) if isinstance(v, float) and v.is_integer() else v for v in found]
 
@@ -106,7 +112,10 @@ def as_levels(values: Column) -> tuple[Any, list[Any]]:
 def same_values(a: Column, b: Column, tolerance: float = 1e-7) -> bool:
     """Whether two columns agree, numbers to within `tolerance` of the largest."""
     if is_numeric(a) and is_numeric(b):
-        x, y = np.asarray(a, dtype=float), np.asarray(b, dtype=float)
+        x = np.asarray(a, dtype=float)
+        y = np.asarray(b, dtype=float)
         size = np.abs(x[np.isfinite(x)]).max(initial=0)
         return bool(np.allclose(x, y, rtol=0, atol=tolerance * size, equal_nan=True))
-    return bool(((np.asarray(a, object) == np.asarray(b, object)) | pd.isna(a) & pd.isna(b)).all())
+    equal = np.asarray(a, object) == np.asarray(b, object)
+    both_missing = pd.isna(a) & pd.isna(b)
+    return bool((equal | both_missing).all())
