@@ -13,9 +13,9 @@ from vcasync.calibration.likelihood import SUBSAMPLE
 from vcasync.calibration.series import MAX_BLOCK, Series
 from vcasync.calibration.synchronous import known_on_clocks
 from vcasync.calibration.tables import Place, measured
+from vcasync.core.collinearity import refuse_collinear_columns
 from vcasync.core.design import Clock, Design
 from vcasync.errors import EstimationError
-from vcasync.estimators.kernel.orthogonal import orthogonalize
 from vcasync.support.arrays import BoolArray, FloatArray
 from vcasync.support.memory import remembered
 
@@ -149,7 +149,7 @@ def calibrate(design: Design, seed: int, *, quick: bool = False) -> Calibration:
     tolerance, so a method whose numbers were released without it must not ask for it.
     """
     # Predictions of collinear columns are only nearly collinear, so the measured ones decide.
-    orthogonalize(design.select(design.is_asynchronous | design.is_intercept), linear=False)
+    refuse_collinear_columns(design.select(design.is_asynchronous | design.is_intercept))
     home, weights = design.clocks[0].timeline, design.subject_weights
     weights = (
         np.ones(design.n_subjects) if weights is None else weights / weights[home.subject].mean()

@@ -15,13 +15,14 @@ from typing import Any
 
 import numpy as np
 
+from vcasync.core.collinearity import refuse_degenerate_columns
+from vcasync.core.copies import check_copies_across_clocks
 from vcasync.core.design import ABSENT, Clock, Design
 from vcasync.core.lag import NO_LAG, Lag
 from vcasync.core.timeline import Timeline
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, FormulaError, one_of
-from vcasync.formula.collinearity import check_copies_across_clocks, refuse_degenerate_columns
 from vcasync.formula.context import variable_names
 from vcasync.formula.encoding import write_encoding
 from vcasync.formula.factors import CodedFactor, code_factor, response_values

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from vcasync.core.collinearity import AT_EACH_TIME, BUT_FOR_ONE_SUBJECT, IN_ALL_ROWS, involved
 from vcasync.errors import EstimationError
 from vcasync.estimators.kernel.local import LocalFit
 from vcasync.estimators.kernel.moments import Moments, unpack
@@ -47,7 +48,7 @@ def refuse_absorbed(orthogonal: OrthogonalDesign, direction: FloatArray) -> None
     share = np.abs(orthogonal.transform[p:, p:] @ direction) / np.abs(
         np.diag(orthogonal.transform)[p:]
     )
-    names = [repr(orthogonal.names[p + j]) for j in np.flatnonzero(share >= 1e-4 * share.max())]
+    names = map(repr, involved(orthogonal.names[p:], share))
     raise EstimationError(
         f"{' with '.join(names)} is collinear with the varying terms "
         f"({', '.join(map(repr, orthogonal.names[:p]))}), as a function of time is with a varying "
@@ -61,14 +62,14 @@ def refuse_unidentified(pairs: PairProblem, moments: Moments, solution: Solution
         THIN_WINDOW * q, orthogonal.n_subjects / 4
     ):
         raise NotIdentifiedError("too few subjects have pairs of visits to identify the constants")
-    gram, where = solution.gram[0], "in the rows that the fit uses"
+    gram, where = solution.gram[0], IN_ALL_ROWS
     direction = null_direction(gram)
     if direction is None:
         rest = gram - unpack(moments.packed, moments.size)[:, :q, :q]
         scale = 1 / np.sqrt(np.diag(gram))
         eigenvalues, vectors = np.linalg.eigh(rest * np.outer(scale, scale))
         direction = scale * vectors[eigenvalues[:, 0].argmin(), :, 0]
-        where = "in all subjects but one, which leaves no way to tell its error"
+        where = BUT_FOR_ONE_SUBJECT
     orthogonal.refuse_collinear(np.pad(direction, (p, 0)), where)
 
 
@@ -94,4 +95,4 @@ def refuse_time_in_disguise(orthogonal: OrthogonalDesign) -> None:
     # A combination that is only a multiple of (t − t₀) means that it is seen at one time alone.
     singular = np.linalg.svd(fitted, compute_uv=False)
     if singular[1] > 1e-6 * singular[0]:
-        orthogonal.refuse_collinear(fitted @ [1, np.pi], "at any given time")
+        orthogonal.refuse_collinear(fitted @ [1, np.pi], AT_EACH_TIME)

@@ -3,30 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NoReturn
 
 import numpy as np
 
+from vcasync.core.collinearity import COLLINEAR, IN_ALL_ROWS, refuse_collinear
 from vcasync.core.design import Design, Term
-from vcasync.errors import EstimationError
 from vcasync.estimators.spline.basis import LINE, SplineBasis
 from vcasync.support.arrays import FloatArray, IntArray, ranges
-from vcasync.support.wording import quoted
-
-_COLLINEAR = 1e-7  # what is left of a column, as a share of its spread
-
-
-def refuse_collinear(design: Design, share: FloatArray, where: str) -> NoReturn:
-    """Name the columns that have a `share` in a combination that is zero."""
-    names = [design.names[j] for j in np.flatnonzero(share >= 1e-3 * share.max())]
-    if len(names) == 1:
-        raise EstimationError(
-            f"The column {names[0]!r} carries no information {where}. Remove it from the formula."
-        )
-    raise EstimationError(
-        f"The columns {quoted(names)} are collinear {where}, so their coefficients cannot be told "
-        "apart. Remove one from the formula, or hold it constant."
-    )
 
 
 def standardizing(
@@ -69,10 +52,10 @@ def standardizing(
             )
         squares, vectors = np.linalg.eigh((left * weights) @ left.T / np.outer(spread, spread))
         vectors /= spread[:, None]
-        if squares[0] < _COLLINEAR**2:
+        if squares[0] < COLLINEAR**2:
             share = np.abs(mixture @ vectors[:, 0]) * np.sqrt(columns**2 @ weights)
             share[own] += 1e-100
-            refuse_collinear(design, share, "in the rows that the fit uses")
+            refuse_collinear(design.names, share, IN_ALL_ROWS)
         rotation = vectors / np.sqrt(squares)
         # Any rotation would do, but one that the data decide gives the same draws for every coding.
         whitened = rotation.T @ left

@@ -2,10 +2,16 @@
 
 import numpy as np
 
+from vcasync.core.collinearity import (
+    AT_EACH_TIME,
+    BUT_FOR_ONE_SUBJECT,
+    IN_ALL_ROWS,
+    refuse_collinear,
+)
 from vcasync.errors import EstimationError
 from vcasync.estimators.spline.basis import LINE
 from vcasync.estimators.spline.equations import Equations, Linearization
-from vcasync.estimators.spline.expansion import Expansion, refuse_collinear
+from vcasync.estimators.spline.expansion import Expansion
 from vcasync.support.arrays import FloatArray
 from vcasync.support.wording import quoted
 
@@ -24,12 +30,8 @@ def refuse_unidentified_lines(equations: Equations, model: Linearization, gram: 
     expansion = equations.expansion
     squares, vectors = np.linalg.eigh(gram)
     if squares[0] < _SINGULAR * squares[-1]:
-        where = (
-            "at any given time"
-            if expansion.design.varying.any()
-            else "in the rows that the fit uses"
-        )
-        refuse_collinear(expansion.design, _shares(expansion, vectors[:, 0]), where)
+        where = AT_EACH_TIME if expansion.design.varying.any() else IN_ALL_ROWS
+        refuse_collinear(expansion.design.names, _shares(expansion, vectors[:, 0]), where)
     root = vectors / np.sqrt(squares)
     time, weights = equations.visits.time, equations.weights
     whitened = root.T @ expansion.expand(model.columns, time) * np.sqrt(weights)
@@ -40,8 +42,8 @@ def refuse_unidentified_lines(equations: Equations, model: Linearization, gram: 
         rows = whitened[:, slice(*np.searchsorted(subject, [one, one + 1]))]
         leverage, vectors = np.linalg.eigh(rows @ rows.T)
         if leverage[-1] > 1 - 1e-8:
-            where = "in all subjects but one, which leaves no way to tell its error"
-            refuse_collinear(expansion.design, _shares(expansion, root @ vectors[:, -1]), where)
+            shares = _shares(expansion, root @ vectors[:, -1])
+            refuse_collinear(expansion.design.names, shares, BUT_FOR_ONE_SUBJECT)
 
 
 def refuse_functions_of_time(expansion: Expansion, gram: FloatArray) -> None:
