@@ -80,7 +80,7 @@ class Units:
         by_unit = self.total(by_subject)
         return by_unit @ by_unit.T
 
-    def degrees_of_freedom(self, leverage: FloatArray) -> FloatArray:
+    def degrees_of_freedom(self, leverage: _Matrix) -> FloatArray:
         """Satterthwaite's (Σ ℓ)² / Σ ℓ² over units, from (estimate, subject) leverages.
 
         It is the effective number of units behind each estimate, and NaN where there is none.

@@ -4,6 +4,7 @@ import vcasync as vc
 from vcasync.estimators.kernel.dense import fit_dense
 from vcasync.estimators.kernel.kernels import KERNELS, Smoother
 from vcasync.estimators.kernel.orthogonal import orthogonalize
+from vcasync.inference.units import SUBJECTS
 
 
 def test_the_shortcut_declines_a_window_that_rests_on_one_subject():
@@ -11,7 +12,9 @@ def test_the_shortcut_declines_a_window_that_rests_on_one_subject():
     sync["rare"] = sync.x.where((sync.time < 0.5) | (sync.id == 7), 0.0)
     design = vc.VaryingCoefficientModel("y ~ tv(rare)", vc.LongitudinalData(sync))._frame.design
     smoother = Smoother(KERNELS["uniform"], 0, np.array([[0.25]]))
-    found = fit_dense(orthogonalize(design, linear=True), smoother, np.array([0.25, 0.76]))
+    found = fit_dense(
+        orthogonalize(design, linear=True), smoother, np.array([0.25, 0.76]), SUBJECTS
+    )
     assert (sync.rare[sync.time > 0.51] != 0).any()
     assert found.settled.tolist() == [True, False]
     assert found.curves.shape == (2, 1, 1)

@@ -94,7 +94,9 @@ def _linearized(fit: ProfileFit, coefficients: FloatArray) -> ProfileFit:
     if design.weights is not None:
         weights *= design.weights
     weighted = replace(design, weights=weights, offset=None)
-    return fit_profile(weighted, fit.local.smoother, Family(), fit.times, jackknife=False)
+    return fit_profile(
+        weighted, fit.local.smoother, Family(), fit.times, fit.local.units, jackknife=False
+    )
 
 
 def _propagate(calibration: Calibration, fit: ProfileFit, estimates: Estimates) -> Influence:

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from vcasync.estimators.kernel.kernels import Smoother
 from vcasync.estimators.kernel.orthogonal import OrthogonalDesign
+from vcasync.inference.units import Units
 from vcasync.support.arrays import BoolArray, FloatArray, ranges
 from vcasync.support.progress import track
 
@@ -27,6 +28,7 @@ def fit_dense(
     orthogonal: OrthogonalDesign,
     smoother: Smoother,
     times: FloatArray,
+    units: Units,
     mix: FloatArray | None = None,
 ) -> DenseFit:
     """Least squares on each window's rows, for a linear model.
@@ -45,7 +47,7 @@ def fit_dense(
     widths = smoother.widths_at(times)[0]
     start = np.searchsorted(ordered, times - smoother.kernel.radius * widths, side="left")
     stop = np.searchsorted(ordered, times + smoother.kernel.radius * widths, side="right")
-    most = np.bincount(timeline.subject).max()
+    most = np.bincount(units.of(timeline.subject)).max()
     settled = stop - start >= max(_ROWS, _SUBJECTS_PER_TERM * k * most)
     if not settled.any():
         return unsettled

@@ -59,9 +59,9 @@ def _regress(
     estimates = profile.estimates()
     fit = estimator.finish([chosen], [profile], estimates)
     order = [estimates.constant_names.index(name) for name in design.names]
-    estimate, leverage = profile.constants[order], profile.leverage[order]
-    se = np.linalg.norm(profile.influence[order], axis=1)
-    df = leverage.sum(axis=1) ** 2 / (leverage**2).sum(axis=1) if options.jackknife else np.inf
+    estimate = profile.constants[order]
+    se = np.sqrt(np.diag(options.units.covariance(profile.influence[order])))
+    df = options.units.degrees_of_freedom(profile.leverage[order]) if options.jackknife else np.inf
     with np.errstate(divide="ignore", invalid="ignore"):
         pvalue = 2 * stdtr(df, -np.abs(estimate / se))
     return np.column_stack([estimate, se, pvalue]), list(fit.warnings)

@@ -143,7 +143,9 @@ class KernelEstimator:
         """Fit a regression at its chosen bandwidths."""
         regression, options = chosen.regression, self.options
         design, smoother = regression.arrange(regression.centred(chosen.pilot), chosen.pilot)
-        fit = fit_profile(design, smoother, options.family, self.times, jackknife=options.jackknife)
+        fit = fit_profile(
+            design, smoother, options.family, self.times, options.units, jackknife=options.jackknife
+        )
         if fit.on_grid is not None:
             refuse_empty(fit.orthogonal, fit.on_grid.fit)
         return fit
@@ -159,7 +161,8 @@ class KernelEstimator:
         keep = np.ones(len(self.times), bool)
         for selection, fit in zip(chosen, fits, strict=True):
             if (local := fit.on_grid) and selection.is_default and selection.free.any():
-                weak = ~(local.degrees_of_freedom >= FEW_DEGREES_OF_FREEDOM).all(axis=0)
+                df = np.array([self.options.units.degrees_of_freedom(x) for x in local.leverage])
+                weak = ~(df >= FEW_DEGREES_OF_FREEDOM).all(axis=0)
                 keep &= ~local.support.is_lopsided() & ~(weak & local.support.is_thin)
                 keep &= grids.surrounded(fit.design, fit.local.smoother, self.times)
         return keep
@@ -227,7 +230,7 @@ class KernelEstimator:
             self._n_subjects(chosen, fits, estimates, grid),
             estimates.constants,
             estimates.influence,
-            estimates.leverage.shares(),
+            estimates.leverage.by_unit(self.options.units).shares(),
             settings={"bandwidth": widths, "bandwidth_source": sources, "entered": entered},
             arrays=_loss_arrays(searches),
             notes=tuple(notes),

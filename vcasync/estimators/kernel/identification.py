@@ -5,10 +5,10 @@ import numpy as np
 from vcasync.core.collinearity import AT_EACH_TIME, BUT_FOR_ONE_SUBJECT, IN_ALL_ROWS, involved
 from vcasync.errors import EstimationError
 from vcasync.estimators.kernel.local import LocalFit
-from vcasync.estimators.kernel.moments import Moments, unpack
 from vcasync.estimators.kernel.orthogonal import OrthogonalDesign
 from vcasync.estimators.kernel.pairs import PairProblem
-from vcasync.estimators.kernel.solve import Solution, null_direction
+from vcasync.estimators.kernel.solve import null_direction
+from vcasync.inference.moments import Moments, Solution, unpack
 from vcasync.support.arrays import FloatArray
 
 # Subjects per regressor, below which chance alone can make a fit rough or singular.
@@ -65,7 +65,7 @@ def refuse_unidentified(pairs: PairProblem, moments: Moments, solution: Solution
     gram, where = solution.gram[0], IN_ALL_ROWS
     direction = null_direction(gram)
     if direction is None:
-        rest = gram - unpack(moments.packed, moments.size)[:, :q, :q]
+        rest = gram - unpack(moments.left_out().packed, moments.size)[:, :q, :q]
         scale = 1 / np.sqrt(np.diag(gram))
         eigenvalues, vectors = np.linalg.eigh(rest * np.outer(scale, scale))
         direction = scale * vectors[eigenvalues[:, 0].argmin(), :, 0]

@@ -8,13 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from vcasync.core.families import Family
+from vcasync.estimators.kernel.cell_sums import CellSums
 from vcasync.estimators.kernel.kernels import Smoother
-from vcasync.estimators.kernel.moments import CellSums, Moments
 from vcasync.estimators.kernel.orthogonal import OrthogonalDesign
 from vcasync.estimators.kernel.reweighting import Tuples, reweight
-from vcasync.estimators.kernel.solve import Solution, influence, leverage, solve
+from vcasync.estimators.kernel.solve import solve
 from vcasync.estimators.kernel.windows import Support, Windows, support, windows
-from vcasync.support.arrays import BoolArray, FloatArray, IntArray, ranges, sum_runs
+from vcasync.inference.moments import Moments, Solution, cell_influence, cell_leverage
+from vcasync.inference.units import Units
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray, ranges
 from vcasync.support.limits import require_memory
 
 
@@ -50,15 +52,6 @@ class LocalInference:
     leverage: list[sparse.csr_array]  # the same
     support: Support
 
-    @property
-    def degrees_of_freedom(self) -> FloatArray:
-        """(Σ ℓᵢ)² / Σ ℓᵢ², NaN where there is no fit: (varying column, time)."""
-        total, squares = (
-            np.array([sum_runs(m.data**power, m.indptr.astype(np.intp)) for m in self.leverage])
-            for power in (1, 2)
-        )
-        return np.asarray(total**2 / np.where(squares > 0, squares, np.nan))
-
 
 @dataclass(frozen=True)
 class LocalProblem:
@@ -68,6 +61,7 @@ class LocalProblem:
     smoother: Smoother
     family: Family
     constants: FloatArray
+    units: Units
     jackknife: bool = True
 
     @property
@@ -95,7 +89,7 @@ class LocalProblem:
             sums = CellSums(orthogonal, self.smoother.degree, part)
             if self.family.is_linear:
                 yield WindowMoments(
-                    part, sums, sums.moments(), None, np.zeros(len(part.bounds) - 1, bool)
+                    part, sums, sums.moments(self.units), None, np.zeros(len(part.bounds) - 1, bool)
                 )
             else:
                 tuples = self._list_tuples(part)
@@ -133,7 +127,15 @@ class LocalProblem:
         )
         bounds = np.concatenate([[0], np.cumsum(per_cell)])
         return Tuples(
-            terms[:-1], self.constants, terms[-1], weight, offset, bounds, part.bounds, part.subject
+            terms[:-1],
+            self.constants,
+            terms[-1],
+            weight,
+            offset,
+            bounds,
+            part.bounds,
+            part.subject,
+            self.units,
         )
 
     def _solved(
@@ -197,7 +199,9 @@ class LocalProblem:
 
     def _influence(self, batch: WindowMoments, solution: Solution) -> list[FloatArray]:
         mix = np.append(-self.constants, 1.0)
-        return [*influence(batch.moments, solution, self._readout, mix, jackknife=self.jackknife)]
+        return [
+            *cell_influence(batch.moments, solution, self._readout, mix, jackknife=self.jackknife)
+        ]
 
     def influence(self, times: FloatArray) -> tuple[LocalFit, list[sparse.csr_array]]:
         """The fit, and each subject's influence: (varying column,) of (time, subject)."""
@@ -209,7 +213,7 @@ class LocalProblem:
 
         def measure(batch: WindowMoments, solution: Solution) -> list[FloatArray]:
             supports.append(support(batch.windows))
-            leverages = leverage(batch.moments, solution, self._readout)
+            leverages = cell_leverage(batch.moments, solution, self._readout)
             return [*self._influence(batch, solution), *leverages]
 
         fit, matrices = self._by_subject(times, measure)

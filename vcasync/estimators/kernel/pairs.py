@@ -7,11 +7,12 @@ import numpy as np
 from vcasync.core.design import ABSENT
 from vcasync.core.timeline import Timeline
 from vcasync.estimators.kernel.kernels import Kernel, Smoother
-from vcasync.estimators.kernel.moments import Moments, triangle
 from vcasync.estimators.kernel.neighbours import Span, window_sums, within
 from vcasync.estimators.kernel.nodes import Interpolation
 from vcasync.estimators.kernel.orthogonal import OrthogonalDesign
 from vcasync.estimators.kernel.reweighting import Tuples
+from vcasync.inference.moments import Moments, triangle
+from vcasync.inference.units import Units
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray, batches, ranges, sum_runs
 from vcasync.support.limits import require_memory
 from vcasync.support.progress import track
@@ -84,6 +85,7 @@ class PairProblem:
     spans: list[Span]  # the `neighbours` of every response row
     rows: IntArray
     profile: Profile | None
+    units: Units
 
     def entered(self) -> list[BoolArray]:
         """By clock, the rows that are in a pair, or in the local fit at one."""
@@ -152,7 +154,7 @@ class PairProblem:
                 both = both - np.einsum("rvn,vsn->rsn", cross[:, :p], curves)
             runs = _subject_runs(cell[part])
             packed[:, cell[part][runs[:-1]]] += sum_runs(both[first, second], runs)
-        return Moments(packed, size, np.array([0, len(subject)]), subject)
+        return Moments(packed, size, np.array([0, len(subject)]), subject, self.units)
 
     def loadings(self) -> FloatArray:
         """Σ w Ũ V' and, last, Σ w Ũ over each row's pairs: (constant, varying + 1, row)."""
@@ -184,4 +186,6 @@ class PairProblem:
         runs = _subject_runs(query.subject[owner])
         subject = query.subject[owner][runs[:-1]]
         cells = np.array([0, len(subject)])
-        return Tuples(terms, np.zeros(0), columns[-1], weight, offset, runs, cells, subject)
+        return Tuples(
+            terms, np.zeros(0), columns[-1], weight, offset, runs, cells, subject, self.units
+        )

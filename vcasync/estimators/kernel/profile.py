@@ -20,7 +20,6 @@ from vcasync.estimators.kernel.identification import (
 )
 from vcasync.estimators.kernel.kernels import Smoother
 from vcasync.estimators.kernel.local import LocalInference, LocalProblem
-from vcasync.estimators.kernel.moments import Moments
 from vcasync.estimators.kernel.nodes import (
     EXACT_TIMES,
     NODES_PER_BANDWIDTH,
@@ -30,8 +29,10 @@ from vcasync.estimators.kernel.nodes import (
 from vcasync.estimators.kernel.orthogonal import OrthogonalDesign, orthogonalize
 from vcasync.estimators.kernel.pairs import PairProblem, Profile, neighbours, paired_rows
 from vcasync.estimators.kernel.reweighting import reweight
-from vcasync.estimators.kernel.solve import Solution, influence, leverage, solve
+from vcasync.estimators.kernel.solve import solve
 from vcasync.inference.influence import Influence
+from vcasync.inference.moments import Moments, Solution, cell_influence, cell_leverage
+from vcasync.inference.units import Units
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
 _MAX_ROUNDS = 100
@@ -48,7 +49,7 @@ def _fit_nodes(
     curves = np.empty((orthogonal.n_varying, orthogonal.n_constant + 1, len(nodes)))
     quality, settled = np.ones(len(nodes)), np.zeros(len(nodes), bool)
     if problem.family.is_linear:
-        dense = fit_dense(orthogonal, problem.smoother, nodes)
+        dense = fit_dense(orthogonal, problem.smoother, nodes, problem.units)
         settled = dense.settled
         curves[..., settled] = dense.curves
     fit = problem.fit(nodes[~settled])
@@ -201,7 +202,7 @@ class ProfileFit:
         It is for a later step to propagate, so first order is enough in a dense window.
         """
         mix = np.append(-self.local.constants, 1.0)
-        dense = fit_dense(self.orthogonal, self.local.smoother, nodes, mix)
+        dense = fit_dense(self.orthogonal, self.local.smoother, nodes, self.local.units, mix)
         if dense.settled.any():
             moves = Influence(self.influence, self._loading(dense.curves), tuple(dense.influence))
             yield np.flatnonzero(dense.settled), moves
@@ -258,7 +259,13 @@ def _solve_constants(pairs: PairProblem, family: Family) -> tuple[Moments, Solut
 
 
 def fit_profile(
-    design: Design, smoother: Smoother, family: Family, times: FloatArray, *, jackknife: bool
+    design: Design,
+    smoother: Smoother,
+    family: Family,
+    times: FloatArray,
+    units: Units,
+    *,
+    jackknife: bool,
 ) -> ProfileFit:
     """Estimate the constants, with the curves profiled out at each response time."""
     if not len(design.response):
@@ -266,7 +273,7 @@ def fit_profile(
     orthogonal = orthogonalize(design, linear=family.is_linear)
     refuse_time_in_disguise(orthogonal)
     p, q = orthogonal.n_varying, orthogonal.n_constant
-    local = LocalProblem(orthogonal, smoother, family, np.zeros(q), jackknife)
+    local = LocalProblem(orthogonal, smoother, family, np.zeros(q), units, jackknife)
     moves, leverages = np.zeros((2, q, design.n_subjects))
     if not q:
         return ProfileFit(design, times, local, moves, leverages)
@@ -279,7 +286,7 @@ def fit_profile(
     for _ in range(_MAX_ROUNDS):
         profile = fit_at_rows(local, rows) if p else None
         rows = rows if profile is None else profile.rows
-        pairs = PairProblem(orthogonal, smoother, spans, rows, profile)
+        pairs = PairProblem(orthogonal, smoother, spans, rows, profile, units)
         moments, solution = _solve_constants(pairs, family)
         before, local = local.constants, replace(local, constants=solution.coefficients[0, :, 0])
         if family.is_linear or not p or np.allclose(before, local.constants, 1e-7, 1e-7):
@@ -290,9 +297,9 @@ def fit_profile(
             "degree=0 or fewer terms."
         )
     readout = orthogonal.transform[p:, p:]
-    moves[:, moments.subject] = influence(
+    moves[:, moments.subject] = cell_influence(
         moments, solution, readout, np.ones(1), jackknife=jackknife
     )
-    leverages[:, moments.subject] = leverage(moments, solution, readout)
+    leverages[:, moments.subject] = cell_leverage(moments, solution, readout)
     counts = len(paired), len(moments.subject)
     return ProfileFit(design, times, local, moves, leverages, pairs, solution, *counts)

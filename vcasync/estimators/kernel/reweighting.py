@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from vcasync.core.families import Family
-from vcasync.estimators.kernel.moments import Moments, triangle, unpack
 from vcasync.estimators.kernel.solve import solve, solve_pooled
+from vcasync.inference.moments import Moments, triangle, unpack
+from vcasync.inference.units import Units
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray, sum_runs
 
 _TOLERANCE = 1e-8  # on the change of the linear predictor, relative to its size
@@ -28,6 +29,7 @@ class Tuples:
     cell_bounds: IntArray  # (cell + 1,) each cell's tuples
     time_bounds: IntArray  # (time + 1,) each time's cells
     subject: IntArray  # (cell,)
+    units: Units
 
     @property
     def k(self) -> int:
@@ -35,7 +37,7 @@ class Tuples:
 
     def moments(self, weight: FloatArray, weighted_response: FloatArray) -> Moments:
         packed = _sum_products(self.terms, weight, weighted_response, self.cell_bounds)
-        return Moments(packed, len(self.terms) + 1, self.time_bounds, self.subject)
+        return Moments(packed, len(self.terms) + 1, self.time_bounds, self.subject, self.units)
 
 
 def _sum_products(

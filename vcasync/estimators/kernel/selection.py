@@ -7,10 +7,10 @@ import numpy as np
 from vcasync.core.families import Family
 from vcasync.estimators.kernel.bandwidth import CrossValidation, KernelOptions
 from vcasync.estimators.kernel.local import LocalProblem, WindowMoments
-from vcasync.estimators.kernel.moments import unpack
 from vcasync.estimators.kernel.orthogonal import OrthogonalDesign, orthogonalize
 from vcasync.estimators.kernel.regression import Losses, Selection
 from vcasync.estimators.kernel.solve import solve_pooled
+from vcasync.inference.moments import unpack
 from vcasync.support.arrays import FloatArray, IntArray, sum_runs
 from vcasync.support.progress import track
 
@@ -38,7 +38,7 @@ def _losses(problem: LocalProblem, times: FloatArray, folds: int) -> FloatArray:
     loss = np.full(len(times), np.nan)
     for batch in problem.batches(times):
         moments, n_times = batch.moments, len(batch.failed)
-        group = batch.windows.cell_time * folds + moments.subject % folds
+        group = batch.windows.cell_time * folds + problem.units.fold(moments.subject, folds)
         sums = np.array([np.bincount(group, entry, n_times * folds) for entry in moments.packed])
         held_out = unpack(sums.astype(float), moments.size)
         by_time = held_out.reshape(n_times, folds, moments.size, moments.size)
@@ -78,7 +78,7 @@ def select_bandwidth(selection: Selection, options: KernelOptions, times: FloatA
     settings = request if isinstance(request, CrossValidation) else CrossValidation()
     source = selection.regression.centred(selection.pilot)
     source = replace(source, varying=np.ones_like(source.varying))
-    folds = min(settings.folds, source.n_subjects)
+    folds = min(settings.folds, options.units.count(source.n_subjects))
     losses = np.full((len(selection.candidates), len(times)), np.nan)
     orthogonal: OrthogonalDesign | None = None
     for loss, candidate in track(list(zip(losses, selection.candidates, strict=True)), "Bandwidth"):
@@ -88,7 +88,9 @@ def select_bandwidth(selection: Selection, options: KernelOptions, times: FloatA
         if orthogonal is None or design is not source:
             orthogonal = orthogonalize(design, linear=options.family.is_linear)
         loss[:] = _losses(
-            LocalProblem(orthogonal, smoother, options.family, np.zeros(0)), times, folds
+            LocalProblem(orthogonal, smoother, options.family, np.zeros(0), options.units),
+            times,
+            folds,
         )
     if np.isnan(losses).all():
         message = (

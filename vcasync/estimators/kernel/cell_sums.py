@@ -1,53 +1,13 @@
-"""Weighted moments, kept apart by subject."""
-
-from dataclasses import dataclass
-from functools import cache
+"""The kernel-weighted moments of each subject in each window, without listing their pairs."""
 
 import numpy as np
 
 from vcasync.core.design import ABSENT
 from vcasync.estimators.kernel.orthogonal import OrthogonalDesign
 from vcasync.estimators.kernel.windows import Windows
-from vcasync.support.arrays import FloatArray, IntArray, sum_runs
-
-
-@cache
-def triangle(size: int) -> tuple[IntArray, IntArray, IntArray]:
-    """The rows and columns of an upper triangle, and each (row, column)'s place in it."""
-    rows, columns = np.triu_indices(size)
-    place = np.empty((size, size), np.intp)
-    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
-    return rows, columns, place
-
-
-def unpack(packed: FloatArray, size: int) -> FloatArray:
-    """From upper triangles (entry, item) to symmetric matrices (item, size, size)."""
-    return packed.T[:, triangle(size)[2]]
-
-
-@dataclass(frozen=True)
-class Moments:
-    """Σ w D D' for each (time, subject) cell, where D is the regressors and then the responses.
-
-    A fit of constants is the case of one time.
-    """
-
-    packed: FloatArray  # (entry of the upper triangle, cell)
-    size: int
-    bounds: IntArray  # (time + 1,) each time's cells
-    subject: IntArray  # (cell,)
-
-    def pooled(self) -> FloatArray:
-        """The sum over subjects: (time, size, size)."""
-        return unpack(sum_runs(self.packed, self.bounds), self.size)
-
-    def apply(self, maps: FloatArray) -> FloatArray:
-        """Each time's (output, entry) matrix times its cells' entries: (output, cell)."""
-        result = np.empty((maps.shape[1], len(self.subject)))
-        bounds = self.bounds.tolist()
-        for matrix, start, stop in zip(maps, bounds, bounds[1:], strict=False):
-            result[:, start:stop] = matrix @ self.packed[:, start:stop]
-        return result
+from vcasync.inference.moments import Moments, triangle
+from vcasync.inference.units import Units
+from vcasync.support.arrays import FloatArray
 
 
 class CellSums:
@@ -97,7 +57,7 @@ class CellSums:
         clocks = range(len(self._batch.entries))
         return np.asarray(np.prod([self._sum(c, ABSENT, ABSENT, 0) for c in clocks], axis=0))
 
-    def moments(self) -> Moments:
+    def moments(self, units: Units) -> Moments:
         size = len(self._factors)
         rows, columns, _ = triangle(size)
         packed = np.empty((len(rows), len(self._batch.subject)))
@@ -109,7 +69,7 @@ class CellSums:
                     entry *= total
                 else:
                     entry[:] = total
-        return Moments(packed, size, self._batch.bounds, self._batch.subject)
+        return Moments(packed, size, self._batch.bounds, self._batch.subject, units)
 
     def by_response_row(self, term: int) -> FloatArray:
         """Σ w · term over the other clocks' rows, for each entry of the response's clock."""
