@@ -70,6 +70,13 @@ class Term(NamedTuple):
     label: str
     columns: tuple[int, ...]
     factors: frozenset[str]
+    # Only an s() term has this: the roughness ∫ f″² of each column, the first of which is a line.
+    roughness: tuple[float, ...] = ()
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the term is a penalized curve in a covariate."""
+        return bool(self.roughness)
 
 
 @dataclass(frozen=True)
@@ -110,6 +117,18 @@ class Design:
     def crosses_clocks(self) -> BoolArray:
         """Whether each column is an interaction of factors from several clocks: (column,)."""
         return np.asarray((self.factors != ABSENT).sum(axis=0) > 1)
+
+    @property
+    def smooth_terms(self) -> tuple[Term, ...]:
+        return tuple(term for term in self.terms if term.is_smooth)
+
+    def named(self, columns: BoolArray) -> list[str]:
+        """The names of some columns, for a message. Those of an s() term share its label."""
+        names = list(self.names)
+        for term in self.smooth_terms:
+            for j in term.columns:
+                names[j] = term.label
+        return list(dict.fromkeys(compress(names, columns)))
 
     @property
     def curve_names(self) -> tuple[str, ...]:

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
+from vcasync.core.splines import b_splines
 from vcasync.errors import VcasyncError
 from vcasync.estimates.layout import joint_arrays
-from vcasync.estimators.spline.basis import b_splines
 from vcasync.inference.interpolation import Position, locate
 from vcasync.support.arrays import FloatArray
 from vcasync.support.wording import first_few

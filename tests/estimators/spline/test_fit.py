@@ -10,7 +10,7 @@ import vcasync as vc
 from tests.estimators.spline import dense
 from tests.estimators.spline.cohort import GRID, figures, fit, rows
 from vcasync.core.timeline import Timeline
-from vcasync.estimators.spline import estimator
+from vcasync.estimators.spline import balance, estimator, solver
 from vcasync.results.curves import fitted
 from vcasync.studies.parallel import collecting_warnings
 
@@ -80,7 +80,7 @@ def test_the_band_widens_where_nobody_was_seen():
 @given(st.lists(st.tuples(st.integers(0, 4), st.integers(0, 30)), max_size=30))
 def test_balance_weights_match_their_definition(visits):
     subject, time = np.array(sorted([*visits, (0, 1), (0, 9)])).T
-    found = estimator.balance_weights(Timeline(subject, time.astype(float)))
+    found = balance.balance_weights(Timeline(subject, time.astype(float)))
     np.testing.assert_allclose(found, dense.balance(subject, time.astype(float)))
 
 
@@ -169,8 +169,8 @@ def test_it_works_in_a_screen_a_study_and_a_comparison():
 def test_steps_that_overshoot_still_converge(monkeypatch):
     data = rows().eval("y = y > 1")
     expected = figures(fit("y ~ tv(x)", data, family="binomial"))
-    advance = estimator._advance
-    monkeypatch.setattr(estimator, "_advance", lambda e, p, step: advance(e, p, 2 * step))
+    advance = solver._take_step
+    monkeypatch.setattr(solver, "_take_step", lambda e, p, step: advance(e, p, 2 * step))
     np.testing.assert_allclose(
         figures(fit("y ~ tv(x)", data, family="binomial")), expected, atol=0.02
     )

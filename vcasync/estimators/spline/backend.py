@@ -14,16 +14,16 @@ from vcasync.estimators.protocol import (
     Record,
 )
 from vcasync.estimators.spline.arguments import refuse_unsuited, requested_df
+from vcasync.estimators.spline.balance import balance_weights
 from vcasync.estimators.spline.cautions import basis_notes, disagreement_warnings
 from vcasync.estimators.spline.description import describe
 from vcasync.estimators.spline.equations import PredictionError
 from vcasync.estimators.spline.estimator import (
-    SplineFit,
-    balance_weights,
     fit_splines,
-    generalized,
+    refit_serial,
 )
 from vcasync.estimators.spline.output import as_fit, leverage_nodes
+from vcasync.estimators.spline.solver import SplineFit
 from vcasync.inference.influence import Products
 from vcasync.support.arrays import FloatArray
 from vcasync.support.memory import remembered
@@ -36,7 +36,7 @@ def _influence(
     """Each subject's influence, directly and through the calibration, and their leverage."""
     equations, model = fit.equations, fit.model
     influence, leverage = equations.influence(
-        model, fit.gain, leverage_nodes(fit), jackknife=options.jackknife
+        model, fit.bread, leverage_nodes(fit), jackknife=options.jackknife
     )
     for factor in calibration.factors if options.jackknife else ():
         predictions = factor.predictions
@@ -46,7 +46,7 @@ def _influence(
             of_lag[has_it] = values
         errors = None if model.curvature is None else predictions.errors[1]
         scores = equations.scores(model, fit.parameters, cofactors, predictions.gradients, errors)
-        influence += fit.gain @ scores @ predictions.model.process.influence.T
+        influence += fit.bread @ scores @ predictions.model.process.influence.T
     return influence, leverage
 
 
@@ -103,7 +103,7 @@ class Spline(Backend):
         warnings = list(findings.warnings(design, factors))
         if serial:
             default = splines, options.units.total(influence)
-            splines = generalized(splines, df)
+            splines = refit_serial(splines, df)
             influence, leverage = _influence(splines, calibration, options)
             warnings += disagreement_warnings(
                 (default[0], splines),

@@ -1,80 +1,83 @@
-"""Cubic splines in time, written so that the roughness penalty is diagonal."""
+"""A cubic spline basis in time, rotated so that the roughness penalty is diagonal."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from vcasync.core.splines import DEGREE, b_splines, place_knots, roughness_root
 from vcasync.support.arrays import FloatArray
 
-DEGREE = 3
-CONSTANT, LINE = 1, 2  # how many of the basis functions each of these takes
-_CLOSEST = 1e-3  # two knots, as a share of the range
-
-
-def b_splines(
-    knots: FloatArray, coefficients: FloatArray, times: FloatArray, derivative: int = 0
-) -> FloatArray:
-    """Cubic splines on distinct `knots`, from (B-spline, ...) coefficients: (time, ...)."""
-    from scipy.interpolate import BSpline
-
-    spline = BSpline.construct_fast(
-        np.pad(knots, DEGREE, "edge"), np.ascontiguousarray(coefficients), DEGREE
-    )
-    return np.asarray(spline(times, derivative))
-
-
-def _knots(distinct: FloatArray, count: int) -> FloatArray:
-    """Quantiles of an equal mixture of the times, which run from 0 to 1, and of even spacing.
-
-    Half of the knots thus follow the visits, however far one of those lies from the others.
-    """
-    share = (distinct + np.linspace(0, 1, len(distinct))) / 2
-    knots = [0.0]
-    for knot in np.interp(np.linspace(0, 1, count)[1:-1], share, distinct):
-        if min(knot - knots[-1], 1 - knot) > _CLOSEST:
-            knots.append(knot)
-    return np.array([*knots, 1.0])
+# How many of the basis functions a constant and a straight line take.
+CONSTANT = 1
+LINE = 2
 
 
 @dataclass(frozen=True)
 class SplineBasis:
-    """A constant, a line, and then ever rougher functions, each with its ∫ f″²."""
+    """A constant, a straight line, and then ever rougher functions of time.
+
+    These are the eigenvectors of the B-splines' penalty matrix. The roughness ∫ f″² of any
+    combination is therefore a weighted sum of its squared coefficients, which is the mixed-model
+    form of a penalized spline: two fixed effects, and independent random effects for the bends
+    (Wand and Ormerod, 2008).
+    """
 
     knots: FloatArray  # (knot,) from the first time to the last
-    functions: FloatArray  # (B-spline, function)
-    roughness: FloatArray  # (function,) with the range of the times as the unit
+    functions: FloatArray  # (B-spline, function): each function's B-spline coefficients
+    roughness: FloatArray  # (function,) ∫ f″², with the range of the times as the unit
 
     @classmethod
-    def over(cls, distinct: FloatArray, size: int) -> "SplineBasis":
-        """A basis of about `size` functions, for these sorted times."""
-        low, length = distinct[0], distinct[-1] - distinct[0] or 1.0
-        shares = (distinct - low) / length if len(distinct) > 1 else np.array([0.0, 1.0])
-        knots = _knots(shares, size - DEGREE + 1)
-        size, steps = len(knots) + DEGREE - 1, np.diff(knots)
-        # f″ is linear between knots, so Gauss's rule with two points is exact for its square.
-        points = knots[:-1, None] + steps[:, None] * (0.5 + np.array([-0.5, 0.5]) / 3**0.5)
-        second = b_splines(knots, np.eye(size), points.ravel(), derivative=2)
-        _, singular, vectors = np.linalg.svd(second * np.sqrt(np.repeat(steps / 2, 2))[:, None])
-        rough = vectors[: size - LINE][::-1].T
-        line = np.convolve(np.pad(knots, DEGREE - 1, "edge"), np.ones(DEGREE) / DEGREE, "valid")
-        # A function's sign is arbitrary, and would otherwise reach the draws.
-        rough = rough * np.sign(np.exp(3 * line) @ rough)
-        functions = np.column_stack([np.ones(size), line - shares.mean(), rough])
-        roughness = np.r_[np.zeros(LINE), singular[: size - LINE][::-1] ** 2]
-        return cls(low + length * knots, functions, roughness)
+    def over(cls, distinct_times: FloatArray, size: int) -> "SplineBasis":
+        """Build a basis of about `size` functions that spans these sorted, distinct times."""
+        start = distinct_times[0]
+        length = distinct_times[-1] - start or 1.0
+        if len(distinct_times) > 1:
+            scaled_times = (distinct_times - start) / length
+        else:
+            scaled_times = np.array([0.0, 1.0])
+        knots = place_knots(scaled_times, size - DEGREE + 1)
+        size = len(knots) + DEGREE - 1
+
+        _, singular_values, vectors = np.linalg.svd(roughness_root(knots))
+        n_bends = size - LINE
+        bends = vectors[:n_bends][::-1].T
+        roughness = singular_values[:n_bends][::-1] ** 2
+
+        # The B-spline coefficients of f(t) = t are running means of the knots (Greville sites).
+        padded_knots = np.pad(knots, DEGREE - 1, "edge")
+        line = np.convolve(padded_knots, np.ones(DEGREE) / DEGREE, "valid")
+        # An eigenvector's sign is arbitrary, and would otherwise reach the random draws.
+        bends = bends * np.sign(np.exp(3 * line) @ bends)
+        return cls(
+            knots=start + length * knots,
+            functions=np.column_stack([np.ones(size), line - scaled_times.mean(), bends]),
+            roughness=np.concatenate([np.zeros(LINE), roughness]),
+        )
 
     @property
     def size(self) -> int:
         return len(self.roughness)
 
     def __call__(self, times: FloatArray, coefficients: FloatArray | None = None) -> FloatArray:
-        """The functions, or their (curve, function) combinations, at `times`: (..., time)."""
+        """Evaluate the functions at `times`: (function, time).
+
+        Given (curve, function) `coefficients`, evaluate those curves instead: (curve, time).
+        """
         wanted = self.functions if coefficients is None else self.functions @ coefficients.T
         return b_splines(self.knots, wanted, times).T
 
-    def first(self, count: int, times: FloatArray) -> FloatArray:
-        """The first `count` functions at `times`: (function, time)."""
+    def at_least(self, count: int, times: FloatArray) -> FloatArray:
+        """Evaluate the first `count` functions or more at `times`: (function, time).
+
+        A constant and a line need no B-splines, which saves time in a fit without bends.
+        """
         if count > LINE:
             return np.ascontiguousarray(self(times))
-        share = (times - self.knots[0]) / (self.knots[-1] - self.knots[0])
-        return np.array([np.ones(len(times)), share + self.functions[0, 1]])[:count]
+        scaled_times = (times - self.knots[0]) / (self.knots[-1] - self.knots[0])
+        line = scaled_times + self.functions[0, 1]
+        return np.array([np.ones(len(times)), line])[:count]
+
+    def between_knots(self, steps: int) -> FloatArray:
+        """The knots, and the times that cut each gap between them into `steps` equal parts."""
+        positions = np.arange(steps * (len(self.knots) - 1) + 1) / steps
+        return np.interp(positions, np.arange(len(self.knots)), self.knots)

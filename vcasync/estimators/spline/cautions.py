@@ -5,37 +5,56 @@ from collections.abc import Iterator
 import numpy as np
 
 from vcasync.estimators.spline.basis import LINE
-from vcasync.estimators.spline.estimator import (
-    SplineFit,
-)
+from vcasync.estimators.spline.estimator import basis_too_small
+from vcasync.estimators.spline.solver import SplineFit
 from vcasync.support.arrays import FloatArray
 from vcasync.support.distributions import wald_pvalue
 from vcasync.support.wording import listed, quoted
 
 _DISAGREEMENT = 0.01  # the level at which "serial" is found to differ from the default
+_NEGLIGIBLE = 0.1  # a difference between the two, in standard errors of the default
 
 
 def disagreement_warnings(
     fits: tuple[SplineFit, SplineFit], influences: tuple[FloatArray, FloatArray], df: float
 ) -> Iterator[str]:
-    """A warning if two fits differ in some term's average or trend over time, beyond chance."""
+    """Warn if the fits under working independence and under "serial" differ beyond chance.
+
+    This is a specification test in the manner of Hausman (1978), on each term's average and trend,
+    with a Bonferroni correction over the terms. Working independence stays consistent when the
+    response depends on a covariate's other values, and "serial" does not (Pepe and Anderson, 1994).
+
+    Parameters
+    ----------
+    fits
+        The fit under working independence, and the serial one.
+    influences : (parameter, unit)
+        The influence of each unit of independence on each of them.
+    df
+        The denominator degrees of freedom of the Wald tests.
+    """
     expansion = fits[0].expansion
+    # The least-squares line through each basis function, over the visits.
     functions = expansion.basis(expansion.design.clocks[0].time)
-    averaging = np.linalg.solve(
-        functions[:LINE] @ functions[:LINE].T, functions[:LINE] @ functions.T
-    )
-    readout = np.einsum("lf,cfp->clp", averaging, expansion.table(np.eye(len(expansion.column))))
+    lines = functions[:LINE]
+    to_line = np.linalg.solve(lines @ lines.T, lines @ functions.T)
+    selectors = expansion.table(np.eye(expansion.n_parameters))
+    line_of_column = np.einsum("lf,cfp->clp", to_line, selectors)
+
     pvalues = {}
-    for term in expansion.design.terms:
-        part = readout[list(term.columns), : expansion.sizes[term.columns[0]]].reshape(
-            -1, len(expansion.column)
-        )
-        first, second = (part @ influence for influence in influences)
+    for term in expansion.terms:
+        # The first column of an s() term is its trend in the covariate.
+        columns = term.columns[: term.n_curves]
+        contrast = line_of_column[columns, : term.sizes[0]].reshape(-1, expansion.n_parameters)
+        difference = contrast @ (fits[0].parameters - fits[1].parameters)
+        default, serial = (contrast @ influence for influence in influences)
+        biases = [contrast @ fit.bias for fit in fits]
         # Where the two are all but the same estimator, a difference can be sure and mean nothing.
-        root = np.hstack([first - second, *(part @ fit.bias for fit in fits), 0.1 * first])
-        difference = part @ (fits[0].parameters - fits[1].parameters)
-        pvalues[term.label] = wald_pvalue(difference, root @ root.T, df)
-    if differing := [name for name, p in pvalues.items() if p < _DISAGREEMENT / len(pvalues)]:
+        root = np.hstack([default - serial, *biases, _NEGLIGIBLE * default])
+        pvalues[term.term.label] = wald_pvalue(difference, root @ root.T, df)
+
+    differing = [name for name, p in pvalues.items() if p < _DISAGREEMENT / len(pvalues)]
+    if differing:
         yield (
             f'correlation="serial" disagrees with the default on {quoted(differing)} '
             f"(p = {min(pvalues.values()) * len(pvalues):.2g}). It needs the response at a time to "
@@ -46,11 +65,17 @@ def disagreement_warnings(
 
 
 def basis_notes(fit: SplineFit, df: FloatArray, n_times: int) -> Iterator[str]:
-    design, size = fit.expansion.design, fit.expansion.basis.size
+    """Note where the basis, and not the data, limits a curve's shape.
+
+    `df` is what the user asked for each column, and `n_times` the number of distinct times.
+    """
+    design = fit.expansion.design
+    size = fit.expansion.basis.size
     if design.varying.any() and n_times == LINE:
         yield "The response is seen at only two times, so each curve is the line between them."
-    if n_times > size and len(full := np.flatnonzero(fit.crowded & np.isnan(df))):
+    limited = basis_too_small(fit) & np.isnan(df)
+    if n_times > size and limited.any():
         yield (
-            f"The curve of {listed(design.names[j] for j in full)} uses most of its {size} basis "
+            f"The curve of {listed(design.named(limited))} uses most of its {size} basis "
             "functions, so it may have finer detail than is shown."
         )

@@ -1,7 +1,8 @@
-"""The estimating equations D'W(y − μ) = 0, their covariance, and each subject's part in them.
+"""The generalized estimating equations D'W(y − μ) = 0, and the sums that a fit needs from the rows.
 
-With a link, D and the residuals are divided by the root of the variance function, so that the same
-formulas serve. Every pass is linear in the rows, and holds only a batch of D at a time.
+With a link, D and the residuals are divided by the root of the variance function, so that the
+formulas of least squares serve (Liang and Zeger, 1986). Every pass takes time linear in the rows,
+and holds only a batch of D at a time.
 """
 
 from collections.abc import Callable, Sequence
@@ -48,28 +49,31 @@ class PredictionError(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """What a fit needs from the rows."""
+    """The estimating equations at some parameters, summed over the rows."""
 
     gram: FloatArray  # A = D'WD
     score: FloatArray  # D'Wr
-    variance: FloatArray  # M = D'WCWD: the score's covariance, if C is the residuals'
-    spread: FloatArray  # the same, as the subjects' own scores show it
+    model_meat: FloatArray  # M = D'WCWD, the score's covariance if C is that of the residuals
+    empirical_meat: FloatArray  # the same, from the outer products of the units' own scores
 
 
 @dataclass(frozen=True)
 class Linearization:
-    """The model near some parameters, as least squares. All are over the rows."""
+    """The model near some parameters, written as least squares, as in one step of IRLS."""
 
     columns: FloatArray  # (column, row): the mean's derivatives in the coefficients
-    residuals: FloatArray
-    predictor: FloatArray
-    slope: FloatArray | float = 1.0  # the mean's derivative in the linear predictor
-    curvature: FloatArray | None = None  # its second derivative over its first
+    residuals: FloatArray  # (row,) Pearson residuals
+    predictor: FloatArray  # (row,) the linear predictor
+    slope: FloatArray | float = 1.0  # (row,) the mean's derivative in the linear predictor
+    curvature: FloatArray | None = None  # (row,) its second derivative over its first
 
 
 @dataclass(frozen=True)
 class Equations:
-    """W is the row weights or, with a `working` covariance C, those times C⁻¹."""
+    """The data and the model of a GEE.
+
+    W holds the row weights or, with a `working` covariance C, those times C⁻¹.
+    """
 
     expansion: Expansion
     family: Family
@@ -84,14 +88,20 @@ class Equations:
         return self.expansion.design.clocks[0].timeline
 
     def linearize(self, parameters: FloatArray) -> Linearization:
-        design, family, columns = self.expansion.design, self.family, self.columns
+        """The residuals and the mean's derivatives at these parameters."""
+        design = self.expansion.design
+        family = self.family
+        columns = self.columns
         coefficients = self.expansion.coefficients(parameters, self.visits.time)
         predictor = np.einsum("cr,cr->r", coefficients, columns)
         if design.offset is not None:
             predictor += design.offset
         if family.is_linear:
             return Linearization(columns, design.response - predictor, predictor)
-        mean, slope, curvature = family.mean(predictor), family.slope(predictor), None
+
+        mean = family.mean(predictor)
+        slope = family.slope(predictor)
+        curvature = None
         with np.errstate(all="ignore"):
             if self.errors:
                 # The mean is averaged over what the predictions miss of the linear predictor.
@@ -111,39 +121,47 @@ class Equations:
     def _block(
         self, model: Linearization, rows: slice | IntArray
     ) -> tuple[Timeline, FloatArray, FloatArray]:
-        """Some whole subjects' visits, D' and D'W."""
+        """The visits of some whole subjects, with their D' and D'W, both (parameter, row)."""
         visits = Timeline(self.visits.subject[rows], self.visits.time[rows])
-        expanded = self.expansion.expand(model.columns[:, rows], visits.time)
-        solved = expanded if self.working is None else self.working.solve(visits, expanded)
-        return visits, expanded, solved * self.weights[rows]
+        jacobian = self.expansion.expand(model.columns[:, rows], visits.time)
+        solved = jacobian if self.working is None else self.working.solve(visits, jacobian)
+        return visits, jacobian, solved * self.weights[rows]
 
     def _batches(self) -> list[slice]:
-        """The rows, some whole subjects at a time."""
+        """Cut the rows into batches of whole subjects."""
         size = np.bincount(self.visits.subject)
         bounds = np.append(0, np.cumsum(size))
-        groups = batches(size * len(self.expansion.column), _BATCH)
+        groups = batches(size * self.expansion.n_parameters, _BATCH)
         return [slice(bounds[group.start], bounds[group.stop]) for group in groups]
 
     def sums(self, model: Linearization, covariance: SerialCovariance | None = None) -> Sums:
-        """The sums over subjects. Without a `covariance`, the last two are zero."""
-        size = len(self.expansion.column)
+        """Sum the equations over the rows. Without a `covariance`, both meats are zero."""
+        size = self.expansion.n_parameters
         n_scored = 0 if covariance is None else self.expansion.design.n_subjects
-        by_subject = np.zeros((size, n_scored))
+        subject_scores = np.zeros((size, n_scored))
 
-        def part(rows: slice) -> FloatArray:
-            visits, expanded, weighted = self._block(model, rows)
-            stack = np.zeros((3, size, size))
-            stack[0], stack[1, 0] = weighted @ expanded.T, weighted @ model.residuals[rows]
+        def sum_batch(rows: slice) -> FloatArray:
+            """A batch's A, M and score, stacked as rows. It also fills in its subjects' scores."""
+            visits, jacobian, weighted = self._block(model, rows)
+            residuals = model.residuals[rows]
+            meat = np.zeros((size, size))
             if covariance is not None:
-                first = visits.runs()[0]
-                by_row = weighted * model.residuals[rows]
-                by_subject[:, visits.subject[first]] = np.add.reduceat(by_row, first, axis=1)
-                stack[2] = weighted @ covariance.multiply(visits, weighted).T
-            return stack
+                first, _ = visits.runs()
+                by_subject = np.add.reduceat(weighted * residuals, first, axis=1)
+                subject_scores[:, visits.subject[first]] = by_subject
+                meat = weighted @ covariance.multiply(visits, weighted).T
+            return np.vstack([weighted @ jacobian.T, meat, weighted @ residuals])
 
-        gram, score, variance = np.asarray(sum(in_threads(part, self._batches(), "Fitting")))
-        spread = np.zeros_like(gram) if covariance is None else self.units.covariance(by_subject)
-        return Sums(gram, score[0], variance, spread)
+        total = np.asarray(sum(in_threads(sum_batch, self._batches(), "Fitting")))
+        empirical_meat = np.zeros((size, size))
+        if covariance is not None:
+            empirical_meat = self.units.covariance(subject_scores)
+        return Sums(
+            gram=total[:size],
+            score=total[-1],
+            model_meat=total[size:-1],
+            empirical_meat=empirical_meat,
+        )
 
     def scores(
         self,
@@ -191,18 +209,18 @@ class Equations:
         return np.asarray(sum(run(every[some]) for some in runs))
 
     def influence(
-        self, model: Linearization, gain: FloatArray, nodes: FloatArray, *, jackknife: bool
+        self, model: Linearization, bread: FloatArray, nodes: FloatArray, *, jackknife: bool
     ) -> tuple[FloatArray, Products]:
         """The influence on the parameters, (parameter, subject), and the leverage at `nodes`.
 
-        `gain` is the sandwich's bread: the Jacobian of the estimate with respect to the score. The
+        `bread` is the sandwich's: the Jacobian of the estimate with respect to the score. The
         jackknife holds the smoothness and the weighting of the equations as they are.
         """
         expansion = self.expansion
         design = expansion.design
-        to_coefficients = expansion.to_design @ gain
+        to_coefficients = expansion.to_design @ bread
         readout = Readout(
-            curves=expansion.loading(nodes)[design.varying] @ to_coefficients,
+            curves=expansion.coefficient_jacobian(nodes)[design.varying] @ to_coefficients,
             constants=to_coefficients[: len(design.constant_names)],
         )
 
@@ -214,7 +232,7 @@ class Equations:
             equations_at,
             self.visits.subject,
             design.n_subjects,
-            gain,
+            bread,
             readout,
             self.units,
             jackknife=jackknife,
@@ -224,12 +242,19 @@ class Equations:
 def _averaged(
     family: Family, predictor: FloatArray, sd: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The mean under a normal error in the predictor, its slope, and its curvature over that."""
+    """Average the mean over a normal error in the linear predictor, by Gauss–Hermite quadrature.
+
+    `predictor` and the error's `sd` are (row,). Returns the averaged mean, its derivative in the
+    predictor, and its second derivative over its first.
+    """
     sd = sd.clip(1e-5)
-    mean, slope, second = np.zeros((3, len(predictor)))
+    mean, slope, scaled_second = np.zeros((3, len(predictor)))
     for node, weight in zip(_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum(), strict=True):
-        at = predictor + node * sd
-        mean += weight * family.mean(at)
-        slope += (part := weight * family.slope(at))
-        second += node * part  # Stein's identity: E[ε g′(η + sε)] = s E[g″(η + sε)]
-    return mean, slope, np.divide(second, sd * slope, out=np.zeros_like(sd), where=slope != 0)
+        shifted = predictor + node * sd
+        weighted_slope = weight * family.slope(shifted)
+        mean += weight * family.mean(shifted)
+        slope += weighted_slope
+        # Stein's identity: E[ε g′(η + sε)] = s E[g″(η + sε)].
+        scaled_second += node * weighted_slope
+    curvature = np.divide(scaled_second, sd * slope, out=np.zeros_like(sd), where=slope != 0)
+    return mean, slope, curvature

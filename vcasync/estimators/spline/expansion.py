@@ -1,139 +1,114 @@
-"""The parameters of a spline fit: standardized columns, each times some basis functions."""
+"""The parameter vector of a spline fit: which column and which function of time each multiplies."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from vcasync.core.collinearity import COLLINEAR, IN_ALL_ROWS, refuse_collinear
-from vcasync.core.design import Design, Term
-from vcasync.estimators.spline.basis import LINE, SplineBasis
-from vcasync.support.arrays import FloatArray, IntArray, ranges
-
-
-def standardizing(
-    design: Design, columns: FloatArray, weights: FloatArray, sizes: IntArray
-) -> FloatArray:
-    """The matrix T for which T' `columns` are standardized, so that coefficients are T β.
-
-    A term's columns lose what the intercept and the terms inside it explain, and are then made
-    orthonormal. One penalty on the term is then the same whatever the units, the origin or the
-    reference level. Only columns with as large a basis can stand in for a part of them.
-    """
-    weights = weights / weights.sum()
-    transform, standard = np.zeros((len(columns),) * 2), np.empty_like(columns)
-    response = design.response - weights @ design.response
-    done: list[Term] = []
-    ones, ones_size = np.zeros(len(columns)), 0  # the constant as a mixture of columns, if it is
-
-    for term in sorted(design.terms, key=lambda term: (len(term.factors), -len(term.columns))):
-        own, size = list(term.columns), sizes[term.columns[0]]
-        left, mixture = columns[own], np.eye(len(columns))[:, own]
-        means = left @ weights
-        spread = np.sqrt((left - means[:, None]) ** 2 @ weights) + 1e-6 * np.abs(means) + 1e-300
-        if size <= ones_size:
-            left, mixture = left - means[:, None], mixture - np.outer(ones, means)
-        parents = [
-            j
-            for other in done
-            if other.factors < term.factors
-            for j in other.columns
-            if size <= sizes[j]
-        ]
-        if parents:
-            weighted = standard[parents] * weights
-            overlap = np.linalg.lstsq(
-                weighted @ standard[parents].T, weighted @ left.T, rcond=None
-            )[0]
-            left, mixture = (
-                left - overlap.T @ standard[parents],
-                mixture - transform[:, parents] @ overlap,
-            )
-        squares, vectors = np.linalg.eigh((left * weights) @ left.T / np.outer(spread, spread))
-        vectors /= spread[:, None]
-        if squares[0] < COLLINEAR**2:
-            share = np.abs(mixture @ vectors[:, 0]) * np.sqrt(columns**2 @ weights)
-            share[own] += 1e-100
-            refuse_collinear(design.names, share, IN_ALL_ROWS)
-        rotation = vectors / np.sqrt(squares)
-        # Any rotation would do, but one that the data decide gives the same draws for every coding.
-        whitened = rotation.T @ left
-        axes = np.linalg.eigh((whitened * (weights * response)) @ whitened.T)[1]
-        if term.factors:
-            axes *= np.where(axes.T @ whitened @ (weights * response) < 0, -1, 1)
-        standard[own], transform[:, own] = axes.T @ whitened, mixture @ rotation @ axes
-        if np.sum((means := standard[own] @ weights) ** 2) > 1 - 1e-12:
-            ones, ones_size = transform[:, own] @ means, size
-        done.append(term)
-    return transform
+from vcasync.core.design import Design
+from vcasync.estimators.spline.basis import SplineBasis
+from vcasync.estimators.spline.terms import SplineTerm
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray, ranges
 
 
 @dataclass(frozen=True)
 class Expansion:
-    """Column j takes the first `sizes[j]` functions of the basis. The constants come first."""
+    """The basis expansion of a design, which stacks its terms' parameters and penalties.
+
+    Standardized column j is multiplied by the first `sizes[j]` functions of the basis, and each
+    product has one parameter. The columns with constant coefficients come first.
+    """
 
     design: Design
     basis: SplineBasis
-    sizes: IntArray  # (column,)
-    transform: FloatArray  # (column, column), see `standardizing`
+    terms: tuple[SplineTerm, ...]
+    transform: FloatArray  # (column, column), see `standardizing_transform`
 
     @cached_property
-    def _order(self) -> IntArray:
+    def sizes(self) -> IntArray:
+        """How many parameters each column has: (column,)."""
+        sizes = np.zeros(len(self.design.names), np.intp)
+        for term in self.terms:
+            sizes[term.columns] = term.sizes
+        return sizes
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.column)
+
+    @cached_property
+    def _column_order(self) -> IntArray:
         return np.argsort(self.design.varying, kind="stable")
 
     @cached_property
     def column(self) -> IntArray:
         """Each parameter's column."""
-        return np.repeat(self._order, self.sizes[self._order])
+        return np.repeat(self._column_order, self.sizes[self._column_order])
 
     @cached_property
     def function(self) -> IntArray:
-        """Each parameter's basis function."""
-        return ranges(np.zeros_like(self.sizes), self.sizes[self._order])
+        """Each parameter's basis function of time."""
+        return ranges(np.zeros_like(self.sizes), self.sizes[self._column_order])
 
     @cached_property
-    def penalized(self) -> list[Term]:
-        """The terms that have a smoothing parameter."""
-        return [term for term in self.design.terms if self.sizes[term.columns[0]] > LINE]
+    def penalized(self) -> list[SplineTerm]:
+        """The terms that have a smoothing parameter λ."""
+        return [term for term in self.terms if term.is_penalized]
 
     @cached_property
     def penalties(self) -> FloatArray:
-        """The diagonal of each of those terms' penalty: (term, parameter)."""
-        masks = [np.isin(self.column, term.columns) for term in self.penalized]
-        return np.reshape(masks, (-1, len(self.column))) * self.basis.roughness[self.function]
+        """The diagonal of each of those terms' penalty, at λ = 1: (term, parameter)."""
+        penalties = np.zeros((len(self.penalized), self.n_parameters))
+        for penalty, term in zip(penalties, self.penalized, strict=True):
+            penalty[self.of(term.columns)] = term.roughness
+        return penalties
+
+    @property
+    def is_penalized(self) -> BoolArray:
+        """Which parameters some penalty shrinks."""
+        return np.asarray(self.penalties.any(axis=0))
 
     @cached_property
     def to_design(self) -> FloatArray:
-        """From these parameters to those of the design's own columns: (parameter, parameter)."""
-        same = self.function[:, None] == self.function
-        return np.asarray(self.transform[np.ix_(self.column, self.column)] * same)
+        """The map from these parameters to those of the design's own, unstandardized columns."""
+        same_function = self.function[:, None] == self.function
+        return np.asarray(self.transform[np.ix_(self.column, self.column)] * same_function)
+
+    def straightened(self) -> "Expansion":
+        """The expansion in which every curve is a straight line."""
+        return replace(self, terms=tuple(term.straightened() for term in self.terms))
 
     def of(self, columns: Sequence[int]) -> IntArray:
-        """The parameters of some columns."""
+        """The positions of the parameters of some columns."""
         return np.flatnonzero(np.isin(self.column, columns))
 
     def table(self, parameters: FloatArray) -> FloatArray:
-        """From (parameter, ...) to (column, function, ...), with zeros where there is none."""
+        """Lay (parameter, ...) out as (column, function, ...), with zeros where there is none."""
         table = np.zeros((len(self.sizes), self.basis.size, *parameters.shape[1:]))
         table[self.column, self.function] = parameters
         return table
 
     def coefficients(self, parameters: FloatArray, times: FloatArray) -> FloatArray:
-        """The design's coefficients at `times`: (column, time)."""
+        """The coefficients of the design's columns at `times`: (column, time)."""
         return self.basis(times, self.transform @ self.table(parameters))
 
-    def loading(self, times: FloatArray) -> FloatArray:
-        """How each column's coefficient follows its parameters: (column, time, parameter)."""
+    def coefficient_jacobian(self, times: FloatArray) -> FloatArray:
+        """The derivative of each column's coefficient at `times` in each parameter.
+
+        Returns (column, time, parameter).
+        """
         is_own = self.column == np.arange(len(self.sizes))[:, None, None]
         return np.asarray(is_own * self.basis(times)[self.function].T)
 
     def expand(self, columns: FloatArray, times: FloatArray) -> FloatArray:
-        """The regressors, from the design's columns on some rows: (parameter, row)."""
-        standard, functions = self.transform.T @ columns, self.basis.first(self.sizes.max(), times)
-        expanded, start = np.empty((len(self.column), len(times))), 0
-        for j in self._order:
+        """The regressors, (parameter, row), from the design's (column, row) values at `times`."""
+        standardized = self.transform.T @ columns
+        functions = self.basis.at_least(self.sizes.max(), times)
+        regressors = np.empty((self.n_parameters, len(times)))
+        start = 0
+        for j in self._column_order:
             size = self.sizes[j]
-            np.multiply(functions[:size], standard[j], out=expanded[start : start + size])
+            np.multiply(functions[:size], standardized[j], out=regressors[start : start + size])
             start += size
-        return expanded
+        return regressors

@@ -1,4 +1,4 @@
-"""Models that the penalty would decide, where the data should."""
+"""Refuse a model whose answer would come from the penalty, where it should come from the data."""
 
 import numpy as np
 
@@ -15,61 +15,81 @@ from vcasync.estimators.spline.expansion import Expansion
 from vcasync.support.arrays import FloatArray
 from vcasync.support.wording import quoted
 
-_SINGULAR = 1e-10
+_SINGULAR = 1e-10  # the smallest eigenvalue of D'WD, as a share of the largest
 _ABSORBED = 1e-6  # what the intercept's curve leaves of a column, as a share of its variance
 
 
-def _shares(expansion: Expansion, direction: FloatArray) -> FloatArray:
-    """Each of the design's columns' part in a combination of the parameters."""
+def _column_shares(expansion: Expansion, direction: FloatArray) -> FloatArray:
+    """The size of each design column's part in a combination of the parameters: (column,)."""
     table = expansion.transform @ expansion.table(direction)
     return np.asarray(np.linalg.norm(table, axis=1) / np.linalg.norm(expansion.transform, axis=1))
 
 
 def refuse_unidentified_lines(equations: Equations, model: Linearization, gram: FloatArray) -> None:
-    """Straight lines cost no penalty, so the data must tell them apart, without any one subject."""
+    """Refuse a model whose unpenalized part the data do not identify.
+
+    Straight lines cost no penalty, so their regressors must have full rank. They must keep it when
+    any one subject is left out, or the jackknife would not exist.
+
+    Parameters
+    ----------
+    equations, model
+        The model in which every curve is a straight line.
+    gram : (parameter, parameter)
+        Its D'WD.
+    """
     expansion = equations.expansion
-    squares, vectors = np.linalg.eigh(gram)
-    if squares[0] < _SINGULAR * squares[-1]:
-        where = AT_EACH_TIME if expansion.design.varying.any() else IN_ALL_ROWS
-        refuse_collinear(expansion.design.names, _shares(expansion, vectors[:, 0]), where)
-    root = vectors / np.sqrt(squares)
-    time, weights = equations.visits.time, equations.weights
-    whitened = root.T @ expansion.expand(model.columns, time) * np.sqrt(weights)
-    subject = equations.visits.subject
-    for one in np.flatnonzero(
-        np.bincount(subject, np.einsum("pr,pr->r", whitened, whitened)) > 0.99
-    ):
-        rows = whitened[:, slice(*np.searchsorted(subject, [one, one + 1]))]
-        leverage, vectors = np.linalg.eigh(rows @ rows.T)
-        if leverage[-1] > 1 - 1e-8:
-            shares = _shares(expansion, root @ vectors[:, -1])
-            refuse_collinear(expansion.design.names, shares, BUT_FOR_ONE_SUBJECT)
+    design = expansion.design
+    eigenvalues, vectors = np.linalg.eigh(gram)
+    if eigenvalues[0] < _SINGULAR * eigenvalues[-1]:
+        where = AT_EACH_TIME if design.varying.any() else IN_ALL_ROWS
+        refuse_collinear(design.names, _column_shares(expansion, vectors[:, 0]), where)
+
+    # A subject alone decides some direction if their block of the hat matrix has an eigenvalue of
+    # one. The block's trace is cheap, and rules that out for nearly everyone.
+    whitening = vectors / np.sqrt(eigenvalues)
+    visits = equations.visits
+    regressors = expansion.expand(model.columns, visits.time)
+    whitened = whitening.T @ regressors * np.sqrt(equations.weights)
+    hat_trace = np.bincount(visits.subject, np.einsum("pr,pr->r", whitened, whitened))
+    for subject in np.flatnonzero(hat_trace > 0.99):
+        start, stop = np.searchsorted(visits.subject, [subject, subject + 1])
+        own = whitened[:, start:stop]
+        leverages, directions = np.linalg.eigh(own @ own.T)
+        if leverages[-1] > 1 - 1e-8:
+            share = _column_shares(expansion, whitening @ directions[:, -1])
+            refuse_collinear(design.names, share, BUT_FOR_ONE_SUBJECT)
 
 
 def refuse_functions_of_time(expansion: Expansion, gram: FloatArray) -> None:
-    """Refuse columns that a varying intercept could stand in for, but for its penalty."""
+    """Refuse columns that a varying intercept could stand in for, were it not for its penalty.
+
+    The check is a canonical correlation, between the intercept's basis functions and the other
+    columns, from `gram`, which is D'WD.
+    """
     design = expansion.design
-    intercept = expansion.of(
-        np.flatnonzero(design.is_intercept & (expansion.sizes > LINE)).tolist()
-    )
-    others = np.setdiff1d(np.flatnonzero(expansion.function == 0), intercept)
+    is_curved_intercept = design.is_intercept & (expansion.sizes > LINE)
+    intercept = expansion.of(np.flatnonzero(is_curved_intercept).tolist())
+    levels = np.flatnonzero((expansion.function == 0) & ~expansion.is_penalized)
+    others = np.setdiff1d(levels, intercept)
     if not len(intercept) or not len(others):
         return
-    own, across = gram[np.ix_(others, others)], gram[np.ix_(intercept, others)]
-    absorbed = (
-        across.T
-        @ np.linalg.pinv(gram[np.ix_(intercept, intercept)], 1e-12, hermitian=True)
-        @ across
+
+    total = gram[np.ix_(others, others)]
+    cross = gram[np.ix_(intercept, others)]
+    intercept_inverse = np.linalg.pinv(gram[np.ix_(intercept, intercept)], 1e-12, hermitian=True)
+    explained = cross.T @ intercept_inverse @ cross
+    whitening = np.linalg.inv(np.linalg.cholesky(total))
+    unexplained, vectors = np.linalg.eigh(whitening @ (total - explained) @ whitening.T)
+    if unexplained[0] >= _ABSORBED:
+        return
+
+    direction = np.zeros(len(gram))
+    direction[others] = whitening.T @ vectors[:, 0]
+    share = _column_shares(expansion, direction) * ~design.is_intercept
+    names = design.named(share >= 1e-2 * share.max())
+    culprit = quoted(names) if len(names) == 1 else f"A combination of {quoted(names)}"
+    raise EstimationError(
+        f"{culprit} is the same for all subjects at a given time, so it is collinear with the "
+        "varying intercept. Remove it, or make the intercept constant with const(1)."
     )
-    root = np.linalg.inv(np.linalg.cholesky(own))
-    left, vectors = np.linalg.eigh(root @ (own - absorbed) @ root.T)
-    if left[0] < _ABSORBED:
-        direction = np.zeros(len(gram))
-        direction[others] = root.T @ vectors[:, 0]
-        share = _shares(expansion, direction) * ~design.is_intercept
-        names = [design.names[j] for j in np.flatnonzero(share >= 1e-2 * share.max())]
-        raise EstimationError(
-            f"{'A combination of ' * (len(names) > 1)}{quoted(names)} is the same for all subjects "
-            "at a given time, so it is collinear with the varying intercept. Remove it, or make "
-            "the intercept constant with const(1)."
-        )

@@ -8,8 +8,8 @@ from vcasync.core.design import Design
 from vcasync.core.grid import DEFAULT_TIMES, quantiles, starting_times
 from vcasync.core.groups import rows_behind
 from vcasync.estimators.fit import Fit, Options
-from vcasync.estimators.spline.estimator import SplineFit
-from vcasync.estimators.spline.scores import shape_tests
+from vcasync.estimators.spline.score_tests import shape_tests
+from vcasync.estimators.spline.solver import SplineFit
 from vcasync.inference.influence import Influence, Products
 from vcasync.support.arrays import Arrays, BoolArray, FloatArray, IntArray
 from vcasync.support.wording import list_times
@@ -20,146 +20,180 @@ _VISIT_BINS = 150
 
 
 def leverage_nodes(fit: SplineFit) -> FloatArray:
-    """The times at which leverage is found. It is smooth, and is interpolated between them."""
-    knots = fit.expansion.basis.knots
-    if not fit.expansion.design.varying.any():
-        return knots[:1]
-    return np.interp(np.arange(2 * len(knots) - 1) / 2, np.arange(len(knots)), knots)
+    """The times at which leverage is computed. It is smooth, and is interpolated between them."""
+    basis = fit.expansion.basis
+    return basis.between_knots(2) if fit.expansion.design.varying.any() else basis.knots[:1]
 
 
 def _grid(design: Design, wanted: FloatArray | int | None) -> FloatArray:
+    """The times at which the curves are reported, given the user's times or their number."""
     if not design.varying.any():
         return np.zeros(0)
     if isinstance(wanted, np.ndarray):
         return wanted
-    count, ordered = wanted or DEFAULT_TIMES, design.clocks[0].timeline.by_time[1]
+    count = wanted or DEFAULT_TIMES
     first, last = starting_times(design, count)[[0, -1]]
-    return (
-        np.linspace(first, last, count)
-        if first < last
-        else np.linspace(ordered[0], ordered[-1], count)
-    )
+    if first < last:
+        return np.linspace(first, last, count)
+    times = design.clocks[0].time
+    return np.linspace(times.min(), times.max(), count)
 
 
-def _near(design: Design) -> float:
-    ordered = design.clocks[0].timeline.by_time[1]
-    return float(_NEAR * (np.ptp(quantiles(ordered, [0.05, 0.95])) or np.ptp(ordered)))
+def _counting_radius(design: Design) -> float:
+    """How near to a time a visit must be, for its subject to be counted there."""
+    _, times, _ = design.clocks[0].timeline.by_time
+    span = np.ptp(quantiles(times, [0.05, 0.95])) or np.ptp(times)
+    return float(_NEAR * span)
 
 
 def _subjects_near(design: Design, times: FloatArray) -> IntArray:
     """How many of the subjects behind each curve have a visit near each time: (curve, time)."""
-    order, ordered, subject = design.clocks[0].timeline.by_time
-    radius, groups = _near(design) * (1 + 1e-9), rows_behind(design)
+    order, visit_times, subject = design.clocks[0].timeline.by_time
+    radius = _counting_radius(design) * (1 + 1e-9)
+    windows = np.column_stack([times - radius, times + radius])
 
-    def count(rows: BoolArray | slice) -> list[int]:
-        spans = np.searchsorted(ordered[rows], np.column_stack([times - radius, times + radius]))
-        own = subject[rows]
-        return [int(np.count_nonzero(np.bincount(own[a:b]))) for a, b in spans]
+    def count_among(rows: BoolArray | slice) -> list[int]:
+        subjects = subject[rows]
+        spans = np.searchsorted(visit_times[rows], windows)
+        return [int(np.count_nonzero(np.bincount(subjects[start:stop]))) for start, stop in spans]
 
-    everyone = count(slice(None))
-    counts = [count(groups[n][0][order]) if n in groups else everyone for n in design.curve_names]
+    everyone = count_among(slice(None))
+    groups = rows_behind(design)
+    counts = []
+    for name in design.curve_names:
+        counts.append(count_among(groups[name][0][order]) if name in groups else everyone)
     return np.array(counts, np.intp).reshape(len(counts), len(times))
 
 
 def _interpolate(nodes: FloatArray, values: FloatArray, times: FloatArray) -> FloatArray:
+    """Interpolate (node, ...) `values` linearly, from `nodes` to `times`."""
     weights = np.array([np.interp(times, nodes, unit) for unit in np.eye(len(nodes))])
     return np.asarray(np.tensordot(weights, values, (0, 0)))
 
 
-def _visits(design: Design) -> Arrays:
-    """A histogram of the response's times, each bar at the mean of its visits."""
+def _visit_histogram(design: Design) -> Arrays:
+    """A histogram of the response's times, with each bar at the mean of its visits."""
     time = design.clocks[0].time
     bins = ((time - time.min()) / np.ptp(time) * _VISIT_BINS * (1 - 1e-9)).astype(np.intp)
     count = np.bincount(bins)
-    mean = np.bincount(bins, time)[count > 0] / count[count > 0]
-    return {"visit_time": (("visit_bin",), mean), "visit_count": (("visit_bin",), count[count > 0])}
+    filled = count > 0
+    mean = np.bincount(bins, time)[filled] / count[filled]
+    return {"visit_time": (("visit_bin",), mean), "visit_count": (("visit_bin",), count[filled])}
 
 
 def _whole_curves(
     fit: SplineFit, estimates: FloatArray, covariance: FloatArray, leverage: Products
 ) -> Arrays:
-    """All that is needed to read the curves, with their errors, at any time."""
-    expansion, design, nodes = fit.expansion, fit.expansion.design, leverage_nodes(fit)
-    to_splines = np.einsum(
-        "bf,cfp->cbp", expansion.basis.functions, expansion.table(np.eye(len(estimates)))
-    )[design.varying]
-    across = to_splines @ covariance
-    q, basis = len(design.constant_names), ("term", "spline")
+    """The arrays from which a result can evaluate the curves, with their errors, at any time.
+
+    `estimates` and their `covariance` are in the parameters of the design's own columns. They are
+    stored as B-spline coefficients, which need only the knots to be read. `leverage` is at the
+    times that `leverage_nodes` gives.
+    """
+    expansion = fit.expansion
+    design = expansion.design
+    nodes = leverage_nodes(fit)
+    selectors = expansion.table(np.eye(len(estimates)))[design.varying]
+    to_b_splines = np.einsum("bf,cfp->cbp", expansion.basis.functions, selectors)
+    cross_covariance = to_b_splines @ covariance
+    n_constants = len(design.constant_names)
+    dimensions = ("term", "spline")
     return {
         "spline_knots": (("spline_knot",), expansion.basis.knots),
-        "spline_coefficients": (basis, to_splines @ estimates),
+        "spline_coefficients": (dimensions, to_b_splines @ estimates),
         "spline_covariance": (
-            (*basis, "term_2", "spline_2"),
-            np.tensordot(across, to_splines, (2, 2)),
+            (*dimensions, "term_2", "spline_2"),
+            np.tensordot(cross_covariance, to_b_splines, (2, 2)),
         ),
-        "spline_param_covariance": ((*basis, "param"), across[..., :q]),
+        "spline_param_covariance": ((*dimensions, "param"), cross_covariance[..., :n_constants]),
         "spline_nodes": (("spline_node",), nodes),
         "spline_leverage_products": (
             ("spline_node", "coefficient", "coefficient_2"),
             leverage.by_time,
         ),
-        "spline_n_subjects": (
-            ("term", "spline_node"),
-            _subjects_near(design, nodes),
-        ),
+        "spline_n_subjects": (("term", "spline_node"), _subjects_near(design, nodes)),
         "edf": (("term",), fit.df[design.varying]),
-        **_visits(design),
+        **_visit_histogram(design),
     }
 
 
-def _tests(fit: SplineFit, influence: FloatArray, options: Options) -> Arrays:
-    """The tests of each curve, and then of each varying term that has several."""
-    design, covariance = fit.expansion.design, options.units.covariance(influence)
-    curves = np.flatnonzero(design.varying).tolist()
-    tested: dict[str, Sequence[int]] = {design.names[j]: [j] for j in curves}
-    tested |= {
-        t.label: t.columns for t in design.terms if len(t.columns) > 1 and t.columns[0] in curves
-    }
-    draws = options.n_boot, options.seed
-    found = np.array([shape_tests(fit, covariance, columns, *draws) for columns in tested.values()])
+def _curve_tests(fit: SplineFit, influence: FloatArray, options: Options) -> Arrays:
+    """The shape tests of each curve, and then of each varying term that has several curves."""
+    design = fit.expansion.design
+    tested: dict[str, Sequence[int]] = {}
+    for j in np.flatnonzero(design.varying).tolist():
+        tested[design.names[j]] = [j]
+    for term in design.terms:
+        if len(term.columns) > 1 and design.varying[term.columns[0]]:
+            tested[term.label] = term.columns
+    covariance = options.units.covariance(influence)
+    tests = np.array(
+        [
+            shape_tests(fit, covariance, columns, options.n_boot, options.seed)
+            for columns in tested.values()
+        ]
+    )
     return {
         "tested": (("tested",), np.array(list(tested), dtype=object)),
-        "test_statistic": (("tested", "shape"), found[..., 0]),
-        "test_pvalue": (("tested", "shape"), found[..., 1]),
+        "test_statistic": (("tested", "shape"), tests[..., 0]),
+        "test_pvalue": (("tested", "shape"), tests[..., 1]),
     }
 
 
 def as_fit(fit: SplineFit, influence: FloatArray, leverage: Products, options: Options) -> Fit:
-    """The fit on its grid, given the subjects' influence on its parameters, and their leverage."""
-    expansion, design = fit.expansion, fit.expansion.design
-    times, to_design = _grid(design, options.grid), expansion.to_design
-    p, q = len(design.curve_names), len(design.constant_names)
+    """Evaluate a fit on its grid, in the form that every estimator hands to inference.
+
+    Parameters
+    ----------
+    fit
+        The solution, in standardized parameters.
+    influence : (parameter, subject)
+        Each subject's influence on those parameters.
+    leverage
+        The products of leverages that give degrees of freedom, at the `leverage_nodes`.
+    options
+        The grid, and the settings of the draws.
+    """
+    expansion = fit.expansion
+    design = expansion.design
+    n_constants = len(design.constant_names)
+    times = _grid(design, options.grid)
     first, last = expansion.basis.knots[[0, -1]]
-    beyond = np.maximum(first - times, times - last) > _BEYOND * (last - first)
-    loading = expansion.loading(times.clip(2 * first - last, 2 * last - first))[design.varying]
-    estimates = to_design @ fit.parameters
-    moves = Influence(
-        to_design @ influence, loading, n_basis=len(estimates) - q, bias=to_design @ fit.bias
+    is_beyond = np.maximum(first - times, times - last) > _BEYOND * (last - first)
+    # Times far outside are blanked below. Clipping them keeps the cubics from overflowing.
+    clipped_times = times.clip(2 * first - last, 2 * last - first)
+    jacobian = expansion.coefficient_jacobian(clipped_times)[design.varying]
+
+    estimates = expansion.to_design @ fit.parameters
+    design_influence = Influence(
+        expansion.to_design @ influence,
+        jacobian,
+        n_basis=len(estimates) - n_constants,
+        bias=expansion.to_design @ fit.bias,
     )
-    on_grid = Products(
-        _interpolate(leverage_nodes(fit), leverage.by_time, times), leverage.constants
-    )
+    leverage_on_grid = _interpolate(leverage_nodes(fit), leverage.by_time, times)
     result = Fit(
         times=times,
         segment=np.zeros(len(times), np.intp),
-        curves=np.where(beyond, np.nan, loading @ estimates),
+        curves=np.where(is_beyond, np.nan, jacobian @ estimates),
         n_subjects=_subjects_near(design, times),
-        constants=estimates[:q],
-        influence=moves,
-        leverage=on_grid,
+        constants=estimates[:n_constants],
+        influence=design_influence,
+        leverage=Products(leverage_on_grid, leverage.constants),
         columns=fit.equations.columns,
     )
-    if not p:
+    if not design.varying.any():
         return result
-    if beyond.any():
+
+    if is_beyond.any():
         message = (
-            f"Curves are NaN at {list_times(times, beyond)}, beyond the response's visits, which "
-            f"run from {first:.4g} to {last:.4g}. Keep `grid` within those."
+            f"Curves are NaN at {list_times(times, is_beyond)}, beyond the response's visits, "
+            f"which run from {first:.4g} to {last:.4g}. Keep `grid` within those."
         )
         result = result.adding(warnings=[message])
-    leverage = options.leverage_for_quantiles(leverage)
+    covariance = design_influence.by_unit(options.units).covariance
     arrays = {
-        **_whole_curves(fit, estimates, moves.by_unit(options.units).covariance, leverage),
-        **_tests(fit, influence, options),
+        **_whole_curves(fit, estimates, covariance, options.leverage_for_quantiles(leverage)),
+        **_curve_tests(fit, influence, options),
     }
-    return result.adding(settings={"counted_within": _near(design)}, arrays=arrays)
+    return result.adding(settings={"counted_within": _counting_radius(design)}, arrays=arrays)
