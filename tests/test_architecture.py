@@ -13,8 +13,8 @@ PACKAGE = ROOT / "vcasync"
 
 # From the top down. A layer may import itself and the layers after it.
 LAYERS = (
-    *("cli", "studies", "datasets", "model", "results", "report", "estimates", "formula", "data"),
-    *("plotting", "estimators", "visits", "calibration", "inference", "core", "support", "errors"),
+    *("cli", "studies", "datasets", "model", "results", "report", "estimates", "visits", "formula"),
+    *("data", "plotting", "estimators", "calibration", "inference", "core", "support", "errors"),
     *("_moved", "_version"),
 )
 NUMERICAL = LAYERS[LAYERS.index("estimators") :]

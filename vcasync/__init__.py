@@ -18,7 +18,6 @@ if typing.TYPE_CHECKING:
     from vcasync.data.container import LongitudinalData
     from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation
     from vcasync.model.model import VaryingCoefficientModel
-    from vcasync.model.weight_models import InverseDropout, InverseIntensity
     from vcasync.results.comparison import Comparison, compare
     from vcasync.results.contrast import Contrast
     from vcasync.results.derivative import Derivative
@@ -28,6 +27,7 @@ if typing.TYPE_CHECKING:
     from vcasync.studies.screening.plot import plot_screen
     from vcasync.studies.screening.screen import screen
     from vcasync.studies.simulate import simulate
+    from vcasync.visits.weight_models import InverseDropout, InverseIntensity
 
 __all__ = [
     "Bandwidth",
@@ -70,8 +70,8 @@ _HOMES = {
     "CrossValidation": "estimators.kernel.bandwidth",
     "Derivative": "results.derivative",
     "Difference": "results.profiles",
-    "InverseDropout": "model.weight_models",
-    "InverseIntensity": "model.weight_models",
+    "InverseDropout": "visits.weight_models",
+    "InverseIntensity": "visits.weight_models",
     "LongitudinalData": "data.container",
     "Prediction": "results.prediction",
     "Profiles": "results.profiles",

@@ -17,6 +17,8 @@ MOVED = {
     "vcasync.dataset.derived": "vcasync.estimates.derived",
     "vcasync.dataset.fitted": "vcasync.estimates.fitted",
     "vcasync.dataset.terms": "vcasync.estimates.terms",
+    "vcasync.model.visit_weights": "vcasync.visits.sources",
+    "vcasync.model.weight_models": "vcasync.visits.weight_models",
     "vcasync.smoothing": "vcasync.core",
     "vcasync.smoothing.design": "vcasync.core.design",
     "vcasync.smoothing.families": "vcasync.core.families",

@@ -19,14 +19,14 @@ from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation
 from vcasync.estimators.registry import BACKENDS
 from vcasync.formula import variable_names
 from vcasync.model.model import VaryingCoefficientModel
-from vcasync.model.visit_weights import Source, source_columns
-from vcasync.model.weight_models import InverseDropout, InverseIntensity
 from vcasync.report.export import write_csv
 from vcasync.results.curves import fitted
 from vcasync.results.results import write_report
 from vcasync.support.atomic import check_writable
 from vcasync.support.distributions import check_alpha
 from vcasync.support.wording import quoted
+from vcasync.visits.sources import Source, source_columns
+from vcasync.visits.weight_models import InverseDropout, InverseIntensity
 
 _MODEL = ("family", "weights", "offset", "missing")
 _COMMON = ("method", "grid", "cov_type", "multiplier", "n_boot", "seed", "progress")

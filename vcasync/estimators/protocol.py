@@ -41,6 +41,7 @@ class Backend(ABC):
 
     arguments: tuple[str, ...] = ()  # of `fit`, besides those in `Options`
     every_clock: bool = True  # whether a subject who is missing from a clock is of no use to it
+    checks_visits: bool = False  # whether its results say if the response predicts the visits
 
     @property
     def reads_only_earlier(self) -> bool:

@@ -32,15 +32,15 @@ from vcasync.model.arguments import FitRequest, check_options, check_size, is_ja
 from vcasync.model.cautions import close_lags, lag_notes, weak_spots
 from vcasync.model.record import PythonSource, call_source, versions
 from vcasync.model.refit import Refit
-from vcasync.model.visit_weights import Source, VisitWeights, VisitWeightsLike, sources_of
 from vcasync.results.influence import SubjectInfluence, subject_influence
 from vcasync.results.prediction import Sample
 from vcasync.results.results import VaryingCoefficientResults
 from vcasync.support.limits import within_memory
-from vcasync.support.memory import remembering
+from vcasync.support.memory import remembered, remembering
 from vcasync.support.progress import showing
 from vcasync.support.threads import taking_threads
-from vcasync.visits.check import check_visits
+from vcasync.visits.check import check_visits, quick_check
+from vcasync.visits.sources import Source, VisitWeights, VisitWeightsLike, sources_of
 
 MIN_SUBJECTS = 3
 
@@ -351,6 +351,9 @@ class VaryingCoefficientModel:
 
         with showing(progress), remembering(self), taking_threads(), within_memory("The fit"):
             fit = backend.fit(design, options, request.arguments)
+            if backend.checks_visits:
+                found = remembered("visit check", design, lambda: quick_check(design))
+                fit = fit.adding(settings={"visit_check": found})
             errors = uncertainty(fit, options)
             failed_checks = backend.check(self._frame.design, options, request.arguments)
 

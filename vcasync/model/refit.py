@@ -15,8 +15,8 @@ from vcasync.estimators.protocol import Arguments
 from vcasync.estimators.registry import BACKENDS
 from vcasync.formula import ModelFrame
 from vcasync.inference.variance import uncertainty
-from vcasync.model.visit_weights import VisitWeights
 from vcasync.support.arrays import BoolArray
+from vcasync.visits.sources import VisitWeights
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,17 +10,14 @@ import pandas as pd
 from vcasync.core.design import Clock, Design
 from vcasync.estimators.fit import Fit
 from vcasync.inference.influence import Influence, Products
-from vcasync.support.arrays import FloatArray, IntArray, batches
+from vcasync.support.arrays import FloatArray, batches
+from vcasync.support.outliers import far_out
 from vcasync.support.wording import counted, first_few, number
 
 _BATCH = 2**19
 _NAMED = 3  # subjects, or readings of one column
 _WIDE = 0.2  # of the grid
 _BEYOND_CHANCE = 4.0  # standard errors, at one time of a kernel fit
-_TAIL = 0.02  # of the readings: no more than this can be far from all others
-_GAP = 2.0  # times the others' range
-_MIN_READINGS = 30
-_SAMPLE = 5_000  # readings
 
 
 class Finding(NamedTuple):
@@ -91,37 +88,6 @@ def _drivers(
     if (more := len(worst) - _NAMED) > 0:
         text = f"Some estimate moves by more than its error for {counted(more, 'other subject')}."
         yield Finding(text, text)
-
-
-def _sorted_ends(values: FloatArray, tail: int) -> FloatArray:
-    """`values` in order, less any middle part that leaves more than `tail` on each side."""
-    sample = np.sort(values[:: 1 + len(values) // _SAMPLE])
-    cut = int(1.5 * _TAIL * len(sample))
-    low, high = values <= sample[cut], values >= sample[-cut - 1]
-    is_enough = min(np.count_nonzero(low), np.count_nonzero(high)) > tail
-    return np.sort(values.compress(low | high) if is_enough else values)
-
-
-def far_out(values: FloatArray, subject: IntArray) -> tuple[IntArray, float, float]:
-    """The rows that a wide gap parts from all others, the worst first, and the others' range."""
-    # A baseline value stands in each of its subject's rows, and is one reading.
-    is_new = np.append(True, (values[1:] != values[:-1]) | (subject[1:] != subject[:-1]))
-    readings = values if is_new.all() else values[is_new]
-    tail = int(np.ceil(_TAIL * len(readings)))
-    nothing = np.zeros(0, np.intp), np.nan, np.nan
-    if len(readings) < _MIN_READINGS:
-        return nothing
-    ordered = _sorted_ends(readings, tail)
-    bottom, top = ordered[: tail + 1], ordered[-tail - 1 :]
-    if bottom[-1] == top[0]:
-        return nothing
-    limits = []
-    for upper, opposite in ((-bottom[::-1], -top[0]), (top, bottom[-1])):
-        gaps = np.flatnonzero(np.diff(upper) > _GAP * (upper[:-1] - opposite))
-        limits.append(upper[gaps[0] if len(gaps) else -1])
-    low, high = -limits[0], limits[1]
-    far = np.flatnonzero(is_new & ((values < low) | (values > high)))
-    return far[np.argsort(-np.abs(values[far] - (low + high) / 2), kind="stable")], low, high
 
 
 def _columns(design: Design, response: str) -> Iterator[tuple[str, Clock, FloatArray]]:

@@ -27,7 +27,6 @@ from vcasync.estimators.spline.solver import SplineFit
 from vcasync.inference.influence import Products
 from vcasync.support.arrays import FloatArray
 from vcasync.support.memory import remembered
-from vcasync.visits.check import quick_check
 
 
 def _influence(
@@ -67,6 +66,7 @@ def _under_independence(
 class Spline(Backend):
     arguments = ("correlation", "balance", "df")
     every_clock = False
+    checks_visits = True
 
     def fit(self, design: Design, options: Options, arguments: Arguments) -> Fit:
         correlation = one_of("correlation", arguments["correlation"], ("independence", "serial"))
@@ -117,7 +117,6 @@ class Spline(Backend):
             "balance": bool(balance) and not serial,
             "fixed_df": [name for name, value in zip(design.names, df, strict=True) if value > 0],
             "residual_covariance": vars(splines.covariance),
-            "visit_check": remembered("visit check", design, lambda: quick_check(design)),
         }
         return as_fit(splines, influence, leverage, options).adding(
             settings=settings,

@@ -14,16 +14,16 @@ from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, EstimationError, VcasyncError
 from vcasync.formula import ModelFrame, variable_names
 from vcasync.formula.sources import Locator
-from vcasync.model.history import HistoryFormula
-from vcasync.model.weight_models import (
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
+from vcasync.support.wording import counted, number
+from vcasync.visits.history import HistoryFormula
+from vcasync.visits.weight_models import (
     InverseDropout,
     InverseIntensity,
     Weighting,
     WeightModel,
     fit_weight_model,
 )
-from vcasync.support.arrays import BoolArray, FloatArray, IntArray
-from vcasync.support.wording import counted, number
 
 Source: TypeAlias = str | InverseIntensity | InverseDropout
 VisitWeightsLike: TypeAlias = Source | Sequence[Source] | None

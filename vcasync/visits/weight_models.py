@@ -10,11 +10,11 @@ from vcasync.core.timeline import Timeline
 from vcasync.data.tables import Tables
 from vcasync.data.times import new_times
 from vcasync.errors import DataError, VcasyncError, is_number
-from vcasync.model.history import History, HistoryFormula, baseline_column
-from vcasync.results.influence import far_out
 from vcasync.support.arrays import BoolArray, FloatArray
+from vcasync.support.outliers import far_out
 from vcasync.support.wording import counted, listing
 from vcasync.visits.cox import Intervals, fit_cox
+from vcasync.visits.history import History, HistoryFormula, baseline_column
 from vcasync.visits.weights import (
     ending_at,
     inverse_dropout,
