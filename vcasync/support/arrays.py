@@ -44,35 +44,9 @@ def sum_runs(values: FloatArray, bounds: IntArray) -> FloatArray:
 
 
 def sorted_with_order(values: FloatArray) -> tuple[FloatArray, IntArray]:
-    """Finite values sorted, and an order that sorts them, several times faster for many values.
-
-    NumPy sorts integers much faster than it finds an order, so each position rides in the low
-    bits of its rounded value. Values that round alike are then put right.
-    """
-    spread = float(np.ptp(values)) if len(values) else 0.0
-    if not 1e-200 < spread < np.inf:
-        order = np.argsort(values, kind="stable")
-        return values[order], order
-    scaled = values - values.min()
-    scaled *= 0.99 / spread
-    scaled += 1  # from 1 to 2, floats differ only in their last 52 bits
-    low = np.uint64(2 ** len(values).bit_length() - 1)
-    key = scaled.view(np.uint64)
-    key <<= np.uint64(12)
-    key &= ~low
-    key |= np.arange(len(values), dtype=np.min_scalar_type(low))
-    key.sort()
-    key &= low
-    order = key.view(np.int64)
-    ordered = values[order]
-    if len(late := np.flatnonzero(ordered[1:] < ordered[:-1])):
-        near = np.union1d(late, late + 1)  # nearly always lone pairs
-        mended = near[np.argsort(ordered[near], kind="stable")]
-        ordered[near], order[near] = ordered[mended], order[mended]
-        if (ordered[1:] < ordered[:-1]).any():
-            order = order[np.argsort(ordered, kind="stable")]
-            ordered = values[order]
-    return ordered, order
+    """The values sorted, and the order that sorts them. Ties keep their order."""
+    order = np.argsort(values, kind="stable")
+    return values[order], order
 
 
 def solve(matrix: FloatArray, right: FloatArray) -> FloatArray:
