@@ -1,4 +1,4 @@
-"""Arrow's categories as pandas categoricals, from a table in memory or from a file."""
+"""Convert Arrow's categories to pandas categoricals, for a table in memory or from a file."""
 
 from typing import Any
 
@@ -38,4 +38,5 @@ def has_chosen_order(schema: Any, name: str) -> bool:
         if column.get("pandas_type") == "categorical"
     )
     from_polars = any(b"ENUM" in key + value for key, value in (field.metadata or {}).items())
-    return field.type.ordered or from_pandas or from_polars or b"r" in (schema.metadata or {})
+    from_r = b"r" in (schema.metadata or {})
+    return field.type.ordered or from_pandas or from_polars or from_r

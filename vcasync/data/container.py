@@ -1,4 +1,4 @@
-"""The container that holds a cohort's tables."""
+"""`LongitudinalData`, the public container of a cohort's tables, and the package's way into it."""
 
 from __future__ import annotations
 
@@ -29,14 +29,16 @@ _T = TypeVar("_T")
 ByTable: TypeAlias = _T | Mapping[str, _T]
 
 
-def _hand_back(table: Table) -> pd.DataFrame:
+def _in_given_order(table: Table) -> pd.DataFrame:
+    """A copy of a table's rows, in the order and with the index that the user gave them."""
     order = np.argsort(table.source_row, kind="stable")
     frame = table.frame.take(order).copy()
     frame.index = table.labels(order)
     return frame
 
 
-def _warned(tables: Tables) -> Tables:
+def _issue_warnings(tables: Tables) -> Tables:
+    """Issue the warnings that assembling the tables gave rise to, and pass the tables on."""
     for message in tables.warnings:
         warn(message)
     return tables
@@ -97,7 +99,7 @@ class LongitudinalData:
         time_unit: str | None = None,
     ) -> None:
         given = name_tables(sync, asynchronous, baseline)
-        self._tables = _warned(assemble(given, id, time, origin, time_unit))
+        self._tables = _issue_warnings(assemble(given, id, time, origin, time_unit))
 
     @classmethod
     def from_long(
@@ -148,7 +150,7 @@ class LongitudinalData:
         ['hdl', 'ldl']
         """
         names = {"id": str(id), "time": str(time), "variable": str(variable), "value": str(value)}
-        return cls._of(_warned(split_long(frame, names, sync, baseline, origin, time_unit)))
+        return cls._of(_issue_warnings(split_long(frame, names, sync, baseline, origin, time_unit)))
 
     @classmethod
     def from_files(
@@ -219,22 +221,24 @@ class LongitudinalData:
             "na_values": na_values,
             "verbatim": verbatim,
         }
-        return cls._of(_warned(read_cohort(paths, id, time, origin, time_unit, wanted, options)))
+        return cls._of(
+            _issue_warnings(read_cohort(paths, id, time, origin, time_unit, wanted, options))
+        )
 
     @property
     def sync(self) -> pd.DataFrame:
         """A copy of the response's usable rows, with their order and index, and numeric time."""
-        return _hand_back(self._tables.sync)
+        return _in_given_order(self._tables.sync)
 
     @property
     def asynchronous(self) -> dict[str, pd.DataFrame]:
         """A copy of each other clock's table, by name."""
-        return {name: _hand_back(table) for name, table in self._tables.clocks.items()}
+        return {name: _in_given_order(table) for name, table in self._tables.clocks.items()}
 
     @property
     def baseline(self) -> pd.DataFrame | None:
         """A copy of the baseline table, or None."""
-        return None if self._tables.baseline is None else _hand_back(self._tables.baseline)
+        return None if self._tables.baseline is None else _in_given_order(self._tables.baseline)
 
     def describe(self) -> pd.DataFrame:
         """Count the subjects and rows of each table.
@@ -338,7 +342,8 @@ class LongitudinalData:
 
 def tables_of(data: LongitudinalData, names: Iterable[str] = ()) -> Tables:
     """The tables behind `data`. The headers of files take the letter case of `names`."""
-    tables, wanted = data._tables, list(names)
+    tables = data._tables
+    wanted = list(names)
     return respell(tables, wanted) if tables.from_files and wanted else tables
 
 

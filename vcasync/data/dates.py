@@ -8,13 +8,17 @@ import numpy as np
 import pandas as pd
 
 _MONTHS = "january february march april may june july august september october november december"
+# A month's number by its name, which is written in full or cut to three or four letters.
 _MONTH = {name[:n]: i for i, name in enumerate(_MONTHS.split(), 1) for n in (3, 4, 9)}
-_YEAR, _DAY = r"(?P<year>\d{4}|\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
-_NAME, _WEEKDAY = r"(?P<name>[a-z]{3,9})\.?", r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_YEAR = r"(?P<year>\d{4}|\d\d)"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_NAME = r"(?P<name>[a-z]{3,9})\.?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _CLOCK = (
     r"(?:(?:T|:|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?P<second>:\d\d(?:\.\d+)?)?"
     r" ?(?P<half>[ap]m)? ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?"
 )
+# In order: 2020-04-03, 03/04/2020, 3 April 2020, April 3, 2020 and 2020-Apr-03.
 _FORMS = [
     re.compile(form + _CLOCK, re.IGNORECASE | re.ASCII)
     for form in (
@@ -42,8 +46,12 @@ class Dates(NamedTuple):
 def match_date(text: str) -> re.Match[str] | None:
     """The parts of `text`, if it is written like a date."""
     for form in _FORMS:
-        if match := form.fullmatch(text):
-            return match if "name" not in form.groupindex or _month(match) else None
+        match = form.fullmatch(text)
+        if match is None:
+            continue
+        if "name" in form.groupindex and _month(match) is None:
+            return None
+        return match
     return None
 
 
@@ -52,11 +60,16 @@ def _month(match: re.Match[str]) -> int | None:
 
 
 def _day_comes_first(matches: list[re.Match[str]], dayfirst: bool | None) -> bool:
-    """The order of the dates whose day and month are both numbers before the year."""
+    """Whether dates such as 03/04/2020 start with the day.
+
+    The option `dayfirst` decides, or else a date with a number over 12. If neither does, or they
+    disagree, a `DateProblem` is raised.
+    """
     open_order = [match for match in matches if "first" in match.re.groupindex]
     if not open_order:
         return False
-    if year_first := [match for match in matches if "month" in match.re.groupindex]:
+    year_first = [match for match in matches if "month" in match.re.groupindex]
+    if year_first:
         raise DateProblem(
             f"mixes dates such as {year_first[0][0]!r} and {open_order[0][0]!r}, as happens when "
             "a spreadsheet has swapped some days and months. Write them all in one way."
@@ -69,7 +82,8 @@ def _day_comes_first(matches: list[re.Match[str]], dayfirst: bool | None) -> boo
             "Write them all in one way."
         )
     if dayfirst is not None:
-        if against := (month if dayfirst else day):
+        against = month if dayfirst else day
+        if against:
             raise DateProblem(f"has the date {against[0]!r}, which dayfirst={dayfirst} rules out.")
         return dayfirst
     if day and len(day["year"]) == 2:
@@ -88,23 +102,29 @@ def _day_comes_first(matches: list[re.Match[str]], dayfirst: bool | None) -> boo
 
 
 def _iso(match: re.Match[str], day_first: bool, this_year: int) -> str:
+    """A matched date in ISO 8601 form. A two-digit year is the latest up to `this_year`."""
     part = match.groupdict()
     if "first" in part:
-        day, month = (part["first"], part["next"])[:: 1 if day_first else -1]
+        day = part["first" if day_first else "next"]
+        month = part["next" if day_first else "first"]
     else:
-        day, month = part["day"], part.get("month") or _month(match)
+        day = part["day"]
+        month = part.get("month") or _month(match)
     year = int(part["year"])
     if len(part["year"]) == 2:
         year = this_year - (this_year - year) % 100
     hour = int(part["hour"] or 0)
     if part["half"]:
-        hour = hour % 12 + 12 * (part["half"].lower() == "pm")
+        hour %= 12
+        if part["half"].lower() == "pm":
+            hour += 12
     zone = part["zone"] or ""
     clock = f"{hour:02}:{part['minute'] or '00'}{part['second'] or ':00'}"
     return f"{year:04}-{month:0>2}-{day:0>2}T{clock}{'Z' if zone.isalpha() else zone}"
 
 
 def _moment(iso: str, text: str) -> dt.datetime:
+    """The moment that `iso` spells, in UTC if it has a zone. An error quotes the user's `text`."""
     try:
         moment = dt.datetime.fromisoformat(iso)
         return (moment.astimezone(dt.UTC) if moment.tzinfo else moment).replace(tzinfo=None)
@@ -116,20 +136,25 @@ def _moment(iso: str, text: str) -> dt.datetime:
 
 def parse_dates(texts: list[str], dayfirst: bool | None = None) -> Dates:
     """The dates that `texts` spell. A two-digit year is the latest that is not in the future."""
-    iso, zoned, short_years = texts, False, False
+    iso = texts
+    zoned = False
+    short_years = False
     if not all(map(_ISO_WITHOUT_ZONE.fullmatch, texts)):
         matches = []
         for text in texts:
-            if (match := match_date(text)) is None:
+            match = match_date(text)
+            if match is None:
                 raise DateProblem(f"holds {text!r}, which is not a date. Correct it, or blank it.")
             matches.append(match)
         zoned = bool(matches[0]["zone"])
-        if odd := next((match for match in matches if bool(match["zone"]) != zoned), None):
+        odd = next((match for match in matches if bool(match["zone"]) != zoned), None)
+        if odd:
             raise DateProblem(
                 f"has a time zone on some dates only ({texts[0]!r}, {odd[0]!r}). "
                 "Write them all in one way."
             )
-        day_first, this_year = _day_comes_first(matches, dayfirst), dt.date.today().year
+        day_first = _day_comes_first(matches, dayfirst)
+        this_year = dt.date.today().year
         iso = [_iso(match, day_first, this_year) for match in matches]
         short_years = any(len(match["year"]) == 2 for match in matches)
     values = pd.to_datetime(iso, format="ISO8601", utc=zoned, errors="coerce")

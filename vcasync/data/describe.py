@@ -1,4 +1,4 @@
-"""What a cohort holds, as a frame, as text and as HTML."""
+"""Describe what a cohort holds: as a frame of counts, as text for a terminal, and as HTML."""
 
 import textwrap
 from html import escape
@@ -22,7 +22,7 @@ def _visits(table: Table, tables: Tables) -> tuple[IntArray, FloatArray]:
 
 
 def describe(tables: Tables) -> pd.DataFrame:
-    """A row for each table."""
+    """Count the subjects, rows and visits of each table, for `LongitudinalData.describe`."""
     has_response = _visits(tables.sync, tables)[0] > 0
     rows = {}
     for table in tables.every:
@@ -45,12 +45,14 @@ def describe(tables: Tables) -> pd.DataFrame:
 
 
 def _cells(tables: Tables) -> list[list[str]]:
+    """The display's table as text: a header, and then a row for each of the cohort's tables."""
     cells = [["table", "subjects", "rows", "visits", "time", "columns"]]
     for table, row in zip(tables.every, describe(tables).to_dict("records"), strict=True):
         visits = f"{row['min_visits']:,} to {row['max_visits']:,}"
         time = f"{row['first_time']:.6g} to {row['last_time']:.6g}"
         names = table.measured[:_COLUMNS_SHOWN]
-        if more := len(table.measured) - len(names):
+        more = len(table.measured) - len(names)
+        if more:
             names.append(f"and {more:,} more")
         counts = [f"{row['subjects']:,}", f"{row['rows']:,}"]
         timing = ["", ""] if np.isnan(row["first_time"]) else [visits, time]
@@ -62,22 +64,24 @@ def _title(tables: Tables) -> str:
     return f"LongitudinalData of {counted(len(tables.ids), 'subject')}"
 
 
-def _gaps(table: Table) -> list[str]:
+def _missing_value_sentences(table: Table) -> list[str]:
     """Sentences on the missing values of the columns that the display names."""
     counts = {name: int(table.frame[name].isna().sum()) for name in table.measured[:_COLUMNS_SHOWN]}
     counts = {name: count for name, count in counts.items() if count}
     sentences = [f"Missing values in {table.name!r} ({tally(counts)})."] if counts else []
-    if table.time_column is not None and (empty := np.count_nonzero(~table.has_value())):
+    empty = 0 if table.time_column is None else np.count_nonzero(~table.has_value())
+    if empty:
         sentences.append(f"Rows of {table.name!r} with no value, which are not visits: {empty:,}.")
     return sentences
 
 
 def _sentences(tables: Tables) -> list[str]:
+    """What the display says under its table."""
     sentences = [tables.time_scale.description]
     for table in tables.every:
         if table.dropped:
             sentences.append(f"Rows left out of {table.name!r} ({tally(table.dropped)}).")
-        sentences += _gaps(table)
+        sentences += _missing_value_sentences(table)
     return [*sentences, *tables.notes, *(f"Warning: {text}" for text in tables.warnings)]
 
 
@@ -85,10 +89,9 @@ def as_text(tables: Tables) -> str:
     """The display in a terminal."""
     cells = _cells(tables)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = [
-        "  ".join(map(format, row, (f"{a}{w}" for a, w in zip("<>><<<", widths, strict=True))))
-        for row in cells
-    ]
+    alignments = "<>><<<"  # the two counts are aligned on the right
+    formats = [f"{side}{width}" for side, width in zip(alignments, widths, strict=True)]
+    lines = ["  ".join(map(format, row, formats)) for row in cells]
     prose = [textwrap.fill(text, 88, subsequent_indent="  ") for text in _sentences(tables)]
     return "\n".join([_title(tables), *(line.rstrip() for line in lines), *prose])
 
@@ -105,10 +108,10 @@ def as_html(tables: Tables) -> str:
         return f"<tr>{''.join(inner)}</tr>"
 
     head, *body = _cells(tables)
+    rows = "".join(row(cells, "td") for cells in body)
+    paragraphs = "".join(f"<p>{escape(text)}</p>" for text in _sentences(tables))
     # The two classes stop MathJax from reading a name such as $x$ as mathematics.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{_title(tables)}</strong></p>'
-        f"<table><thead>{row(head, 'th')}</thead>"
-        f"<tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table>"
-        f"{''.join(f'<p>{escape(text)}</p>' for text in _sentences(tables))}</div>"
+        f"<table><thead>{row(head, 'th')}</thead><tbody>{rows}</tbody></table>{paragraphs}</div>"
     )

@@ -1,4 +1,4 @@
-"""Choose what the plots of a cohort show."""
+"""Choose the rows, subjects and labels that the plots of a cohort show. `plotting` draws them."""
 
 from __future__ import annotations
 
@@ -24,8 +24,12 @@ if TYPE_CHECKING:
 _MOST_LEVELS = 20
 
 
-def _examples(tracks: list[Track], n_subjects: int, count: int) -> dict[str, int]:
-    """Subjects seen on the most tracks, from few visits to many, labelled by letter."""
+def _example_subjects(tracks: list[Track], n_subjects: int, count: int) -> dict[str, int]:
+    """Choose up to `count` of the `n_subjects` to show close up, and label them by letter.
+
+    They are taken from the subjects who appear on the most `tracks`, at evenly spaced quantiles of
+    their number of visits.
+    """
     visits = np.array([np.bincount(track.subject, minlength=n_subjects) for track in tracks])
     seen = np.count_nonzero(visits, axis=0)
     enough = np.sort(seen)[-min(count, n_subjects)]
@@ -50,18 +54,25 @@ def _labels(tables: Tables, labels: GivenLabels) -> tuple[dict[str, str], str]:
 
 
 def _visits(table: Table, label: str) -> Track:
-    rows, complete = table.has_value(), np.ones(len(table.time), dtype=bool)
+    """A table's visits, with a remark on the rows that are incomplete or empty."""
+    rows = table.has_value()
+    complete = np.ones(len(table.time), dtype=bool)
     for name in table.measured:
         complete &= table.frame[name].notna().to_numpy()
-    n_empty, n_partial = int(np.count_nonzero(~rows)), int(np.count_nonzero(rows & ~complete))
-    remarks = [f"{n_partial:,} incomplete"] if n_partial else []
-    remarks += [f"{counted(n_empty, 'empty row')} not shown"] if n_empty else []
+    n_empty = int(np.count_nonzero(~rows))
+    n_partial = int(np.count_nonzero(rows & ~complete))
+    remarks = []
+    if n_partial:
+        remarks.append(f"{n_partial:,} incomplete")
+    if n_empty:
+        remarks.append(f"{counted(n_empty, 'empty row')} not shown")
     return Track(label, table.subject[rows], table.time[rows], remark="; ".join(remarks))
 
 
 def plot_visits(tables: Tables, labels: GivenLabels, axes: AxesLike) -> Figure:
-    """When each subject was seen on each clock."""
-    (given, time), caption = _labels(tables, labels), _caption(tables)
+    """Draw when each subject was seen on each clock, for `LongitudinalData.plot_visits`."""
+    given, time = _labels(tables, labels)
+    caption = _caption(tables)
     clocks = [_visits(t, given.get(t.name, t.name)) for t in tables.clocks.values()]
     if len(clocks) >= MOST_CLOCKS:
         caption.append(f"The {MOST_CLOCKS - 1} largest of {len(clocks)} other clocks are shown.")
@@ -69,12 +80,14 @@ def plot_visits(tables: Tables, labels: GivenLabels, axes: AxesLike) -> Figure:
     tracks = [_visits(tables.sync, given.get("response", "response")), *clocks]
     if not any(len(track.time) for track in tracks):
         raise DataError("No row has a value, so there is no visit to draw. Check the columns.")
-    examples = _examples(tracks, len(tables.ids), 8)
+    examples = _example_subjects(tracks, len(tables.ids), 8)
     return draw_visits(tracks, examples, time, " ".join(caption), axes)
 
 
 def _measurements(table: Table, column: str, label: str) -> Track:
-    series, levels = table.frame[column], None
+    """The known values of one `column` over time. A factor is drawn by the codes of its levels."""
+    series = table.frame[column]
+    levels = None
     if series.dtype.kind in "ifb":
         values = series.to_numpy(dtype=np.float64)
     else:
@@ -86,8 +99,10 @@ def _measurements(table: Table, column: str, label: str) -> Track:
                 f"Column {column!r} is not numeric and has {len(distinct):,} different values, "
                 f"more than the {_MOST_LEVELS} that can be drawn. Convert it to numbers."
             )
-        values, levels = np.where(codes < 0, np.nan, codes), [str(level) for level in distinct]
-    if not (known := np.isfinite(values)).any():
+        values = np.where(codes < 0, np.nan, codes)
+        levels = [str(level) for level in distinct]
+    known = np.isfinite(values)
+    if not known.any():
         raise DataError(f"Column {column!r} of table {table.name!r} has no value to draw.")
     return Track(label, table.subject[known], table.time[known], values[known], levels)
 
@@ -95,7 +110,10 @@ def _measurements(table: Table, column: str, label: str) -> Track:
 def plot_trajectories(
     tables: Tables, columns: tuple[str, ...], subjects: Any, labels: GivenLabels, axes: AxesLike
 ) -> Figure:
-    """Some subjects' values over time, in front of the cohort's."""
+    """Draw some subjects' values over time, in front of the cohort's.
+
+    `LongitudinalData.plot_trajectories` describes the arguments.
+    """
     if not columns:
         raise DataError("Name at least one column to draw.")
     given, time = _labels(tables, labels)
@@ -106,10 +124,11 @@ def plot_trajectories(
             raise DataError(f"{column!r} is a baseline column, so it has no course over time.")
         for table in timed:
             label = given.get(column, column)
-            label += f" ({given.get(table.name, table.name)})" * (len(timed) > 1)
+            if len(timed) > 1:
+                label += f" ({given.get(table.name, table.name)})"
             tracks.append(_measurements(table, column, label))
     if subjects is None:
-        chosen = _examples(tracks, len(tables.ids), 5)
+        chosen = _example_subjects(tracks, len(tables.ids), 5)
     else:
         chosen = {str(tables.ids[i]): int(i) for i in find_subjects(tables, subjects)}
     caption = " ".join(_caption(tables))

@@ -1,4 +1,8 @@
-"""Any accepted frame, as pandas columns with plain dtypes."""
+"""Convert any accepted table to a pandas frame, and any column to a plain NumPy dtype.
+
+Users bring pandas, Polars and Arrow tables, with nullable, sparse and Arrow dtypes. The rest of
+the package sees only float64, int64, bool, object, category, datetime and timedelta.
+"""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -11,6 +15,7 @@ from pandas.api import types
 from vcasync.data.arrow import as_categorical, has_chosen_order, is_dictionary
 from vcasync.data.levels import Tidied, sorted_levels, tidy_levels
 from vcasync.errors import DataError
+from vcasync.support.arrays import BoolArray
 from vcasync.support.wording import listing, nearest
 
 EXACT_INTEGERS = 2**53  # past this, neighbouring integers share a float64
@@ -25,7 +30,10 @@ def as_names(names: object) -> tuple[str, ...]:
 
 
 def no_such_column(column: object, where: str, columns: Iterable[str], fix: str = "") -> DataError:
-    """The error for a column that `where` lacks, with the nearest name."""
+    """The error for a `column` that is not among the `columns` of the place called `where`.
+
+    It suggests the nearest name, lists the others, and ends with the sentence `fix`.
+    """
     names = list(columns)
     near = nearest(str(column), names)
     hint = f" Did you mean {near!r}?" if near else ""
@@ -46,8 +54,11 @@ def _from_polars(table: Any) -> pd.DataFrame:
 
 
 def _from_arrow(table: Any) -> pd.DataFrame:
+    """An Arrow table as a frame. Categories keep their order where someone chose it."""
     frame = pd.DataFrame(table.to_pandas(types_mapper=pd.ArrowDtype))
-    for field in table.schema if frame.columns.is_unique else ():
+    if not frame.columns.is_unique:  # which `as_pandas` refuses
+        return frame
+    for field in table.schema:
         name = field.name
         if is_dictionary(field.type) and name in frame and has_chosen_order(table.schema, name):
             frame[name] = as_categorical(table[name]).array
@@ -55,6 +66,7 @@ def _from_arrow(table: Any) -> pd.DataFrame:
 
 
 def _from_other_library(obj: Any, name: str) -> pd.DataFrame:
+    """A Polars frame, an Arrow table or a mapping of columns as a pandas frame."""
     library = type(obj).__module__.partition(".")[0]
     if library == "polars" and hasattr(obj, "to_pandas") and hasattr(obj, "columns"):
         return _from_polars(obj)
@@ -97,6 +109,7 @@ def as_pandas(obj: Any, name: str) -> pd.DataFrame:
 
 
 def _plain_numbers(column: pd.Series) -> pd.Series:
+    """Numbers as int64, bool or float64. Integers that those would round stay Python objects."""
     whole = types.is_integer_dtype(column) or types.infer_dtype(column) == "integer"
     if whole and column.notna().any():
         present = column.dropna()
@@ -113,6 +126,7 @@ def _plain_numbers(column: pd.Series) -> pd.Series:
 
 
 def _plain_objects(column: pd.Series) -> pd.Series:
+    """A column of Python objects as the numbers, dates or durations that they are, or as text."""
     kind = types.infer_dtype(column)
     if column.hasnans:
         kind = types.infer_dtype(column.dropna())
@@ -165,3 +179,11 @@ def tidied(column: pd.Series) -> Tidied:
 def plain_column(column: pd.Series) -> pd.Series:
     """`column` as a cohort's tables hold it; maybe a view."""
     return tidied(column).column
+
+
+def repeated_rows(frame: pd.DataFrame) -> BoolArray:
+    """Which rows equal an earlier one."""
+    try:
+        return frame.duplicated().to_numpy()
+    except TypeError:  # cells that cannot be hashed, such as lists
+        return frame.astype(str).duplicated().to_numpy()

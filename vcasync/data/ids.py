@@ -1,4 +1,8 @@
-"""Match subjects across tables whose ids were typed or stored differently."""
+"""Number the subjects, matching ids across tables in which they were typed or stored differently.
+
+The id 10 in one table is the same subject as 10.0 or "10" in another. `id_spelling` holds the
+rules for ids that another program has rewritten.
+"""
 
 import re
 from collections.abc import Collection, Mapping
@@ -16,6 +20,7 @@ from vcasync.support.wording import listing
 
 # What a missing id becomes when a column is turned into text.
 _MISSING = ["", ".", "NA", "<NA>", "nan", "NaN", "NaT", "None"]
+# Each removes zeros that a spreadsheet would drop: 1.50 becomes 1.5, and 007 becomes 7.
 _DROP_ZEROS = {
     "trailing": partial(re.compile(r"^(\d+)(?:\.0+|(\.\d*[1-9])0+)$").sub, r"\1\2"),
     "leading": partial(re.compile(r"^(?=\d++$)0+(?=\d)").sub, ""),
@@ -46,10 +51,11 @@ def _distinct(column: pd.Series, where: str) -> tuple[IntArray, pd.Series]:
         raise DataError(f"{where} must hold numbers or text, one value in each row.") from None
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = distinct.categories.take(distinct.codes)
-    single = str(distinct.dtype).lower().startswith(("float32", "float["))
+    is_float32 = str(distinct.dtype).lower().startswith(("float32", "float["))
     ids = plain_dtype(pd.Series(distinct))
     if ids.dtype == np.float64:
-        inexact = ids[ids.abs() >= (id_spelling.EXACT_IN_SINGLE if single else EXACT_INTEGERS)]
+        limit = id_spelling.EXACT_IN_SINGLE if is_float32 else EXACT_INTEGERS
+        inexact = ids[ids.abs() >= limit]
         if len(inexact):
             raise DataError(
                 f"{where} holds floating-point numbers too large to keep every digit "
@@ -58,52 +64,82 @@ def _distinct(column: pd.Series, where: str) -> tuple[IntArray, pd.Series]:
             )
         if (ids % 1 == 0).all():
             ids = ids.astype(np.int64)
-        elif single:  # or 1.1 would be 1.100000023841858
+        elif is_float32:  # or 1.1 would be 1.100000023841858
             ids = pd.Series(ids.to_numpy(np.float32).astype(str).astype(np.float64))
     return codes, ids
 
 
-def _changed(ids: pd.Series, changes: Mapping[str, str]) -> pd.Series:
+def _replaced(ids: pd.Series, changes: Mapping[str, str]) -> pd.Series:
+    """`ids` with each key of `changes` replaced by its value."""
     return ids.map(lambda text: changes.get(text, text)) if changes else ids
 
 
 def _present(ids: Mapping[str, pd.Series]) -> dict[str, list[str]]:
+    """Each table's ids without the missing ones."""
     return {table: own.dropna().tolist() for table, own in ids.items()}
 
 
 def _as_text(ids: pd.Series, where: str) -> pd.Series:
+    """Distinct ids as stripped text, with whole numbers such as 7.0 or 1e+05 written in digits."""
     text = ids.astype(str)
     if ids.dtype == np.int64:
         return text
     text = text.str.strip()
     text = text.mask(text.isin(_MISSING))
-    return _changed(text, id_spelling.in_digits(text.dropna().tolist(), where))
+    return _replaced(text, id_spelling.in_digits(text.dropna().tolist(), where))
 
 
 def _zeros_dropped(side: str, ids: list[str]) -> dict[str, str]:
+    """The ids that have "leading" or "trailing" zeros, each with its spelling without them."""
     if side == "leading":
         padded = [text for text in ids if text.startswith("0")]
     else:
         padded = [text for text in ids if text.endswith("0") and "." in text]
-    return {text: bare for text in padded if (bare := _DROP_ZEROS[side](text)) != text}
+    bare = {text: _DROP_ZEROS[side](text) for text in padded}
+    return {text: short for text, short in bare.items() if short != text}
 
 
-def _clashes(ids: list[str], changes: Mapping[str, str]) -> bool:
+def _would_merge(ids: list[str], changes: Mapping[str, str]) -> bool:
+    """Whether `changes` would make two ids of one table the same."""
     return bool(changes) and len({changes.get(text, text) for text in ids}) < len(set(ids))
 
 
 def _matching_keys(
     spelt: Mapping[str, pd.Series], numeric: list[str], zeros_matter: Collection[str]
 ) -> tuple[dict[str, pd.Series], frozenset[str], list[str]]:
-    """Each id as it is matched, the zeros that tell ids apart, and warnings, which show no id."""
+    """Reduce ids to the spelling by which they are matched across tables.
+
+    Marks between thousands go. Leading and trailing zeros go too, unless some table has ids that
+    differ only by them.
+
+    Parameters
+    ----------
+    spelt : mapping of str to Series
+        Each table's distinct ids, as text.
+    numeric : list of str
+        The tables whose ids were stored as numbers, and so cannot have kept such zeros.
+    zeros_matter : collection of {"leading", "trailing"}
+        The zeros that are already known to tell ids apart.
+
+    Returns
+    -------
+    keys : dict of str to Series
+        The spelling to match by, for each entry of `spelt`.
+    zeros_matter : frozenset of str
+        The zeros that were kept.
+    warnings : list of str
+        They show no id.
+    """
     marks = id_spelling.without_marks(_present(spelt))
-    keys = {table: _changed(ids, marks[table]) for table, ids in spelt.items()}
-    kept, warnings = set(zeros_matter), []
+    keys = {table: _replaced(ids, marks[table]) for table, ids in spelt.items()}
+    kept = set(zeros_matter)
+    warnings = []
     for side, drop in _DROP_ZEROS.items():
         texts = _present(keys)
         changes = {table: _zeros_dropped(side, ids) for table, ids in texts.items()}
-        if side not in kept and not any(map(_clashes, texts.values(), changes.values())):
-            keys = {table: _changed(ids, changes[table]) for table, ids in keys.items()}
+        merges = any(_would_merge(texts[table], changes[table]) for table in texts)
+        if side not in kept and not merges:
+            keys = {table: _replaced(ids, changes[table]) for table, ids in keys.items()}
             continue
         kept.add(side)
         if side == "leading" and numeric:
@@ -138,24 +174,30 @@ def number_subjects(
     The zeros of 007 and 1.50 are ignored, since spreadsheets drop them, unless a table shows that
     they matter.
     """
-    rows, distinct = {}, {}
+    rows = {}  # by table, each row's position among that table's distinct ids
+    distinct = {}
     for name, column in columns.items():
         rows[name], distinct[name] = _distinct(column, _where(column, name))
     spelt = matched = distinct
     warnings: list[str] = []
-    if {ids.dtype.kind for ids in distinct.values()} not in ({"i"}, {"f"}):
+    kinds = {ids.dtype.kind for ids in distinct.values()}
+    if kinds not in ({"i"}, {"f"}):  # only numbers of one type can be matched as they are
         numeric = [name for name, ids in distinct.items() if ids.dtype.kind in "if"]
         spelt = {name: _as_text(ids, _where(columns[name], name)) for name, ids in distinct.items()}
         matched, zeros_matter, warnings = _matching_keys(spelt, numeric, zeros_matter)
     warnings += id_spelling.check_long_ids({n: _long_numbers(ids) for n, ids in matched.items()})
-    shown, keys = (pd.concat(ids.values(), ignore_index=True) for ids in (spelt, matched))
+
+    # A subject is shown with the spelling of the first table that has it.
+    shown = pd.concat(spelt.values(), ignore_index=True)
+    keys = pd.concat(matched.values(), ignore_index=True)
     number, unique = pd.factorize(keys, sort=True)
     present = np.flatnonzero(number >= 0)
     first = np.full(len(unique), len(number))
     np.minimum.at(first, number[present], present)
     ids = pd.Index(shown.take(first), dtype=shown.dtype if shown.dtype.kind in "if" else object)
 
-    codes, start = {}, 0
+    codes = {}
+    start = 0
     for name, values in distinct.items():
         # The appended -1 is what a missing id's code of -1 picks.
         codes[name] = np.append(number[start : start + len(values)], -1)[rows.pop(name)]

@@ -1,4 +1,4 @@
-"""Text and categories whose levels do not depend on invisible characters or on row order."""
+"""Tidy the levels of factors, so that they depend neither on invisible spaces nor on row order."""
 
 import unicodedata
 from collections import Counter
@@ -8,39 +8,42 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-_NO_WIDTH = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))
+_ZERO_WIDTH = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))
 
 
 class Tidied(NamedTuple):
     """A column, and what had to change in it."""
 
     column: pd.Series
-    had_blanks: bool = False
-    had_twins: bool = False
+    had_blanks: bool = False  # blank text became missing
+    had_respelt_levels: bool = False  # levels that differed only in their spaces became one
 
 
 def plain_spaces(text: str) -> str:
     """`text` as it looks: one ordinary space between words, and none around them."""
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_NO_WIDTH))
+        text = unicodedata.normalize("NFC", text.translate(_ZERO_WIDTH))
     return " ".join(text.split())
 
 
-def _respelt(levels: list[Any]) -> dict[int, str]:
-    """The positions of the texts that are blank or have a twin, with their plain spelling.
+def _respellings(levels: list[Any]) -> dict[int, str]:
+    """The plain spelling, by position, of each level that is blank or that looks like another.
 
     Any other text keeps its spaces, since a formula or a saved fit may spell it with them.
     """
     plain = {i: plain_spaces(level) for i, level in enumerate(levels) if isinstance(level, str)}
-    odd = {i: text for i, text in plain.items() if not text or text != levels[i]}
-    counts = Counter(plain.values() if odd else ())
-    return {i: text for i, text in odd.items() if not text or counts[text] > 1}
+    untidy = {i: text for i, text in plain.items() if not text or text != levels[i]}
+    if not untidy:
+        return {}
+    counts = Counter(plain.values())
+    return {i: text for i, text in untidy.items() if not text or counts[text] > 1}
 
 
 def tidy_levels(column: pd.Series) -> Tidied:
     """`column` with blank text missing, and texts that differ only in their spaces made one."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, distinct = column.cat.codes.to_numpy(), column.cat.categories.to_numpy(dtype=object)
+        codes = column.cat.codes.to_numpy()
+        distinct = column.cat.categories.to_numpy(dtype=object)
     elif column.dtype == object:
         try:
             codes, distinct = pd.factorize(column.to_numpy())
@@ -48,7 +51,8 @@ def tidy_levels(column: pd.Series) -> Tidied:
             return Tidied(column)
     else:
         return Tidied(column)
-    if not (changes := _respelt(distinct.tolist())):
+    changes = _respellings(distinct.tolist())
+    if not changes:
         return Tidied(column)
     levels = distinct.copy()
     for position, text in changes.items():
@@ -59,10 +63,11 @@ def tidy_levels(column: pd.Series) -> Tidied:
             np.append(merged, -1)[codes], pd.Index(names.tolist()), column.cat.ordered
         )
     else:
-        values, rows = column.to_numpy(copy=True), np.isin(codes, list(changes))
+        values = column.to_numpy(copy=True)
+        rows = np.isin(codes, list(changes))
         values[rows] = levels[codes[rows]]
     tidy = pd.Series(values, index=column.index, dtype=values.dtype, name=column.name)
-    return Tidied(tidy, "" in changes.values(), any(changes.values()))
+    return Tidied(tidy, had_blanks="" in changes.values(), had_respelt_levels=any(changes.values()))
 
 
 def sorted_levels(column: pd.Series) -> pd.Series:

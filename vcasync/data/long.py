@@ -1,4 +1,4 @@
-"""Split a table with a row per measurement into one table per clock."""
+"""Split a long table, with a row per measurement of any variable, into one table per clock."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -31,6 +31,7 @@ def _values(column: pd.Series) -> pd.Series:
 
 
 def _rows_by_variable(column: pd.Series) -> dict[str, IntArray]:
+    """The positions of each variable's rows, by its tidied name. A row with no name is in none."""
     codes, distinct = pd.factorize(column)
     spelt = plain_dtype(pd.Series(distinct)).astype(str).str.strip()
     if distinct.dtype.kind == "f":  # test codes that a missing value made floats
@@ -42,8 +43,20 @@ def _rows_by_variable(column: pd.Series) -> dict[str, IntArray]:
     return dict(zip(names, np.split(order, starts)[1:], strict=True))
 
 
+def _repeat_numbers(values: pd.Series, visit: IntArray) -> IntArray:
+    """Number the values of each `visit` 0, 1, ... from the smallest, whatever their row order."""
+    if values.dtype == object:
+        values = values.astype(str)
+    order = values.reset_index(drop=True).sort_values().index.to_numpy()
+    return pd.Series(order, order).groupby(visit[order]).cumcount().sort_index().to_numpy()
+
+
 def _side_by_side(parts: Mapping[str, pd.DataFrame], keys: list[str]) -> tuple[pd.DataFrame, int]:
-    """The variables joined on `keys`, and how many values repeat a variable at the same keys."""
+    """Join the variables in `parts` on the columns `keys`, keeping every row.
+
+    A variable that is repeated at a visit makes a further row, which holds the second smallest
+    value of each variable, and so on. The number of such repeats is returned with the frame.
+    """
     if len(parts) == 1:
         return next(iter(parts.values())), 0
     stacked = pd.concat([part[keys] for part in parts.values()], ignore_index=True)
@@ -51,20 +64,16 @@ def _side_by_side(parts: Mapping[str, pd.DataFrame], keys: list[str]) -> tuple[p
     # A row without its keys joins no other, and stays so that it is counted when it is dropped.
     visit = np.where(stacked.isna().any(axis=1), -1 - np.arange(len(visit)), visit)
     edges = np.cumsum([len(part) for part in parts.values()])[:-1]
-    turns = []
-    for (name, part), own in zip(parts.items(), np.split(visit, edges), strict=True):
-        # Repeats take turns in the order of their values, so that row order changes nothing.
-        values = part[name].astype(str) if part[name].dtype == object else part[name]
-        order = values.reset_index(drop=True).sort_values().index.to_numpy()
-        turns.append(pd.Series(order, order).groupby(own[order]).cumcount().sort_index())
-    turn = np.concatenate(turns)
-    _, first, row = np.unique(
-        visit * (turn.max() + 1) + turn, return_index=True, return_inverse=True
-    )
+    repeats = []
+    for (name, part), own_visits in zip(parts.items(), np.split(visit, edges), strict=True):
+        repeats.append(_repeat_numbers(part[name], own_visits))
+    repeat = np.concatenate(repeats)
+    visit_and_repeat = visit * (repeat.max() + 1) + repeat
+    _, first, wide_row = np.unique(visit_and_repeat, return_index=True, return_inverse=True)
     wide = stacked.take(first).reset_index(drop=True)
-    for (name, part), rows in zip(parts.items(), np.split(row, edges), strict=True):
+    for (name, part), rows in zip(parts.items(), np.split(wide_row, edges), strict=True):
         wide[name] = part[name].set_axis(rows)
-    return wide, int(np.count_nonzero(turn))
+    return wide, int(np.count_nonzero(repeat))
 
 
 def _baseline_from(parts: Mapping[str, pd.DataFrame], id: str) -> pd.DataFrame:
@@ -76,17 +85,29 @@ def _baseline_from(parts: Mapping[str, pd.DataFrame], id: str) -> pd.DataFrame:
 def split_long(
     given: Any, names: Mapping[str, str], sync: Any, baseline: Any, origin: Any, unit: str | None
 ) -> Tables:
-    """`names` holds the columns given as id, time, variable and value."""
+    """Split a long table by variable, and assemble the parts as a cohort.
+
+    Parameters
+    ----------
+    given : DataFrame
+        The long table.
+    names : mapping of str to str
+        Its columns, under the keys "id", "time", "variable" and "value".
+    sync, baseline, origin, unit
+        The options of `LongitudinalData.from_long`, where `unit` is called `time_unit`.
+    """
     frame = as_pandas(given, "frame")
     for option, column in names.items():
         if column not in frame:
             raise no_such_column(column, "the frame", frame.columns, f"Check {option}=.")
     if len(set(names.values())) < len(names):
         raise DataError("id=, time=, variable= and value= must name four different columns.")
-    id, time = names["id"], names["time"]
+    id = names["id"]
+    time = names["time"]
     rows = _rows_by_variable(frame[names["variable"]])
     by_name = isinstance(baseline, str | list | tuple | set)
-    responses, constants = as_names(sync), as_names(baseline) if by_name else ()
+    responses = as_names(sync)
+    constants = as_names(baseline) if by_name else ()
     for name in (*responses, *constants):
         if name not in rows:
             raise DataError(
@@ -95,7 +116,8 @@ def split_long(
             )
     if not responses or set(responses) & set(constants):
         raise DataError("sync= must name at least one variable, and none that baseline= names.")
-    if taken := [name for name in rows if name in (id, time)]:
+    taken = [name for name in rows if name in (id, time)]
+    if taken:
         raise DataError(f"The variable {taken[0]!r} has the name of a column. Rename one of them.")
 
     subjects = number_subjects({"frame": frame[id]})
@@ -114,10 +136,13 @@ def split_long(
     split = name_tables(visits, parts, baseline)
     tables = assemble(split, id, time, origin, unit, split_from=subjects)
 
-    notes, warnings = list(tables.notes), list(tables.warnings)
-    if unnamed := len(frame) - sum(map(len, rows.values())):
+    notes = list(tables.notes)
+    warnings = list(tables.warnings)
+    unnamed = len(frame) - sum(map(len, rows.values()))
+    if unnamed:
         notes.append(f"Rows left out for having no {names['variable']!r}: {unnamed:,}.")
-    if unused := [column for column in frame.columns if column not in names.values()]:
+    unused = [column for column in frame.columns if column not in names.values()]
+    if unused:
         notes.append(f"Columns of the long table that were not used: {listing(unused)}.")
     if repeats:
         warnings.append(

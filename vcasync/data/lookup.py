@@ -1,4 +1,4 @@
-"""Find the columns and subjects that a caller names."""
+"""Find the columns and the subjects that a user names, in a cohort's tables."""
 
 from typing import Any
 

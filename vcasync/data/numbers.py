@@ -1,4 +1,4 @@
-"""Read numbers as people and spreadsheets write them."""
+"""Read numbers as people and spreadsheets write them: 1,234.5, 1.234,5, 1 234, (12) or −3."""
 
 import re
 import unicodedata
@@ -12,6 +12,7 @@ _SPACES = " '’"
 
 
 def _grammar(mark: str, other: str) -> re.Pattern[str]:
+    """The pattern of a number with the decimal `mark`, whose thousands the `other` may group."""
     groups = "|".join(rf"(?:{re.escape(gap)}\d{{3}})+" for gap in other + _SPACES)
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{groups}))"
     digits = rf"(?:{whole}(?:\{mark}\d*)?|\{mark}\d+)(?:e[-+]?\d+)?"
@@ -27,20 +28,24 @@ _GROUPED = re.compile(r"[-+]?(?:\d+|[1-9]\d{0,2}\.\d{3})")
 
 
 def _tidy(text: str) -> str:
+    """`text` in ASCII characters, with an accountant's (12) or 12- written as -12."""
     if not text.isascii():
-        # NFKC would turn the footnote mark in "12²" into a digit.
-        text = "".join(c if c.isdigit() > c.isdecimal() else _narrow(c) for c in text)
+        text = "".join(map(_as_ascii, text))
     negative = _NEGATIVE.fullmatch(text)
     return f"-{negative[1] or negative[2]}" if negative else text
 
 
-def _narrow(character: str) -> str:
+def _as_ascii(character: str) -> str:
+    if character.isdigit() and not character.isdecimal():
+        return character  # the footnote mark in "12²" must not become a digit
     return "-" if character in "−–" else unicodedata.normalize("NFKC", character)
 
 
 def _read(texts: list[str], mark: str) -> FloatArray:
-    matches, table = _GRAMMAR[mark].fullmatch, _TO_PLAIN[mark]
-    return np.array([float(t.translate(table)) if matches(t) else np.nan for t in texts])
+    """The numbers that `texts` spell with that decimal `mark`, and NaN for any other text."""
+    is_number = _GRAMMAR[mark].fullmatch
+    to_plain = _TO_PLAIN[mark]
+    return np.array([float(t.translate(to_plain)) if is_number(t) else np.nan for t in texts])
 
 
 def readings(texts: list[str]) -> dict[str, FloatArray]:

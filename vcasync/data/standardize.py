@@ -1,4 +1,9 @@
-"""Standardize columns locally in time, or across subjects."""
+"""Standardize columns to a mean of 0 and a standard deviation of 1.
+
+A baseline column gets an ordinary z-score. A column that is measured over time gets a local
+z-score, (x − m(t)) / s(t), where m and s² are Nadaraya–Watson (kernel-weighted) estimates of its
+mean and variance at time t, from all subjects' rows.
+"""
 
 from dataclasses import replace
 
@@ -23,13 +28,18 @@ _PRECISE = 1e-5  # a local variance under this share of the whole has lost digit
 
 
 def _default_width(time: FloatArray, n_subjects: int) -> float:
-    """span × n^-0.4."""
-    span = 2 * np.ptp(np.quantile(time, [0.25, 0.75])) or np.ptp(time) or 1.0
+    """The default bandwidth: twice the interquartile range of `time`, × `n_subjects`^-0.4."""
+    interquartile_range = np.ptp(np.quantile(time, [0.25, 0.75]))
+    span = 2 * interquartile_range or np.ptp(time) or 1.0
     return float(span * n_subjects**-0.4)
 
 
 def _widened(time: FloatArray, width: float) -> FloatArray:
-    """Each row's width once sparse stretches of sorted `time` are widened."""
+    """Each row's bandwidth: `width`, or a nearest-neighbour bandwidth where rows are sparse.
+
+    Where `width` holds fewer than 20 rows of the sorted `time`, the bandwidth is 1.5 times the
+    distance to the farthest of the 20 rows around that row.
+    """
     count = min(_FEWEST_ROWS, len(time))
     start = np.clip(np.arange(len(time)) - count // 2, 0, len(time) - count)
     # Rows at one time share a width, that of the first of them.
@@ -40,23 +50,47 @@ def _widened(time: FloatArray, width: float) -> FloatArray:
 
 
 def _given_widths(time: FloatArray, gap: FloatArray, width: float) -> FloatArray:
-    """`width` at every row, but wider at a few stragglers that would have no score at all.
+    """Each row's bandwidth when the user has chosen one.
 
-    The end of a follow-up can cut through a round of visits and leave only its earliest.
+    It is widened only at a few stragglers whose window holds a single value, and so has no standard
+    deviation. The end of follow-up can cut through a round of visits and leave only its earliest.
+
+    Parameters
+    ----------
+    time : (row,) array
+        Sorted times.
+    gap : (row,) array
+        The distance in time to the nearest row with another value.
+    width : float
+        The user's bandwidth.
     """
-    flat = _is_flat(gap, width)
-    if 0 < flat.mean() <= _STRAGGLERS:
-        return np.where(flat, _widened(time, width), width)
+    no_spread = _has_no_spread(gap, width)
+    if 0 < no_spread.mean() <= _STRAGGLERS:
+        return np.where(no_spread, _widened(time, width), width)
     return np.full(len(time), width)
 
 
-def _is_flat(gap: FloatArray, widths: float | FloatArray) -> BoolArray:
-    """Whether each row's window holds one value only."""
+def _has_no_spread(gap: FloatArray, widths: float | FloatArray) -> BoolArray:
+    """Whether each row's window holds one value only, given its `gap` to another value."""
     return gap >= widths * (1 - 1e-6)
 
 
-def _thin_windows(column: str, time: FloatArray, widths: FloatArray, width: float) -> list[str]:
-    """Cautions on the rows of sorted `time` for which the given `width` holds too little."""
+def _sparse_window_warnings(
+    column: str, time: FloatArray, widths: FloatArray, width: float
+) -> list[str]:
+    """Warn of the rows whose window holds too little data at the user's bandwidth.
+
+    Parameters
+    ----------
+    column : str
+        The column's name.
+    time : (row,) array
+        Sorted times.
+    widths : (row,) array
+        The bandwidth that each row got.
+    width : float
+        The bandwidth that the user gave.
+    """
 
     def where(rows: BoolArray) -> str:
         first, last = (f"{t:.4g}" for t in time[rows][[0, -1]])
@@ -64,7 +98,8 @@ def _thin_windows(column: str, time: FloatArray, widths: FloatArray, width: floa
         return f"{counted(int(rows.sum()), 'row')} at {when}"
 
     cautions = []
-    if (wider := widths > width).any():
+    wider = widths > width
+    if wider.any():
         cautions.append(
             f"{column!r} has no spread within {width:.3g} of {where(wider)}, where rows are "
             f"sparse. There it was standardized with a bandwidth of up to {widths.max():.3g}, "
@@ -75,7 +110,8 @@ def _thin_windows(column: str, time: FloatArray, widths: FloatArray, width: floa
     line = Timeline(np.zeros(len(time), np.intp), time)
     ones = np.ones((1, len(time)))
     weight = window_sums(line, ones, line, widths, _KERNEL, _windows(time, widths))[0]
-    if (thin := ~wider & (weight < _LEAST_WEIGHT - 1e-6)).any():
+    thin = ~wider & (weight < _LEAST_WEIGHT - 1e-6)
+    if thin.any():
         cautions.append(
             f"The standardized {column!r} is unreliable in {where(thin)}: its mean and standard "
             f"deviation there rest on the weight of fewer than {_LEAST_WEIGHT} rows. Standardize "
@@ -96,18 +132,32 @@ def _gap_to_other_value(time: FloatArray, values: FloatArray) -> FloatArray:
     lengths = np.diff(starts, append=len(time))
     before = np.append(-np.inf, time[starts[1:] - 1])
     after = np.append(time[starts[1:]], np.inf)
-    back, ahead = time - np.repeat(before, lengths), np.repeat(after, lengths) - time
+    back = time - np.repeat(before, lengths)
+    ahead = np.repeat(after, lengths) - time
     return np.asarray(np.minimum(back, ahead))
 
 
 def _local_scores(time: FloatArray, values: FloatArray, widths: FloatArray) -> FloatArray:
-    """(x − m) / sqrt(m₂ − m²) at each row of sorted `time`.
+    """Local z-scores (x − m₁) / sqrt(m₂ − m₁²), from the kernel-weighted means of x and x².
 
-    Where the local spread is tiny beside the column's, the difference cancels. Such a stretch is
-    halved and centred again on its own values until it does not.
+    Where the local variance is tiny beside that of the column, m₂ − m₁² loses its digits to
+    cancellation. Such a stretch of rows is halved, and centred again on its own median, until it
+    does not.
+
+    Parameters
+    ----------
+    time, values : (row,) array
+        Sorted by time, with nothing missing.
+    widths : (row,) array
+        The bandwidth at each row.
+
+    Returns
+    -------
+    (row,) array
     """
     low, high = _windows(time, widths)
-    scores, block = np.empty(len(time)), max(_BLOCK_ROWS, 4 * int((high - low).max()))
+    scores = np.empty(len(time))
+    block = max(_BLOCK_ROWS, 4 * int((high - low).max()))
     stretches = [(i, min(i + block, len(time))) for i in range(0, len(time), block)]
     while stretches:
         start, stop = stretches.pop()
@@ -115,19 +165,21 @@ def _local_scores(time: FloatArray, values: FloatArray, widths: FloatArray) -> F
         own = slice(start - near.start, stop - near.start)
         x = values[near] - np.median(values[near])
         x /= np.abs(x).max()
-        mean, square = local_means(time[near], np.array([x, x * x]), widths[near], _KERNEL)[:, own]
-        variance = square - mean * mean
+        moments = local_means(time[near], np.array([x, x * x]), widths[near], _KERNEL)
+        mean, mean_square = moments[:, own]
+        variance = mean_square - mean * mean
         scores[start:stop] = (x[own] - mean) / np.sqrt(np.maximum(variance, np.finfo(float).tiny))
-        rough = start + np.flatnonzero(variance < _PRECISE * np.mean(x * x))
-        if len(rough) and time[start] < time[stop - 1]:
+        imprecise = start + np.flatnonzero(variance < _PRECISE * np.mean(x * x))
+        if len(imprecise) and time[start] < time[stop - 1]:
             middle = time[(start + stop) // 2]
             cut = np.searchsorted(time, middle, side="right" if middle == time[start] else "left")
-            halves = rough[rough < cut], rough[rough >= cut]
+            halves = imprecise[imprecise < cut], imprecise[imprecise >= cut]
             stretches += [(half[0], half[-1] + 1) for half in halves if len(half)]
     return scores
 
 
 def _numbers(table: Table, column: str) -> FloatArray:
+    """A column as floats. One that is text, infinite or constant is refused."""
     where = f"Column {column!r} of table {table.name!r}"
     series = table.frame[column]
     if series.dtype.kind not in "ifb":
@@ -138,7 +190,8 @@ def _numbers(table: Table, column: str) -> FloatArray:
             "it cannot be standardized. Convert it, or leave it out."
         )
     values = series.to_numpy(dtype=np.float64)
-    if len(infinite := np.flatnonzero(np.isinf(values))):
+    infinite = np.flatnonzero(np.isinf(values))
+    if len(infinite):
         raise DataError(
             f"{where} is infinite in row {listing(table.labels(infinite[:1]))}. "
             "Correct it, or set it to NaN."
@@ -151,26 +204,33 @@ def _numbers(table: Table, column: str) -> FloatArray:
 def _standardized(
     table: Table, column: str, bandwidth: float | None, argument: str, cautions: list[str]
 ) -> tuple[FloatArray, str]:
-    """The new values, and a phrase that says how they were made. Doubts go to `cautions`."""
+    """The z-scores of one `column` of a `table`, and a phrase that says how they were made.
+
+    `bandwidth` is the user's, or None for the default. Warnings are appended to `cautions`.
+    """
     values = _numbers(table, column)
     if table.time_column is None:
         return (values - np.nanmean(values)) / np.nanstd(values, ddof=1), "across subjects"
     rows = np.flatnonzero(~np.isnan(values))
     n_subjects = np.count_nonzero(np.diff(table.subject[rows])) + 1
     rows = rows[np.argsort(table.time[rows])]
-    time, x = table.time[rows], values[rows]
+    time = table.time[rows]
+    x = values[rows]
     gap = _gap_to_other_value(time, x)
     if bandwidth is None:
         width = _default_width(time, int(n_subjects))
         widths = _widened(time, width)
     else:
-        width, widths = bandwidth, _given_widths(time, gap, bandwidth)
-        cautions += _thin_windows(column, time, widths, width)
-    if (flat := _is_flat(gap, widths)).any():
+        width = bandwidth
+        widths = _given_widths(time, gap, bandwidth)
+        cautions += _sparse_window_warnings(column, time, widths, width)
+    no_spread = _has_no_spread(gap, widths)
+    if no_spread.any():
         raise DataError(
-            f"The local standard deviation of {column!r} is zero near time {time[flat][0]:.6g} "
-            f"(rows affected: {flat.sum():,}): it takes one value within the bandwidth of "
-            f"{widths[flat][0]:.3g}. Use a wider one, such as {argument}={1.5 * gap.max():.2g}."
+            f"The local standard deviation of {column!r} is zero near time "
+            f"{time[no_spread][0]:.6g} (rows affected: {no_spread.sum():,}): it takes one value "
+            f"within the bandwidth of {widths[no_spread][0]:.3g}. Use a wider one, such as "
+            f"{argument}={1.5 * gap.max():.2g}."
         )
     scores = np.full(len(values), np.nan)
     scores[rows] = _local_scores(time, x, widths)
@@ -179,8 +239,13 @@ def _standardized(
 
 
 def _scaling(table: Table, column: str, bandwidth: float | None) -> Scaling:
+    """The record of standardizing `column`, by which a prediction checks the scale of new data.
+
+    A column that is standardized again keeps the mean and SD of its raw values.
+    """
     width = None if table.time_column is None else bandwidth
-    if earlier := table.scaling(column):
+    earlier = table.scaling(column)
+    if earlier is not None:
         return replace(earlier, bandwidth=width)
     values = table.frame[column].dropna().to_numpy(dtype=np.float64)
     size = np.abs(values).max()  # so that squares neither overflow nor vanish
@@ -191,9 +256,11 @@ def _scaling(table: Table, column: str, bandwidth: float | None) -> Scaling:
 def standardize(
     tables: Tables, columns: tuple[str, ...], bandwidth: float | None, argument: str = "bandwidth"
 ) -> Tables:
-    """`tables` with each of `columns` standardized in every table that has it.
+    """Standardize each of `columns` in every one of `tables` that has it.
 
-    `argument` is the name by which the user gave `bandwidth`, for the advice in an error.
+    `bandwidth` is in the unit of time, or None for the default. The result has a note and a
+    `Scaling` for each column, and any warnings are issued here. `argument` is the name by
+    which the user gave `bandwidth`, for the advice in an error.
     """
     if bandwidth is not None:
         if not is_number(bandwidth) or not 0 < bandwidth < np.inf:
@@ -203,7 +270,9 @@ def standardize(
             )
         bandwidth = float(bandwidth)
     frames = {table.name: table.frame.copy(deep=False) for table in tables.every}
-    scalings = {table.name: {s.column: s for s in table.standardized} for table in tables.every}
+    scalings = {}
+    for table in tables.every:
+        scalings[table.name] = {scaling.column: scaling for scaling in table.standardized}
     notes = list(tables.notes)
     cautions: list[str] = []
     for column in columns:

@@ -1,4 +1,7 @@
-"""The checked and indexed tables that the layers above read."""
+"""A cohort's checked tables, in the form that the rest of the package reads.
+
+These classes are stored in pickles, so their fields keep their names.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -13,7 +16,7 @@ from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
 @dataclass(frozen=True)
 class Scaling:
-    """That a column was standardized, and what it was like before."""
+    """The record that a column was standardized, with its overall mean and SD before that."""
 
     column: str
     bandwidth: float | None  # as the caller gave it; None for the default and at baseline
@@ -60,7 +63,10 @@ class Table:
 
     def scaling(self, column: str) -> Scaling | None:
         """How `column` was standardized, if it was."""
-        return next((scaling for scaling in self.standardized if scaling.column == column), None)
+        for scaling in self.standardized:
+            if scaling.column == column:
+                return scaling
+        return None
 
     def labels(self, rows: IntArray) -> pd.Index:
         """The caller's index labels for these positions in `frame`."""
@@ -73,7 +79,7 @@ class TimeScale:
 
     label: str  # for an axis: "time", "years since first visit"
     unit: str | None  # "years", "days", ...; None for numeric time in an unnamed unit
-    origin: str | None  # "first visit", "column" or "date"; None when time was not dates
+    origin: str | None  # "first visit", "column" or "date"; None if nothing was subtracted
     origin_value: str | None  # the baseline column, or the date in ISO form
     description: str  # one sentence for the summary
 

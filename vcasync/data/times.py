@@ -1,4 +1,9 @@
-"""Turn numbers, dates and durations into one numeric time."""
+"""Put the times of all tables on one numeric scale.
+
+Time may be given as numbers, dates or durations. Numbers keep their unit. Dates and durations are
+converted to `time_unit`, and dates are counted from an origin. `new_times` does the same for the
+rows of a prediction.
+"""
 
 import datetime as dt
 import re
@@ -8,12 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vcasync.data.cautions import placeholder_warnings
 from vcasync.data.dates import DateProblem, match_date, parse_dates
 from vcasync.data.frames import no_such_column, plain_column
 from vcasync.data.tables import TimeScale
 from vcasync.errors import DataError, one_of
 from vcasync.support.arrays import FloatArray, IntArray
-from vcasync.support.wording import counted, first_few, listing
+from vcasync.support.wording import listing
 
 _SECONDS = {
     "years": 365.25 * 86_400,
@@ -25,12 +31,11 @@ _SECONDS = {
     "seconds": 1.0,
 }
 _INFINITE = 1e307  # past this a difference of times overflows
-_DAY = 86_400e6  # microseconds
-_MOST_PLACEHOLDERS = 5  # different days together, or one day in a hundred if that is more
 _DURATION = re.compile(r"-?\d{1,5} days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?", re.ASCII)
 
 
 def _kind(column: pd.Series) -> str:
+    """What a column from `time_values` holds: "dates", "durations" or "numbers"."""
     return {"M": "dates", "m": "durations"}.get(column.dtype.kind, "numbers")
 
 
@@ -70,7 +75,8 @@ def time_values(column: pd.Series, table: str) -> pd.Series:
         values = _from_text(values, where)
     if values.dtype.kind in "mM":
         return values
-    if len(infinite := np.flatnonzero(np.abs(values.to_numpy()) > _INFINITE)):
+    infinite = np.flatnonzero(np.abs(values.to_numpy()) > _INFINITE)
+    if len(infinite):
         raise DataError(
             f"The time in {where} is infinite in row {listing(values.index[infinite], 1)}, or "
             "nearly so. Correct it, or set it to NaN to leave the row out."
@@ -79,7 +85,11 @@ def time_values(column: pd.Series, table: str) -> pd.Series:
 
 
 def _microseconds(column: pd.Series, universal: bool) -> FloatArray:
-    """Dates since 1970, or durations; exact in float64 for 285 years either way."""
+    """Dates as microseconds since 1970, or durations in microseconds, with NaN where missing.
+
+    These are exact in float64 for 285 years either way. Dates with a time zone are taken in UTC if
+    `universal`, and by their local clock if not.
+    """
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = column.dt.tz_convert(None) if universal else column.dt.tz_localize(None)
     ticks = column.to_numpy().astype(f"{column.dtype.kind}8[us]")
@@ -96,6 +106,7 @@ def _on_one_axis(columns: list[pd.Series]) -> list[FloatArray]:
 
 
 def _common_kind(columns: Mapping[str, pd.Series]) -> str:
+    """The one kind of time that all tables have. Tables that differ in it are refused."""
     kinds = {name: _kind(column) for name, column in columns.items()}
     for name, kind in kinds.items():
         if kind != kinds["sync"]:
@@ -109,7 +120,10 @@ def _common_kind(columns: Mapping[str, pd.Series]) -> str:
 
 
 def _origin_values(origin: Any, baseline: pd.DataFrame | None, kind: str) -> tuple[str, pd.Series]:
-    """Whether `origin` is a "column" or a "date", and its values."""
+    """Whether the option `origin` names a "column" of `baseline` or a "date", and its values.
+
+    `kind` is that of the cohort's times, which the origin must share.
+    """
     if isinstance(origin, str) and baseline is not None and origin in baseline:
         values = time_values(baseline[origin], "baseline")
         if _kind(values) != kind:
@@ -136,6 +150,19 @@ def _origin_values(origin: Any, baseline: pd.DataFrame | None, kind: str) -> tup
 
 
 def _scale(column: str, unit: str | None, origin: str | None, value: str | None) -> TimeScale:
+    """Put into words how time is counted.
+
+    Parameters
+    ----------
+    column : str
+        The name of the response's time column.
+    unit : str or None
+        The unit of time, if it is known.
+    origin : {"first visit", "column", "date"} or None
+        What time is counted from, if anything was subtracted.
+    value : str or None
+        The name of the origin's column, or its date.
+    """
     if origin is None:
         if unit is None:
             return TimeScale(column, None, None, None, f"Time is {column!r}, in its own unit.")
@@ -147,45 +174,14 @@ def _scale(column: str, unit: str | None, origin: str | None, value: str | None)
         "column": f"each subject's {value!r}",
         "date": value,
     }[origin]
+    measure = f"in {unit}" if unit else repr(column)
     return TimeScale(
         label=f"{unit or column} since {value or origin}",
         unit=unit,
         origin=origin,
         origin_value=value,
-        description=f"Time is {f'in {unit}' if unit else repr(column)} since {since}.",
+        description=f"Time is {measure} since {since}.",
     )
-
-
-def _far_days(days: FloatArray) -> FloatArray:
-    """The few days that a gap of many years parts from all the others."""
-    distinct = np.sort(pd.unique(days))
-    n, year = len(distinct), 365.25
-    if n < 2:
-        return distinct[:0]
-    # A handful of days says little about how far apart real visits are.
-    quartiles = np.quantile(distinct, [0.25, 0.75])
-    limit = 30 * year if n < 20 else np.clip(np.ptp(quartiles), 5 * year, 30 * year)
-    if not len(after_gap := np.flatnonzero(np.diff(distinct) > limit) + 1):
-        return distinct[:0]
-    runs = np.split(distinct, after_gap)
-    main = max(runs, key=lambda run: (len(run), np.count_nonzero(days == run[0])))
-    few = max(_MOST_PLACEHOLDERS, n // 100)
-    return np.concatenate([distinct[:0], *(r for r in runs if r is not main and len(r) <= few)])
-
-
-def _placeholder_warnings(dates: Mapping[str, FloatArray]) -> list[str]:
-    """A warning for stand-ins such as 1900-01-01 among `dates`, by where they are."""
-    days = {where: np.floor(own[~np.isnan(own)] / _DAY) for where, own in dates.items()}
-    if not len(far := _far_days(np.concatenate(list(days.values())))):
-        return []
-    names = [str(np.datetime64(int(day), "D")) for day in far]
-    counts = {where: np.count_nonzero(np.isin(own, far)) for where, own in days.items()}
-    places = ", ".join(f"{counted(int(n), 'row')} of {where}" for where, n in counts.items() if n)
-    return [
-        f"Some dates are years away from all the others: {first_few(names, 5)} ({places}). They "
-        "are used as they are. If they stand for an unknown date or are mistyped, blank or correct "
-        f"them, or read the files with na_values={names[0]!r}."
-    ]
 
 
 def numeric_times(
@@ -196,10 +192,29 @@ def numeric_times(
     origin: Any,
     unit: str | None,
 ) -> tuple[dict[str, FloatArray], TimeScale, list[str]]:
-    """Every table's time, how it is counted, and warnings about its dates.
+    """Convert every table's time to a number on the cohort's one scale.
 
-    Time is NaN where it or the subject's origin is missing.
-    `columns` come from `time_values`, and are named as in the caller's frames.
+    Parameters
+    ----------
+    columns : mapping of str to Series
+        Each clock's time column from `time_values`, named as in the user's frame.
+    subject : mapping of str to (row,) array of int
+        The subject of each row of every table, the baseline's included; -1 where the id is missing.
+    n_subjects : int
+        The number of subjects in all tables together.
+    baseline : DataFrame or None
+        The user's baseline table, which may hold the origin.
+    origin, unit
+        The options `origin` and `time_unit` of `LongitudinalData`.
+
+    Returns
+    -------
+    times : dict of str to (row,) array
+        NaN where the time or the subject's origin is missing.
+    scale : TimeScale
+        How they are counted.
+    warnings : list of str
+        About dates that look like placeholders.
     """
     kind = _common_kind(columns)
     if unit is not None:
@@ -208,8 +223,11 @@ def numeric_times(
     elif kind != "numbers":
         unit = "years"
 
-    source, value, warnings = None, None, []
-    zero = np.full(n_subjects + 1, np.nan)  # a missing id's code of -1 picks the last
+    source = None
+    value = None
+    warnings = []
+    # Each subject's origin. The extra last entry is what a missing id's code of -1 picks.
+    zero = np.full(n_subjects + 1, np.nan)
     if origin is None:
         times = _on_one_axis(list(columns.values()))
         if kind == "dates":
@@ -219,14 +237,16 @@ def numeric_times(
         source, values = _origin_values(origin, baseline, kind)
         *times, start = _on_one_axis([*columns.values(), values])
         if source == "column":
-            value, zero[subject["baseline"]] = origin, start
+            value = origin
+            zero[subject["baseline"]] = start
             if kind == "dates":  # judged alone, since dates of birth are far from every visit
-                warnings = _placeholder_warnings({f"the baseline column {origin!r}": start})
+                warnings = placeholder_warnings({f"the baseline column {origin!r}": start})
         else:
-            value, zero[:] = values.iloc[0].isoformat().removesuffix("T00:00:00"), start[0]
+            value = values.iloc[0].isoformat().removesuffix("T00:00:00")
+            zero[:] = start[0]
 
     if kind == "dates":
-        warnings += _placeholder_warnings(dict(zip(map(repr, columns), times, strict=True)))
+        warnings += placeholder_warnings(dict(zip(map(repr, columns), times, strict=True)))
 
     result = {}
     for name, time in zip(columns, times, strict=True):
@@ -241,7 +261,8 @@ def new_times(frame: pd.DataFrame, time_scale: TimeScale, time_column: str) -> F
         fix = "A prediction needs the time of each row."
         raise no_such_column(time_column, "the new rows", map(str, frame.columns), fix)
     values = time_values(frame[time_column], "new rows")
-    kind, origin = _kind(values), time_scale.origin_value
+    kind = _kind(values)
+    origin = time_scale.origin_value
     if kind == "numbers":
         return values.to_numpy(copy=True)
     as_numbers = f"Give {time_column!r} as numbers ({time_scale.label})"

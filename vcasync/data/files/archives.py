@@ -30,7 +30,9 @@ _FAILURES = (
 
 
 def _read_within_limit(file: IO[bytes] | io.BufferedIOBase) -> bytes:
-    limit, data = memory_limit() / 4, io.BytesIO()  # a table takes several times its file's size
+    """Unpack a stream into memory, stopping with an error before it takes too much."""
+    limit = memory_limit() / 4  # a table takes several times its file's size
+    data = io.BytesIO()
     while piece := file.read(2**20):
         data.write(piece)
         if data.tell() > limit:
@@ -55,6 +57,7 @@ def _only_file(names: Iterable[str]) -> str:
 
 
 def _inner(content: Content, format: str) -> Content:
+    """The one file inside `content`, an archive or a compressed stream of that `format`."""
     with content.open() as file:
         if format == "zip":
             with zipfile.ZipFile(file) as archive:

@@ -1,4 +1,4 @@
-"""Parquet, Feather, Stata, SAS and SPSS files as they are stored, through their own readers."""
+"""Read Parquet, Feather, Stata, SAS and SPSS files as stored, with pyarrow or pyreadstat."""
 
 import codecs
 import tempfile
@@ -52,6 +52,7 @@ def _convertible(table: Any, options: ReadOptions, notes: list[str]) -> Any:
 
 
 def _from_arrow(table: Any, options: ReadOptions, notes: list[str]) -> pd.DataFrame:
+    """An Arrow table as a frame. Levels whose order nobody chose are sorted, with a note."""
     factors = [field.name for field in table.schema if is_dictionary(field.type)]
     others = table.drop_columns(factors)
     try:
@@ -62,7 +63,8 @@ def _from_arrow(table: Any, options: ReadOptions, notes: list[str]) -> pd.DataFr
     for name in factors:
         stored = as_categorical(table[name])
         column = stored if has_chosen_order(table.schema, name) else sorted_levels(stored)
-        changed += [name] * (not column.cat.categories.equals(stored.cat.categories))
+        if not column.cat.categories.equals(stored.cat.categories):
+            changed.append(name)
         if not name.startswith("__index_level_"):  # an index that had no name in pandas
             frame.insert(min(table.column_names.index(name), frame.shape[1]), name, column.array)
     if changed:
@@ -72,20 +74,22 @@ def _from_arrow(table: Any, options: ReadOptions, notes: list[str]) -> pd.DataFr
 
 @contextmanager
 def _on_disk(content: Content) -> Iterator[Path]:
-    """Older releases of pyreadstat take only a path."""
+    """A path to the content, since older releases of pyreadstat take nothing else."""
     if content.unpacked is None:
         yield content.path
         return
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "table")).write_bytes(content.unpacked)
+        path = Path(folder, "table")
+        path.write_bytes(content.unpacked)
         yield path
 
 
 def _parse(reader: Any, path: Path, format: str, encoding: str | None) -> Stored:
+    """Call the function of pyreadstat (`reader`) for that `format`, leaving dates as numbers."""
     # The library knows only some display formats, and one date that it cannot hold stops it.
-    frame, meta = getattr(reader, f"read_{format}")(
-        str(path), disable_datetime_conversion=True, **({"encoding": encoding} if encoding else {})
-    )
+    read = getattr(reader, f"read_{format}")
+    keywords = {"encoding": encoding} if encoding else {}
+    frame, meta = read(str(path), disable_datetime_conversion=True, **keywords)
     single = [name for name, kind in meta.readstat_variable_types.items() if kind == "float"]
     frame = frame.astype(dict.fromkeys(single, np.float32))  # so that rounded values are noticed
     displays = {name: shown or "" for name, shown in meta.original_variable_types.items()}
@@ -102,15 +106,16 @@ def _recoded(stored: Stored, decode: Callable[[str], str]) -> Stored:
     for name, column in stored.frame.items():
         if pd.api.types.infer_dtype(column) == "string":
             frame[name] = column.map({value: text(value) for value in column.dropna().unique()})
-    labels = {
-        text(name): {text(code): text(label) for code, label in own.items()}
-        for name, own in stored.labels.items()
-    }
+    labels = {}
+    for name, own in stored.labels.items():
+        labels[text(name)] = {text(code): text(label) for code, label in own.items()}
     displays = {text(name): shown for name, shown in stored.displays.items()}
     return Stored(stored.format, frame.rename(columns=text), labels, displays)
 
 
 def _decoder(encoding: str) -> Callable[[str], str]:
+    """A function that takes text that was read byte for byte, and decodes it as `encoding`."""
+
     def decode(text: str) -> str:
         try:
             # A column of fixed width may cut its last character in half.
@@ -122,15 +127,20 @@ def _decoder(encoding: str) -> Callable[[str], str]:
 
 
 def _as_western(text: str) -> str:
-    if (decoded := western_text(text.encode(_BYTES))) is None:
+    decoded = western_text(text.encode(_BYTES))
+    if decoded is None:
         raise DataError(f"Some of its text is in an encoding that it does not name. {NAME_IT}.")
     return decoded
 
 
-def _from_package(
+def _from_pyreadstat(
     reader: Any, path: Path, format: str, encoding: str | None, notes: list[str]
 ) -> Stored:
-    """The library has its own names for encodings, so Python decodes wherever one is needed."""
+    """Read a Stata, SAS or SPSS file, in the user's `encoding` if one is given.
+
+    pyreadstat (`reader`) has its own names for encodings. So wherever the file's own declaration
+    will not do, its text is read byte for byte and decoded by Python.
+    """
     if format == "por":  # which has a table of its own characters
         return _parse(reader, path, format, None)
     if encoding is not None and is_text_encoding(encoding):
@@ -146,17 +156,17 @@ def _from_package(
 
 
 def read_stored(content: Content, format: str, options: ReadOptions, notes: list[str]) -> Stored:
-    """A file that declares its own column types."""
+    """Read a file in a `format` that declares its own column types, and tidy its column names."""
     with library_for(format) as reader:
         if reader.__name__ == "pyreadstat":
             with _on_disk(content) as path:
-                stored = _from_package(reader, path, format, options.encoding, notes)
+                stored = _from_pyreadstat(reader, path, format, options.encoding, notes)
         else:
             with content.open() as file:
-                is_stream = format == "arrow stream"
-                table = (
-                    reader.open_stream(file).read_all() if is_stream else reader.read_table(file)
-                )
+                if format == "arrow stream":
+                    table = reader.open_stream(file).read_all()
+                else:
+                    table = reader.read_table(file)
             stored = Stored(format, _from_arrow(table, options, notes))
     return Stored(
         format,

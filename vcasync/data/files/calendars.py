@@ -1,4 +1,4 @@
-"""The numbers that Stata, SAS and SPSS keep behind a date, known by their display format."""
+"""Convert the numbers that Stata, SAS and SPSS store for dates, going by their display format."""
 
 import re
 from typing import NamedTuple
@@ -10,7 +10,8 @@ from vcasync.support.arrays import FloatArray
 
 _DAY = 86_400.0
 _YEAR = 365.25 * _DAY
-_FIRST, _END = np.datetime64("0001-01-01", "us"), np.datetime64("10000-01-01", "us")
+_FIRST = np.datetime64("0001-01-01", "us")
+_END = np.datetime64("10000-01-01", "us")
 
 
 class Calendar(NamedTuple):
@@ -22,7 +23,8 @@ class Calendar(NamedTuple):
 
 
 _PERIODS = {"week": 52, "month": 12, "quarter": 4, "half-year": 2}  # in a year of Stata's
-_DAYS, _SECONDS = Calendar("1960-01-01", _DAY), Calendar("1960-01-01", 1.0)
+_DAYS = Calendar("1960-01-01", _DAY)
+_SECONDS = Calendar("1960-01-01", 1.0)
 _DURATION = Calendar(None, 1.0)
 
 # Stata's %ty is not here: its numbers are calendar years already.
@@ -58,26 +60,34 @@ def calendar_of(format: str, display: str, values: FloatArray) -> Calendar | Non
     name = display if format == "dta" else display.upper().rstrip("0123456789. ")
     if re.fullmatch(_SAS_CLOCKS, name) and (np.abs(values) > _YEAR).any():
         return _SECONDS
-    return next((c for names, c in _BY_FORMAT[format].items() if re.fullmatch(names, name)), None)
+    for pattern, calendar in _BY_FORMAT[format].items():
+        if re.fullmatch(pattern, name):
+            return calendar
+    return None
 
 
 def _period_starts(counts: FloatArray, period: str) -> FloatArray:
     """The days from 1960 to the start of each period. A year's last week takes its spare days."""
     year, part = np.divmod(np.floor(counts).astype(np.int64), _PERIODS[period])
-    weekly = period == "week"
-    months = 12 * year + (0 if weekly else part * 12 // _PERIODS[period])
+    months = 12 * year
+    if period != "week":
+        months += part * 12 // _PERIODS[period]
     start = (np.datetime64("1960-01") + months).astype("datetime64[D]")
-    return np.asarray((start - np.datetime64("1960-01-01")).astype(np.float64) + 7 * part * weekly)
+    days = (start - np.datetime64("1960-01-01")).astype(np.float64)
+    return np.asarray(days + 7 * part if period == "week" else days)
 
 
 def as_times(values: FloatArray, calendar: Calendar) -> pd.Series:
     """Dates or durations; missing where a number is, or lies outside the years 1 to 9999."""
     known = np.abs(values) < 11_000 * _YEAR / calendar.seconds
-    counts, seconds = np.where(known, values, 0.0), calendar.seconds
+    counts = np.where(known, values, 0.0)
+    seconds = calendar.seconds
     if calendar.period:
-        counts, seconds = _period_starts(counts, calendar.period), _DAY
+        counts = _period_starts(counts, calendar.period)
+        seconds = _DAY
     # Whole units apart from their fractions, since a float holds too few digits for both.
-    whole, unit = np.floor(counts), round(seconds * 1e6)
+    whole = np.floor(counts)
+    unit = round(seconds * 1e6)  # in microseconds
     ticks = whole.astype(np.int64) * unit + np.round((counts - whole) * unit).astype(np.int64)
     spans = ticks.astype("timedelta64[us]")
     if calendar.zero is None:

@@ -13,13 +13,12 @@ from vcasync.data.assemble import (
     id_columns,
     require_known_tables,
 )
+from vcasync.data.cautions import serial_date_warnings
 from vcasync.data.files.labelled_ids import match_labelled_ids
 from vcasync.data.files.options import ReadOptions, fold, renames
 from vcasync.data.files.reader import FilePath, read_with_notes
 from vcasync.data.frames import as_names, no_such_column
 from vcasync.data.tables import Table, Tables
-
-_SERIAL_DATES = (30_000, 55_000)  # a spreadsheet's day numbers for 1982 to 2050
 
 
 def respell(tables: Tables, names: Collection[str]) -> Tables:
@@ -48,6 +47,7 @@ def respell(tables: Tables, names: Collection[str]) -> Tables:
 
 
 def _options_for(table: str, options: Mapping[str, Any], tables: list[str]) -> dict[str, Any]:
+    """The reading options of one `table`, where each may be one value or a mapping by table."""
     chosen = {}
     for option, value in options.items():
         if isinstance(value, Mapping):
@@ -61,20 +61,10 @@ def _options_for(table: str, options: Mapping[str, Any], tables: list[str]) -> d
 def _require_verbatim(frames: Mapping[str, pd.DataFrame], asked: Mapping[str, ReadOptions]) -> None:
     """Refuse a name in `verbatim` that none of the tables it was given for has."""
     for name in dict.fromkeys(name for options in asked.values() for name in options.verbatim):
-        headers = [c for table in frames if name in asked[table].verbatim for c in frames[table]]
+        given_for = [table for table in frames if name in asked[table].verbatim]
+        headers = [column for table in given_for for column in frames[table]]
         if fold(name) not in map(fold, headers):
             raise no_such_column(name, "the files", map(str, headers), "Check verbatim=.")
-
-
-def _serial_warnings(tables: Tables) -> tuple[str, ...]:
-    time, (low, high) = tables.sync.time, _SERIAL_DATES
-    if tables.time_scale.unit or time.min() < low or time.max() > high:
-        return ()
-    return (
-        f"Time runs from {time.min():.0f} to {time.max():.0f}, like the day numbers that a "
-        "spreadsheet keeps behind dates, and is used as it is. If these are dates, format them "
-        "as dates and save again; if not, name their unit, such as time_unit='days'.",
-    )
 
 
 def read_cohort(
@@ -86,31 +76,47 @@ def read_cohort(
     columns: tuple[str, ...] | None,
     options: Mapping[str, Any],
 ) -> Tables:
-    """The tables in `paths`. Each of `options` is one value, or a mapping by table."""
+    """Read a file for each table, and assemble them as a cohort.
+
+    Parameters
+    ----------
+    paths : mapping of str to path
+        The files by table, as `name_tables` returns them.
+    id, time, origin, unit, columns
+        The options of `LongitudinalData.from_files`, where `unit` is called `time_unit`.
+    options : mapping
+        Its options from `sheet` on. Each is one value, or a mapping by table.
+    """
     names = list(paths)
-    id_of, time_of = column_by_table("id", id, names), column_by_table("time", time, names)
-    frames, asked, labels, notes = {}, {}, {}, []
+    id_of = column_by_table("id", id, names)
+    time_of = column_by_table("time", time, names)
+    frames = {}
+    asked = {}
+    labels = {}
+    notes = []
     for name, path in paths.items():
-        dated = time_of.get(name, origin)
-        hints = (dated,) if isinstance(dated, str) else ()
+        time_column = time_of.get(name, origin)  # the baseline table's only time is the origin
+        times = (time_column,) if isinstance(time_column, str) else ()
         asked[name] = ReadOptions(
-            columns, (id_of[name],), hints=hints, **_options_for(name, options, names)
+            columns, (id_of[name],), times=times, **_options_for(name, options, names)
         )
-        (frame, id_labels), phrases = read_with_notes(path, asked[name])
-        spelling = renames(frame.columns, (id_of[name], *hints))
-        frames[name] = frame.rename(columns=spelling)
-        if own := {spelling.get(c, c): own for c, own in id_labels.items()}.get(id_of[name]):
-            labels[name] = own
+        table, phrases = read_with_notes(path, asked[name])
+        spelling = renames(table.frame.columns, (id_of[name], *times))
+        frames[name] = table.frame.rename(columns=spelling)
+        for column, id_labels in table.id_labels.items():
+            if spelling.get(column, column) == id_of[name]:
+                labels[name] = id_labels
         if phrases:
             notes.append(f"In the file of table {name!r}, {'; '.join(phrases)}.")
     _require_verbatim(frames, asked)
     matched = match_labelled_ids(id_columns(frames, id_of), labels)
-    for name, column in matched.columns.items():
-        frames[name][id_of[name]] = column
+    for name, ids in matched.columns.items():
+        frames[name][id_of[name]] = ids
     tables = respell(assemble(frames, id, time, origin, unit), columns or ())
+    serial_dates = serial_date_warnings(tables.sync, tables.time_scale)
     return replace(
         tables,
-        warnings=(*matched.warnings, *tables.warnings, *_serial_warnings(tables)),
+        warnings=(*matched.warnings, *tables.warnings, *serial_dates),
         notes=(*notes, *matched.notes, *tables.notes),
         from_files=True,
     )

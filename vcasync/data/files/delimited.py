@@ -1,4 +1,4 @@
-"""Decode a text file and split it into cells."""
+"""Split a CSV or TSV file into cells, finding its separator if the user has not named one."""
 
 import csv
 import io
@@ -30,6 +30,7 @@ def _records(text: str, separator: str) -> Iterator[list[str]]:
 
 
 def _field_counts(text: str, separator: str) -> list[int]:
+    """The number of fields in each of the first rows that are not blank."""
     sample = islice(_records(text[:100_000], separator), _SAMPLE_ROWS)
     return [len(record) for record in sample if "".join(record).strip()]
 
@@ -57,11 +58,15 @@ def _has_row_names(text: str, separator: str) -> bool:
 
 
 def _split(text: str, separator: str) -> Cells:
-    records, chunks, counts = _records(text, separator), [], []
+    """Split all rows, and pad the short ones with empty cells to the width of the widest."""
+    records = _records(text, separator)
+    chunks = []  # each is (field, row)
+    counts = []
     width = n_rows = 0
     while chunk := list(islice(records, _CHUNK_ROWS)):
         counts.append(np.fromiter(map(len, chunk), np.intp, len(chunk)))
-        width, n_rows = max(width, int(counts[-1].max())), n_rows + len(chunk)
+        width = max(width, int(counts[-1].max()))
+        n_rows += len(chunk)
         if width * n_rows > 1e6 + _MOST_PADDING * len(text):
             raise DataError(
                 f"Row {np.concatenate(counts).argmax() + 1} has {width:,} fields, and most rows "
@@ -79,10 +84,13 @@ def _split(text: str, separator: str) -> Cells:
 
 
 def _refuse_swallowed_rows(columns: list[list[str]], separator: str, width: int) -> None:
+    """Refuse a cell that holds whole rows of `width` fields, as after an unclosed quote."""
     for column in columns:
         for row, cell in enumerate(column):
-            later = cell.split("\n")[1:] if "\n" in cell else ()
-            if later and any(line.count(separator) == width - 1 > 0 for line in later):
+            if "\n" not in cell or width < 2:
+                continue
+            later_lines = cell.split("\n")[1:]
+            if any(line.count(separator) == width - 1 for line in later_lines):
                 raise DataError(
                     f"A quotation mark in row {row + 1} is not closed, so the rows after it run "
                     "into one cell. Close or remove it."
@@ -90,21 +98,26 @@ def _refuse_swallowed_rows(columns: list[list[str]], separator: str, width: int)
 
 
 def _refuse_other_content(start: str) -> None:
+    """Refuse a file whose `start` shows binary data, XML, HTML or JSON."""
     if _NOT_A_TABLE.search(start):
         raise DataError("It is not a table in a known format. Save it as CSV, Excel or Parquet.")
 
 
 def read_delimited(data: bytes, options: ReadOptions, notes: list[str]) -> Cells:
     """The cells of a CSV or TSV file, as text."""
-    if (encoding := marked_encoding(data) or options.encoding) is None:
+    encoding = marked_encoding(data) or options.encoding
+    if encoding is None:
         _refuse_other_content(data[:2_000].decode("latin-1"))  # which no encoding would mend
     text = decode(data, encoding, notes)
     for invisible in "\ufeff\u200b\x00\x1a":
         text = text.replace(invisible, "")
     _refuse_other_content(text[:2_000])
-    text, separator = unicodedata.normalize("NFC", text), options.separator
-    if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE):
-        text, separator = text[declared.end() :], separator or declared[1]
+    text = unicodedata.normalize("NFC", text)
+    separator = options.separator
+    declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.IGNORECASE)  # a first line for Excel
+    if declared:
+        text = text[declared.end() :]
+        separator = separator or declared[1]
     if not re.search(r"[^\s,;|]", text):
         raise DataError("The file is empty.")
     try:

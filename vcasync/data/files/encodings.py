@@ -44,9 +44,11 @@ def marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
+    # In UTF-16, every second byte of Latin text is zero.
     for offset, encoding in enumerate(["utf-16-be", "utf-16-le"]):
         half = data[offset:200:2]
-        if half.count(0) > 0.8 * len(half) and 0 not in data[1 - offset : 20 : 2]:
+        other_half = data[1 - offset : 20 : 2]
+        if half.count(0) > 0.8 * len(half) and 0 not in other_half:
             return encoding
     return None
 
@@ -61,7 +63,8 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
     if encoding:
         raise DataError(f"Line {line} is not valid {encoding}. Save the file again as UTF-8.")
-    if (text := western_text(data)) is None:
+    text = western_text(data)
+    if text is None:
         raise DataError(f"Line {line} is not valid UTF-8. {NAME_IT}.")
     notes.append("it is not UTF-8, and was read as Western European text (cp1252)")
     return text

@@ -79,7 +79,7 @@ class Content:
 
 
 def _zip_format(content: Content) -> str:
-    """Workbooks are zip files too."""
+    """Tell a workbook or another document, which are zip files too, from a plain archive."""
     try:
         with content.open() as file, zipfile.ZipFile(file) as archive:
             names = set(archive.namelist())

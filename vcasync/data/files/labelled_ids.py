@@ -52,33 +52,43 @@ def _labels_as_ids(ids: Mapping[str, pd.Series], labels: Mapping[str, Labels]) -
 
 
 def _obstacle(table: str, column: pd.Series, labels: Labels) -> str:
-    if bare := [code for code in column.dropna().unique().tolist() if code not in labels]:
+    """A clause on why the `labels` do not identify the subjects in that table's id `column`."""
+    bare = [code for code in column.dropna().unique().tolist() if code not in labels]
+    if bare:
         return f"the id {bare[0]!r} of table {table!r} has no label"
     texts = pd.Series(list(labels.values()))
     return f"several ids of table {table!r} have the label {texts[texts.duplicated()].iloc[0]!r}"
 
 
 def match_labelled_ids(ids: Mapping[str, pd.Series], labels: Mapping[str, Labels]) -> Matched:
-    """`ids` holds every table's id column, and `labels` the value labels of those that have any.
+    """Decide whether to match subjects by the value labels of their ids, or by the codes.
 
     Stata's encode and SPSS's AUTORECODE number the ids afresh in each file, so labels come first.
     But labels may also be mere names for ids that the other files hold as plain numbers.
+
+    Parameters
+    ----------
+    ids : mapping of str to Series
+        Every table's id column.
+    labels : mapping of str to mapping
+        The value labels by code, for each table whose ids have any.
     """
     if not labels:
         return Matched({})
     partial = [table for table, own in labels.items() if not labels_every_value(ids[table], own)]
     by_label = {table: ids[table].map(own) for table, own in labels.items()}
     subjects = _subjects_of({**ids, **by_label})
-    strangers = [table for table, own in subjects.items() if not own & subjects["sync"]]
-    if not partial and not strangers:
+    unmatched = [table for table, own in subjects.items() if not own & subjects["sync"]]
+    if not partial and not unmatched:
         note = f"The ids of {quoted(labels)} are the value labels in the file, not their codes."
         return Matched(by_label, (note,))
 
-    if doubt := _disagreement(labels) or _labels_as_ids(ids, labels):
+    doubt = _disagreement(labels) or _labels_as_ids(ids, labels)
+    if doubt:
         if partial:
             obstacle = _obstacle(partial[0], ids[partial[0]], labels[partial[0]])
         else:
-            obstacle = f"table {strangers[0]!r} then has no id in common with 'sync'"
+            obstacle = f"table {unmatched[0]!r} then has no id in common with 'sync'"
         raise DataError(
             f"{doubt}, so the codes may stand for other subjects in each file. But they cannot be "
             f"matched by label: {obstacle}. Save the ids as text in every file or, if the codes "

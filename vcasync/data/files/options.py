@@ -1,4 +1,4 @@
-"""What the caller says about a file, and how names are matched to its header."""
+"""The user's options for reading a file, and how their column names are matched to its header."""
 
 import unicodedata
 from collections.abc import Collection
@@ -31,7 +31,7 @@ def renames(header: Collection[str], wanted: Collection[str]) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The options of `read_table`."""
+    """The options for reading one file, from `read_table` or `LongitudinalData.from_files`."""
 
     columns: tuple[str, ...] | None = None
     ids: tuple[str, ...] = ()
@@ -43,7 +43,7 @@ class ReadOptions:
     dayfirst: bool | None = None
     na_values: tuple[str, ...] = ()
     verbatim: tuple[str, ...] = ()
-    hints: tuple[str, ...] = ()  # the time or origin column, which also shows the header's row
+    times: tuple[str, ...] = ()  # the time or origin column, which also shows the header's row
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
@@ -69,7 +69,7 @@ class ReadOptions:
         return fold(column) in map(fold, self.ids)
 
     def is_time(self, column: str) -> bool:
-        return fold(column) in map(fold, self.hints)
+        return fold(column) in map(fold, self.times)
 
     def is_verbatim(self, column: str) -> bool:
         return fold(column) in map(fold, self.verbatim)
@@ -77,4 +77,4 @@ class ReadOptions:
     @property
     def expected(self) -> set[str]:
         """The folded names that the header is likely to hold."""
-        return {fold(name) for name in (*(self.columns or ()), *self.ids, *self.hints)}
+        return {fold(name) for name in (*(self.columns or ()), *self.ids, *self.times)}

@@ -21,6 +21,7 @@ FilePath = str | os.PathLike[str]
 
 
 def _read(path: Path, options: ReadOptions, notes: list[str]) -> FileTable:
+    """Unpack the file, and pass it to the reader of its format."""
     content, format = unpack(path)
     if format == "text":
         with content.open() as file:
@@ -64,10 +65,19 @@ def read_table(
 ) -> pd.DataFrame:
     """The table in a CSV, TSV, Excel, Parquet, Feather, Stata, SAS or SPSS file.
 
-    `columns` are the names that the caller will use. They help to find the header, a header in
-    another letter case takes their spelling, and only they can raise an error for being ambiguous.
-    `ids` keep every digit and leading zero. With `as_text`, the cells of a text file or workbook
-    stay text, stripped, with NaN for gaps. `LongitudinalData.from_files` describes the rest.
+    Parameters
+    ----------
+    path : path
+        The file, which may be compressed.
+    columns : list of str, optional
+        The names that the caller will use. They help to find the header, a header in another
+        letter case takes their spelling, and only they can raise an error for being ambiguous.
+    ids : list of str
+        Columns that keep every digit and leading zero.
+    as_text : bool
+        Whether the cells of a text file or workbook stay text, stripped, with NaN where missing.
+    sheet, encoding, separator, decimal, dayfirst, na_values
+        As in `LongitudinalData.from_files`.
     """
     options = ReadOptions(
         columns=None if columns is None else as_names(columns),

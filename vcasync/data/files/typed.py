@@ -9,7 +9,12 @@ from vcasync.data.dates import match_date
 from vcasync.data.files.binary import Labels, Stored
 from vcasync.data.files.calendars import Calendar, as_times, calendar_of
 from vcasync.data.files.columns import typed_text
-from vcasync.data.files.missing import coded, coded_texts, note_kept, note_taken_for_gaps
+from vcasync.data.files.missing import (
+    in_na_values,
+    note_kept,
+    note_read_as_missing,
+    texts_in_na_values,
+)
 from vcasync.data.files.options import ReadOptions, fold
 from vcasync.data.frames import as_pandas
 from vcasync.errors import DataError
@@ -26,6 +31,7 @@ class FileTable(NamedTuple):
 
 
 def _labels_in_use(column: pd.Series, labels: Labels) -> dict[Any, str]:
+    """The value labels of the codes that occur in `column`, in the order of the codes."""
     used = sorted(column.dropna().unique().tolist()) if labels else []
     return {code: labels[code] for code in used if code in labels}
 
@@ -36,25 +42,30 @@ def labels_every_value(column: pd.Series, labels: Labels) -> bool:
 
 
 def _pairs(labels: Labels) -> str:
+    """The first few value labels as text for a note, such as 1 = 'male', 2 = 'female'."""
+
     def shown(code: Any) -> str:
         return repr(code) if isinstance(code, str) else f"{code:.10g}"
 
     return first_few((f"{shown(code)} = {listing([text])}" for code, text in labels.items()), 4)
 
 
-def _without_codes(
+def _without_na_values(
     name: str, column: pd.Series, labels: Labels, options: ReadOptions, notes: list[str]
 ) -> pd.Series:
     """`column` without the values that `na_values` names, by their code or by their label."""
-    gone = coded(column, options)
+    is_missing = in_na_values(column, options)
     if labels:
-        by_label = zip(labels, coded_texts(labels.values(), options), strict=True)
-        gone = gone | column.isin([code for code, named in by_label if named]).to_numpy()
-        if lost := _labels_in_use(column[gone], labels):
+        by_label = zip(labels, texts_in_na_values(labels.values(), options), strict=True)
+        is_missing = (
+            is_missing | column.isin([code for code, named in by_label if named]).to_numpy()
+        )
+        lost = _labels_in_use(column[is_missing], labels)
+        if lost:
             notes.append(f"in column {name!r}, na_values removed {_pairs(lost)}")
-    if not gone.any():
+    if not is_missing.any():
         return column
-    column = column.mask(gone)
+    column = column.mask(is_missing)
     is_factor = isinstance(column.dtype, pd.CategoricalDtype)
     return column.cat.remove_unused_categories() if is_factor else column
 
@@ -67,9 +78,27 @@ def _dates(
     options: ReadOptions,
     notes: list[str],
 ) -> pd.Series:
-    """The dates for the numbers that `na_values` has `kept` of those `stored`."""
+    """Convert a numeric column that has a date format to dates or durations.
+
+    Parameters
+    ----------
+    name : str
+        The column's name.
+    stored : Series
+        The numbers in the file.
+    kept : Series
+        The same numbers, with NaN for those that `na_values` names.
+    calendar : Calendar
+        What the numbers count.
+
+    Returns
+    -------
+    Series
+        The dates. If a number is no date and the column is not known to be needed, `kept` itself.
+    """
     times = as_times(stored.to_numpy(np.float64), calendar)
-    if len(impossible := kept[times.isna()].dropna()):
+    impossible = kept[times.isna()].dropna()
+    if len(impossible):
         problem = f"has a date format, but holds {impossible.iloc[0]:.12g}, which is no date"
         if fold(name) in options.expected:
             raise DataError(
@@ -77,15 +106,16 @@ def _dates(
             )
         notes.append(f"column {name!r} {problem}, so it keeps its numbers")
         return kept
-    if calendar.zero and len(real := times[kept.isna()].dropna()):
-        days = first_few(np.unique(real.to_numpy().astype("datetime64[D]")).astype(str), 3)
+    removed = times[kept.isna()].dropna()
+    if calendar.zero and len(removed):
+        days = first_few(np.unique(removed.to_numpy().astype("datetime64[D]")).astype(str), 3)
         notes.append(f"in column {name!r}, na_values removed the numbers stored for {days}")
     if calendar.period:
         notes.append(f"each {calendar.period} of column {name!r} was read as its first day")
-    return times.mask(kept.isna().to_numpy() | coded(times, options))
+    return times.mask(kept.isna().to_numpy() | in_na_values(times, options))
 
 
-def _spell_times(labels: Labels) -> bool:
+def _labels_are_times(labels: Labels) -> bool:
     """Whether the labels are the times, as when Stata's encode has numbered a column of text."""
     texts = [label.strip() for label in labels.values() if label.strip()]
     numbers = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce")
@@ -93,10 +123,16 @@ def _spell_times(labels: Labels) -> bool:
 
 
 def typed_table(stored: Stored, options: ReadOptions, notes: list[str]) -> FileTable:
-    """The table in a file that declares its own column types."""
+    """Apply the `stored` file's date formats and value labels, and the user's `na_values`.
+
+    A column with a label for every value becomes a factor, unless it is the id or the time, or is
+    named in `verbatim`. A column with only some labels keeps its codes.
+    """
     frame = as_pandas(stored.frame, "in the file").reset_index(drop=True)
     id_labels: dict[str, Labels] = {}
-    factors, taken, kept = [], {}, {}
+    factors = []
+    read_as_missing = {}
+    kept = {}
     for name in frame.columns:
         given = column = frame[name]
         labels = _labels_in_use(given, stored.labels.get(name, {}))
@@ -106,25 +142,28 @@ def typed_table(stored: Stored, options: ReadOptions, notes: list[str]) -> FileT
                 continue
             labels = {}
         else:
-            column = _without_codes(name, given, labels, options, notes)
+            column = _without_na_values(name, given, labels, options, notes)
         calendar = None
         if name in stored.displays and pd.api.types.infer_dtype(given) in _NUMBERS:
             calendar = calendar_of(stored.format, stored.displays[name], given.to_numpy(np.float64))
-        whole = labels and labels_every_value(given, labels) and not options.is_verbatim(name)
+        fully_labelled = (
+            labels and labels_every_value(given, labels) and not options.is_verbatim(name)
+        )
         labels = _labels_in_use(column, labels)
         if calendar and not options.is_id(name):
             column = _dates(name, given, column, calendar, options, notes)
-        elif whole and not options.is_time(name):
+        elif fully_labelled and not options.is_time(name):
             column = pd.Series(pd.Categorical(column.map(labels), list(labels.values())))
             factors.append(name)
             labels = {}
-        elif whole and labels and _spell_times(labels):
-            column, labels = column.map(labels), {}
+        elif fully_labelled and labels and _labels_are_times(labels):
+            column = column.map(labels)
+            labels = {}
             notes.append(f"the times in column {name!r} are its value labels, not their codes")
         if labels:
             notes.append(f"column {name!r} keeps its labelled codes ({_pairs(labels)})")
         if pd.api.types.infer_dtype(column) == "string":
-            column, taken[name], kept[name] = typed_text(name, column, options, notes)
+            column, read_as_missing[name], kept[name] = typed_text(name, column, options, notes)
         frame[name] = column
     if factors:
         factors.sort(key=lambda name: fold(name) not in options.expected)
@@ -132,6 +171,6 @@ def typed_table(stored: Stored, options: ReadOptions, notes: list[str]) -> FileT
             f"the value labels of {quoted(factors, 8)} became categories, where "
             f"verbatim={factors[0]!r} would keep the codes"
         )
-    note_taken_for_gaps(taken, options, notes)
+    note_read_as_missing(read_as_missing, options, notes)
     note_kept(kept, options, notes)
     return FileTable(frame, id_labels)

@@ -1,4 +1,4 @@
-"""The cells of an Excel workbook."""
+"""Choose the sheet of an Excel workbook that holds the table, and read its cells as text."""
 
 import io
 import unicodedata
@@ -23,7 +23,9 @@ def _grid(cells: pd.DataFrame) -> Cells:
 
 
 def _choose_sheet(sheets: dict[str, Cells], options: ReadOptions) -> str:
-    names, sheet = list(sheets), options.sheet
+    """The sheet that the user named, or else the only one whose header fits best."""
+    names = list(sheets)
+    sheet = options.sheet
     if sheet is not None:
         found = [name for name in names if name == str(sheet)]
         found = found or [name for name in names if fold(name) == fold(sheet)]
@@ -34,7 +36,7 @@ def _choose_sheet(sheets: dict[str, Cells], options: ReadOptions) -> str:
         return found[0]
     filled = [name for name in names if not sheets[name].cells.empty] or names[:1]
     # Only the id and time count here: a second sheet that has them may be the one that is meant.
-    keys = set(map(fold, (*options.ids, *options.hints))) or options.expected
+    keys = set(map(fold, (*options.ids, *options.times))) or options.expected
     matches = {name: header_matches(sheets[name], keys) for name in filled}
     best = [name for name in filled if matches[name] == max(matches.values())]
     if len(best) > 1:
