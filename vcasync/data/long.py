@@ -48,7 +48,8 @@ def _repeat_numbers(values: pd.Series, visit: IntArray) -> IntArray:
     if values.dtype == object:
         values = values.astype(str)
     order = values.reset_index(drop=True).sort_values().index.to_numpy()
-    return pd.Series(order, order).groupby(visit[order]).cumcount().sort_index().to_numpy()
+    numbers = pd.Series(order, order).groupby(visit[order]).cumcount()
+    return np.asarray(numbers.sort_index())
 
 
 def _side_by_side(parts: Mapping[str, pd.DataFrame], keys: list[str]) -> tuple[pd.DataFrame, int]:
@@ -66,7 +67,7 @@ def _side_by_side(parts: Mapping[str, pd.DataFrame], keys: list[str]) -> tuple[p
     edges = np.cumsum([len(part) for part in parts.values()])[:-1]
     repeats = []
     for (name, part), own_visits in zip(parts.items(), np.split(visit, edges), strict=True):
-        repeats.append(_repeat_numbers(part[name], own_visits))
+        repeats.append(_repeat_numbers(part[name], np.asarray(own_visits, dtype=np.intp)))
     repeat = np.concatenate(repeats)
     visit_and_repeat = visit * (repeat.max() + 1) + repeat
     _, first, wide_row = np.unique(visit_and_repeat, return_index=True, return_inverse=True)
