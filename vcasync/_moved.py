@@ -14,8 +14,8 @@ MOVED = {
     "vcasync.results.terms": "vcasync.estimates.terms",
     # Named by pickles of the second release, and some by those of the first too.
     "vcasync.dataset": "vcasync.estimates",
-    "vcasync.dataset.derived": "vcasync.estimates.derived",
-    "vcasync.dataset.fitted": "vcasync.estimates.fitted",
+    "vcasync.dataset.derived": "vcasync.results.storage.released_fits",
+    "vcasync.dataset.fitted": "vcasync.results.storage.released_fits",
     "vcasync.dataset.terms": "vcasync.estimates.terms",
     "vcasync.model.visit_weights": "vcasync.visits.sources",
     "vcasync.model.weight_models": "vcasync.visits.weight_models",

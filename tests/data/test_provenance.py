@@ -16,7 +16,9 @@ def test_a_saved_fit_knows_its_provenance_without_the_notes(tmp_path):
     tables = tables_of(vc.simulate(200, seed=1).standardize("x"))
     data = from_tables(replace(tables, notes=()))
     vc.VaryingCoefficientModel("y ~ x", data).fit("spline", n_boot=20).save(tmp_path / "fit.nc")
-    assert vc.load(tmp_path / "fit.nc")._fit.provenance == Provenance(True, ("x",))
+    record = vc.load(tmp_path / "fit.nc")._fit.record
+    assert record.synthetic
+    assert record.standardized == {"x"}
 
 
 def test_what_a_release_stored_is_recovered_from_its_notes():
@@ -25,7 +27,7 @@ def test_what_a_release_stored_is_recovered_from_its_notes():
         "Column \"it's\" of table 'sync' was standardized locally in time with bandwidth 0.1.",
         "Column 'age' of table 'baseline' was standardized across subjects.",
     ]
-    assert Provenance.from_metadata({"notes": notes}) == Provenance(True, ("it's", "age"))
+    assert Provenance.from_released_notes(notes) == Provenance(True, ("it's", "age"))
     state = dict(vars(tables_of(vc.simulate(20, seed=1))), notes=tuple(notes))
     del state["synthetic"]
     unpickled = Tables.__new__(Tables)

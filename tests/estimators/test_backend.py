@@ -5,8 +5,9 @@ import pytest
 import statsmodels.api as sm
 
 import vcasync as vc
+from vcasync.core.record import Description
 from vcasync.estimators.fit import Fit
-from vcasync.estimators.protocol import Backend, Description
+from vcasync.estimators.protocol import Backend
 from vcasync.estimators.registry import BACKENDS
 from vcasync.inference.influence import Influence
 
@@ -43,7 +44,7 @@ class Lines(Backend):
         return Description(
             method="straight lines in time",
             estimator="Every curve was a straight line, as in Galton (1886).",
-            lines=[("Coefficients", str(record["n_coefficients"]))],
+            lines=[("Coefficients", str(record.other_settings["n_coefficients"]))],
             references={"Galton (1886)": "Galton, F. (1886). Regression towards mediocrity."},
         )
 

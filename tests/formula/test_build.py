@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tests.formula.cohort import build, container, frames, merged, tuples
 from vcasync import DataError, FormulaError, LongitudinalData
 from vcasync.formula import capture_context, quote, rewrite
+from vcasync.results.storage.metadata import read_terms
 
 
 @pytest.mark.parametrize(
@@ -295,14 +296,14 @@ def test_what_results_store_is_strict_json_that_does_not_grow_with_the_cohort():
 )
 def test_rewrite_gives_a_formula_that_builds(right, choices, expected):
     frame = build(f"y ~ {right}")
-    formula = rewrite(frame.response, frame.terms, choices)
+    formula = rewrite(frame.response, read_terms(frame.terms), choices)
     assert formula == f"y ~ {expected}"
     assert build(formula).design.names
 
 
 def test_rewrite_refuses_an_unknown_term():
     with pytest.raises(FormulaError, match="Unknown term 'u'"):
-        rewrite("y", build("y ~ x").terms, {"u": "drop"})
+        rewrite("y", read_terms(build("y ~ x").terms), {"u": "drop"})
 
 
 def test_an_unknown_missing_option_lists_the_choices():

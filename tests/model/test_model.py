@@ -257,7 +257,7 @@ def test_the_recorded_call_repeats_the_fit(family, make):
     search = vc.CrossValidation(candidates=[vc.Bandwidth(h1=0.2, h2=h) for h in (0.2, 0.3)])
     res = model.fit(bandwidth=search, grid=np.linspace(0.2, 0.8, 7), seed=np.int64(3), n_boot=20)
     scope = {"data": model.data}
-    exec(fitted(res).metadata["call"], scope)
+    exec(fitted(res).record.call, scope)
     assert scope["res"].to_xarray().equals(res.to_xarray())
 
 

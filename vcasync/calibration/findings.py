@@ -1,7 +1,6 @@
 """What a fit says and keeps of its calibration."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from vcasync.calibration.calibrate import CalibratedFactor
 from vcasync.calibration.sittings import shared_error_pvalue
 from vcasync.core.design import Design
 from vcasync.core.lag import NO_LAG
+from vcasync.core.record import FitRecord
 from vcasync.support.arrays import Arrays
 
 Factors = Sequence[CalibratedFactor]
@@ -40,13 +40,13 @@ _FIGURES = (
 )
 
 
-def in_words(record: Mapping[str, Any]) -> str:
+def in_words(record: FitRecord) -> str:
     """The calibration, for a methods paragraph."""
     return (
         "We replaced each asynchronous covariate by its kriging prediction at the response's "
         "visits, from the subject's own measurements and other covariates under a fitted model of "
         "its mean, its covariance over time and its measurement error."
-    ) + bool(record.get("lags")) * (
+    ) + bool(record.lags) * (
         " All the lags of a covariate were predicted from that one model, and so drew on later "
         "measurements as well as earlier ones."
     )

@@ -11,6 +11,7 @@ from typing import Any
 from vcasync.cli import console
 from vcasync.cli.fit_options import add_options
 from vcasync.core.families import resolve_family
+from vcasync.core.record import FamilyRecord
 from vcasync.data.container import LongitudinalData
 from vcasync.errors import VcasyncError, one_of
 from vcasync.estimates.fitted import Fitted, ratio_base
@@ -64,7 +65,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.formula, data, visit_weights=sources, context={}, **_given(arguments, _MODEL)
     )
     if exponentiate:
-        ratio_base(resolve_family(model.family).to_json())
+        ratio_base(FamilyRecord(**resolve_family(model.family).to_json()))
     results = model.fit(**options)
     if arguments.save:  # first, so that a mistyped label or time does not cost the fit
         console.announce(results.save(arguments.save))
@@ -101,8 +102,8 @@ def _typed(profiles: Mapping[str, Mapping[str, str]], fit: Fitted) -> dict[str, 
     levels = {
         (column, str(level)): level
         for factor in factors(fit).values()
-        for column in factor["columns"]
-        for level in factor["levels"] or ()
+        for column in factor.columns
+        for level in factor.levels
     }
 
     def value(column: str, text: str) -> Any:

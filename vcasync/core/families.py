@@ -1,12 +1,12 @@
 """Response families, on statsmodels' links and variance functions."""
 
-from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from vcasync.core.record import FamilyRecord
 from vcasync.errors import DataError, EstimationError
 from vcasync.support.arrays import FloatArray
 
@@ -92,20 +92,20 @@ class Family:
         return entry
 
 
-def family_from_json(entry: Mapping[str, Any]) -> Family:
-    """The family that `Family.to_json` described, as far as prediction needs it."""
-    if (entry["name"], entry["link"]) == ("gaussian", "identity"):
+def family_from_record(record: FamilyRecord) -> Family:
+    """The family that a fit's record names, as far as prediction needs it."""
+    if (record.name, record.link) == ("gaussian", "identity"):
         return Family()
     from statsmodels.genmod.families import links
 
-    kind = {name.lower(): name for name in _LINKS}.get(entry["link"])
+    kind = {name.lower(): name for name in _LINKS}.get(record.link)
     if kind is None:
         raise EstimationError(
-            f"The link {entry['link']!r} is not one of statsmodels', so a saved result cannot "
+            f"The link {record.link!r} is not one of statsmodels', so a saved result cannot "
             "apply it. Predict from the result that `fit` returned."
         )
-    arguments = [float(entry["link_parameter"])] if kind in _LINK_PARAMETERS else []
-    return Family(entry["name"], entry["link"], getattr(links, kind)(*arguments))
+    arguments = [record.link_parameter] if kind in _LINK_PARAMETERS else []
+    return Family(record.name, record.link, getattr(links, kind)(*arguments))
 
 
 def resolve_family(family: object) -> Family:

@@ -1,7 +1,7 @@
 """What a fit remembers about where its data came from, for its captions and axis labels."""
 
 from ast import literal_eval
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -16,14 +16,6 @@ class Provenance:
     def to_json(self) -> dict[str, Any]:
         """The entry "provenance" of a fit's metadata."""
         return {"synthetic": self.synthetic, "standardized": list(self.standardized)}
-
-    @classmethod
-    def from_metadata(cls, metadata: Mapping[str, Any]) -> Self:
-        """Read the provenance from the metadata of a fit, whichever release made it."""
-        entry = metadata.get("provenance")
-        if entry is None:
-            return cls.from_released_notes(metadata["notes"])
-        return cls(entry["synthetic"], tuple(entry["standardized"]))
 
     @classmethod
     def from_released_notes(cls, notes: Iterable[str]) -> Self:

@@ -1,1 +1,1 @@
-"""The Dataset that holds a fit, and the bands, tests and figures that are read from it."""
+"""A fit's estimate, and the bands, tests, tables and figures that are read from it."""

@@ -1,53 +1,64 @@
 """Curves that are made from a fit's coefficients: sums of them, and means on their own scale."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-import xarray as xr
 
 from vcasync.core.families import Family
-from vcasync.estimates import grid
-from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.estimate import CurveValues, Estimate, Evaluation
+from vcasync.estimates.fitted import Fitted, Held
 from vcasync.inference.combination import combine
-from vcasync.support.arrays import FloatArray
+from vcasync.support.arrays import FloatArray, IntArray
 
-Values = dict[str, FloatArray]  # each of `grid.CURVE_VARIABLES`: (time, curve)
+_POWER_LINKS = ("inversepower", "inversesquared", "sqrt", "power")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Derived(Fitted):
-    """Curves that are worked out afresh from their `source` at any time, and not interpolated."""
+    """Curves that are computed afresh from their `source` at any time, and not interpolated."""
 
-    source: xr.Dataset
-    evaluate: Callable[[grid.Reading], Values]
+    source: Estimate
+    evaluate: Callable[[Evaluation], CurveValues]
 
-    def read(self, times: FloatArray) -> tuple[grid.Reading, Values]:
-        reading = grid.read(self.source, times)
-        return reading, self.evaluate(reading)
+    def evaluate_curves(self, times: FloatArray) -> tuple[Evaluation, CurveValues]:
+        evaluation = self.source.at(times)
+        return evaluation, self.evaluate(evaluation)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Means(Fitted):
-    """Mean responses. Their errors are by the delta method, and their bands are those of `link`."""
+    """Mean responses.
+
+    Their standard errors are by the delta method. Their bands are those of the linear predictors
+    in `link`, put through the inverse link.
+    """
 
     link: Derived
     family: Family
 
     @classmethod
-    def of_link(cls, link: Derived, family: Family, caption: str) -> "Means":
-        dataset, linear = link.dataset, link.dataset["estimate"].values
-        changed = _through(family, linear, dataset["se"].values)
-        changed["draws"] = family.slope(linear) * dataset["draws"].values
-        dataset = dataset.assign({key: (dataset[key].dims, v) for key, v in changed.items()})
+    def of_link(cls, link: Derived, family: Family, held: Held) -> "Means":
+        """The means whose linear predictors are `link`, with the covariates `held` fixed."""
+        linear = link.estimate
+        gradient = family.slope(linear.curves)
+        means = replace(
+            linear,
+            curves=mean_response(family, linear.curves),
+            se=np.abs(gradient) * linear.se,
+            draws=gradient * linear.draws,
+        )
         return cls(
-            dataset, link.metadata, link.names, (), "mean", caption, link=link, family=family
+            means, link.record, link.names, quantity="mean", held=held, link=link, family=family
         )
 
-    def read(self, times: FloatArray) -> tuple[grid.Reading, Values]:
-        reading, values = self.link.read(times)
-        return reading, values | _through(self.family, values["estimate"], values["se"])
+    def evaluate_curves(self, times: FloatArray) -> tuple[Evaluation, CurveValues]:
+        evaluation, linear = self.link.evaluate_curves(times)
+        means = linear._replace(
+            estimate=mean_response(self.family, linear.estimate),
+            se=np.abs(self.family.slope(linear.estimate)) * linear.se,
+        )
+        return evaluation, means
 
     def limits(
         self,
@@ -57,6 +68,7 @@ class Means(Fitted):
         exponentiate: bool,
         times: FloatArray | None = None,
     ) -> FloatArray:
+        """The band of the linear predictor on the response's scale. See `Fitted.limits`."""
         linear = self.link.limits(name, alpha, kind, False, times)
         return self.scaled(mean_limits(self.family, linear), exponentiate)
 
@@ -68,73 +80,108 @@ def mean_response(family: Family, linear: FloatArray) -> FloatArray:
 
 
 def mean_limits(family: Family, linear: FloatArray) -> FloatArray:
-    """(estimate, lower, upper; point) on the link's scale, as the same on the response's."""
-    estimate, *ends = mean_response(family, linear)
-    lower, upper = np.minimum(*ends), np.maximum(*ends)
-    # A power link turns, or has a pole, at zero. A band that reaches it is open on that side.
-    if family.link_name in ("inversepower", "inversesquared", "sqrt", "power"):
-        reaches = (linear[1] <= 0) & (linear[2] > 0)
-        edge, inner = mean_response(family, np.zeros(1)), ends[1]
-        lower = np.where(reaches, np.minimum(edge, inner), lower)
-        upper = np.where(reaches, np.maximum(edge, inner), upper)
+    """Put an estimate and its limits, (3, point), through the inverse link, which may decrease."""
+    estimate, at_lower, at_upper = mean_response(family, linear)
+    lower = np.minimum(at_lower, at_upper)
+    upper = np.maximum(at_lower, at_upper)
+    if family.link_name in _POWER_LINKS:
+        # A power link turns, or has a pole, at zero. A band that reaches it is open on that side.
+        reaches_zero = (linear[1] <= 0) & (linear[2] > 0)
+        at_zero = mean_response(family, np.zeros(1))
+        lower = np.where(reaches_zero, np.minimum(at_zero, at_upper), lower)
+        upper = np.where(reaches_zero, np.maximum(at_zero, at_upper), upper)
     return np.array([estimate, lower, upper])
 
 
-def _through(family: Family, linear: FloatArray, se: FloatArray) -> Values:
-    return {"estimate": mean_response(family, linear), "se": np.abs(family.slope(linear)) * se}
+def _weighted(weights: FloatArray) -> IntArray:
+    """The positions of the coefficients that have a weight at some time."""
+    return np.flatnonzero(np.nan_to_num(weights).any(axis=0))
 
 
-def combined(fit: Fitted, reading: grid.Reading, weights: FloatArray) -> Values:
-    """The one curve a(t)′θ(t), given (time, coefficient) weights.
+def combined(fit: Fitted, evaluation: Evaluation, weights: FloatArray) -> CurveValues:
+    """The linear combination a(t)′θ(t) of the coefficients, as one curve.
 
-    A coefficient without any weight may be NaN.
+    Parameters
+    ----------
+    fit : Fitted
+        The fit whose coefficients are θ.
+    evaluation : Evaluation
+        Its estimate at the times wanted. A coefficient that has no weight may be NaN.
+    weights : (time, coefficient) array
+        The weights a(t).
     """
-    used = np.flatnonzero(np.nan_to_num(weights).any(axis=0))
+    used = _weighted(weights)
     combination = combine(
         weights[:, used],
-        reading.estimate()[:, used],
-        reading.covariance()[:, used][:, :, used],
-        reading.leverage_products()[:, used][:, :, used],
+        evaluation.coefficients()[:, used],
+        evaluation.covariance()[:, used][:, :, used],
+        evaluation.leverage_products()[:, used][:, :, used],
     )
-    counts = np.full(len(weights), float(fit.metadata["n_subjects"]))
-    if len(curves := used[used < len(fit.names.curves)]):
-        behind = reading.curves()["n_subjects"][:, curves]
-        counts = behind.min(axis=1)
-        if fit.names.curves[curves[0]] == "Intercept":
-            # A group's difference counts the reference group too, which cancels in their sum.
-            extra = behind - behind[:, :1]
-            is_sum = np.isclose(weights[:, curves], weights[:, curves[:1]], equal_nan=True).all(0)
-            if len(groups := np.flatnonzero(is_sum & (extra > 0).any(axis=0))) == 1:
-                counts = extra[:, groups[0]]
-    return {key: v[:, None] for key, v in {**vars(combination), "n_subjects": counts}.items()}
+    return CurveValues(
+        estimate=combination.estimate[:, None],
+        se=combination.se[:, None],
+        df=combination.df[:, None],
+        n_subjects=_subjects_behind(fit, evaluation, weights)[:, None],
+    )
+
+
+def _subjects_behind(fit: Fitted, evaluation: Evaluation, weights: FloatArray) -> FloatArray:
+    """The number of subjects behind `combined` at each time: the fewest behind any of its parts."""
+    used = _weighted(weights)
+    curves = used[used < len(fit.names.curves)]
+    if not len(curves):
+        return np.full(len(weights), float(fit.record.n_subjects))
+    counts = np.asarray(evaluation.curves().n_subjects[:, curves], float)
+    if fit.names.curves[curves[0]] == "Intercept":
+        # A group's difference counts the reference group too, which cancels in their sum.
+        beyond_reference = counts - counts[:, :1]
+        same_weight = np.isclose(weights[:, curves], weights[:, curves[:1]], equal_nan=True)
+        groups = np.flatnonzero(same_weight.all(axis=0) & (beyond_reference > 0).any(axis=0))
+        if len(groups) == 1:
+            return np.asarray(beyond_reference[:, groups[0]])
+    return np.asarray(counts.min(axis=1))
 
 
 def combined_draws(fit: Fitted, weights: FloatArray) -> FloatArray:
-    """The draws of `combined`, on the grid: (draw, time)."""
-    p, draws = len(fit.names.curves), np.zeros((fit.n_draws, len(weights)))
-    for j in np.flatnonzero(np.nan_to_num(weights).any(axis=0)):
-        own = fit.dataset["draws"].values[:, j] if j < p else fit.dataset["param_draws"].values
-        draws += weights[:, j] * (own if j < p else own[:, [j - p]])
+    """The bootstrap draws of `combined` on the grid: (draw, time)."""
+    estimate = fit.estimate
+    draws = np.zeros((fit.n_draws, len(weights)))
+    for j in _weighted(weights):
+        if j < estimate.n_curves:
+            draws += weights[:, j] * estimate.draws[:, j]
+        else:
+            draws += weights[:, j] * estimate.constants.draws[:, [j - estimate.n_curves]]
     return draws
 
 
-def side_by_side(curves: Sequence[Values]) -> Values:
-    return {key: np.hstack([curve[key] for curve in curves]) for key in grid.CURVE_VARIABLES}
+def side_by_side(curves: Sequence[CurveValues]) -> CurveValues:
+    """Several curves at the same times, as one set of values."""
+    return CurveValues(*(np.hstack(arrays) for arrays in zip(*curves, strict=True)))
 
 
-def curve_dataset(
-    fit: Fitted,
-    names: Sequence[str],
-    times: FloatArray,
-    values: Mapping[str, FloatArray],
-    draws: Sequence[FloatArray],
-) -> xr.Dataset:
-    """New curves on the grid of `fit`, or at `times` if it has none."""
-    source = fit.dataset
-    variables: dict[str, Any] = {key: (("term", "time"), v.T) for key, v in values.items()}
-    variables["n_subjects"] = (("term", "time"), values["n_subjects"].T.astype(np.intp))
-    variables["draws"] = (("draw", "term", "time"), np.stack(draws, axis=1))
-    variables |= {key: source[key] for key in ("visit_time", "visit_count") if key in source}
-    segment = source["segment"].values if fit.names.curves else np.zeros(len(times), np.intp)
-    coordinates = {"term": np.array(names, object), "time": times, "segment": ("time", segment)}
-    return xr.Dataset(variables, coordinates)
+def new_curves(
+    fit: Fitted, times: FloatArray, values: CurveValues, draws: Sequence[FloatArray]
+) -> Estimate:
+    """The estimate of some curves that were derived from a fit.
+
+    Parameters
+    ----------
+    fit : Fitted
+        The fit, whose gaps and visits the new curves share.
+    times : (time,) array
+        The fit's grid, or any times if it has constants alone.
+    values : CurveValues
+        The new curves at those times.
+    draws : sequence of (draw, time) arrays
+        Each new curve's bootstrap draws.
+    """
+    return Estimate(
+        time=times,
+        segment=fit.estimate.segment if fit.names.curves else np.zeros(len(times), np.intp),
+        curves=values.estimate.T,
+        se=values.se.T,
+        df=values.df.T,
+        n_subjects=values.n_subjects.T.astype(np.intp),
+        draws=np.stack(draws, axis=1),
+        visits=fit.estimate.visits,
+    )

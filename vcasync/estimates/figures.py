@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from vcasync.core.record import KernelRecord, TermRecord
 from vcasync.errors import VcasyncError
+from vcasync.estimates.diagnostics import calibration_checks
 from vcasync.estimates.fitted import Fitted, ratio_base
-from vcasync.estimates.labels import Entry, Labels, factors
+from vcasync.estimates.labels import Labels, is_categorical
 from vcasync.estimates.terms import Terms
 from vcasync.inference import shapes
 from vcasync.inference.bands import half_width
@@ -24,30 +25,21 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def xlabel(fit: Fitted) -> str:
-    return str(fit.metadata["time_scale"]["label"])
-
-
 def _unit(fit: Fitted, labels: Labels) -> str:
-    return str(fit.metadata["time_scale"]["unit"] or labels.time)
+    return fit.record.time_scale.unit or labels.time
 
 
-def term_of(fit: Fitted, name: str) -> Entry | None:
+def term_of(fit: Fitted, name: str) -> TermRecord | None:
     """The term that a coefficient belongs to. Contrasts and profiles belong to none."""
-    terms = () if fit.parts or fit.quantity in ("mean", "difference") else fit.metadata["terms"]
-    return next((term for term in terms if name in term["columns"]), None)
+    terms = () if fit.parts or fit.quantity in ("mean", "difference") else fit.record.terms
+    return next((term for term in terms if name in term.columns), None)
 
 
 def level_columns(fit: Fitted) -> list[str]:
     """The intercept, or the groups' own means that take its place."""
-    coded = factors(fit)
-    spanning = [
-        term
-        for term in fit.metadata["terms"]
-        if all(coded.get(name, {}).get("levels") for name in term["factors"])
-    ]
-    first = min(spanning, key=lambda term: len(term["factors"]), default=None)
-    return list(first["columns"]) if first else []
+    spanning = [term for term in fit.record.terms if is_categorical(fit, term)]
+    first = min(spanning, key=lambda term: len(term.factors), default=None)
+    return list(first.columns) if first else []
 
 
 def is_level(fit: Fitted, name: str) -> bool:
@@ -58,55 +50,54 @@ def is_level(fit: Fitted, name: str) -> bool:
 
 
 def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels) -> str:
-    """What a curve's values are."""
-    family, term = fit.metadata["family"], term_of(fit, name)
-    response, link = labels.response, family["link"]
-    standardized = fit.provenance.standardized
-    if fit.metadata["response"] in standardized:
+    """What the values of the curve `name` are, in words for an axis."""
+    record = fit.record
+    response = labels.response
+    if record.response in record.standardized:
         response = f"standardized {response}"
-    mean = f"{'probability of' if family['name'] == 'binomial' else 'mean'} {response}"
-    if fit.quantity in ("mean", "difference"):
-        return "difference in " * (fit.quantity == "difference") + mean
+    mean = f"probability of {response}" if record.family.name == "binomial" else f"mean {response}"
+    if fit.quantity == "mean":
+        return mean
+    if fit.quantity == "difference":
+        return f"difference in {mean}"
     if fit.quantity == "slope":
-        unit = (fit.metadata["time_scale"]["unit"] or "unit of time").removesuffix("s")
+        unit = (record.time_scale.unit or "unit of time").removesuffix("s")
         curve = ylabel(replace(fit, quantity="coefficient"), name, False, labels)
         return f"change per {unit} in {curve}"
+
+    term = term_of(fit, name)
+    link = record.family.link
     if exponentiate or link in ("logit", "log"):
-        base = "log " * (not exponentiate) + ratio_base(family)
-        level, effect = f"{base} of {response}", f"{base} ratio of {response}"
+        base = ratio_base(record.family) if exponentiate else f"log {ratio_base(record.family)}"
+        level = f"{base} of {response}"
+        effect = f"{base} ratio of {response}"
     else:
-        level = f"{link} of " * (link != "identity") + mean
-        effect = f"{'difference' if term else 'contrast'} in {level}"
+        level = mean if link == "identity" else f"{link} of {mean}"
+        effect = f"difference in {level}" if term else f"contrast in {level}"
     if is_level(fit, name):
-        return level + ", other terms at zero" * bool(term and len(fit.metadata["terms"]) > 1)
-    if term is None or all(factors(fit).get(f, {}).get("levels") for f in term["factors"]):
+        return f"{level}, other terms at zero" if term and len(record.terms) > 1 else level
+    if term is None or is_categorical(fit, term):
         return effect
-    return f"{effect} per {'SD' if term['label'] in standardized else 'unit'}"
+    return f"{effect} per SD" if term.label in record.standardized else f"{effect} per unit"
 
 
-def captioned(fit: Fitted, figure: Figure, axes: AxesLike) -> Figure:
-    """`figure`, with the fit's caption, and saying so if the data are synthetic.
+def captioned(figure: Figure, axes: AxesLike, caption: str = "", *, synthetic: bool) -> Figure:
+    """Add a caption to a figure, which also says so if the data are `synthetic`.
 
-    A caller's own figure keeps its title, and gets the caption in its legend.
+    If the user gave the `axes`, their figure keeps its title, and its legend gets the caption.
     """
     if axes is None:
-        synthetic = style.SYNTHETIC if fit.provenance.synthetic else ""
-        style.add_caption(figure, f"{synthetic} {fit.caption}".strip())
-    elif fit.caption and (legend := np.ravel(np.asarray(axes, dtype=object))[0].get_legend()):
-        legend.set_title(style.plain(fit.caption, 44), prop={"size": "x-small"})
+        style.add_caption(figure, f"{style.SYNTHETIC} {caption}".strip() if synthetic else caption)
+    elif caption:
+        legend = np.ravel(np.asarray(axes, dtype=object))[0].get_legend()
+        if legend:
+            legend.set_title(style.plain(caption, 44), prop={"size": "x-small"})
     return figure
 
 
 def band(fit: Fitted, name: str, alpha: float, kind: str, exponentiate: bool) -> Band:
     limits = fit.limits(name, alpha, kind, exponentiate)
-    return Band(fit.dataset["time"].values.copy(), fit.dataset["segment"].values, *limits)
-
-
-def visits(fit: Fitted) -> FloatArray | None:
-    """Where the visits are, if the curves run on between them."""
-    if "visit_time" not in fit.dataset:
-        return None
-    return np.array([fit.dataset["visit_time"].values, fit.dataset["visit_count"].values], float)
+    return Band(fit.estimate.time.copy(), fit.estimate.segment, *limits)
 
 
 def _best_shape(curve: Curve, alpha: float, kind: str, shape: str) -> FloatArray:
@@ -151,50 +142,52 @@ def plot_bands(
         xlabel=labels.time,
         ratio=exponentiate,
         axes=axes,
-        visits=visits(fit),
+        visits=fit.estimate.visits,
         together=together,
     )
-    return captioned(replace(fit, caption=labels.caption(fit)), figure, axes)
+    return captioned(figure, axes, labels.caption(fit), synthetic=fit.record.synthetic)
 
 
-def _widths_over_time(bandwidth: Mapping[str, Any]) -> dict[str, tuple[FloatArray, FloatArray]]:
-    """The widths that vary, as (times, widths). Equal ones share a label."""
+def _widths_over_time(kernel: KernelRecord) -> dict[str, tuple[FloatArray, FloatArray]]:
+    """The bandwidths that vary in time, as (times, widths). Equal ones share a label."""
     names: dict[tuple[float, ...], list[str]] = {}
-    for key in ("h", "h1", "h2"):
-        value = bandwidth.get(key)
-        for table, width in value.items() if isinstance(value, Mapping) else [(None, value)]:
-            if isinstance(width, list | tuple):
-                names.setdefault(tuple(width), []).append(f"{key} ({table})" if table else key)
+    for used in kernel.bandwidths:
+        if isinstance(used.width, tuple):
+            name = f"{used.symbol} ({used.table})" if used.table else used.symbol
+            names.setdefault(used.width, []).append(name)
     return {
-        " = ".join(labels): (np.array(bandwidth["times"]), np.array(width, dtype=float))
-        for width, labels in names.items()
+        " = ".join(shared): (np.array(kernel.bandwidth_times), np.array(widths, dtype=float))
+        for widths, shared in names.items()
     }
 
 
 def plot_bandwidth(fit: Fitted, labels: Labels, axes: AxesLike = None) -> Figure:
-    if "cv_loss" not in fit.dataset:
-        if "bandwidth" not in fit.metadata:
-            cause = f"the {fit.metadata['method']} method has no bandwidth"
+    """Draw the cross-validation of the bandwidths, or say why there was none."""
+    kernel = fit.record.kernel
+    if kernel is None or not kernel.searches:
+        if kernel is None:
+            cause = f"the {fit.record.method} method has no bandwidth"
         elif fit.names.curves:
             cause = "its bandwidth was given. Fit with bandwidth='cv' to choose one from the data"
         else:
             cause = "cross-validation needs a curve, and every coefficient is constant"
         raise VcasyncError(f"Nothing was cross-validated in this fit: {cause}.")
     figure = diagnostics.plot_bandwidth(
-        fit.dataset,
-        _widths_over_time(fit.metadata["bandwidth"]),
+        kernel.searches,
+        _widths_over_time(kernel),
         unit=_unit(fit, labels),
         xlabel=labels.time,
-        loss="squared error" if fit.metadata["family"]["name"] == "gaussian" else "deviance",
+        loss="squared error" if fit.record.family.name == "gaussian" else "deviance",
         axes=axes,
     )
-    return captioned(fit, figure, axes)
+    return captioned(figure, axes, synthetic=fit.record.synthetic)
 
 
 def plot_calibration(fit: Fitted, labels: Labels, axes: AxesLike = None) -> Figure:
-    fit.calibration()  # refuses a fit that has none
-    figure = calibration.plot_calibration(fit.dataset, labels, unit=_unit(fit, labels), axes=axes)
-    return captioned(fit, figure, axes)
+    """Draw each calibrated column's empirical variogram beside the fitted one."""
+    checks = calibration_checks(fit.record)
+    figure = calibration.plot_calibration(checks, labels, unit=_unit(fit, labels), axes=axes)
+    return captioned(figure, axes, synthetic=fit.record.synthetic)
 
 
 def plot_residuals(
@@ -213,4 +206,4 @@ def plot_residuals(
     figure = diagnostics.plot_residuals(
         time, residual, xlabel=labels.time, response=labels.response, axes=axes
     )
-    return captioned(fit, figure, axes)
+    return captioned(figure, axes, synthetic=fit.record.synthetic)

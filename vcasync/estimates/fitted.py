@@ -1,6 +1,6 @@
-"""Reading a fit's Dataset: constants, curves, bands and tests."""
+"""An estimate with its names and its record, and the tables, bands and tests that follow."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from vcasync.data.provenance import Provenance
+from vcasync.core.record import FamilyRecord, FitRecord
 from vcasync.errors import VcasyncError, one_of, warn
-from vcasync.estimates import grid
-from vcasync.estimates.layout import metadata
+from vcasync.estimates.estimate import CurveValues, Estimate, Evaluation
 from vcasync.estimates.terms import Names, Terms
+from vcasync.estimates.times import as_times, span_in_words, times_in_words
 from vcasync.inference import shapes
 from vcasync.inference.bands import KINDS, check_draws, half_width
 from vcasync.inference.curve import Curve
@@ -27,51 +27,64 @@ from vcasync.support.distributions import (
     wald_statistic,
 )
 
-_FITTED = {"zero": [], "constant": ["constant"], "linear": ["intercept", "slope"]}
+# The covariates that profiles leave out, each with its value in words: ("age", "61 (mean)").
+Held = tuple[tuple[str, str], ...]
+
+RATIO_LINKS = ("logit", "log", "cloglog")  # under which an exponentiated coefficient is a ratio
+_SHAPE_PARAMETERS = {"zero": [], "constant": ["constant"], "linear": ["intercept", "slope"]}
 
 
-def ratio_base(family: Mapping[str, Any]) -> str:
+def ratio_base(family: FamilyRecord) -> str:
     """What an exponentiated coefficient is a ratio of: "odds", "rate", "risk", ..."""
-    link = family["link"]
-    if link == "log":
-        return {"poisson": "rate", "binomial": "risk"}.get(family["name"], "mean")
-    if link in ("logit", "cloglog"):
-        return "odds" if link == "logit" else "hazard"
-    raise VcasyncError(
-        f"exponentiate=True has no meaning with the {link} link: exponentiated coefficients are "
-        "ratios only with the logit, log and cloglog links. Leave it out."
-    )
+    if family.link not in RATIO_LINKS:
+        raise VcasyncError(
+            f"exponentiate=True has no meaning with the {family.link} link: exponentiated "
+            "coefficients are ratios only with the logit, log and cloglog links. Leave it out."
+        )
+    if family.link == "log":
+        return {"poisson": "rate", "binomial": "risk"}.get(family.name, "mean")
+    return "odds" if family.link == "logit" else "hazard"
+
+
+def held_in_words(held: Iterable[tuple[str, str]]) -> str:
+    """The sentence on the covariates that were held fixed; empty if there are none."""
+    values = "; ".join(f"{column} = {value}" for column, value in held)
+    return f"Held at: {values}." if values else ""
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A Dataset with its metadata. A contrast has one too, with the terms that are its `parts`."""
+    """A fit, or curves that were derived from one, such as a contrast or a profile.
 
-    dataset: xr.Dataset
-    metadata: Mapping[str, Any]
+    Derived curves have an `estimate` and `names` of their own, and share the fit's `record`.
+    """
+
+    estimate: Estimate
+    record: FitRecord
     names: Names
-    parts: Sequence[str] = ()
+    parts: Sequence[str] = ()  # the coefficients that a contrast sums
     quantity: str = "coefficient"  # or the "mean" of a profile, a "difference" of two, a "slope"
-    caption: str = ""  # what a reader must be told beside these curves
-
-    @classmethod
-    def of(cls, dataset: xr.Dataset) -> "Fitted":
-        entries = metadata(dataset)
-        return cls(dataset, entries, Names.of(dataset, entries["terms"]))
+    held: Held = ()
+    stored: xr.Dataset | None = None  # a whole fit as it is saved, which only storage reads
 
     @property
     def n_draws(self) -> int:
-        return self.dataset.sizes["draw"]
-
-    @property
-    def provenance(self) -> Provenance:
-        """Whether the data were synthetic, and which columns were standardized."""
-        return Provenance.from_metadata(self.metadata)
+        return len(self.estimate.draws)
 
     @property
     def remedy(self) -> str:
         """What the method offers where the data are too thin."""
-        return str(self.metadata["description"]["remedy"])
+        return self.record.description.remedy
+
+    @property
+    def caption(self) -> str:
+        """What a reader must be told beside these curves, if anything."""
+        return held_in_words(self.held)
+
+    @property
+    def _attributes(self) -> dict[Any, Any]:
+        """The caption, as the attributes of a table."""
+        return {"note": self.caption} if self.held else {}
 
     def scaled(self, values: FloatArray, exponentiate: bool) -> FloatArray:
         """A copy of `values`, exponentiated if that is asked for and has a meaning."""
@@ -82,72 +95,88 @@ class Fitted:
                 f"exponentiate=True has no meaning for a {self.quantity}. Leave it out: odds and "
                 "rate ratios come from the fit itself, or from its contrast()."
             )
-        ratio_base(self.metadata["family"])
+        ratio_base(self.record.family)  # refuses a link that has no ratios
         with np.errstate(over="ignore"):
             return np.exp(values)
 
     def constants(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
-        """A row for each constant. Only the estimate and the limits are exponentiated."""
-        estimate, se, df = (
-            self.dataset[name].values if self.names.constants else np.zeros(0)
-            for name in ("params", "bse", "param_df")
-        )
-        width = se * t_quantile(check_alpha(alpha) / 2, df)
+        """Each constant's Wald interval and test. Only estimates and limits are exponentiated."""
+        constants = self.estimate.constants
+        margin = constants.se * t_quantile(check_alpha(alpha) / 2, constants.df)
         with np.errstate(divide="ignore", invalid="ignore"):
-            t = estimate / se
-        values = {"estimate": estimate, "lower": estimate - width, "upper": estimate + width}
-        values = {name: self.scaled(column, exponentiate) for name, column in values.items()}
-        values |= {"se": se, "t": t, "df": df, "pvalue": t_pvalue(t, df)}
-        return pd.DataFrame(values, self.names.constants, dtype=float, copy=True)
+            t = constants.estimate / constants.se
+        columns = {
+            "estimate": self.scaled(constants.estimate, exponentiate),
+            "lower": self.scaled(constants.estimate - margin, exponentiate),
+            "upper": self.scaled(constants.estimate + margin, exponentiate),
+            "se": constants.se,
+            "t": t,
+            "df": constants.df,
+            "pvalue": t_pvalue(t, constants.df),
+        }
+        return pd.DataFrame(columns, self.names.constants, dtype=float, copy=True)
 
     def curve(self, name: str) -> Curve:
-        arrays, j = self.dataset.variables, self.names.curves.index(name)
-        estimate, se, df = (arrays[key].values[j] for key in ("estimate", "se", "df"))
-        return Curve(arrays["time"].values, estimate, se, df, arrays["draws"].values[:, j])
+        """One curve on the grid, with its draws."""
+        return self.estimate.curve(self.names.curves.index(name))
 
     def curves(self) -> xr.Dataset:
-        return self._on_grid(
-            {name: self.dataset[name].values.copy() for name in grid.CURVE_VARIABLES}
-        )
+        """A copy of the curves on the grid, labelled for the user."""
+        estimate = self.estimate
+        arrays = {
+            "estimate": estimate.curves.copy(),
+            "se": estimate.se.copy(),
+            "df": estimate.df.copy(),
+            "n_subjects": estimate.n_subjects.copy(),
+        }
+        return self._labelled(arrays)
 
-    def _on_grid(self, values: dict[str, FloatArray]) -> xr.Dataset:
-        arrays = self.dataset.variables
-        return xr.Dataset(
-            {name: (("term", "time"), array) for name, array in values.items()},
-            coords={name: arrays[name].copy(deep=True) for name in ("term", "time", "segment")},
-            attrs={"note": self.caption} if self.caption else {},
-        )
+    def _labelled(self, arrays: Mapping[str, Any], times: FloatArray | None = None) -> xr.Dataset:
+        """Label some (curve, time) arrays, which are on the grid unless `times` are given."""
+        coordinates: dict[str, Any] = {"term": np.array(self.names.curves, dtype=object)}
+        if times is None:
+            coordinates["time"] = self.estimate.time.copy()
+            coordinates["segment"] = ("time", self.estimate.segment.copy())
+        else:
+            coordinates["time"] = times
+        variables = {name: (("term", "time"), array) for name, array in arrays.items()}
+        return xr.Dataset(variables, coordinates, self._attributes)
 
-    def read(self, times: FloatArray) -> tuple[grid.Reading, dict[str, FloatArray]]:
-        """Where `times` fall, and each of `grid.CURVE_VARIABLES` at them: (time, curve)."""
-        reading = grid.read(self.dataset, times)
-        return reading, reading.curves()
+    def evaluate_curves(self, times: FloatArray) -> tuple[Evaluation, CurveValues]:
+        """The evaluation behind the curves at `times`, and their values, with no warning."""
+        evaluation = self.estimate.at(times)
+        return evaluation, evaluation.curves()
+
+    def checked_values(self, times: FloatArray) -> CurveValues:
+        """The curves at `times`. A time beyond them is an error, and one in a gap a warning."""
+        evaluation, values = self.evaluate_curves(times)
+        source = evaluation.source
+        outside = times[evaluation.position.outside]
+        if len(outside):
+            raise VcasyncError(
+                f"Time {times_in_words(source, outside)} is outside {source.domain}, which "
+                f"runs from {span_in_words(source, outside)}. {source.advice}"
+            )
+        in_gap = times[evaluation.position.in_gap]
+        if len(in_gap):
+            warn(
+                f"Time {times_in_words(self.estimate, in_gap)} is in a gap of the grid, where "
+                f"the data are too thin, and gets NaN. {self.remedy.capitalize()} may close the "
+                "gap."
+            )
+        return values
 
     def at(self, times: ArrayLike) -> xr.Dataset:
+        """The curves at the user's times, labelled for the user."""
         self.names.require_curves("to interpolate")
-        wanted = grid.as_times(times)
-        reading, values = self.read(wanted)
-        position = reading.position
-        if position.outside.any():
-            outside = wanted[position.outside]
-            raise VcasyncError(
-                f"Time {grid.some(reading.dataset, outside)} is outside {reading.domain}, which "
-                f"runs from {grid.extent(reading.dataset, outside)}. {reading.advice}"
-            )
-        if position.in_gap.any():
-            warn(
-                f"Time {grid.some(self.dataset, wanted[position.in_gap])} is in a gap of the "
-                f"grid, where the data are too thin, and gets NaN. {self.remedy.capitalize()} may "
-                "close the gap."
-            )
-        return xr.Dataset(
-            {name: (("term", "time"), array.T) for name, array in values.items()},
-            coords={"term": self.dataset["term"].values.copy(), "time": wanted},
-            attrs={"note": self.caption} if self.caption else {},
-        )
+        wanted = as_times(times)
+        values = self.checked_values(wanted)
+        return self._labelled({name: array.T for name, array in values._asdict().items()}, wanted)
 
     def check_band(self, alpha: float, kind: str) -> tuple[float, str]:
-        alpha, kind = check_alpha(alpha), one_of("kind", kind, KINDS, VcasyncError)
+        """The level and the kind of a band, once it is clear that the draws can give it."""
+        alpha = check_alpha(alpha)
+        kind = one_of("kind", kind, KINDS, VcasyncError)
         if kind != "pointwise" and self.names.curves:
             check_draws(self.n_draws, alpha)
         return alpha, kind
@@ -160,81 +189,102 @@ class Fitted:
         exponentiate: bool,
         times: FloatArray | None = None,
     ) -> FloatArray:
-        """A curve as it is shown, on the grid or at `times`: (estimate, lower, upper; time).
+        """A curve and its band, as they are shown.
 
-        A simultaneous band was made to cover the grid, and is NaN beyond it.
+        Parameters
+        ----------
+        name : str
+            The curve.
+        alpha, kind, exponentiate
+            As in `CurveSet.bands`.
+        times : (time,) array, optional
+            By default the grid. A simultaneous band takes its critical value from the grid
+            whatever the times, and is NaN beyond it.
+
+        Returns
+        -------
+        (3, time) array
+            The estimate, the lower limit and the upper limit.
         """
-        curve = at = self.curve(name)
+        on_grid = self.curve(name)
+        shown = on_grid
         if times is not None:
-            values, j = self.read(times)[1], self.names.curves.index(name)
-            estimate, se, df = (values[key][:, j] for key in ("estimate", "se", "df"))
-            at = replace(curve, time=times, estimate=estimate, se=se, df=df)
-        width = half_width(curve, alpha, kind, at)
+            _, values = self.evaluate_curves(times)
+            j = self.names.curves.index(name)
+            shown = Curve(
+                times, values.estimate[:, j], values.se[:, j], values.df[:, j], on_grid.draws
+            )
+        margin = half_width(on_grid, alpha, kind, shown)
         if times is not None and kind != "pointwise":
-            width[self._beyond_grid(times)] = np.nan
-        limits = np.array([at.estimate, at.estimate - width, at.estimate + width])
+            margin[self._beyond_grid(times)] = np.nan
+        limits = np.array([shown.estimate, shown.estimate - margin, shown.estimate + margin])
         return self.scaled(limits, exponentiate)
 
     def _beyond_grid(self, times: FloatArray) -> BoolArray:
-        return locate(self.dataset["time"].values, self.dataset["segment"].values, times).outside
+        return locate(self.estimate.time, self.estimate.segment, times).outside
 
     def _all_limits(
         self, alpha: float, kind: str, exponentiate: bool, times: FloatArray | None = None
     ) -> FloatArray:
-        """(estimate, lower, upper; curve, time)."""
+        """The `limits` of every curve: (3, curve, time)."""
+        if not self.names.curves:
+            return self.scaled(np.zeros((3, 0, len(self.estimate.time))), exponentiate)
         limits = [self.limits(name, alpha, kind, exponentiate, times) for name in self.names.curves]
-        none = self.scaled(np.zeros((3, 0, self.dataset.sizes["time"])), exponentiate)
-        return np.stack(limits, axis=1) if limits else none
+        return np.stack(limits, axis=1)
 
     def bands(self, alpha: float, kind: str, exponentiate: bool) -> xr.Dataset:
+        """Every curve's band on the grid. See `CurveSet.bands`."""
         alpha, kind = self.check_band(alpha, kind)
-        limits = self._all_limits(alpha, kind, exponentiate)
-        bands = self._on_grid(dict(zip(("estimate", "lower", "upper"), limits, strict=True)))
+        estimate, lower, upper = self._all_limits(alpha, kind, exponentiate)
+        bands = self._labelled({"estimate": estimate, "lower": lower, "upper": upper})
         return bands.assign_attrs(alpha=alpha, kind=kind)
 
     def is_testable(self, name: str, shape: str) -> bool:
-        """Whether a curve has enough times for the test of "zero", "constant" or "linear"."""
-        own = self._own_test([name], shape)
-        return shapes.is_testable(self.curve(name), shape) and not (own and np.isnan(own[1]))
+        """Whether a curve has the times and the freedom to be tested against a shape."""
+        score_test = self._score_test([name], shape)
+        if score_test is not None and np.isnan(score_test[1]):
+            return False
+        return shapes.is_testable(self.curve(name), shape)
 
-    def _own_test(self, columns: Sequence[str], shape: str) -> tuple[float, float] | None:
-        """The test that the backend made, if it made any."""
-        if "tested" not in self.dataset.dims:
+    def _score_test(self, columns: Sequence[str], shape: str) -> tuple[float, float] | None:
+        """The estimator's own test of one curve, or of all those of a term, if it made one."""
+        if self.estimate.score_tests is None:
             return None
-        joint = (label for label, group in self.names.groups.items() if group == list(columns))
-        row = (
-            self.dataset["tested"]
-            .values.tolist()
-            .index(columns[0] if len(columns) == 1 else next(joint))
-        )
-        place = row, shapes.N_PARAMETERS[shape]
-        if place[1] >= self.dataset.sizes["shape"]:
-            return None
-        return float(self.dataset["test_statistic"].values[place]), float(
-            self.dataset["test_pvalue"].values[place]
-        )
+        label = columns[0]
+        if len(columns) > 1:
+            label = next(term for term, own in self.names.groups.items() if own == list(columns))
+        return self.estimate.score_tests.find(label, shape)
 
     def shape_test(self, columns: Sequence[str], shape: str) -> tuple[float, float]:
-        """The statistic and the p-value for the hypothesis that each curve has the shape."""
-        return self._own_test(columns, shape) or shapes.shape_test(
-            [self.curve(name) for name in columns], shape
-        )
+        """The statistic and the p-value for the hypothesis that each curve has the shape.
+
+        It is the estimator's score test if there is one, and otherwise the bootstrap supremum test.
+        """
+        score_test = self._score_test(columns, shape)
+        if score_test is not None:
+            return score_test
+        return shapes.shape_test([self.curve(name) for name in columns], shape)
 
     def tests(self, shape: str, terms: Terms, alpha: float, kind: str) -> pd.DataFrame:
-        """A row for each term."""
-        alpha, kind = check_alpha(alpha), one_of("kind", kind, KINDS, VcasyncError)
+        """Test each of `terms` against "zero", "constant" or "linear". See `CurveSet.test_zero`."""
+        alpha = check_alpha(alpha)
+        kind = one_of("kind", kind, KINDS, VcasyncError)
         chosen = self.names.select_curves(terms)
         if chosen:
             check_draws(self.n_draws, alpha)
-        rows = [self._test_row(*term, shape, alpha, kind) for term in chosen.items()]
+        rows = []
+        for label, columns in chosen.items():
+            self._require_testable(label, columns, shape)
+            inside = all(self._band_holds_shape(name, shape, alpha, kind) for name in columns)
+            best_fitting = self._shape_parameters(columns, shape)
+            rows.append((*self.shape_test(columns, shape), inside, *best_fitting))
         types = {"statistic": float, "pvalue": float, "inside_band": bool}
-        types |= dict.fromkeys(_FITTED[shape], float)
+        types |= dict.fromkeys(_SHAPE_PARAMETERS[shape], float)
         table = np.array(rows, dtype=list(types.items()))
         return pd.DataFrame(table, index=pd.Index(list(chosen), name="term"))
 
-    def _test_row(
-        self, label: str, columns: list[str], shape: str, alpha: float, kind: str
-    ) -> tuple[float | bool, ...]:
+    def _require_testable(self, label: str, columns: list[str], shape: str) -> None:
+        """Refuse to test the term `label` if any of its `columns` cannot be tested."""
         curves = [self.curve(name) for name in columns]
         if not all(shapes.is_testable(curve, shape) for curve in curves):
             n_times = min(len(curve.informative().time) for curve in curves)
@@ -248,107 +298,102 @@ class Fitted:
                 f"test_{shape} cannot test {label!r}, whose curve could take no other shape: its "
                 "`df` is 2, or it is seen at too few times."
             )
-        bands = (self.limits(name, alpha, kind, False) for name in columns)
-        inside = all(
-            shapes.shape_in_band(replace(curve, estimate=(low + high) / 2), (high - low) / 2, shape)
-            for curve, (_, low, high) in zip(curves, bands, strict=True)
-        )
-        line = shapes.fitted_shape(curves[0], shape)
-        best = (
-            [line.level - line.slope * line.centre, line.slope]
-            if len(curves) == 1
-            else [np.nan] * 2
-        )
-        return (*self.shape_test(columns, shape), inside, *best[: shapes.N_PARAMETERS[shape]])
+
+    def _band_holds_shape(self, name: str, shape: str, alpha: float, kind: str) -> bool:
+        """Whether any curve of the shape lies wholly inside the band of the curve `name`."""
+        _, lower, upper = self.limits(name, alpha, kind, exponentiate=False)
+        middle = replace(self.curve(name), estimate=(lower + upper) / 2)
+        return bool(shapes.shape_in_band(middle, (upper - lower) / 2, shape))
+
+    def _shape_parameters(self, columns: list[str], shape: str) -> list[float]:
+        """The constant, or the intercept and slope, that fit one curve best; NaN for several."""
+        n_parameters = shapes.N_PARAMETERS[shape]
+        if len(columns) > 1:
+            return [np.nan] * n_parameters
+        line = shapes.fitted_shape(self.curve(columns[0]), shape)
+        return [line.level - line.slope * line.centre, line.slope][:n_parameters]
+
+    def _table_times(self, times: ArrayLike, kind: str) -> tuple[FloatArray, CurveValues]:
+        """The times that a user chose for a table, checked, and the curves at them."""
+        self.names.require_curves("to interpolate")
+        wanted = as_times(times)
+        values = self.checked_values(wanted)
+        if not len(wanted):
+            raise VcasyncError("times is empty. Give a time, or leave it out for the whole grid.")
+        beyond = wanted[self._beyond_grid(wanted)]
+        if kind != "pointwise" and len(beyond):
+            first, last = self.estimate.time[[0, -1]]
+            warn(
+                f"Time {times_in_words(self.estimate, beyond)} has no simultaneous band, which "
+                f"covers the grid from {first:.6g} to {last:.6g}. To extend it, fit again with "
+                "grid=[...]."
+            )
+        return wanted, values
 
     def to_frame(
         self, alpha: float, kind: str, exponentiate: bool, times: ArrayLike | None = None
     ) -> pd.DataFrame:
-        """A row for each curve and time, then a row for each constant."""
+        """A row for each curve and time, then one for each constant. See `CurveSet.to_frame`."""
         alpha, kind = self.check_band(alpha, kind)
-        dataset, names = self.dataset if times is None else self.at(times), self.names
-        time, n_constants = dataset["time"].values, len(names.constants)
-        if times is not None and not len(time):
-            raise VcasyncError("times is empty. Give a time, or leave it out for the whole grid.")
-        if times is not None and kind != "pointwise" and (beyond := self._beyond_grid(time)).any():
-            first, last = self.dataset["time"].values[[0, -1]]
-            warn(
-                f"Time {grid.some(self.dataset, time[beyond])} has no simultaneous band, which "
-                f"covers the grid from {first:.6g} to {last:.6g}. To extend it, fit again with "
-                "grid=[...]."
+        estimate = self.estimate
+        if times is None:
+            chosen_times = None
+            time = estimate.time
+            values = CurveValues(
+                estimate.curves.T, estimate.se.T, estimate.df.T, estimate.n_subjects.T
             )
-        pointwise, band = (
-            self._all_limits(alpha, each, exponentiate, None if times is None else time)
-            for each in ("pointwise", kind)
-        )
+        else:
+            chosen_times, values = self._table_times(times, kind)
+            time = chosen_times
+        pointwise = self._all_limits(alpha, "pointwise", exponentiate, chosen_times)
+        band = self._all_limits(alpha, kind, exponentiate, chosen_times)
         constants = self.constants(alpha, exponentiate)
-        n_cells = len(names.curves) * len(time)
-        blank = np.full(n_constants, np.nan)
-        parts = {
-            "time": (np.tile(time, len(names.curves)), blank),
+        n_curve_rows = len(self.names.curves) * len(time)
+        blank = np.full(len(constants), np.nan)
+        # Each column's values in the rows of the curves, and in those of the constants.
+        pieces: dict[str, tuple[Any, Any]] = {
+            "time": (np.tile(time, len(self.names.curves)), blank),
             "estimate": (band[0], constants["estimate"]),
-            "se_log" if exponentiate else "se": (dataset["se"], constants["se"]),
-            "df": (dataset["df"], constants["df"]),
-            "n_subjects": (
-                dataset["n_subjects"],
-                np.full(n_constants, self.metadata["n_subjects"]),
-            ),
+            "se_log" if exponentiate else "se": (values.se.T, constants["se"]),
+            "df": (values.df.T, constants["df"]),
+            "n_subjects": (values.n_subjects.T, np.full(len(constants), self.record.n_subjects)),
             "ci_lower": (pointwise[1], constants["lower"]),
             "ci_upper": (pointwise[2], constants["upper"]),
             "band_lower": (band[1], blank),
             "band_upper": (band[2], blank),
-            "pvalue": (np.full(n_cells, np.nan), constants["pvalue"]),
+            "pvalue": (np.full(n_curve_rows, np.nan), constants["pvalue"]),
         }
-        frame = pd.DataFrame(
-            {
-                "term": [name for name in names.curves for _ in time] + names.constants,
-                "varying": np.arange(n_cells + n_constants) < n_cells,
-                **{
-                    column: np.concatenate([np.asarray(values).ravel() for values in both])
-                    for column, both in parts.items()
-                },
-            }
-        )
-        frame.attrs |= {"note": self.caption} if self.caption else {}
+        columns: dict[str, Any] = {
+            "term": [name for name in self.names.curves for _ in time] + self.names.constants,
+            "varying": np.arange(n_curve_rows + len(constants)) < n_curve_rows,
+        }
+        for name, (of_curves, of_constants) in pieces.items():
+            columns[name] = np.concatenate([np.ravel(of_curves), np.asarray(of_constants)])
+        frame = pd.DataFrame(columns)
+        frame.attrs |= self._attributes
         return frame
 
     def wald_tests(self) -> pd.DataFrame:
-        """A row for each constant term: the test that all of its coefficients are zero."""
-        student, rows = self.metadata["cov_type"] != "sandwich", {}
+        """For each constant term, the Wald test that all of its coefficients are zero.
+
+        The statistic is χ² under the sandwich. Under the jackknife it is F, with the least of the
+        coefficients' degrees of freedom in the denominator.
+        """
+        constants = self.estimate.constants
+        is_f_test = self.record.cov_type != "sandwich"
+        rows = {}
         for label, columns in self.names.groups.items():
-            if columns[0] in self.names.constants:
-                part = self.dataset.sel(param=columns, param_2=columns)
-                estimate, covariance = part["params"].values, part["cov_params"].values
-                k, df = len(columns), float(part["param_df"].min())
-                statistic = wald_statistic(estimate, covariance) / (k if student else 1)
-                rows[label] = statistic, wald_pvalue(estimate, covariance, df), k, df
+            if columns[0] not in self.names.constants:
+                continue
+            own = [self.names.constants.index(name) for name in columns]
+            estimate = constants.estimate[own]
+            covariance = constants.covariance[np.ix_(own, own)]
+            df = float(np.fmin.reduce(constants.df[own]))
+            statistic = wald_statistic(estimate, covariance)
+            if is_f_test:
+                statistic /= len(own)
+            rows[label] = (statistic, wald_pvalue(estimate, covariance, df), len(own), df)
         types = {"statistic": float, "pvalue": float, "df_constraint": int, "df_denom": float}
         table = np.array(list(rows.values()), dtype=list(types.items()))
         frame = pd.DataFrame(table, index=pd.Index(list(rows), name="term"))
-        return frame if student else frame.drop(columns="df_denom")
-
-    def smoothness(self) -> pd.DataFrame:
-        """Each spline's effective degrees of freedom."""
-        if "fixed_df" not in self.metadata:
-            raise VcasyncError(
-                f"This {self.metadata['method']} fit has no degrees of freedom for its curves. See "
-                "bandwidth, or fit with method='spline'."
-            )
-        index = pd.Index(self.names.curves, name="term")
-        edf = self.dataset["edf"].values.copy() if len(index) else np.zeros(0)
-        return pd.DataFrame({"edf": edf, "fixed": index.isin(self.metadata["fixed_df"])}, index)
-
-    def calibration(self) -> pd.DataFrame:
-        """Every figure that the fit keeps for each calibrated column."""
-        if "calibration_column" not in self.dataset.dims:
-            raise VcasyncError(
-                f"This {self.metadata['method']} fit calibrates nothing. Fit an async() term with "
-                "method='spline' or method='calibrated'."
-            )
-        figures = {
-            str(name).removeprefix("calibration_"): variable.values.copy()
-            for name, variable in self.dataset.data_vars.items()
-            if variable.dims == ("calibration_column",)
-        }
-        index = pd.Index(self.dataset["calibration_column"].values.tolist(), name="column")
-        return pd.DataFrame(figures, index).astype({"poor_fit": bool})
+        return frame if is_f_test else frame.drop(columns="df_denom")

@@ -3,14 +3,14 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
-from vcasync.core.lag import Lag
+from vcasync.core.record import FactorRecord, TermRecord
 from vcasync.errors import VcasyncError
-from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.fitted import Fitted, held_in_words
 from vcasync.support.labels import GivenLabels, check_labels
 
-Entry = Mapping[str, Any]  # of a term or a factor, in the metadata
+# Stands in for a factor of a term that is not found under its name.
+_PLAIN = FactorRecord(code="", table="", columns={})
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,8 @@ class Labels:
         return name if is_namesake else self(name)
 
     def caption(self, fit: Fitted) -> str:
-        """The fit's caption, with the words for each column that it gives as ``name = value``."""
-        either = "|".join(map(re.escape, sorted(self.given, key=len, reverse=True)))
-        named = rf"(?<=[:;] )(?:{either})(?= = )"
-        return re.sub(named, lambda found: self.given.get(found[0], ""), fit.caption)
+        """The fit's caption, with the user's words for the columns that were held fixed."""
+        return held_in_words((self.given.get(column, column), value) for column, value in fit.held)
 
     @classmethod
     def of(
@@ -43,7 +41,7 @@ class Labels:
         """Check the user's `labels`. They may also name what the `others` beside `fit` have."""
         fits = [fit, *others]
         names = [name for each in fits for name in (*each.names.curves, *_formula_names(each))]
-        response, time = fit.metadata["response"], fit.metadata["encoding"]["time"]
+        response, time = fit.record.response, fit.record.time_column
         given = check_labels(labels, [*names, response, "response", time, "time"])
         # A covariate that is called "time" or "response" keeps that key to itself.
         general = {key: text for key, text in given.items() if key not in {*names, response}}
@@ -53,20 +51,22 @@ class Labels:
             _refuse_shared([*each.names.curves, *each.names.constants], renamed)
         return cls(
             given.get(response, general.get("response", response)),
-            given.get(time, general.get("time", fit.metadata["time_scale"]["label"])),
+            given.get(time, general.get("time", fit.record.time_scale.label)),
             renamed,
             given,
         )
 
 
-def factors(fit: Fitted) -> dict[str, Entry]:
+def factors(fit: Fitted) -> dict[str, FactorRecord]:
     """The factors of the formula, by the name that terms give them."""
-    coded = fit.metadata["encoding"]["factors"]
-    return {lag_of(factor).name(_unquoted(factor["code"])): factor for factor in coded}
+    coded = fit.record.factors
+    return {factor.lag.name(_unquoted(factor.code)): factor for factor in coded}
 
 
-def lag_of(factor: Entry) -> Lag:
-    return Lag(*factor.get("lag", ()))
+def is_categorical(fit: Fitted, term: TermRecord) -> bool:
+    """Whether every factor of a term has levels. That holds for the intercept, which has none."""
+    coded = factors(fit)
+    return all(name in coded and coded[name].levels for name in term.factors)
 
 
 def _unquoted(code: str) -> str:
@@ -75,17 +75,17 @@ def _unquoted(code: str) -> str:
 
 def _formula_names(fit: Fitted) -> list[str]:
     """The coefficients, and the terms, factors and columns that they are made of."""
-    terms = fit.metadata["terms"]
+    terms = fit.record.terms
     return [
-        *(name for term in terms for name in (*term["columns"], term["label"], *term["factors"])),
-        *(_unquoted(factor["code"]) for factor in factors(fit).values()),
-        *(column for factor in factors(fit).values() for column in factor["columns"]),
+        *(name for term in terms for name in (*term.columns, term.label, *term.factors)),
+        *(_unquoted(factor.code) for factor in factors(fit).values()),
+        *(column for factor in factors(fit).values() for column in factor.columns),
     ]
 
 
-def _factor_label(name: str, factor: Entry, given: Mapping[str, str]) -> str:
+def _factor_label(name: str, factor: FactorRecord, given: Mapping[str, str]) -> str:
     """A column's label stands in for it, inside whatever the formula does to it but `C()`."""
-    columns = [column for column in factor.get("columns", ()) if column in given]
+    columns = [column for column in factor.columns if column in given]
     if name in given or not columns:
         return given.get(name, name)
     either = "|".join(map(re.escape, sorted(columns, key=len, reverse=True)))
@@ -95,12 +95,12 @@ def _factor_label(name: str, factor: Entry, given: Mapping[str, str]) -> str:
     return re.sub(pattern, lambda found: given[found[1] or found[2]], name)
 
 
-def _level(suffix: str, name: str, factor: Entry, term: Entry) -> str:
+def _level(suffix: str, name: str, factor: FactorRecord, term: TermRecord) -> str:
     """``[T.b]`` as ``: b vs a``, and ``[b]`` as ``: b``. Other codings stay as they are."""
-    levels = [str(level) for level in factor.get("levels") or ()]
+    levels = [str(level) for level in factor.levels]
     if suffix[1:-1] in levels:
         return f": {suffix[1:-1]}"
-    written = " ".join(term["columns"])
+    written = " ".join(term.columns)
     reference = [level for level in levels if f"{name}[T.{level}]" not in written]
     if suffix.startswith("[T.") and len(reference) == 1:
         return f": {suffix[3:-1]} vs {reference[0]}"
@@ -110,12 +110,12 @@ def _level(suffix: str, name: str, factor: Entry, term: Entry) -> str:
 def _renamed(fit: Fitted, given: Mapping[str, str]) -> dict[str, str]:
     """`given`, and the labels that follow from it for terms and their columns."""
     coded, renamed = factors(fit), {}
-    for term in fit.metadata["terms"]:
-        label, names = term["label"], term["factors"]
+    for term in fit.record.terms:
+        label, names = term.label, term.factors
         # A lag ends a factor's name, after any level.
-        lags = {name: lag_of(coded.get(name, {})).name("") for name in names}
+        lags = {name: coded.get(name, _PLAIN).lag.name("") for name in names}
         bare = {name: name.removesuffix(lag) for name, lag in lags.items()}
-        words = {name: _factor_label(bare[name], coded.get(name, {}), given) for name in names}
+        words = {name: _factor_label(bare[name], coded.get(name, _PLAIN), given) for name in names}
         words |= {name: given[name] for name in names if name in given}
         if label not in given and words == bare:
             continue
@@ -125,10 +125,10 @@ def _renamed(fit: Fitted, given: Mapping[str, str]) -> dict[str, str]:
             rf"(?:(?:^|:){re.escape(bare[name])}(\[.*?\]|){re.escape(lags[name])})?"
             for name in names
         )
-        for column in term["columns"]:
+        for column in term.columns:
             found = re.fullmatch(pattern, column)
             levels = {
-                name: _level(suffix, bare[name], coded.get(name, {}), term)
+                name: _level(suffix, bare[name], coded.get(name, _PLAIN), term)
                 for name, suffix in zip(names, found.groups() if found else (), strict=False)
                 if suffix is not None
             }

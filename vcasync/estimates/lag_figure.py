@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vcasync.core.lag import Lag
+from vcasync.core.record import LaggedCovariate
 from vcasync.errors import VcasyncError
 from vcasync.estimates.figures import captioned, ylabel
 from vcasync.estimates.fitted import Fitted
-from vcasync.estimates.labels import Entry, Labels
+from vcasync.estimates.labels import Labels
 from vcasync.plotting import lags
 from vcasync.plotting.style import AxesLike
 from vcasync.support import wording
@@ -22,32 +22,33 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _chosen(fit: Fitted, column: str | None) -> list[Entry]:
+def _chosen(fit: Fitted, column: str | None) -> list[LaggedCovariate]:
     """What has lags under the name of a coefficient, or else is made from that data column."""
-    entries: list[Entry] = fit.metadata.get("lags", [])
+    entries = list(fit.record.lags)
     if not entries:
         raise VcasyncError("This model has no lags to plot. Write one as async(z, lag=1).")
     if column is None:
         return entries
-    named = [entry for entry in entries if column in (entry["label"], *entry["columns"])]
-    if chosen := named or [entry for entry in entries if column in entry["reads"]]:
+    named = [entry for entry in entries if column in (entry.label, *entry.columns)]
+    if chosen := named or [entry for entry in entries if column in entry.reads]:
         return chosen
-    choices = wording.quoted(entry["label"] for entry in entries)
+    choices = wording.quoted(entry.label for entry in entries)
     raise VcasyncError(f"{column!r} has no lags in this model. Choose from {choices}.")
 
 
-def _title(entry: Entry, labels: Labels) -> str:
+def _title(entry: LaggedCovariate, labels: Labels) -> str:
     """The user's words for a lagged coefficient, without the lag."""
-    for name, ends in zip(entry["columns"], entry["lags"], strict=True):
-        if (lag := Lag(*ends).name("")) in labels(name):
-            return labels(name).replace(lag, "")
-    return labels(entry["label"])
+    for name, lag in zip(entry.columns, entry.lags, strict=True):
+        suffix = lag.name("")
+        if suffix in labels(name):
+            return labels(name).replace(suffix, "")
+    return labels(entry.label)
 
 
 def _default_times(fit: Fitted, curves: list[str]) -> FloatArray:
     """An early, a middle and a late time at which every curve has an estimate."""
-    known = np.isfinite(fit.dataset["estimate"].sel(term=curves).values).all(axis=0)
-    times = fit.dataset["time"].values[known if known.any() else slice(None)]
+    known = np.isfinite([fit.curve(name).estimate for name in curves]).all(axis=0)
+    times = fit.estimate.time[known if known.any() else slice(None)]
     return np.unique(np.quantile(times, [0.1, 0.5, 0.9], method="nearest"))
 
 
@@ -81,18 +82,19 @@ def plot_lags(
     axes: AxesLike = None,
 ) -> Figure:
     entries, alpha = _chosen(fit, column), check_alpha(alpha)
-    names = [name for entry in entries for name in entry["columns"]]
+    names = [name for entry in entries for name in entry.columns]
     intervals, panels = _intervals(fit, names, times, alpha, labels), []
     for entry in entries:
-        own = entry["columns"]
+        own = entry.columns
         series = {
             label: fit.scaled(np.array([by.get(n, [np.nan] * 3) for n in own]).T, exponentiate)
             for label, by in intervals.items()
             if by.keys() & own
         }
+        ends = np.array([lag.ends for lag in entry.lags])
         quantity = ylabel(fit, own[0], exponentiate, labels)
-        panels.append(lags.Panel(_title(entry, labels), quantity, np.array(entry["lags"]), series))
-    unit = fit.metadata["time_scale"]["unit"] or "time units"
+        panels.append(lags.Panel(_title(entry, labels), quantity, ends, series))
+    unit = fit.record.time_scale.unit or "time units"
     figure = lags.plot_lags(
         panels,
         xlabel=f"lag ({unit} before the response)",
@@ -100,4 +102,4 @@ def plot_lags(
         ratio=exponentiate,
         axes=axes,
     )
-    return captioned(fit, figure, axes)
+    return captioned(figure, axes, synthetic=fit.record.synthetic)

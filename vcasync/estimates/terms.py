@@ -3,9 +3,6 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
-
-import xarray as xr
 
 from vcasync.errors import VcasyncError
 from vcasync.support.wording import nearest, quoted
@@ -25,14 +22,6 @@ class Names:
     curves: list[str]
     constants: list[str]
     groups: Mapping[str, list[str]]
-
-    @classmethod
-    def of(cls, dataset: xr.Dataset, terms: Iterable[Mapping[str, Any]]) -> "Names":
-        return cls(
-            dataset["term"].values.tolist(),
-            dataset["param"].values.tolist(),
-            {term["label"]: list(term["columns"]) for term in terms},
-        )
 
     def columns(self, name: object) -> list[str]:
         """The coefficient of that name, or all those of a factor or a spline."""

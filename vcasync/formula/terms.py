@@ -12,6 +12,7 @@ from operator import mul
 from typing import Any, Literal
 
 from vcasync.core.lag import NO_LAG, Lag
+from vcasync.core.record import TermRecord
 from vcasync.errors import FormulaError, one_of
 from vcasync.formula.expression import Expression, parse_expression
 from vcasync.support.limits import MAX_DESIGN_COLUMNS
@@ -232,7 +233,7 @@ def with_intercept(terms: list[Term]) -> tuple[Term, ...]:
     return tuple(terms)
 
 
-def rewrite(response: str, terms: Sequence[Mapping[str, Any]], choices: Mapping[str, str]) -> str:
+def rewrite(response: str, terms: Sequence[TermRecord], choices: Mapping[str, str]) -> str:
     """Write a fitted formula again, with some terms made varying or constant, or dropped.
 
     So that the result can be fitted, the intercept is a curve as long as a categorical factor has
@@ -243,26 +244,25 @@ def rewrite(response: str, terms: Sequence[Mapping[str, Any]], choices: Mapping[
     response
         The response, as written.
     terms
-        The fitted terms, as in `ModelFrame.terms`.
+        The fitted terms, from the fit's record.
     choices
         "varying", "constant" or "drop", by a term's label. Other terms stay as they are.
     """
-    chosen = {term["label"]: "varying" if term["varying"] else "constant" for term in terms}
+    chosen = {term.label: "varying" if term.varying else "constant" for term in terms}
     for label, choice in choices.items():
         one_of("term", label, chosen, FormulaError)
         chosen[label] = one_of("choice", choice, ("varying", "constant", "drop"), FormulaError)
-    has_intercept = terms[0]["written"] == "1"
+    has_intercept = terms[0].written == "1"
     intercept = chosen[INTERCEPT] if has_intercept else "drop"
     covariates = terms[1:] if has_intercept else terms
-    kept = [term for term in covariates if chosen[term["label"]] != "drop"]
-    spanning = [chosen[term["label"]] for term in kept if term["spans_intercept"]]
+    kept = [term for term in covariates if chosen[term.label] != "drop"]
+    spanning = [chosen[term.label] for term in kept if term.spans_intercept]
     if "varying" in spanning and (intercept == "constant" or spanning[0] == "constant"):
         intercept = "varying"
     elif intercept == "drop" and not kept:
         intercept = "constant"
     written = [
-        f"tv({term['written']})" if chosen[term["label"]] == "varying" else term["written"]
-        for term in kept
+        f"tv({term.written})" if chosen[term.label] == "varying" else term.written for term in kept
     ]
     start = {"varying": [], "constant": ["const(1)"], "drop": ["0"]}[intercept]
     return f"{response} ~ {' + '.join(start + written) or '1'}"

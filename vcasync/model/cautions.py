@@ -1,12 +1,12 @@
 """The warnings and notes that any fit may get, whatever its method."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from vcasync.core.design import Clock, Design
 from vcasync.core.lag import NO_LAG
+from vcasync.core.record import LaggedCovariate
 from vcasync.estimators.fit import Fit
 from vcasync.inference.influence import FEW_DEGREES_OF_FREEDOM, Products
 from vcasync.support.wording import list_times, quoted
@@ -88,7 +88,7 @@ def _beyond_measurements(design: Design, clock: Clock, *, backward: bool) -> str
 
 
 def close_lags(
-    design: Design, lagged: Sequence[Mapping[str, Any]], covariance: Products
+    design: Design, lagged: Sequence[LaggedCovariate], covariance: Products
 ) -> Iterator[str]:
     """Warn of each covariate whose lags are nearly collinear.
 
@@ -107,7 +107,7 @@ def close_lags(
     names = [*design.curve_names, *design.constant_names]
     by_time = covariance.by_time if design.varying.any() else covariance.constants[None]
     for entry in lagged:
-        columns = entry["columns"]
+        columns = entry.columns
         if len(columns) < 2:
             continue
         own = [names.index(name) for name in columns]

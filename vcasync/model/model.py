@@ -19,8 +19,7 @@ from vcasync.core.design import Design, Term
 from vcasync.core.families import family_source, resolve_family
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.errors import DataError, one_of, warn
-from vcasync.estimates.layout import described, fit_arrays, with_metadata
-from vcasync.estimates.visits import check_frame
+from vcasync.estimates.diagnostics import check_frame
 from vcasync.estimators.fit import Fit, Options
 from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation, KernelOptions
 from vcasync.estimators.kernel.dependence import dependence_table
@@ -35,6 +34,14 @@ from vcasync.model.refit import Refit
 from vcasync.results.influence import SubjectInfluence, subject_influence
 from vcasync.results.prediction import Sample
 from vcasync.results.results import VaryingCoefficientResults
+from vcasync.results.storage.arrays import fit_arrays
+from vcasync.results.storage.metadata import (
+    described,
+    read_record,
+    read_terms,
+    read_visit_check,
+    with_metadata,
+)
 from vcasync.support.limits import within_memory
 from vcasync.support.memory import remembered, remembering
 from vcasync.support.progress import showing
@@ -442,11 +449,12 @@ class VaryingCoefficientModel:
             "call": self._call(request.keywords),
         }
         entries = described(dataset, entries)
+        record = read_record(dataset, entries)
         new_warnings = [
             *weight_warnings,
             *fit.warnings,
-            *weak_spots(design, fit, errors.covariance, entries["description"]["remedy"]),
-            *close_lags(design, frame.lags, errors.covariance),
+            *weak_spots(design, fit, errors.covariance, record.description.remedy),
+            *close_lags(design, record.lags, errors.covariance),
             *failed_checks,
         ]
         tables = tables_of(self._used_data)
@@ -512,7 +520,7 @@ class VaryingCoefficientModel:
         {'next visit': False, 'leaving': False}
         """
         frame = self._build(every_clock=False) if self._frame.n_incomplete else self._frame
-        return check_frame(check_visits(frame.design))
+        return check_frame(read_visit_check(check_visits(frame.design)))
 
     def check_dependence(
         self,
@@ -550,7 +558,7 @@ class VaryingCoefficientModel:
         """
         varying = one_of("intercept", intercept, ("varying", "constant")) == "varying"
         options = KernelOptions.of(Options(jackknife=is_jackknife(cov_type)), bandwidth)
-        terms = [term["columns"] for term in self._frame.terms]
+        terms = [term.columns for term in read_terms(self._frame.terms)]
         pairs, table, warnings = dependence_table(
             self._frame.design, terms, options, varying=varying
         )

@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from vcasync.data.container import LongitudinalData, from_tables, tables_of
-from vcasync.estimates.layout import fit_arrays
 from vcasync.estimators.fit import Options
 from vcasync.estimators.protocol import Arguments
 from vcasync.estimators.registry import BACKENDS
 from vcasync.formula import ModelFrame
 from vcasync.inference.variance import uncertainty
+from vcasync.results.storage.arrays import fit_arrays
 from vcasync.support.arrays import BoolArray
 from vcasync.visits.sources import VisitWeights
 

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from vcasync.core.record import BandwidthSearch
 from vcasync.plotting import style
 from vcasync.plotting.curve import runs, waves
 from vcasync.support.arrays import FloatArray
 
 if TYPE_CHECKING:
-    import xarray as xr
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -20,11 +20,10 @@ if TYPE_CHECKING:
 _MOST_POINTS = 5_000  # past this, residuals are drawn as a density
 
 
-def _draw_losses(ax: Axes, step: xr.Dataset) -> dict[str, Artist]:
-    """Draw the cross-validation loss of one step's candidates, and return the legend's entries."""
-    tried = np.isfinite(step["cv_bandwidth"].values)
-    order = np.argsort(step["cv_bandwidth"].values[tried])
-    width, loss = (step[name].values[tried][order] for name in ("cv_bandwidth", "cv_loss"))
+def _draw_losses(ax: Axes, search: BandwidthSearch) -> dict[str, Artist]:
+    order = np.argsort(search.candidates)
+    width = search.candidates[order]
+    loss = search.loss[order]
     usable = np.isfinite(loss)
     entries: dict[str, Artist] = {}
     (entries["candidate"],) = ax.plot(width, loss, "o-", color=style.BLUE, markersize=4)
@@ -36,8 +35,8 @@ def _draw_losses(ax: Axes, step: xr.Dataset) -> dict[str, Artist]:
             color=style.GREY,
             transform=ax.get_xaxis_transform(),
         )
-    best = float(step["cv_best"])
-    used = float(step["cv_used"])
+    best = search.best
+    used = search.used
     if np.isfinite(best):
         nearest = np.argmin(np.abs(width - best))
         (entries["lowest loss"],) = ax.plot(
@@ -51,7 +50,7 @@ def _draw_losses(ax: Axes, step: xr.Dataset) -> dict[str, Artist]:
 
 
 def plot_bandwidth(
-    dataset: xr.Dataset,
+    searches: Sequence[BandwidthSearch],
     over_time: Mapping[str, tuple[FloatArray, FloatArray]],
     *,
     unit: str,
@@ -65,15 +64,15 @@ def plot_bandwidth(
     these share a last panel whose time axis is called `xlabel`. `unit` is the unit of the
     bandwidths, and `loss` the name of the loss.
     """
-    steps = dataset["cv_step"].values.tolist()
-    figure, made = style.panels(len(steps) + bool(over_time), axes)
+    figure, made = style.panels(len(searches) + bool(over_time), axes)
     width_label = style.plain(f"bandwidth ({unit})", 34)
     entries: dict[str, Artist] = {}
-    for i, (ax, name) in enumerate(zip(made, steps, strict=False)):
-        step = dataset[["cv_bandwidth", "cv_loss", "cv_best", "cv_used"]].isel(cv_step=i)
-        entries |= _draw_losses(ax, step)
-        used = float(step["cv_used"])
-        title = f"{name} = {used:.3g}" if np.isfinite(used) else f"{name}, averaged over time"
+    for ax, search in zip(made, searches, strict=False):
+        entries |= _draw_losses(ax, search)
+        if np.isfinite(search.used):
+            title = f"{search.label} = {search.used:.3g}"
+        else:
+            title = f"{search.label}, averaged over time"
         ax.set_title(style.plain(title, 36), fontsize="medium")
         ax.set(xlabel=width_label, ylabel=f"held-out {loss}")
     if over_time:

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from vcasync.errors import VcasyncError
 from vcasync.estimates import figures
-from vcasync.estimates.fitted import Fitted, ratio_base
+from vcasync.estimates.fitted import RATIO_LINKS, Fitted, ratio_base
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.lag_figure import plot_lags
 from vcasync.report import findings, summary
@@ -44,11 +43,8 @@ def parts(fit: Fitted, request: Request) -> dict[str, Sequence[Block | Section]]
 
 def _scales(fit: Fitted) -> list[bool]:
     """The values of `exponentiate` that have a meaning, the one to lead with first."""
-    try:
-        ratio_base(fit.metadata["family"])
-    except VcasyncError:
-        return [False]
-    return [True, False] if fit.quantity == "coefficient" else [False]
+    has_ratios = fit.record.family.link in RATIO_LINKS and fit.quantity == "coefficient"
+    return [True, False] if has_ratios else [False]
 
 
 def _picture(fit: Fitted, names: Sequence[str], labels: Labels, caption: str) -> Picture:
@@ -92,7 +88,7 @@ def _finding(fit: Fitted, name: str, subject: str) -> list[str]:
 
 def _lags(fit: Fitted, labels: Labels) -> list[Block]:
     """A figure, if some column stands at several lags."""
-    if all(len(entry["lags"]) == 1 for entry in fit.metadata.get("lags", ())):
+    if all(len(entry.lags) == 1 for entry in fit.record.lags):
         return []
     caption = "Each coefficient against its lag, with the column's other lags held fixed."
     return [Picture.from_figure(plot_lags(fit, labels, exponentiate=_scales(fit)[0]), caption)]
@@ -131,7 +127,7 @@ def _term(fit: Fitted, term: str, labels: Labels) -> Iterator[Section]:
         picture = _picture(fit, columns, labels, caption)
         yield Section(labels(term), [picture, *blocks] if blocks[1:] else [*blocks, picture])
         return
-    kind = f"{ratio_base(fit.metadata['family'])} ratio for" if ratio else "coefficient of"
+    kind = f"{ratio_base(fit.record.family)} ratio for" if ratio else "coefficient of"
     for name in columns:
         subject = f"{kind} {_named(labels, name)}"
         picture = _picture(fit, [name], labels, f"The {subject} over time.")

@@ -80,7 +80,7 @@ def _periods(time: FloatArray, stretches: list[FloatArray]) -> str:
 def where_band_excludes_zero(fit: Fitted, name: str, alpha: float, ratio: bool) -> str:
     """A clause on the simultaneous band, or nothing if it holds zero at every time."""
     _, lower, upper = fit.limits(name, alpha, "studentized", exponentiate=False)
-    time, segment = fit.dataset["time"].values, fit.dataset["segment"].values
+    time, segment = fit.estimate.time, fit.estimate.segment
     known, null, sides = np.isfinite(lower), "1" if ratio else "zero", []
     for side, beyond in (("above", lower > 0), ("below", upper < 0)):
         if beyond.any() and beyond[known].all():

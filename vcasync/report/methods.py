@@ -16,24 +16,24 @@ _MODELS = {
 
 def model_in_words(fit: Fitted, labels: Labels) -> str:
     """Which coefficients vary, and which covariates are on another clock."""
-    terms = [term for term in fit.metadata["terms"] if term["label"] != "Intercept"]
+    terms = [term for term in fit.record.terms if term.label != "Intercept"]
     sentences = []
     for kind, one, several in (
         ("varying", "was a smooth function of time", "were smooth functions of time"),
         ("constant", "was constant", "were constant"),
     ):
-        chosen = [term for term in terms if term["varying"] == (kind == "varying")]
-        n_columns = sum(len(term["columns"]) for term in chosen)
-        subjects = ["the intercept"] if fit.metadata["intercept"] == kind else []
+        chosen = [term for term in terms if term.varying == (kind == "varying")]
+        n_columns = sum(len(term.columns) for term in chosen)
+        subjects = ["the intercept"] if fit.record.intercept == kind else []
         verb = several if len(subjects) + n_columns > 1 else one
         if chosen:
             noun = "coefficients" if n_columns > 1 else "coefficient"
-            subjects.append(f"the {noun} of {listed(labels(term['label']) for term in chosen)}")
+            subjects.append(f"the {noun} of {listed(labels(term.label) for term in chosen)}")
         if subjects:
             sentences.append(f"T{listed(subjects)[1:]} {verb}.")
-    if fit.metadata["intercept"] == "none":
+    if fit.record.intercept == "none":
         sentences.append("There was no intercept.")
-    if others := [labels(term["label"]) for term in terms if term["asynchronous"]]:
+    if others := [labels(term.label) for term in terms if term.asynchronous]:
         sentences.append(
             f"The measurements behind {listed(others)} were asynchronous: they had times of "
             "their own."
@@ -45,54 +45,53 @@ def methods(
     fit: Fitted, labels: Labels, has_bands: bool, more: str = ""
 ) -> list[Paragraph | Section]:
     """What was done, in the past tense, for the methods section of a paper, with references."""
-    words = fit.metadata["description"]
-    sentences = [_opening(fit, labels), model_in_words(fit, labels), words["estimator"]]
-    sentences += visits.weighting(fit.metadata)
+    record = fit.record
+    sentences = [_opening(fit, labels), model_in_words(fit, labels), record.description.estimator]
+    sentences += visits.weighting(record)
     if fit.names.curves:
         sentences.append(f"The curves were evaluated at {summary.describe_grid(fit)}.")
-    sentences += [
-        _errors(fit),
-        *([_bands(fit)] if has_bands else []),
-        visits.assumptions(fit.metadata),
-    ]
-    text = " ".join(sentences)
-    source = "" if PAPER in text else f", which builds on {PAPER}"
-    version = fit.metadata["versions"].get("vcasync", "")
-    text = f"{text} Computations used vcasync {version} for Python{source}.{more}"
-    works = {**words["references"], **visits.REFERENCES, PAPER: PAPER_REFERENCE}
-    cited = sorted(str(work) for citation, work in works.items() if citation in text)
-    return [Paragraph(text), Section("References", [Notes(cited)])]
+    sentences.append(_errors(fit))
+    cited = {**record.description.references, **visits.references(record)}
+    if has_bands:
+        sentences.append(_bands(fit))
+        if not record.description.tests:  # the supremum tests are said to add to the paper's bands
+            cited[PAPER] = PAPER_REFERENCE
+    sentences.append(visits.assumptions(record))
+
+    software = f"Computations used vcasync {record.versions.get('vcasync', '')} for Python"
+    sentences.append(f"{software}." if PAPER in cited else f"{software}, which builds on {PAPER}.")
+    cited[PAPER] = PAPER_REFERENCE
+    works = sorted(str(work) for work in cited.values())
+    return [Paragraph(" ".join(sentences) + more), Section("References", [Notes(works)])]
 
 
 def _opening(fit: Fitted, labels: Labels) -> str:
-    entries = fit.metadata
-    name, link = entries["family"]["name"], entries["family"]["link"]
+    record = fit.record
+    name, link = record.family.name, record.family.link
     model = _MODELS.get((name, link), f"a generalized linear model ({name} family, {link} link)")
     text = (
         f"We fitted {model} for the marginal mean of {labels.response} to "
-        f"{counted(entries['nobs'], 'observation')} on {counted(entries['n_subjects'], 'subject')}"
+        f"{counted(record.nobs, 'observation')} on {counted(record.n_subjects, 'subject')}"
     )
-    extras = [
-        f"{entries[key]} as {role}"
-        for key, role in (("offset", "an offset"), ("weights", "each subject's sampling weight"))
-        if entries[key] is not None
-    ]
+    roles = {"an offset": record.offset, "each subject's sampling weight": record.weights}
+    extras = [f"{column} as {role}" for role, column in roles.items() if column is not None]
     text += f", with {listed(extras)}." if extras else "."
-    if (entered := entries.get("entered")) and entered["responses"] < entries["nobs"]:
+    entered = summary.kernel_weighted(fit)
+    if entered is not None and entered.responses < record.nobs:
         text += (
-            f" Of these, {counted(entered['responses'], 'observation')} on "
-            f"{counted(entered['subjects'], 'subject')} had weight in {summary.weighted_in(fit)}."
+            f" Of these, {counted(entered.responses, 'observation')} on "
+            f"{counted(entered.subjects, 'subject')} had weight in {summary.weighted_in(fit)}."
         )
-    subjects = entries["usage"]["subjects"]
-    if left_out := subjects["given"] - subjects["used"]:
-        reasons = tally(subjects["dropped"])
+    subjects = record.usage.subjects
+    if left_out := subjects.given - subjects.used:
+        reasons = tally(subjects.dropped)
         text += f" We left out {counted(left_out, 'further subject')} ({reasons})."
     return text
 
 
 def _errors(fit: Fitted) -> str:
-    stages = fit.metadata["description"]["errors"]
-    if fit.metadata["cov_type"] == "sandwich":
+    stages = fit.record.description.errors
+    if fit.record.cov_type == "sandwich":
         return (
             f"Standard errors came from the sandwich formula, clustered by subject{stages}, and "
             "intervals from the normal distribution."
@@ -104,8 +103,8 @@ def _errors(fit: Fitted) -> str:
 
 
 def _bands(fit: Fitted) -> str:
-    draws = counted(fit.metadata["n_boot"], "wild bootstrap draw")
-    if tests := fit.metadata["description"]["tests"]:
+    draws = counted(fit.record.n_boot, "wild bootstrap draw")
+    if tests := fit.record.description.tests:
         return (
             f"Simultaneous 95% bands were studentized, from {draws} with "
             f"{summary.multiplier_name(fit)}, one for each subject. {tests}"

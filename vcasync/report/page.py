@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from vcasync.errors import VcasyncError
 from vcasync.estimates import figures
+from vcasync.estimates.diagnostics import calibration_frame
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
 from vcasync.plotting.style import offscreen
@@ -59,30 +60,30 @@ def write_report(
 ) -> Path:
     """Write one HTML file, with the shell `command` that made it, if there is one."""
     check_writable(path)
-    entries, last = fit.metadata, Section("Reproducing this fit", reproduction(fit, command))
-    size = f"{counted(entries['n_subjects'], 'subject')}, {counted(entries['nobs'], 'visit')}"
+    record, last = fit.record, Section("Reproducing this fit", reproduction(fit, command))
+    size = f"{counted(record.n_subjects, 'subject')}, {counted(record.nobs, 'visit')}"
     return write_page(
         path,
         summary.title(fit, request.labels),
         [*sections(fit, rows, request), last],
-        subtitle=f"{' '.join(entries['formula'].split())}\n{size}; {entries['method_description']}",
+        subtitle=f"{' '.join(record.formula.split())}\n{size}; {record.description.method}",
     )
 
 
 def sections(fit: Fitted, rows: RowFigures | None, request: answer.Request) -> list[Section]:
     """The sections on the fit, the answer first, less those that it has nothing for."""
-    warnings, labels = [*fit.metadata["warnings"]], request.labels
-    if found := visits.finding(fit.metadata):
+    warnings, labels = [*fit.record.warnings], request.labels
+    if found := visits.finding(fit.record):
         warnings.append(f"{found} See 'Visits and dropout' for what that means for this fit.")
     with offscreen():
         parts: dict[str, Sequence[Block | Section]] = {
             "Warnings": [Notes(warnings, warning=True)] if warnings else [],
             **answer.parts(fit, request),
             "Data": data(fit, rows),
-            "Visits and dropout": visits.blocks(fit.metadata),
+            "Visits and dropout": visits.blocks(fit.record),
             "Diagnostics": diagnostics(fit, labels, rows),
             "Model": model(fit, labels),
-            fit.metadata["description"]["section_title"]: smoothing(fit, labels),
+            fit.record.description.section_title: smoothing(fit, labels),
             "Methods": methods(fit, labels, summary.has_bands(fit, answer.ALPHA)),
         }
     return [Section(title, blocks) for title, blocks in parts.items() if title and blocks]
@@ -98,7 +99,7 @@ def data(fit: Fitted, rows: RowFigures | None) -> list[Block]:
 
 
 def model(fit: Fitted, labels: Labels) -> list[Block]:
-    lagged = ", or a lag before it" * bool(fit.metadata.get("lags"))
+    lagged = ", or a lag before it" * bool(fit.record.lags)
     meaning = f"E is the mean at time t, given the covariates' values at t{lagged}."
     return [
         _equation(fit, labels),
@@ -111,15 +112,15 @@ def _equation(fit: Fitted, labels: Labels) -> Equation:
     """The model in the paper's symbols: β on the response's clock, γ on another."""
     names = fit.names
     letters = {
-        column: "γ" if term["asynchronous"] else "β"
-        for term in fit.metadata["terms"]
-        for column in term["columns"]
+        column: "γ" if term.asynchronous else "β"
+        for term in fit.record.terms
+        for column in term.columns
         if column != "Intercept"
     }
-    mean, link = f"E[{labels.response}(t)]", fit.metadata["family"]["link"]
+    mean, link = f"E[{labels.response}(t)]", fit.record.family.link
     pieces = [(mean if link == "identity" else f"{link} {mean}", "")]
     seen = Counter[str]()
-    for name in [*(["Intercept"] if fit.metadata["intercept"] != "none" else []), *letters]:
+    for name in [*(["Intercept"] if fit.record.intercept != "none" else []), *letters]:
         letter = letters.get(name, "β")
         seen[letter] += name in letters
         sign = " + " if len(pieces) > 1 else " = "
@@ -128,16 +129,16 @@ def _equation(fit: Fitted, labels: Labels) -> Equation:
         pieces.append(
             (argument + (f"\N{NO-BREAK SPACE}{labels(name)}" if name in letters else ""), "")
         )
-    if fit.metadata["offset"] is not None:
-        pieces.append((f" + {fit.metadata['offset']}", ""))
+    if fit.record.offset is not None:
+        pieces.append((f" + {fit.record.offset}", ""))
     return Equation(pieces)
 
 
 def smoothing(fit: Fitted, labels: Labels) -> list[Block]:
-    words = fit.metadata["description"]
-    lines = [(labels(name), value) for name, value in words["section_lines"]]
-    blocks: list[Block] = [Paragraph(words["section_text"]), Facts(lines)]
-    if "cv_loss" in fit.dataset:
+    words = fit.record.description
+    lines = [(labels(name), value) for name, value in words.section_lines]
+    blocks: list[Block] = [Paragraph(words.section_text), Facts(lines)]
+    if fit.record.kernel is not None and fit.record.kernel.searches:
         caption = "The loss on held-out subjects at each candidate."
         blocks.append(Picture.from_figure(figures.plot_bandwidth(fit, labels), caption))
     return blocks
@@ -145,7 +146,9 @@ def smoothing(fit: Fitted, labels: Labels) -> list[Block]:
 
 def _calibration(fit: Fitted, labels: Labels) -> list[Block]:
     table = Table.from_frame(
-        fit.calibration()[list(_CALIBRATION)].rename(index=labels, columns=_CALIBRATION),
+        calibration_frame(fit.record)[list(_CALIBRATION)].rename(
+            index=labels, columns=_CALIBRATION
+        ),
         "Calibration of the asynchronous covariates",
         "Residuals are what time and the synchronous covariates leave of a column. R² is the "
         "share of a held-out residual's variance that the subject's other measurements predict, "
@@ -156,7 +159,7 @@ def _calibration(fit: Fitted, labels: Labels) -> list[Block]:
 
 
 def diagnostics(fit: Fitted, labels: Labels, rows: RowFigures | None) -> list[Block]:
-    blocks = _calibration(fit, labels) if "calibration_column" in fit.dataset.dims else []
+    blocks = _calibration(fit, labels) if fit.record.calibration else []
     if rows is not None:
         try:
             figure = rows.residuals()
@@ -164,7 +167,7 @@ def diagnostics(fit: Fitted, labels: Labels, rows: RowFigures | None) -> list[Bl
             blocks.append(Paragraph(str(error)))
         else:
             caption = "Residuals against time. Their local mean should stay near zero."
-            if fit.metadata.get("visit_weights"):
+            if fit.record.visit_weights is not None:
                 caption = "Residuals against time. Their local mean is unweighted, so it shows "
                 caption += "how those who were seen differ from the weighted fit."
             blocks.append(Picture.from_figure(figure, caption))
@@ -174,14 +177,14 @@ def diagnostics(fit: Fitted, labels: Labels, rows: RowFigures | None) -> list[Bl
             "Beyond the dashed lines, one subject moves it by more than its standard error."
         )
         blocks.append(Picture.from_figure(rows.influence(), caption))
-    return [*blocks, *visits.unusual(fit.metadata)]
+    return [*blocks, *visits.unusual(fit.record)]
 
 
 def reproduction(fit: Fitted, command: str | None) -> list[Block]:
-    versions = ", ".join(f"{name} {version}" for name, version in fit.metadata["versions"].items())
+    versions = ", ".join(f"{name} {version}" for name, version in fit.record.versions.items())
     blocks: list[Block] = [
         Paragraph("With the same tables in a LongitudinalData called data, this repeats the fit:"),
-        Code(fit.metadata["call"]),
+        Code(fit.record.call),
         Paragraph(f"Versions: {versions}."),
     ]
     if command is None:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from vcasync.core.record import Entered
 from vcasync.estimates.figures import level_columns
 from vcasync.estimates.fitted import Fitted, ratio_base
 from vcasync.estimates.labels import Labels
@@ -47,8 +48,8 @@ def summary_blocks(
             blocks.append(shape_tests_table(fit, labels, curve_tests(fit, alpha), alpha))
         else:
             blocks.append(too_few_draws(fit, alpha))
-    blocks += [*visits.blocks(fit.metadata), *visits.unusual(fit.metadata, named)]
-    warnings = fit.metadata["warnings"]
+    blocks += [*visits.blocks(fit.record), *visits.unusual(fit.record, named)]
+    warnings = fit.record.warnings
     return blocks + notes(fit) + [Notes(warnings, "Warnings", warning=True)] * bool(warnings)
 
 
@@ -58,70 +59,77 @@ def title(fit: Fitted, labels: Labels) -> str:
 
 
 def multiplier_name(fit: Fitted) -> str:
-    return f"{'Rademacher' if fit.metadata['multiplier'] == 'rademacher' else 'normal'} multipliers"
+    return f"{'Rademacher' if fit.record.multiplier == 'rademacher' else 'normal'} multipliers"
 
 
 def settings(fit: Fitted, labels: Labels) -> list[tuple[str, str]]:
     """The model and the options, as labelled lines."""
-    entries = fit.metadata
-    method, description = entries["method"], entries["method_description"]
+    record = fit.record
+    method, description = record.method, record.description.method
+    columns = {"Weights": record.weights, "Offset": record.offset}
     lines = [
-        ("Formula", " ".join(entries["formula"].split())),
+        ("Formula", " ".join(record.formula.split())),
         *(
             ("" if i else "Labels", f"{name} is '{text}'")
             for i, (name, text) in enumerate(labels.given.items())
         ),
-        ("Intercept", _INTERCEPTS[entries["intercept"]]),
-        ("Family", f"{entries['family']['name']}, {entries['family']['link']} link"),
-        *((key.title(), entries[key]) for key in ("weights", "offset") if entries[key] is not None),
-        *visits.weight_lines(entries),
+        ("Intercept", _INTERCEPTS[record.intercept]),
+        ("Family", f"{record.family.name}, {record.family.link} link"),
+        *((label, column) for label, column in columns.items() if column is not None),
+        *visits.weight_lines(record),
         ("Method", description if method in description else f"{method} ({description})"),
-        ("Time", entries["time_scale"]["description"].removeprefix("Time is ").removesuffix(".")),
-        *entries["description"]["lines"],
+        ("Time", record.time_scale.description.removeprefix("Time is ").removesuffix(".")),
+        *record.description.lines,
     ]
     if fit.names.curves:
         lines.append(("Grid", describe_grid(fit)))
-    lines.append(("Std. errors", _ERRORS[entries["cov_type"]]))
+    lines.append(("Std. errors", _ERRORS[record.cov_type]))
     if fit.names.curves:
-        draws = counted(entries["n_boot"], "wild bootstrap draw")
-        lines.append(("Bands, tests", f"{draws}, {multiplier_name(fit)}, seed {entries['seed']}"))
+        draws = counted(record.n_boot, "wild bootstrap draw")
+        lines.append(("Bands, tests", f"{draws}, {multiplier_name(fit)}, seed {record.seed}"))
     return lines
 
 
 def describe_grid(fit: Fitted) -> str:
-    grid = fit.dataset["time"].to_numpy()
+    grid = fit.estimate.time
     first, last = times([grid[0], grid[-1]])
     text = f"1 time, {first}" if len(grid) == 1 else f"{len(grid):,} times from {first} to {last}"
-    if gaps := int(np.count_nonzero(np.diff(fit.dataset["segment"].to_numpy()))):
+    if gaps := int(np.count_nonzero(np.diff(fit.estimate.segment))):
         text += f", with {counted(gaps, 'gap')}"
-    if missing := int(fit.dataset["estimate"].isnull().any("term").sum()):
+    if missing := int(np.isnan(fit.estimate.curves).any(axis=0).sum()):
         text += f"; no estimate at {missing:,} of them"
     return text
 
 
+def kernel_weighted(fit: Fitted) -> Entered | None:
+    """How many subjects and rows had kernel weight, if the fit counted that."""
+    return None if fit.record.kernel is None else fit.record.kernel.entered
+
+
 def _entered(fit: Fitted) -> list[int]:
     """The subjects, and each table's rows, that had weight. Empty if all did, or it is unknown."""
-    usage, entered = fit.metadata["usage"], fit.metadata.get("entered")
+    usage = fit.record.usage
+    entered = kernel_weighted(fit)
     if entered is None:
         return []
     # A table that the kernel does not weight, as in a calibration, enters whole.
-    used = {name: counts["used"] for name, counts in usage["tables"].items()}
-    rows = used | entered["tables"]
+    used = {name: counts.used for name, counts in usage.tables.items()}
+    rows = {**used, **entered.tables}
     if "baseline" in rows:
-        rows["baseline"] = entered["subjects"]
-    return [entered["subjects"], *(rows[name] for name in used)] if rows != used else []
+        rows["baseline"] = entered.subjects
+    return [entered.subjects, *(rows[name] for name in used)] if rows != used else []
 
 
 def usage_table(fit: Fitted) -> Table:
     """The subjects and each table's rows: given, used, left out for each reason, and entered."""
-    usage = fit.metadata["usage"]
-    parts = [("Subjects", usage["subjects"])]
-    parts += [(f"Rows of '{name}'", counts) for name, counts in usage["tables"].items()]
+    usage = fit.record.usage
+    parts = [("Subjects", usage.subjects)]
+    parts += [(f"Rows of '{name}'", counts) for name, counts in usage.tables.items()]
     header, rows, reasons = ["", "given", "used", "left out"], [], []
     for label, counts in parts:
-        given, used = counts["given"], counts["used"]
+        given, used = counts.given, counts.used
         rows.append([label, f"{given:,}", f"{used:,}", f"{given - used:,}"])
-        if why := [f"{n:,} ({reason})" for reason, n in counts["dropped"].items() if n]:
+        if why := [f"{n:,} ({reason})" for reason, n in counts.dropped.items() if n]:
             reasons.append(f"{label} left out: {', '.join(why)}.")
     if entered := _entered(fit):
         header.append("entered")
@@ -135,11 +143,12 @@ def usage_table(fit: Fitted) -> Table:
 
 def weighted_in(fit: Fitted) -> str:
     """What the counts of `entered` are of."""
-    return "the second step" if fit.metadata["entered"]["step"] == 2 else "an estimate"
+    entered = kernel_weighted(fit)
+    return "the second step" if entered is not None and entered.step == 2 else "an estimate"
 
 
 def notes(fit: Fitted) -> list[TextBlock]:
-    return [Notes(fit.metadata["notes"], "Notes")] if fit.metadata["notes"] else []
+    return [Notes(fit.record.notes, "Notes")] if fit.record.notes else []
 
 
 def has_bands(fit: Fitted, alpha: float) -> bool:
@@ -161,7 +170,7 @@ def _estimate_header(fit: Fitted, exponentiate: bool) -> list[str]:
     if fit.quantity != "coefficient":
         return [fit.quantity, "std err"]
     if exponentiate:
-        return [f"{ratio_base(fit.metadata['family'])} ratio", "SE of log"]
+        return [f"{ratio_base(fit.record.family)} ratio", "SE of log"]
     return ["coef", "std err"]
 
 
@@ -169,7 +178,7 @@ def _scale_note(fit: Fitted, labels: Labels, names: list[str], exponentiate: boo
     levels = [name for name in level_columns(fit) if name in names]
     if not exponentiate or not levels:
         return ""
-    base = ratio_base(fit.metadata["family"])
+    base = ratio_base(fit.record.family)
     if levels == ["Intercept"] == [labels("Intercept")]:
         return f"The intercept is not a ratio, but the {base} when every covariate is zero."
     rows = listed(map(labels, levels))
@@ -188,7 +197,7 @@ def _figures(values: Sequence[float], se: float, exponentiate: bool) -> list[str
 
 def constants_table(fit: Fitted, labels: Labels, alpha: float, exponentiate: bool) -> Table:
     """The constant coefficients, laid out as statsmodels does."""
-    student = fit.metadata["cov_type"] != "sandwich"
+    student = fit.record.cov_type != "sandwich"
     rows, table = [], fit.constants(alpha, exponentiate)
     for name, estimate, lower, upper, se, t, df, p in table.itertuples():
         shown = _figures([estimate, lower, upper], se, exponentiate)
@@ -214,8 +223,8 @@ def _statistic(value: float, decimals: int) -> str:
 
 def _few_times(fit: Fitted) -> IntArray:
     """The grid times nearest to evenly spaced ones, among those with an estimate."""
-    grid = fit.dataset["time"].values
-    usable = np.flatnonzero(np.isfinite(fit.dataset["estimate"].values).any(axis=0))
+    grid = fit.estimate.time
+    usable = np.flatnonzero(np.isfinite(fit.estimate.curves).any(axis=0))
     if len(grid) <= _N_TIMES or not len(usable):
         return np.arange(min(len(grid), _N_TIMES))
     targets = np.linspace(grid[usable[0]], grid[usable[-1]], _N_TIMES)
@@ -246,12 +255,12 @@ def curves_table(
     ]
     header = ["", "time", *_estimate_header(fit, exponentiate)]
     groups = [f"{percent(1 - alpha)} {name}" for name in kinds for _ in range(2)]
-    time = labels.time != fit.metadata["time_scale"]["label"]
+    time = labels.time != fit.record.time_scale.label
     notes = [
         f"Time: {labels.time}." * time,
         labels.caption(fit),
         "The simultaneous (studentized) band covers a whole curve at once." * (len(kinds) > 1),
-        f"n counts the subjects {fit.metadata['description']['counted']}.",
+        f"n counts the subjects {fit.record.description.counted}.",
         _scale_note(fit, labels, fit.names.curves, exponentiate),
     ]
     return Table(

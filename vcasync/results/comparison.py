@@ -152,9 +152,8 @@ class Comparison:
         caption = words.caption(first)
         if len(set(captions.values())) > 1:
             caption = " ".join(f"{label}: {text}" for label, text in captions.items() if text)
-        notes = [note for fit in (first, *others) for note in fit.metadata["notes"]]
-        whole = replace(first, metadata={**first.metadata, "notes": notes}, caption=caption)
-        return figures.captioned(whole, figure, axes)
+        synthetic = any(fit.record.synthetic for fit in (first, *others))
+        return figures.captioned(figure, axes, caption, synthetic=synthetic)
 
     def _bands(self, name: str, kind: str) -> dict[str, Band]:
         bands = {
@@ -191,7 +190,7 @@ def _scale(fit: Fitted) -> str:
     """Under the identity link, coefficients are on the response's scale too."""
     if fit.quantity == "slope":
         return "per unit of time"
-    linked = fit.quantity not in _MEANS and fit.metadata["family"]["link"] != "identity"
+    linked = fit.quantity not in _MEANS and fit.record.family.link != "identity"
     return "the link's" if linked else "the response's"
 
 
@@ -244,9 +243,9 @@ def compare(
         raise VcasyncError("Two labels read the same as text. Give each fit a label of its own.")
     read = [fitted(fit) for fit in fits.values()]
     scales = {
-        "links": [fit.metadata["family"]["link"] for fit in read if fit.quantity not in _MEANS],
+        "links": [fit.record.family.link for fit in read if fit.quantity not in _MEANS],
         "scales": [_scale(fit) for fit in read if {f.quantity for f in read} != {"coefficient"}],
-        "time scales": [figures.xlabel(fit) for fit in read if fit.names.curves],
+        "time scales": [fit.record.time_scale.label for fit in read if fit.names.curves],
     }
     for what, values in scales.items():
         if len(set(values)) > 1:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from vcasync.errors import VcasyncError
-from vcasync.estimates import derived, grid
+from vcasync.estimates import derived
+from vcasync.estimates.estimate import CurveValues, Estimate, Evaluation
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.terms import Names
+from vcasync.estimates.times import span_in_words, times_in_words
 from vcasync.results.curves import CurveSet
 from vcasync.support.arrays import FloatArray
 from vcasync.support.wording import quoted
@@ -32,26 +33,37 @@ class Contrast(CurveSet):
         if not isinstance(name, str):
             raise VcasyncError(f"The name of a contrast must be a string, not {name!r}.")
         by_column = _weights_on_grid(fit, weights)
-        reading, order = grid.on_grid(fit.dataset), [*fit.names.curves, *fit.names.constants]
-        table = np.column_stack([by_column.get(key, 0 * reading.times) for key in order])
-        values, draws = derived.combined(fit, reading, table), derived.combined_draws(fit, table)
-        dataset = derived.curve_dataset(fit, [name], reading.times, values, [draws])
-        described = dataset, fit.metadata, Names([name], [], {}), list(by_column)
-        if "spline_knots" in fit.dataset and not any(map(callable, dict(weights).values())):
-            evaluate = partial(_with_fixed_weights, fit, table[0])
-            super().__init__(derived.Derived(*described, source=fit.dataset, evaluate=evaluate))
+        on_grid = fit.estimate.on_grid()
+        no_weight = np.zeros(len(on_grid.times))
+        coefficients = [*fit.names.curves, *fit.names.constants]
+        table = np.column_stack([by_column.get(column, no_weight) for column in coefficients])
+        values = derived.combined(fit, on_grid, table)
+        draws = derived.combined_draws(fit, table)
+        estimate = derived.new_curves(fit, on_grid.times, values, [draws])
+        names = Names([name], [], {})
+        parts = list(by_column)
+        # A weight that is a function is known only on the grid, so its contrast is interpolated.
+        if fit.estimate.is_interpolated or any(map(callable, dict(weights).values())):
+            super().__init__(Fitted(estimate, fit.record, names, parts))
         else:
-            super().__init__(Fitted(*described))
+            evaluate = partial(_with_fixed_weights, fit, table[0])
+            super().__init__(
+                derived.Derived(
+                    estimate, fit.record, names, parts, source=fit.estimate, evaluate=evaluate
+                )
+            )
 
     def __repr__(self) -> str:
+        estimate = self._fit.estimate
         return (
             f"<Contrast {self._fit.names.curves[0]!r} of {quoted(self._fit.parts)}, "
-            f"at {self._fit.dataset.sizes['time']} times from {grid.extent(self._fit.dataset)}>"
+            f"at {len(estimate.time)} times from {span_in_words(estimate)}>"
         )
 
 
-def _with_fixed_weights(fit: Fitted, weights: FloatArray, reading: grid.Reading) -> derived.Values:
-    return derived.combined(fit, reading, np.tile(weights, (len(reading.times), 1)))
+def _with_fixed_weights(fit: Fitted, weights: FloatArray, evaluation: Evaluation) -> CurveValues:
+    """The contrast with the same (coefficient,) weights at every time. Pickles name this."""
+    return derived.combined(fit, evaluation, np.tile(weights, (len(evaluation.times), 1)))
 
 
 def _weights_on_grid(fit: Fitted, weights: Mapping[str, Weight]) -> dict[str, FloatArray]:
@@ -68,15 +80,15 @@ def _weights_on_grid(fit: Fitted, weights: Mapping[str, Weight]) -> dict[str, Fl
                 f"{term!r} has several columns. Give a weight to each one that the contrast "
                 f"needs: {quoted([column, *others])}."
             )
-        by_column[column] = by_column.get(column, 0.0) + _evaluate(column, weight, fit.dataset)
+        by_column[column] = by_column.get(column, 0.0) + _evaluate(column, weight, fit.estimate)
     by_column = {column: values for column, values in by_column.items() if values.any()}
     if not by_column:
         raise VcasyncError("The contrast has no weight other than zero. Give a term a weight.")
     return by_column
 
 
-def _evaluate(term: str, weight: Weight, dataset: xr.Dataset) -> FloatArray:
-    time = dataset["time"].values
+def _evaluate(term: str, weight: Weight, estimate: Estimate) -> FloatArray:
+    time = estimate.time
     given: Any = weight
     if callable(weight):
         with np.errstate(all="ignore"):
@@ -92,9 +104,9 @@ def _evaluate(term: str, weight: Weight, dataset: xr.Dataset) -> FloatArray:
         )
     values = np.broadcast_to(values, time.shape).astype(float)
     if not np.isfinite(values).all():
+        where = times_in_words(estimate, time[~np.isfinite(values)])
         raise VcasyncError(
-            f"The weight of {term!r} is not finite at time "
-            f"{grid.some(dataset, time[~np.isfinite(values)])}. Give a weight that is finite at "
-            "every time of the grid."
+            f"The weight of {term!r} is not finite at time {where}. Give a weight that is finite "
+            "at every time of the grid."
         )
     return values

@@ -226,7 +226,7 @@ class CurveSet:
 
 
 def fitted(curves: CurveSet) -> Fitted:
-    """The Dataset behind a result or a contrast, without a copy."""
+    """The typed fit behind a result or a contrast, without a copy."""
     return curves._fit
 
 

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from vcasync.errors import VcasyncError
-from vcasync.estimates import derived, grid
+from vcasync.estimates import derived
+from vcasync.estimates.estimate import CurveValues, Evaluation, SplineEstimate
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.terms import Names
+from vcasync.estimates.times import span_in_words
 from vcasync.inference.bands import check_draws
 from vcasync.inference.slopes import signed_periods, slope_on_grid
 from vcasync.inference.variance import normal_draws
@@ -28,8 +30,10 @@ class Derivative(CurveSet):
     def __init__(self, fit: Fitted, term: str) -> None:
         fit.names.require_curves("to differentiate")
         names = Names(fit.names.to_plot(term), [], {})
-        exact = "spline_knots" in fit.dataset
-        super().__init__(_of_splines(fit, names) if exact else _from_grid(fit, names))
+        if isinstance(fit.estimate, SplineEstimate):
+            super().__init__(_of_splines(fit, fit.estimate, names))
+        else:
+            super().__init__(_from_grid(fit, names))
 
     def periods(self, alpha: float = 0.05) -> pd.DataFrame:
         """The periods in which the curve surely rises or falls.
@@ -50,7 +54,7 @@ class Derivative(CurveSet):
         """
         fit = self._fit
         band = fit.check_band(alpha, "studentized")
-        time, segment = fit.dataset["time"].values, fit.dataset["segment"].values
+        time, segment = fit.estimate.time, fit.estimate.segment
         rows = [
             (name, start, end, "rising" if sign > 0 else "falling")
             for name in fit.names.curves
@@ -63,9 +67,9 @@ class Derivative(CurveSet):
 
     def __repr__(self) -> str:
         fit = self._fit
-        lines = [f"<Derivative of {quoted(fit.names.curves)}, from {grid.extent(fit.dataset)}>"]
+        lines = [f"<Derivative of {quoted(fit.names.curves)}, from {span_in_words(fit.estimate)}>"]
         if fit.n_draws >= _DRAWS_FOR_5_PERCENT:
-            time = fit.dataset["time"].values
+            time = fit.estimate.time
             shown = dict(zip(time, times(time), strict=True))
             lines += [
                 f"{term} is {direction} from {shown[start]} to {shown[end]} (95% band)."
@@ -74,44 +78,59 @@ class Derivative(CurveSet):
         return "\n".join(lines)
 
 
-def _spline_slopes(index: list[int], reading: grid.Reading) -> derived.Values:
-    """The degrees of freedom and the counts are those of the curves themselves."""
-    splines, dataset = grid.splines(reading, derivative=1), reading.dataset
-    blocks = np.einsum("jajb->jab", dataset["spline_covariance"].values)[index]
-    return {key: values[:, index] for key, values in reading.curves().items()} | {
-        "estimate": splines @ dataset["spline_coefficients"].values[index].T,
-        "se": np.sqrt(np.einsum("ta,jab,tb->tj", splines, blocks, splines).clip(0)),
-    }
+def _spline_slopes(positions: list[int], evaluation: Evaluation) -> CurveValues:
+    """The derivatives of the spline curves at these `positions`. Pickles name this function.
+
+    With Ḃ(t) the derivatives of the B-splines, the slope of curve j is Ḃ(t)′c_j and its variance
+    Ḃ(t)′ Cov(c_j) Ḃ(t). The degrees of freedom and the counts are those of the curves themselves.
+    """
+    splines = evaluation.source
+    assert isinstance(splines, SplineEstimate)
+    basis = splines.basis(evaluation.times, derivative=1)
+    covariances = np.einsum("jajb->jab", splines.basis_covariance)[positions]
+    curves = evaluation.curves()
+    return CurveValues(
+        estimate=basis @ splines.basis_coefficients[positions].T,
+        se=np.sqrt(np.einsum("ta,jab,tb->tj", basis, covariances, basis).clip(0)),
+        df=curves.df[:, positions],
+        n_subjects=curves.n_subjects[:, positions],
+    )
 
 
-def _of_splines(fit: Fitted, names: Names) -> Fitted:
-    index = [fit.names.curves.index(name) for name in names.curves]
-    reading, covariance = grid.on_grid(fit.dataset), fit.dataset["spline_covariance"].values
-    splines, seed = grid.splines(reading, derivative=1), fit.metadata["seed"]
-    draws = [normal_draws(covariance[j, :, j], fit.n_draws, seed) @ splines.T for j in index]
-    values = _spline_slopes(index, reading)
+def _of_splines(fit: Fitted, splines: SplineEstimate, names: Names) -> Fitted:
+    """The exact slopes of the curves in `names`, with normal draws of their errors."""
+    positions = [fit.names.curves.index(name) for name in names.curves]
+    basis = splines.basis(splines.time, derivative=1)
+    draws = [
+        normal_draws(splines.basis_covariance[j, :, j], fit.n_draws, fit.record.seed) @ basis.T
+        for j in positions
+    ]
+    values = _spline_slopes(positions, splines.on_grid())
     return derived.Derived(
-        derived.curve_dataset(fit, names.curves, reading.times, values, draws),
-        fit.metadata,
+        derived.new_curves(fit, splines.time, values, draws),
+        fit.record,
         names,
         quantity="slope",
-        source=fit.dataset,
-        evaluate=partial(_spline_slopes, index),
+        source=splines,
+        evaluate=partial(_spline_slopes, positions),
     )
 
 
 def _from_grid(fit: Fitted, names: Names) -> Fitted:
+    """The slopes of the curves in `names`, by finite differences on the grid."""
     check_draws(fit.n_draws, 0.5)
-    slopes = [
-        slope_on_grid(fit.curve(name), fit.dataset["segment"].values) for name in names.curves
-    ]
+    slopes = [slope_on_grid(fit.curve(name), fit.estimate.segment) for name in names.curves]
     if not all(slope.identified.any() for slope in slopes):
         raise VcasyncError(
             f"{quoted(names.curves)} is estimated only at separate times, so it has no slope. Fit "
             f"with method='spline', or with {fit.remedy}."
         )
-    values = {k: np.column_stack([vars(s)[k] for s in slopes]) for k in ("estimate", "se", "df")}
-    values["n_subjects"] = fit.dataset["n_subjects"].sel(term=names.curves).values.T
-    draws = [slope.draws for slope in slopes]
-    dataset = derived.curve_dataset(fit, names.curves, slopes[0].time, values, draws)
-    return Fitted(dataset, fit.metadata, names, quantity="slope")
+    positions = [fit.names.curves.index(name) for name in names.curves]
+    values = CurveValues(
+        estimate=np.column_stack([slope.estimate for slope in slopes]),
+        se=np.column_stack([slope.se for slope in slopes]),
+        df=np.column_stack([slope.df for slope in slopes]),
+        n_subjects=fit.estimate.n_subjects[positions].T,
+    )
+    estimate = derived.new_curves(fit, slopes[0].time, values, [slope.draws for slope in slopes])
+    return Fitted(estimate, fit.record, names, quantity="slope")

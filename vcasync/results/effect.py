@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 from vcasync.errors import VcasyncError
-from vcasync.estimates import derived, figures, grid
+from vcasync.estimates import derived, figures
 from vcasync.estimates.labels import Labels
+from vcasync.estimates.times import as_times
 from vcasync.formula import Typical
 from vcasync.inference.bands import check_draws, half_width
 from vcasync.inference.curve import Curve
 from vcasync.inference.variance import normal_draws
 from vcasync.plotting import bands, style
 from vcasync.plotting.curve import Band, Panel, is_schedule
-from vcasync.results.prediction import Predictor, design_names
+from vcasync.results.prediction import Predictor
 from vcasync.results.scenarios import Covariates, Scenario
 from vcasync.support import wording
 from vcasync.support.arrays import FloatArray
@@ -56,18 +57,19 @@ def _default_times(covariates: Covariates, column: str) -> FloatArray:
     fit = covariates.predictor.fit
     if not fit.names.curves:
         return np.array([covariates.typical(covariates.time).value or 0.0])
-    known = fit.dataset["time"].values[np.isfinite(fit.dataset["estimate"].values).all(axis=0)]
+    known = fit.estimate.time[np.isfinite(fit.estimate.curves).all(axis=0)]
     if not len(known):
         raise VcasyncError(f"No time has an estimate of every curve. Try {fit.remedy}.")
-    encoding = fit.metadata["encoding"]
+    record = fit.record
     varies = any(
-        covariates.unlagged(column) in encoding["factors"][i]["columns"]
-        for parts, name in zip(encoding["columns"], design_names(fit), strict=True)
-        for i, _ in parts
+        covariates.unlagged(column) in record.factors[position].columns
+        for name, positions in zip(record.design_columns, record.column_factors, strict=True)
+        for position in positions
         if name in fit.names.curves
     )
     wanted = known[0] + np.ptp(known) * np.array(_SHARES if varies else [0.5])
-    if (visits := figures.visits(fit)) is not None:  # the curves can be read at any time
+    visits = fit.estimate.visits
+    if visits is not None:  # the curves can be read at any time
         rounded = np.round(wanted, 1 - int(np.floor(np.log10(2 * np.ptp(known) or 1))))
         known = visits[0] if is_schedule(visits) else rounded
     return np.unique(known[np.abs(known - wanted[:, None]).argmin(axis=1)])
@@ -79,11 +81,11 @@ def _limits(
     """The band over a covariate's values, all at one time: (estimate, lower, upper; value)."""
     fit, family = covariates.predictor.fit, covariates.predictor.family
     columns, offset = covariates.columns(scenario, times)
-    reading = grid.read(fit.dataset, times)
-    found = {key: v[:, 0] for key, v in derived.combined(fit, reading, columns).items()}
-    covariance = np.nan_to_num(reading.covariance(slice(1))[0])
-    draws = normal_draws(covariance, fit.n_draws, fit.metadata["seed"]) @ columns.T
-    curve = Curve(times, found["estimate"] + offset, found["se"], found["df"], draws)
+    evaluation = fit.estimate.at(times)
+    linear = derived.combined(fit, evaluation, columns)
+    covariance = np.nan_to_num(evaluation.covariance(slice(1))[0])
+    draws = normal_draws(covariance, fit.n_draws, fit.record.seed) @ columns.T
+    curve = Curve(times, linear.estimate[:, 0] + offset, linear.se[:, 0], linear.df[:, 0], draws)
     width = half_width(curve, alpha, "studentized")
     return derived.mean_limits(family, curve.estimate + np.outer([0, -1, 1], width))
 
@@ -107,17 +109,17 @@ def plot_effect(
     shown = _values(column, typical, values)
     fixed = covariates.checked({} if others is None else others, "`others`", besides=[column])
     check_draws(fit.n_draws, check_alpha(alpha))
-    when = _default_times(covariates, column) if times is None else grid.as_times(times)
+    when = _default_times(covariates, column) if times is None else as_times(times)
     if not len(when):
         raise VcasyncError("times is empty. Give a time, or leave it out.")
     if fit.names.curves:
-        fit.at(when)  # refuses a time that has no curves, and warns of a gap
+        fit.checked_values(when)  # refuses a time that has no curves, and warns of a gap
     timeless = not fit.names.curves and not covariates.reads_time
 
     is_number = not typical.levels and all(isinstance(value, int | float) for value in shown)
     x = np.array(shown, float) if is_number else np.arange(len(shown), dtype=float)
     segment = np.arange(len(x)) * (not is_number)
-    means = replace(fit, quantity="mean", caption=covariates.caption([fixed | {column: None}]))
+    means = replace(fit, quantity="mean", held=covariates.held([fixed | {column: None}]))
     panels, ylabel = [], figures.ylabel(means, column, False, words)
     for time, written in zip(when, wording.times(when), strict=True):
         limits = _limits(covariates, fixed | {column: list(shown)}, np.full(len(x), time), alpha)
@@ -129,4 +131,4 @@ def plot_effect(
         ax = figure.axes[0] if axes is None else style.panels(1, axes)[1][0]
         ax.set_xticks(x, [style.plain(f"{v:g}" if isinstance(v, float) else v, 16) for v in shown])
         ax.set_xlim(-0.5, len(x) - 0.5)
-    return figures.captioned(replace(means, caption=words.caption(means)), figure, axes)
+    return figures.captioned(figure, axes, words.caption(means), synthetic=fit.record.synthetic)

@@ -13,6 +13,7 @@ from vcasync.errors import VcasyncError, warn, whole_number
 from vcasync.estimates.derived import mean_response
 from vcasync.formula import variable_names
 from vcasync.results.prediction import Predictor
+from vcasync.results.storage.arrays import read_estimate
 from vcasync.support.arrays import FloatArray
 from vcasync.support.progress import showing, track
 from vcasync.support.wording import quoted
@@ -34,12 +35,12 @@ def _leaking_columns(predictor: Predictor) -> Iterator[str]:
     response's clock that holds the previous response.
     """
     assert predictor.sample is not None
-    entries = predictor.fit.metadata
-    responses = variable_names(f"{entries['response']} ~ 1")
+    record = predictor.fit.record
+    responses = variable_names(f"{record.response} ~ 1")
     read = {
-        (factor["table"], name)
-        for factor in entries["encoding"]["factors"]
-        for name, home in factor["columns"].items()
+        (factor.table, name)
+        for factor in record.factors
+        for name, home in factor.columns.items()
         if home == "own"
     }
     tables = tables_of(predictor.sample.data, responses | {name for _, name in read})
@@ -111,7 +112,7 @@ def _linear(
                 f"{label!r} cannot be fitted without one of the {len(folds)} folds, though more "
                 f"folds or merging rare levels may help: {error}"
             ) from error
-        without = replace(predictor, fit=replace(predictor.fit, dataset=dataset))
+        without = replace(predictor, fit=replace(predictor.fit, estimate=read_estimate(dataset)))
         linear = np.where(ids.isin(fold), without.linear(rows), linear)
     return pd.Series(linear, visits.index)
 

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from vcasync.core.families import Family, family_from_json
+from vcasync.core.families import Family, family_from_record
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.tables import TimeScale
 from vcasync.errors import FormulaError, VcasyncError, warn
-from vcasync.estimates import grid
 from vcasync.estimates.derived import mean_response
 from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.times import span_in_words, times_in_words
 from vcasync.formula import NewRows, encode_rows
 from vcasync.inference.combination import Combination, combine
 from vcasync.support.arrays import FloatArray, IntArray, batches
@@ -75,13 +75,9 @@ class Prediction:
         return f"<Prediction for {len(self._index):,} rows; see summary_frame()>"
 
 
-def design_names(fit: Fitted) -> list[str]:
-    return [column for term in fit.metadata["terms"] for column in term["columns"]]
-
-
 def in_fitted_order(fit: Fitted, columns: FloatArray) -> FloatArray:
     """The design's (column, row) as (row, coefficient): the curves, then the constants."""
-    names = design_names(fit)
+    names = fit.record.design_columns
     return columns[[names.index(name) for name in (*fit.names.curves, *fit.names.constants)]].T
 
 
@@ -89,54 +85,58 @@ class _AtRows:
     """The coefficients of a fit, read at the times of some rows."""
 
     def __init__(self, fit: Fitted, rows: NewRows) -> None:
-        dataset = fit.dataset
-        self._dataset, self._remedy = dataset, fit.remedy
+        self._fit = fit
         self._rows = rows
         self._columns = in_fitted_order(fit, rows.columns)
-        self._reading = grid.read(dataset, rows.time)
+        self._evaluation = fit.estimate.at(rows.time)
 
     def linear(self) -> FloatArray:
         """The linear predictor, offset included: (row,)."""
-        linear: FloatArray = (self._columns * self._reading.estimate()).sum(axis=1)
+        linear: FloatArray = (self._columns * self._evaluation.coefficients()).sum(axis=1)
         return linear if self._rows.offset is None else linear + self._rows.offset
 
     def with_errors(self) -> Combination:
         """The linear predictor, with its standard error and degrees of freedom."""
-        (n, k), reading = self._columns.shape, self._reading
+        (n, k), evaluation = self._columns.shape, self._evaluation
         linear, se, df = self.linear(), np.empty(n), np.empty(n)
         for rows in batches(np.full(n, k * k), 2e5):
             arrays = (
-                reading.estimate(rows),
-                reading.covariance(rows),
-                reading.leverage_products(rows),
+                evaluation.coefficients(rows),
+                evaluation.covariance(rows),
+                evaluation.leverage_products(rows),
             )
             part = combine(self._columns[rows], *arrays)
             se[rows], df[rows] = part.se, part.df
         return Combination(linear, np.where(np.isnan(linear), np.nan, se), df)
 
     def warn_of_missing_times(self) -> None:
-        """One warning for all the rows at whose times the fit has no curves."""
-        reading, position, times = self._reading, self._reading.position, self._rows.time
-        unfit = np.isnan(reading.estimate().sum(axis=1)) & ~np.isnan(position.fraction)
+        """Issue one warning for all the rows at whose times the fit has no curves."""
+        estimate = self._fit.estimate
+        position = self._evaluation.position
+        times = self._rows.time
+        is_missing = np.isnan(self._evaluation.coefficients().sum(axis=1))
+        not_identified = is_missing & ~np.isnan(position.fraction)
         causes = {
-            f"outside {reading.domain}": position.outside,
+            f"outside {estimate.domain}": position.outside,
             "in a gap of the grid": position.in_gap,
-            "where the fit is not identified": unfit,
+            "where the fit is not identified": not_identified,
         }
         found = [
-            f"{rows.sum():,} {cause} (time {grid.some(self._dataset, times[rows])})"
+            f"{rows.sum():,} {cause} (time {times_in_words(estimate, times[rows])})"
             for cause, rows in causes.items()
             if rows.any()
         ]
-        if found and self._dataset.sizes["term"]:
-            advice = [reading.advice] * bool(position.outside.any())
-            advice += [f"{self._remedy.capitalize()} may fill the rest."] * bool(
-                (position.in_gap | unfit).any()
-            )
-            warn(
-                f"Of {len(times):,} rows, some get NaN: {'; '.join(found)}. The curves run from "
-                f"{grid.extent(self._dataset, times[position.outside])}. {' '.join(advice)}"
-            )
+        if not found or not estimate.n_curves:
+            return
+        advice = []
+        if position.outside.any():
+            advice.append(estimate.advice)
+        if (position.in_gap | not_identified).any():
+            advice.append(f"{self._fit.remedy.capitalize()} may fill the rest.")
+        warn(
+            f"Of {len(times):,} rows, some get NaN: {'; '.join(found)}. The curves run from "
+            f"{span_in_words(estimate, times[position.outside])}. {' '.join(advice)}"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +167,7 @@ class Predictor:
     @property
     def family(self) -> Family:
         own = self.sample.family if self.sample else self.own_family
-        return own or family_from_json(self.fit.metadata["family"])
+        return own or family_from_record(self.fit.record.family)
 
     def without_sample(self) -> Predictor:
         """One for new rows alone, which keeps no subject's data alive."""
@@ -176,24 +176,24 @@ class Predictor:
     def encode(
         self, data: pd.DataFrame | LongitudinalData, fitted_rows: IntArray | None = None
     ) -> NewRows:
-        try:
-            return encode_rows(
-                self.fit.metadata["encoding"],
-                data,
-                TimeScale(**self.fit.metadata["time_scale"]),
-                context=self.context,
-                trusted=self.trusted,
-                fitted_rows=fitted_rows,
-            )
-        except FormulaError as error:
-            lost = [name for name in self.unpickled if repr(name) in str(error)]
-            if not lost:
-                raise
+        """The design's columns at the rows of `data`, or at its `fitted_rows` alone."""
+        record = self.fit.record
+        needed = {name for factor in record.factors for name in factor.callers}
+        lost = [name for name in self.unpickled if name in needed]
+        if lost:
             raise FormulaError(
                 f"The formula uses {quoted(lost)}, which could not be pickled with this result, so "
                 "it cannot compute predictions or residuals. Define functions with def at the top "
                 "level of a module, or save() the result and load it with trusted=True."
-            ) from None
+            )
+        return encode_rows(
+            record.encoding,
+            data,
+            TimeScale(**asdict(record.time_scale)),
+            context=self.context,
+            trusted=self.trusted,
+            fitted_rows=fitted_rows,
+        )
 
     def fitted_rows(self, wanted: str) -> tuple[NewRows, FloatArray]:
         """The rows that were fitted, in the caller's order, and their response."""

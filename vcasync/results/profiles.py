@@ -3,30 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import xarray as xr
 
 from vcasync.core.grid import DEFAULT_TIMES
 from vcasync.errors import VcasyncError
-from vcasync.estimates import derived, grid
-from vcasync.estimates.derived import Derived, Means, Values
+from vcasync.estimates import derived
+from vcasync.estimates.derived import Derived, Means
+from vcasync.estimates.estimate import CurveValues, Evaluation, ScoreTests
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.terms import Names
+from vcasync.estimates.times import span_in_words
 from vcasync.results.curves import CurveSet
 from vcasync.results.prediction import Predictor
 from vcasync.results.scenarios import Covariates, Scenario
 from vcasync.support.arrays import FloatArray
 from vcasync.support.wording import quoted
 
-_TESTS = ("test_statistic", "test_pvalue")
-
 
 @dataclass(frozen=True, eq=False)
 class _Courses:
-    """Each labelled scenario's course, at the times of any reading of the fit."""
+    """Each labelled scenario's course over time. Pickles name this class and its methods."""
 
     covariates: Covariates
     scenarios: Mapping[str, Scenario]
@@ -35,46 +34,53 @@ class _Courses:
     def fit(self) -> Fitted:
         return self.covariates.predictor.fit
 
-    def on_grid(self) -> grid.Reading:
+    def on_grid(self) -> Evaluation:
         """The fit on its grid. Constants alone have none, and get one over the bulk of visits."""
         if self.fit.names.curves:
-            return grid.on_grid(self.fit.dataset)
-        if (bulk := self.covariates.typical(self.covariates.time).bulk) is None:
+            return self.fit.estimate.on_grid()
+        bulk = self.covariates.typical(self.covariates.time).bulk
+        if bulk is None:
             raise VcasyncError(
                 "This result has only constants, and was stored without the range of its times. "
                 "Use get_prediction(), or fit the model again."
             )
-        return grid.read(self.fit.dataset, np.unique(np.linspace(*bulk, DEFAULT_TIMES)))
+        return self.fit.estimate.at(np.unique(np.linspace(*bulk, DEFAULT_TIMES)))
 
-    def linear(self, label: str, reading: grid.Reading) -> tuple[FloatArray, Values]:
-        """The weights of the coefficients in a linear predictor, and its values."""
-        columns, offset = self.covariates.columns(self.scenarios[label], reading.times)
-        values = derived.combined(self.fit, reading, columns)
-        return columns, values | {"estimate": values["estimate"] + offset[:, None]}
+    def linear(self, label: str, evaluation: Evaluation) -> tuple[FloatArray, CurveValues]:
+        """A scenario's (time, coefficient) design columns, and its linear predictor."""
+        columns, offset = self.covariates.columns(self.scenarios[label], evaluation.times)
+        values = derived.combined(self.fit, evaluation, columns)
+        return columns, values._replace(estimate=values.estimate + offset[:, None])
 
-    def every_linear(self, reading: grid.Reading) -> Values:
-        return derived.side_by_side([self.linear(label, reading)[1] for label in self.scenarios])
+    def every_linear(self, evaluation: Evaluation) -> CurveValues:
+        """The linear predictor of every scenario."""
+        return derived.side_by_side([self.linear(label, evaluation)[1] for label in self.scenarios])
 
-    def difference(self, a: str, b: str, reading: grid.Reading) -> tuple[FloatArray, Values]:
-        """The same for a difference of means. The weights are its gradient."""
-        family, means, gradients = self.covariates.predictor.family, [], []
+    def difference(self, a: str, b: str, evaluation: Evaluation) -> tuple[FloatArray, CurveValues]:
+        """The mean of scenario `a` less that of `b`, with its error by the delta method.
+
+        The first value is its gradient with respect to the coefficients: (time, coefficient).
+        """
+        family = self.covariates.predictor.family
+        means = []
+        gradients = []
         for label in (a, b):
-            columns, values = self.linear(label, reading)
-            means.append(derived.mean_response(family, values["estimate"]))
-            gradients.append(family.slope(values["estimate"]) * columns)
-        weights = gradients[0] - gradients[1]
-        return weights, derived.combined(self.fit, reading, weights) | {
-            "estimate": means[0] - means[1]
-        }
+            columns, linear = self.linear(label, evaluation)
+            means.append(derived.mean_response(family, linear.estimate))
+            gradients.append(family.slope(linear.estimate) * columns)
+        gradient = gradients[0] - gradients[1]
+        linearized = derived.combined(self.fit, evaluation, gradient)
+        return gradient, linearized._replace(estimate=means[0] - means[1])
 
-    def only_difference(self, a: str, b: str, reading: grid.Reading) -> Values:
-        return self.difference(a, b, reading)[1]
+    def only_difference(self, a: str, b: str, evaluation: Evaluation) -> CurveValues:
+        """The `difference` of scenarios `a` and `b`, without its gradient."""
+        return self.difference(a, b, evaluation)[1]
 
 
 def _describe(kind: str, fit: Fitted) -> str:
     return (
-        f"<{kind} {quoted(fit.names.curves)} in the mean of {fit.metadata['response']}, at "
-        f"{fit.dataset.sizes['time']} times from {grid.extent(fit.dataset)}>\n{fit.caption}"
+        f"<{kind} {quoted(fit.names.curves)} in the mean of {fit.record.response}, at "
+        f"{len(fit.estimate.time)} times from {span_in_words(fit.estimate)}>\n{fit.caption}"
     ).strip()
 
 
@@ -100,18 +106,18 @@ class Profiles(CurveSet):
         if len(scenarios) < len(profiles):
             raise VcasyncError("Two labels read the same as text. Give each profile its own.")
         self._courses = courses = _Courses(covariates, scenarios)
-        fit, reading, labels = courses.fit, courses.on_grid(), list(scenarios)
-        columns, values = zip(*(courses.linear(label, reading) for label in labels), strict=True)
+        fit, on_grid, labels = courses.fit, courses.on_grid(), list(scenarios)
+        columns, values = zip(*(courses.linear(label, on_grid) for label in labels), strict=True)
         draws = [derived.combined_draws(fit, weights) for weights in columns]
         link = Derived(
-            derived.curve_dataset(fit, labels, reading.times, derived.side_by_side(values), draws),
-            fit.metadata,
+            derived.new_curves(fit, on_grid.times, derived.side_by_side(values), draws),
+            fit.record,
             Names(labels, [], {}),
-            source=fit.dataset,
+            source=fit.estimate,
             evaluate=courses.every_linear,
         )
-        caption = covariates.caption(scenarios.values())
-        super().__init__(Means.of_link(link, predictor.family, caption))
+        held = covariates.held(scenarios.values())
+        super().__init__(Means.of_link(link, predictor.family, held))
 
     def difference(self, a: str, b: str, *, name: str | None = None) -> Difference:
         """One profile's mean response minus another's, with its own band and tests.
@@ -139,26 +145,26 @@ class Profiles(CurveSet):
         return _describe("Profiles", self._fit)
 
 
-def _own_tests(courses: _Courses, a: str, b: str, name: str) -> dict[str, xr.Variable]:
+def _score_tests(courses: _Courses, a: str, b: str, name: str) -> ScoreTests | None:
     """The backend's tests of a curve, where they answer the same question for the difference.
 
     If two profiles differ in one curve's column alone, their means are equal exactly where that
     curve is zero. Under the identity link the difference has the curve's shape too.
     """
     fit, times = courses.fit, courses.on_grid().times
-    if "tested" not in fit.dataset.dims:
-        return {}
+    tests = fit.estimate.score_tests
+    if tests is None:
+        return None
     first, second = (
         np.column_stack(courses.covariates.columns(courses.scenarios[label], times))
         for label in (a, b)
     )
     j, *others = np.flatnonzero((first != second).any(axis=0))
     if others or j >= len(fit.names.curves) or np.ptp(first[:, j] - second[:, j]):
-        return {}
-    shapes = slice(None if fit.metadata["family"]["link"] == "identity" else 1)
-    row = fit.dataset["tested"].values.tolist().index(fit.names.curves[j])
-    tests = {key: fit.dataset[key].variable[[row], shapes] for key in _TESTS}
-    return {"tested": xr.Variable("tested", np.array([name], object)), **tests}
+        return None
+    shapes = slice(None if fit.record.family.link == "identity" else 1)
+    row = tests.labels.index(fit.names.curves[j])
+    return ScoreTests((name,), tests.statistic[[row], shapes], tests.pvalue[[row], shapes])
 
 
 class Difference(CurveSet):
@@ -171,23 +177,23 @@ class Difference(CurveSet):
     """
 
     def __init__(self, courses: _Courses, a: str, b: str, name: str) -> None:
-        fit, reading = courses.fit, courses.on_grid()
-        weights, values = courses.difference(a, b, reading)
+        fit, on_grid = courses.fit, courses.on_grid()
+        weights, values = courses.difference(a, b, on_grid)
         if not np.nan_to_num(weights).any():
             raise VcasyncError(
                 f"The model gives {a!r} and {b!r} the same terms, so their difference has nothing "
                 "to estimate. Give them different values of a covariate."
             )
         draws = [derived.combined_draws(fit, weights)]
-        dataset = derived.curve_dataset(fit, [name], reading.times, values, draws)
+        estimate = derived.new_curves(fit, on_grid.times, values, draws)
         super().__init__(
             Derived(
-                dataset.assign(_own_tests(courses, a, b, name)),
-                fit.metadata,
+                replace(estimate, score_tests=_score_tests(courses, a, b, name)),
+                fit.record,
                 Names([name], [], {}),
                 quantity="difference",
-                caption=courses.covariates.caption(courses.scenarios[label] for label in (a, b)),
-                source=fit.dataset,
+                held=courses.covariates.held(courses.scenarios[label] for label in (a, b)),
+                source=fit.estimate,
                 evaluate=partial(courses.only_difference, a, b),
             )
         )

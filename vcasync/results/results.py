@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import inspect
 import os
 from collections.abc import Mapping
@@ -17,10 +16,9 @@ import xarray as xr
 
 from vcasync.errors import VcasyncError
 from vcasync.estimates import figures
-from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.diagnostics import calibration_frame, smoothness_frame, weight_models
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.lag_figure import plot_lags
-from vcasync.estimates.visits import weight_models
 from vcasync.estimators.kernel.bandwidth import Bandwidth
 from vcasync.formula import capture_context
 from vcasync.plotting.influence import plot_influence
@@ -36,6 +34,7 @@ from vcasync.results.prediction import NewData, Prediction, Predictor, Sample, w
 from vcasync.results.profiles import Profiles
 from vcasync.results.simplify import simplify
 from vcasync.results.storage import netcdf, pickles
+from vcasync.results.storage.arrays import read_fit
 from vcasync.results.summary import Summary
 from vcasync.support.distributions import check_alpha
 
@@ -83,11 +82,17 @@ class VaryingCoefficientResults(CurveSet):
         context: Mapping[str, Any] | None = None,
         trusted: bool = False,
     ) -> None:
-        super().__init__(Fitted.of(dataset))
+        super().__init__(read_fit(dataset))
         self._model, self._sample, self._influence = model, sample, influence
         self._trusted = trusted or model is not None
         self._context = {} if context is None else context
         self._unpickled: tuple[str, ...] = ()
+
+    @property
+    def _dataset(self) -> xr.Dataset:
+        """The fit as it is saved."""
+        assert self._fit.stored is not None
+        return self._fit.stored
 
     @property
     def _predictor(self) -> Predictor:
@@ -103,19 +108,26 @@ class VaryingCoefficientResults(CurveSet):
     @property
     def formula(self) -> str:
         """The formula, as it was written."""
-        return str(self._fit.metadata["formula"])
+        return self._fit.record.formula
 
     @property
     def method(self) -> str:
         """The name of the estimator."""
-        return str(self._fit.metadata["method"])
+        return self._fit.record.method
 
     @property
     def bandwidth(self) -> Bandwidth:
         """The bandwidths that were used, in a form that `fit` accepts."""
-        if "bandwidth" not in self._fit.metadata:
+        kernel = self._fit.record.kernel
+        if kernel is None:
             raise VcasyncError(f"The {self.method} method has no bandwidth. See `smoothness`.")
-        return Bandwidth(**copy.deepcopy(self._fit.metadata["bandwidth"]))
+        widths: dict[str, Any] = {}
+        for used in kernel.bandwidths:
+            if used.table is None:
+                widths[used.symbol] = used.width
+            else:
+                widths.setdefault(used.symbol, {})[used.table] = used.width
+        return Bandwidth(**widths, times=kernel.bandwidth_times)
 
     @property
     def smoothness(self) -> pd.DataFrame:
@@ -123,7 +135,7 @@ class VaryingCoefficientResults(CurveSet):
 
         A straight line has 2. `fixed` says whether they were given, or chosen from the data.
         """
-        return self._fit.smoothness()
+        return smoothness_frame(self._fit.record)
 
     @property
     def weight_models(self) -> pd.DataFrame:
@@ -131,18 +143,17 @@ class VaryingCoefficientResults(CurveSet):
 
         `estimate` is a log rate ratio, and its `se` and `pvalue` are clustered by subject.
         """
-        weights = self._fit.metadata.get("visit_weights")
-        return weight_models(weights["sources"] if weights else [])
+        return weight_models(self._fit.record.weight_sources)
 
     @property
     def nobs(self) -> int:
         """The number of response rows that were used."""
-        return int(self._fit.metadata["nobs"])
+        return self._fit.record.nobs
 
     @property
     def n_subjects(self) -> int:
         """The number of subjects that were used."""
-        return int(self._fit.metadata["n_subjects"])
+        return self._fit.record.n_subjects
 
     @property
     def params(self) -> pd.Series[float]:
@@ -190,7 +201,7 @@ class VaryingCoefficientResults(CurveSet):
         pandas.DataFrame
         """
         names = self._fit.names.constants
-        return pd.DataFrame(self._fit.dataset["cov_params"].values.copy(), names, names)
+        return pd.DataFrame(self._fit.estimate.constants.covariance.copy(), names, names)
 
     def contrast(self, weights: Mapping[str, Weight], *, name: str = "contrast") -> Contrast:
         """A linear combination of coefficients, as a curve with its own bands and tests.
@@ -451,7 +462,7 @@ class VaryingCoefficientResults(CurveSet):
             table.to_numpy(),
             list(map(Labels.of(self._fit, labels), table.columns)),
             list(table.index) if ids else None,
-            synthetic=self._fit.provenance.synthetic,
+            synthetic=self._fit.record.synthetic,
             axes=axes,
         )
 
@@ -494,7 +505,7 @@ class VaryingCoefficientResults(CurveSet):
         >>> model.fit("calibrated").calibration()["poor_fit"].to_dict()
         {'z': False}
         """
-        return self._fit.calibration()
+        return calibration_frame(self._fit.record)
 
     def plot_lags(
         self,
@@ -581,7 +592,7 @@ class VaryingCoefficientResults(CurveSet):
         -------
         xarray.Dataset
         """
-        return self._fit.dataset.copy(deep=True)
+        return self._dataset.copy(deep=True)
 
     def report(
         self,
@@ -621,7 +632,7 @@ class VaryingCoefficientResults(CurveSet):
         -------
         pathlib.Path
         """
-        return netcdf.save(self._fit.dataset, path)
+        return netcdf.save(self._dataset, path)
 
     def _by_constant(self, column: str) -> pd.Series[float]:
         return self._fit.constants()[column].rename(None)
@@ -663,7 +674,7 @@ def write_report(
     request = Request(words, times)
     if profiles is not None:
         means = profiles if isinstance(profiles, Profiles) else results.profiles(profiles)
-        if fitted(means).metadata != fit.metadata:
+        if fitted(means).record != fit.record:
             raise VcasyncError(
                 "These profiles are of another fit. Give the mapping they came from."
             )
@@ -671,7 +682,7 @@ def write_report(
         differences = [fitted(means.difference(other, first)) for other in others]
         request = Request(words, times, fitted(means), differences)
     if sample := results._sample:
-        clocks = {"response": words.response, fit.metadata["encoding"]["time"]: words.time}
+        clocks = {"response": words.response, fit.record.time_column: words.time}
         influence = partial(results.plot_influence, ids=False, labels=labels)
         rows = page.RowFigures(
             partial(sample.data.plot_visits, labels=clocks),

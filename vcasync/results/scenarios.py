@@ -10,7 +10,8 @@ import pandas as pd
 
 from vcasync.core.lag import Lag
 from vcasync.errors import VcasyncError, is_number
-from vcasync.estimates.labels import factors, lag_of
+from vcasync.estimates.fitted import Held
+from vcasync.estimates.labels import factors
 from vcasync.formula import Typical, typical_values
 from vcasync.results.prediction import Predictor, in_fitted_order
 from vcasync.support.arrays import FloatArray
@@ -28,10 +29,10 @@ class Covariates:
 
     @classmethod
     def of(cls, predictor: Predictor) -> "Covariates":
-        for factor in predictor.fit.metadata["encoding"]["factors"]:
-            if not factor["row_by_row"]:
+        for factor in predictor.fit.record.factors:
+            if not factor.row_by_row:
                 raise VcasyncError(
-                    f"{factor['code']} depends on the whole column, so it has no value for one "
+                    f"{factor.code} depends on the whole column, so it has no value for one "
                     "set of covariates. Fit again with center(), scale() or a fixed cut-off, or "
                     "make it a column of the table."
                 )
@@ -39,7 +40,7 @@ class Covariates:
 
     @cached_property
     def _known(self) -> dict[str, Typical]:
-        return typical_values(self.predictor.fit.metadata["encoding"])
+        return typical_values(self.predictor.fit.record.encoding)
 
     @property
     def time(self) -> str:
@@ -48,8 +49,8 @@ class Covariates:
     @property
     def reads_time(self) -> bool:
         """Whether time is itself a covariate."""
-        factors = self.predictor.fit.metadata["encoding"]["factors"]
-        return any("time" in factor["columns"].values() for factor in factors)
+        factors = self.predictor.fit.record.factors
+        return any("time" in factor.columns.values() for factor in factors)
 
     @cached_property
     def _readings(self) -> dict[str, tuple[str, Lag]]:
@@ -108,16 +109,18 @@ class Covariates:
         )
         return sorted(set(left_out), key=list(self._known).index)
 
-    def caption(self, scenarios: Iterable[Scenario]) -> str:
-        """The values that were filled in, as a sentence; empty if there were none."""
-        given, parts = list(scenarios), []
+    def held(self, scenarios: Iterable[Scenario]) -> Held:
+        """The columns that some scenario leaves out, each with the value that it gets, in words."""
+        given = list(scenarios)
+        held = []
         for name in self._left_out(given):
             typical = self._known[name]
             shown = number(typical.value) if typical.is_mean else listing([typical.value])
             kind = "mean" if typical.is_mean else "reference level"
-            partly = ", where not given" * any(name in map(self.unlagged, one) for one in given)
-            parts.append(f"{name} = {shown} ({kind}{partly})")
-        return f"Held at: {'; '.join(parts)}." if parts else ""
+            if any(name in map(self.unlagged, scenario) for scenario in given):
+                kind += ", where not given"
+            held.append((name, f"{shown} ({kind})"))
+        return tuple(held)
 
     def columns(self, scenario: Scenario, times: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The (time, coefficient) columns and the (time,) offset. A value may be one per time."""
@@ -144,16 +147,14 @@ class Covariates:
     def _refuse_products_of(self, windows: set[str]) -> None:
         """All windows are stepped through together, which would misstate a product of two."""
         coded = factors(self.predictor.fit)
-        for term in self.predictor.fit.metadata["terms"]:
-            lags = {
-                lag_of(factor)
-                for factor in (coded.get(name, {}) for name in term["factors"])
-                for column in factor.get("columns", ())
-                if lag_of(factor).name(column) in windows
-            }
+        for term in self.predictor.fit.record.terms:
+            lags = set()
+            for factor in (coded[name] for name in term.factors if name in coded):
+                if any(factor.lag.name(column) in windows for column in factor.columns):
+                    lags.add(factor.lag)
             if len(lags) > 1:
                 raise VcasyncError(
-                    f"{term['label']} multiplies two windows, and only one of them can follow a "
+                    f"{term.label} multiplies two windows, and only one of them can follow a "
                     "function of time. Give a number instead."
                 )
 

@@ -1,8 +1,8 @@
 """The reduced formula that the tests suggest."""
 
-from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
+from vcasync.core.record import TermRecord
 from vcasync.estimates.fitted import Fitted
 from vcasync.formula import rewrite
 from vcasync.inference.bands import check_draws
@@ -12,15 +12,15 @@ Choice = Literal["drop", "constant", "varying"]
 _BY_FREEDOM: tuple[Choice, ...] = ("drop", "constant", "varying")
 
 
-def _as_fitted(term: Mapping[str, Any]) -> Choice:
-    return "varying" if term["varying"] else "constant"
+def _as_fitted(term: TermRecord) -> Choice:
+    return "varying" if term.varying else "constant"
 
 
-def _tested(fit: Fitted, term: Mapping[str, Any], alpha: float) -> Choice:
+def _tested(fit: Fitted, term: TermRecord, alpha: float) -> Choice:
     """What the term's own tests say. A term that cannot be tested stays as it is."""
-    if not term["varying"]:
-        return "drop" if fit.wald_tests()["pvalue"][term["label"]] > alpha else "constant"
-    columns = term["columns"]
+    if not term.varying:
+        return "drop" if fit.wald_tests()["pvalue"][term.label] > alpha else "constant"
+    columns = term.columns
     if not all(fit.is_testable(name, "constant") for name in columns):
         return "varying"
     if fit.shape_test(columns, "constant")[1] <= alpha:
@@ -33,13 +33,13 @@ def _tested(fit: Fitted, term: Mapping[str, Any], alpha: float) -> Choice:
 
 def simplify(fit: Fitted, alpha: float) -> str:
     """The formula with each term as simple as its tests and the terms that contain it allow."""
-    terms = [term for term in fit.metadata["terms"] if term["label"] != "Intercept"]
-    if any(term["varying"] for term in terms):
+    terms = [term for term in fit.record.terms if term.label != "Intercept"]
+    if any(term.varying for term in terms):
         check_draws(fit.n_draws, alpha)
-    tested = {term["label"]: _tested(fit, term, alpha) for term in terms}
+    tested = {term.label: _tested(fit, term, alpha) for term in terms}
     choices: dict[str, Choice] = {}
     for term in terms:
-        containing = [other for other in terms if set(term["factors"]) <= set(other["factors"])]
-        needed = max((tested[other["label"]] for other in containing), key=_BY_FREEDOM.index)
-        choices[term["label"]] = min(needed, _as_fitted(term), key=_BY_FREEDOM.index)
-    return rewrite(fit.metadata["response"], fit.metadata["terms"], choices)
+        containing = [other for other in terms if set(term.factors) <= set(other.factors)]
+        needed = max((tested[other.label] for other in containing), key=_BY_FREEDOM.index)
+        choices[term.label] = min(needed, _as_fitted(term), key=_BY_FREEDOM.index)
+    return rewrite(fit.record.response, fit.record.terms, choices)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from vcasync._version import __version__
 from vcasync.data.container import LongitudinalData
 from vcasync.errors import EstimationError, VcasyncError, one_of, warn, whole_number
-from vcasync.estimates.grid import as_times
+from vcasync.estimates.times import as_times
 from vcasync.formula import capture_context
 from vcasync.inference.bands import KINDS, half_width
 from vcasync.model.model import VaryingCoefficientModel
@@ -75,11 +75,10 @@ class _Replicate:
 
     def _estimates(self, results: VaryingCoefficientResults, kind: str) -> ReplicateEstimates:
         fit = fitted(results)
-        arrays = fit.dataset.variables
-        terms, params = arrays["term"].values.tolist(), arrays["param"].values.tolist()
-        time = arrays["time"].values
+        terms, params = fit.names.curves, fit.names.constants
+        time = fit.estimate.time
         estimates = ReplicateEstimates(
-            time=time, segment=arrays["segment"].values.astype(float), curves={}, params={}
+            time=time, segment=fit.estimate.segment.astype(float), curves={}, params={}
         )
         for term, value in self.truth.items():
             one_of("term in truth", term, [*terms, *params])
@@ -96,8 +95,8 @@ class _Replicate:
                 estimates["curves"][term] = np.array([curve.estimate, curve.se, *margins, true])
         if scored := [term for term in self.truth if term in params]:
             upper = results.conf_int(self.alpha).to_numpy()[:, 1]
-            centre = arrays["params"].values
-            constants = np.column_stack([centre, arrays["bse"].values, upper - centre])
+            centre = fit.estimate.constants.estimate
+            constants = np.column_stack([centre, fit.estimate.constants.se, upper - centre])
             estimates["params"] = {term: constants[params.index(term)] for term in scored}
         return estimates
 

@@ -166,7 +166,7 @@ def test_subjects_without_measurements_are_kept_and_counted(paper):
     data = vc.LongitudinalData(paper.sync, measurements(paper).query("id > 30"))
     results = fit(CONSTANTS, data)
     assert results.n_subjects == 200
-    assert any("For 30 of 200 subjects" in note for note in fitted(results).metadata["notes"])
+    assert any("For 30 of 200 subjects" in note for note in fitted(results).record.notes)
 
 
 @pytest.mark.parametrize("jitter", [0.0, 0.003])
@@ -183,7 +183,7 @@ def test_scheduled_visits_give_curves_only_where_they_are_determined(jitter):
     assert np.abs(curve["time"] - 0.5).min() > 0.02
     assert curve["time"].max() > 0.99
     assert np.abs(curve["estimate"] - 3 * curve["time"]).max() < 0.15
-    assert any("between bunches" in note for note in fitted(results).metadata["notes"])
+    assert any("between bunches" in note for note in fitted(results).record.notes)
 
 
 def test_pointwise_cross_validation_scores_every_time(paper):
@@ -194,7 +194,7 @@ def test_pointwise_cross_validation_scores_every_time(paper):
 def test_a_link_is_called_an_approximation(paper):
     data = vc.LongitudinalData(paper.sync.eval("y = y > 0"), measurements(paper))
     results = vc.VaryingCoefficientModel(CONSTANTS, data, family="binomial").fit("calibrated")
-    assert any("approximation" in note for note in fitted(results).metadata["notes"])
+    assert any("approximation" in note for note in fitted(results).record.notes)
 
 
 @pytest.mark.parametrize(

@@ -179,7 +179,7 @@ def test_steps_that_overshoot_still_converge(monkeypatch):
 def test_a_groups_curve_counts_the_subjects_of_that_group():
     data = rows(300)
     results = fit("y ~ 0 + tv(C(group))", data)
-    near = data[abs(data["time"] - 0.5) <= fitted(results).metadata["counted_within"] + 1e-9]
+    near = data[abs(data["time"] - 0.5) <= fitted(results).record.spline.counted_within + 1e-9]
     counts = results.curves["n_subjects"].sel(time=0.5)
     assert counts.values.tolist() == near.groupby("group")["id"].nunique().tolist()
 
@@ -195,7 +195,7 @@ def test_a_large_cohorts_visits_are_checked_on_a_sample_and_the_summary_says_so(
     monkeypatch.setattr("vcasync.visits.check._QUICK_SUBJECTS", 100)
     results = fit("y ~ tv(x)", rows(300))
     assert "one subject in 3;" in " ".join(results.summary().as_text().split())
-    sampled = fitted(results).metadata["visit_check"]["next visit"]["se"]
+    sampled = fitted(results).record.visit_check.effects["next visit"].se
     assert sampled == pytest.approx(3**0.5 * results.model.check_visits()["se"].iloc[0], rel=0.35)
 
 

@@ -22,7 +22,7 @@ def test_it_matches_a_dense_implementation(balance):
     data = rows()
     results = fit("y ~ tv(x) + w", data, balance=balance)
     weights = dense.balance(data["id"].values, data["time"].values) ** balance
-    covariance = fitted(results).metadata["residual_covariance"]
+    covariance = vars(fitted(results).record.spline.residual_covariance)
     expected = dense.DenseFit(data, results.to_xarray()["spline_knots"].values, covariance, weights)
     assert max(expected.excess) > 1
     np.testing.assert_allclose(figures(results), expected.at(GRID), rtol=1e-4, atol=1e-5)
@@ -65,7 +65,7 @@ def test_serial_lines_are_generalized_least_squares():
     with collecting_warnings():
         results = fit("y ~ tv(x)", data, df=2, correlation="serial")
     t, x = data["time"].values, data["x"].values
-    covariance = fitted(results).metadata["residual_covariance"]
+    covariance = vars(fitted(results).record.spline.residual_covariance)
     sigma = dense.serial_matrix(data["id"].values, t, **covariance)
     peer = sm.GLS(data["y"].values, np.column_stack([t**0, t, x, x * t]), sigma).fit().params
     expected = peer.reshape(2, 2) @ [GRID**0, GRID]

@@ -1,29 +1,22 @@
 """What the methods that smooth with a kernel share: their options, and the words for them."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from vcasync.core.design import Design
+from vcasync.core.record import BandwidthUsed, Description, FitRecord, KernelRecord
 from vcasync.estimators.fit import Fit, Options
 from vcasync.estimators.kernel.bandwidth import KernelOptions
 from vcasync.estimators.kernel.shifted_clocks import leaking_lags, overlapping_lags, paired_at_lags
-from vcasync.estimators.protocol import (
-    Arguments,
-    Backend,
-    Description,
-    Record,
-    has_constants,
-    has_curves,
-    is_asynchronous,
-    is_linear,
-)
+from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE, Arguments, Backend
 from vcasync.support.wording import duration, listed, number
 
 KERNEL_WEIGHTS = "Cao, Zeng and Fine (2015)"
 LAST_VALUE = "Cao, Li and Fine (2016)"
 _REFERENCES = {
+    PAPER: PAPER_REFERENCE,
     LAST_VALUE: "Cao, H., Li, J. and Fine, J. P. (2016). On last observation carried forward and "
     "asynchronous longitudinal regression analysis. Electronic Journal of Statistics, 10, "
     "1155–1180. doi:10.1214/16-EJS1141.",
@@ -33,7 +26,6 @@ _REFERENCES = {
 }
 _DEGREES = ("local constant", "local linear", "local quadratic")
 _SOURCES = {
-    "given": "as given",
     "rule": "by a rule, not cross-validated",
     "tie": "from a tie in cross-validation",
 }
@@ -56,10 +48,14 @@ class KernelBackend(Backend):
     def estimate(self, design: Design, options: KernelOptions) -> Fit: ...
 
     @abstractmethod
-    def pairing(self, record: Record) -> str:
+    def pairing(self, record: FitRecord) -> str:
         """Sentences on how the asynchronous covariates were brought to the response."""
 
-    def errors(self, record: Record) -> str:
+    def citations(self, record: FitRecord) -> list[str]:
+        """The works that `pairing` cites."""
+        return []
+
+    def errors(self, record: FitRecord) -> str:
         """See `Description.errors`."""
         return ""
 
@@ -76,17 +72,24 @@ class KernelBackend(Backend):
         notes, warnings = leaking_lags(design), overlapping_lags(design, fit)
         return fit.adding(settings=settings, notes=notes, warnings=warnings)
 
-    def describe(self, record: Record) -> Description:
-        name, degree = record["kernel"], _DEGREES[record["degree"]]
-        kernel = f"{name.title() if name in ('epanechnikov', 'gaussian') else name} kernel"
-        widths, narrowing = list(_widths(record)), list(_undersmoothing(record))
+    def describe(self, record: FitRecord) -> Description:
+        settings = record.kernel
+        assert settings is not None
+        degree = _DEGREES[settings.degree]
+        is_proper_name = settings.name in ("epanechnikov", "gaussian")
+        kernel = f"{settings.name.title() if is_proper_name else settings.name} kernel"
+        widths = settings.bandwidths
+        unit = record.time_scale.unit
+        narrowing = list(_undersmoothing(settings))
         extensions = _extensions(record) if self.pairs_visits else ()
-        sentences, lines = [self.pairing(record), *extensions, *_solution(record, degree)], []
-        if phrases := _phrases(widths):
-            used = "; ".join(phrases).replace(", as given", ", set by the analyst")
+        sentences = [self.pairing(record), *extensions, *_solution(record, degree)]
+        lines = []
+        if widths:
+            used = "; ".join(_phrases(widths, unit, if_given="set by the analyst"))
             sentences.append(f"We used the {kernel} with bandwidth {used}.")
-            lines.append(("Smoothing", f"{kernel}, {degree}" if has_curves(record) else kernel))
-            lines += [("" if i else "Bandwidth", phrase) for i, phrase in enumerate(phrases)]
+            lines.append(("Smoothing", f"{kernel}, {degree}" if record.has_curves else kernel))
+            for i, phrase in enumerate(_phrases(widths, unit, if_given="as given")):
+                lines.append(("" if i else "Bandwidth", phrase))
         meaning = (
             "A bandwidth sets how far away in time a visit still counts. A wider one gives less "
             "noise, and more bias."
@@ -96,75 +99,77 @@ class KernelBackend(Backend):
             estimator=" ".join([*sentences, *narrowing]),
             lines=lines,
             errors=self.errors(record),
-            references=_REFERENCES,
+            references={cited: _REFERENCES[cited] for cited in self.citations(record)},
             remedy="a wider bandwidth",
             section_title="Bandwidth" if widths else "",
             section_text=" ".join([meaning, *narrowing]),
-            section_lines=[(name, f"{how}. {_ROLES[name.split()[0]]}") for name, how in widths],
+            section_lines=[
+                (_name(used), f"{_value(used, unit, 'as given')}. {_ROLES[used.symbol]}")
+                for used in widths
+            ],
         )
 
 
-def _extensions(record: Record) -> Iterator[str]:
+def _extensions(record: FitRecord) -> Iterator[str]:
     """A sentence on what the fit adds to a published estimator, if anything."""
+    tables = {table for term in record.terms for table in term.tables}
     added = {
-        "lagged covariates": record.get("lags"),
-        "several asynchronous clocks": len({t for x in record["terms"] for t in x["tables"]}) > 1,
-        "visit weights": record.get("visit_weights") and is_asynchronous(record),
+        "lagged covariates": bool(record.lags),
+        "several asynchronous clocks": len(tables) > 1,
+        "visit weights": record.visit_weights is not None and record.is_asynchronous,
     }
-    if used := [name for name, found in added.items() if found]:
+    used = [name for name, found in added.items() if found]
+    if used:
         yield f"Its use with {listed(used)} is vcasync's own extension, without proof."
 
 
-def _solution(record: Record, degree: str) -> Iterator[str]:
-    if has_curves(record):
+def _solution(record: FitRecord, degree: str) -> Iterator[str]:
+    if record.has_curves:
         yield f"Curves were estimated by {degree} kernel smoothing."
-    if has_curves(record) and has_constants(record):
-        profile = "profile least squares" if is_linear(record) else "profiling out the curves"
+    if record.has_curves and record.has_constants:
+        profile = "profile least squares" if record.is_linear else "profiling out the curves"
         yield f"Constant coefficients beside curves were estimated by {profile}."
-    if not is_linear(record):
+    if not record.is_linear:
         yield (
             "The quasi-likelihood estimating equations, with working independence, were solved "
             "by iteratively reweighted least squares."
         )
 
 
-def _widths(record: Record) -> Iterator[tuple[str, str]]:
-    """Each bandwidth's symbol, and its value or range with how it was chosen."""
-    for symbol in ("h", "h1", "h2"):
-        given = record["bandwidth"].get(symbol)
-        for table, value in (given if isinstance(given, Mapping) else {None: given}).items():
-            if value is None:
-                continue
-            low, high = number(np.nanmin(value)), number(np.nanmax(value))
-            length = duration(
-                low if low == high else f"{low} to {high}", record["time_scale"]["unit"]
-            )
-            source = record["bandwidth_source"].get(symbol, "given")
-            name = symbol if table is None else f"{symbol} for {table}"
-            yield name, f"{length}, {_SOURCES.get(source, f'by {source}')}"
+def _name(used: BandwidthUsed) -> str:
+    return used.symbol if used.table is None else f"{used.symbol} for {used.table}"
 
 
-def _phrases(widths: list[tuple[str, str]]) -> list[str]:
-    """Such as ``h1 = h2 = 0.5 years, by cross-validation``, for each distinct width."""
-    symbols: dict[str, list[str]] = {}
-    for symbol, how in widths:
-        symbols.setdefault(how, []).append(symbol)
-    return [" = ".join([*names, how]) for how, names in symbols.items()]
+def _value(used: BandwidthUsed, unit: str | None, if_given: str) -> str:
+    """A bandwidth's value or range in this `unit`, and how it was chosen or else `if_given`."""
+    low = number(np.nanmin(used.width))
+    high = number(np.nanmax(used.width))
+    length = duration(low if low == high else f"{low} to {high}", unit)
+    if used.source == "given":
+        return f"{length}, {if_given}"
+    return f"{length}, {_SOURCES.get(used.source, f'by {used.source}')}"
 
 
-def _undersmoothing(record: Record) -> Iterator[str]:
+def _phrases(widths: Sequence[BandwidthUsed], unit: str | None, if_given: str) -> list[str]:
+    """A phrase for each distinct `_value`, such as ``h1 = h2 = 0.5 years, by cross-validation``."""
+    names: dict[str, list[str]] = {}
+    for used in widths:
+        names.setdefault(_value(used, unit, if_given), []).append(_name(used))
+    return [" = ".join([*shared, value]) for value, shared in names.items()]
+
+
+def _undersmoothing(settings: KernelRecord) -> Iterator[str]:
     """A sentence for each bandwidth that is narrower than the one that won cross-validation."""
-    columns = (record.get(name, ()) for name in ("cv_step", "cv_bandwidth", "cv_best", "cv_used"))
-    for step, candidates, best, used in zip(*columns, strict=True):
-        if np.isnan(best):  # pointwise: the winners are not kept, but each was a candidate
-            widths = record["bandwidth"][step.split()[0]]
-            widths = next(iter(widths.values())) if isinstance(widths, Mapping) else widths
-            is_narrower = not np.isclose(np.min(widths) / candidates, 1).any()
+    for search in settings.searches:
+        if np.isnan(search.best):  # pointwise: the winners are not kept, but each was a candidate
+            widths = next(one.width for one in settings.bandwidths if one.symbol == search.symbol)
+            is_narrower = not np.isclose(np.min(widths) / search.candidates, 1).any()
             relation = "at each time narrower than"
         else:
-            is_narrower, relation = used < 0.999 * best, f"{number(used / best, 3)} times"
+            is_narrower = search.used < 0.999 * search.best
+            relation = f"{number(search.used / search.best, 3)} times"
         if is_narrower:
             yield (
-                f"To limit bias, {step} was {relation} the width with the least "
+                f"To limit bias, {search.label} was {relation} the width with the least "
                 "cross-validation loss."
             )

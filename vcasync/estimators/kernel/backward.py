@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vcasync.core.design import Design
+from vcasync.core.record import FitRecord
 from vcasync.core.timeline import Timeline, position
 from vcasync.errors import EstimationError
 from vcasync.estimators.fit import Fit
@@ -14,7 +15,6 @@ from vcasync.estimators.kernel.estimator import smooth
 from vcasync.estimators.kernel.kernels import Smoother
 from vcasync.estimators.kernel.pairs import list_pairs
 from vcasync.estimators.kernel.regression import ONE_CLOCK, Regression, standard_regression
-from vcasync.estimators.protocol import Record, has_curves
 from vcasync.support.arrays import FloatArray, IntArray
 
 
@@ -86,12 +86,15 @@ class Backward(KernelBackend):
             fit = fit.adding(notes=[note])
         return fit
 
-    def pairing(self, record: Record) -> str:
-        extension = ", extended here to time-varying coefficients" if has_curves(record) else ""
+    def pairing(self, record: FitRecord) -> str:
+        extension = ", extended here to time-varying coefficients" if record.has_curves else ""
         return (
             f"Following {LAST_VALUE}{extension}, we paired each response with {self.partner}. A "
             "response with no such measurement did not enter the fit."
         )
+
+    def citations(self, record: FitRecord) -> list[str]:
+        return [LAST_VALUE]
 
     def _count_paired(self, design: Design) -> int:
         query, *sources = (clock.timeline for clock in design.clocks)

@@ -14,6 +14,7 @@ from vcasync.core.design import Design
 from vcasync.core.families import Family
 from vcasync.core.grid import MIN_SUBJECTS
 from vcasync.core.lag import NO_LAG
+from vcasync.core.record import FitRecord
 from vcasync.errors import EstimationError
 from vcasync.estimators.fit import Fit
 from vcasync.estimators.kernel.backend import KernelBackend
@@ -23,7 +24,7 @@ from vcasync.estimators.kernel.grid import determined
 from vcasync.estimators.kernel.nodes import Interpolation, thin_out
 from vcasync.estimators.kernel.profile import Estimates, ProfileFit, fit_profile
 from vcasync.estimators.kernel.regression import Range, standard_regression
-from vcasync.estimators.protocol import PAPER, Record
+from vcasync.estimators.protocol import PAPER
 from vcasync.inference.influence import Influence
 from vcasync.support.arrays import FloatArray
 from vcasync.support.limits import require_memory
@@ -178,12 +179,15 @@ class Calibrated(KernelBackend):
         )
         return fit.adding(notes=[note], warnings=_link_warnings(design, factors, fit))
 
-    def pairing(self, record: Record) -> str:
+    def pairing(self, record: FitRecord) -> str:
         approximate = " With this link, the calibration is an approximation."
         return (
             f"{findings.in_words(record)} This calibrated estimator is vcasync's own, is not in "
             f"{PAPER}, and is supported by simulation rather than by theory."
-        ) + ("" if record["family"]["link"] == "identity" else approximate)
+        ) + ("" if record.family.link == "identity" else approximate)
 
-    def errors(self, record: Record) -> str:
-        return findings.ERRORS[record["cov_type"]]
+    def citations(self, record: FitRecord) -> list[str]:
+        return [PAPER]
+
+    def errors(self, record: FitRecord) -> str:
+        return findings.ERRORS[record.cov_type]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from vcasync.core.design import Design
+from vcasync.core.record import FitRecord
 from vcasync.errors import EstimationError
 from vcasync.estimators.fit import Fit, Options
 from vcasync.estimators.kernel.backend import KernelBackend
@@ -18,7 +19,7 @@ from vcasync.estimators.kernel.neighbours import local_means
 from vcasync.estimators.kernel.nodes import Interpolation, thin_out
 from vcasync.estimators.kernel.profile import ProfileFit, fit_at_rows
 from vcasync.estimators.kernel.regression import ONE_CLOCK, Regression, standard_regression
-from vcasync.estimators.protocol import PAPER, Arguments, Record
+from vcasync.estimators.protocol import PAPER, Arguments
 from vcasync.inference.influence import Influence
 from vcasync.support.arrays import FloatArray, IntArray
 
@@ -170,7 +171,7 @@ class TwoStep(KernelBackend):
         rule = replace(own, bandwidth=CrossValidation(), degree=1, jackknife=True)
         return dependence_warnings(design, rule)
 
-    def pairing(self, record: Record) -> str:
+    def pairing(self, record: FitRecord) -> str:
         centred = "after subtracting their Nadaraya–Watson means"
         return (
             f"We used the two-step estimator of {PAPER}. The first step regresses the response on "
@@ -181,8 +182,11 @@ class TwoStep(KernelBackend):
             "covariates at each time does not depend on the synchronous ones."
         )
 
-    def errors(self, record: Record) -> str:
-        if record["cov_type"] == "sandwich":
+    def citations(self, record: FitRecord) -> list[str]:
+        return [PAPER]
+
+    def errors(self, record: FitRecord) -> str:
+        if record.cov_type == "sandwich":
             return ", taking each step on its own"
         return ", carrying the first step's uncertainty into the second to first order"
 

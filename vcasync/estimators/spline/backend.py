@@ -5,14 +5,10 @@ import numpy as np
 from vcasync.calibration import findings
 from vcasync.calibration.calibrate import Calibration, calibrate
 from vcasync.core.design import Design
+from vcasync.core.record import Description, FitRecord
 from vcasync.errors import EstimationError, one_of
 from vcasync.estimators.fit import Fit, Options
-from vcasync.estimators.protocol import (
-    Arguments,
-    Backend,
-    Description,
-    Record,
-)
+from vcasync.estimators.protocol import Arguments, Backend
 from vcasync.estimators.spline.arguments import refuse_unsuited, requested_df
 from vcasync.estimators.spline.balance import balance_weights
 from vcasync.estimators.spline.cautions import basis_notes, disagreement_warnings
@@ -125,5 +121,5 @@ class Spline(Backend):
             warnings=warnings,
         )
 
-    def describe(self, record: Record) -> Description:
+    def describe(self, record: FitRecord) -> Description:
         return describe(record)

@@ -12,9 +12,15 @@ import xarray as xr
 
 from vcasync._version import __version__
 from vcasync.errors import DataError
-from vcasync.estimates.layout import METADATA, described, metadata, with_metadata
 from vcasync.report.document.blocks import printable
 from vcasync.results.storage.hdf5 import TOO_LARGE, fits_in, heaps_are_whole, storage_problem
+from vcasync.results.storage.metadata import (
+    METADATA,
+    described,
+    metadata,
+    read_record,
+    with_metadata,
+)
 from vcasync.results.storage.schema import first_problem
 from vcasync.support.atomic import replacing
 from vcasync.support.limits import require_memory
@@ -77,11 +83,12 @@ def read(path: str | os.PathLike[str]) -> xr.Dataset:
     version = fields.pop("format_version")
     labels = {name: np.array(names, dtype=object) for name, names in fields.pop("labels").items()}
     dataset = dataset.assign_coords(labels)
-    if version == 1:  # which kept the settings of a fit, but not the words for them
-        try:
+    try:
+        if version == 1:  # which kept the settings of a fit, but not the words for them
             fields = described(dataset, fields)
-        except (AttributeError, LookupError, TypeError, ValueError):
-            raise _invalid(path, "its settings are damaged") from None
+        read_record(dataset, fields)
+    except (AttributeError, LookupError, TypeError, ValueError):
+        raise _invalid(path, "its settings are damaged") from None
     dataset.attrs = {}
     return with_metadata(dataset, fields)
 

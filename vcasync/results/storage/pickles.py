@@ -5,8 +5,9 @@ import pickle
 from typing import Any
 
 from vcasync.estimates.fitted import Fitted
-from vcasync.estimates.layout import described, with_metadata
 from vcasync.results.prediction import Sample
+from vcasync.results.storage.arrays import read_estimate
+from vcasync.results.storage.metadata import described, read_record, with_metadata
 
 
 def _can_pickle(value: object) -> bool:
@@ -37,8 +38,13 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     state = dict(state)
     dataset = state.pop("_dataset")
     entries = described(dataset, state.pop("_metadata"))
-    names, parts = state.pop("_names"), state.pop("_parts", ())
-    state["_fit"] = Fitted(with_metadata(dataset, entries), entries, names, parts)
+    state["_fit"] = Fitted(
+        read_estimate(dataset),
+        read_record(dataset, entries),
+        names=state.pop("_names"),
+        parts=state.pop("_parts", ()),
+        stored=with_metadata(dataset, entries),
+    )
     state["_sample"] = None
     if state.get("_model") is not None:
         data, frame, family = (vars(state["_model"])[key] for key in ("_data", "_frame", "_family"))

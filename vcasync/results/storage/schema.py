@@ -15,6 +15,7 @@ Nor are these keys of the metadata:
 
 - ``format_version``, which is 1 or 2. Version 1 lacks ``description``, which `load` writes from
   the settings, and ``typical`` in ``encoding``.
+- ``only_cited`` in ``description``. Without it, ``references`` may hold works that are not cited.
 - For a kernel method, the keys of ``_BY_VERSION[1]``, and in version 2 ``entered``: the
   ``subjects``, ``responses`` and rows of ``tables`` that had weight, and in which ``step``.
 - For the spline, its options ``correlation`` and ``balance``; ``fixed_df``, the curves whose

@@ -171,15 +171,15 @@ class Analysis:
         return pd.concat({report.OURS: ours, published.SOURCE: paper}, axis=1)
 
     def _read_bands(self) -> str:
-        fit = fitted(self.full).metadata
+        fit = fitted(self.full).record
         inside = self.tests.xs("inside_band", axis=1, level=1)
         choices = {
-            term["label"]: "drop" if zero else "constant" if constant else "varying"
+            term.label: "drop" if zero else "constant" if constant else "varying"
             for term, zero, constant in zip(
-                fit["terms"][1:], inside["zero"], inside["constant"], strict=True
+                fit.terms[1:], inside["zero"], inside["constant"], strict=True
             )
         }
-        return rewrite(fit["response"], fit["terms"], choices)
+        return rewrite(fit.response, fit.terms, choices)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

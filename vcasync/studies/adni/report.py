@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from vcasync.core.record import FitRecord
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
 from vcasync.plotting.style import offscreen
@@ -157,14 +158,14 @@ def write_report(
     }
     sections = [Section(heading, blocks) for heading, blocks in steps.items() if blocks]
     sections += [_methods(found), _fits(found)]
-    return write_page(path, title(found), sections, subtitle=found.final.metadata["formula"])
+    return write_page(path, title(found), sections, subtitle=found.final.record.formula)
 
 
 def _settings(found: Findings) -> Facts:
-    cohort, full = found.cohort, found.full.metadata
+    cohort, full = found.cohort, found.full.record
 
     def length(value: float) -> str:
-        return duration(number(value, 3), full["time_scale"]["unit"])
+        return duration(number(value, 3), full.time_scale.unit)
 
     choices = (
         "the paper's: sandwich errors, flat Rademacher bands, constant intercept in Table 3"
@@ -176,18 +177,18 @@ def _settings(found: Findings) -> Facts:
     smoothing = [("Bandwidth", bandwidth)]
     if found.spline:
         smoothing = [
-            ("Method", f"{full['method_description']}, which are not in the paper"),
+            ("Method", f"{full.description.method}, which are not in the paper"),
             ("Bandwidth", f"{bandwidth}, for Table 3 and the one-step and two-step fits"),
         ]
     return Facts(
         [
-            ("Data", f"{counted(full['n_subjects'], 'subject')}, {counted(full['nobs'], 'visit')}"),
+            ("Data", f"{counted(full.n_subjects, 'subject')}, {counted(full.nobs, 'visit')}"),
             ("Follow-up", length(cohort.follow_up)),
             *smoothing,
             ("Choices", choices),
-            ("Full model", full["formula"]),
-            ("Final model", found.final.metadata["formula"]),
-            ("In two steps", found.two_step.metadata["formula"]),
+            ("Full model", full.formula),
+            ("Final model", found.final.record.formula),
+            ("In two steps", found.two_step.record.formula),
         ]
     )
 
@@ -273,7 +274,7 @@ def _dependence(found: Findings) -> str:
 
 def _suggestion(found: Findings) -> list[str]:
     judge = "bands" if found.paper else "tests"
-    if found.suggested_formula == found.final.metadata["formula"]:
+    if found.suggested_formula == found.final.record.formula:
         verdict = "which is the paper's final model."
     else:
         verdict = "which is not the paper's final model. Table 4 is of the paper's all the same."
@@ -284,12 +285,12 @@ def _suggestion(found: Findings) -> list[str]:
     ]
 
 
-def _gathered(found: Findings, key: str) -> list[str]:
+def _gathered(found: Findings, sentences_of: Callable[[FitRecord], Sequence[str]]) -> list[str]:
     """The fits' sentences, each once, and with the fit's name unless all fits have it."""
     fits = found.fits
     owners: dict[str, list[str]] = {}
     for name, fit in fits.items():
-        for sentence in fit.metadata[key]:
+        for sentence in sentences_of(fit.record):
             owners.setdefault(sentence, []).append(name)
     return [
         sentence
@@ -300,11 +301,11 @@ def _gathered(found: Findings, key: str) -> list[str]:
 
 
 def _notes(found: Findings) -> list[str]:
-    return _gathered(found, "notes")
+    return _gathered(found, lambda record: record.notes)
 
 
 def _warnings(found: Findings) -> list[Notes]:
-    sentences = [*_gathered(found, "warnings"), *found.cautions]
+    sentences = [*_gathered(found, lambda record: record.warnings), *found.cautions]
     return [Notes(sentences, "Warnings", warning=True)] if sentences else []
 
 
@@ -317,12 +318,12 @@ def _methods(found: Findings) -> Section:
 
 
 def _fits(found: Findings) -> Section:
-    versions = found.final.metadata["versions"]
+    versions = found.final.record.versions
     return Section(
         "Reproducing the fits",
         [
             Paragraph("With data = analysis.data, the standardized cohort, these repeat them:"),
-            *(Code(fit.metadata["call"]) for fit in found.fits.values()),
+            *(Code(fit.record.call) for fit in found.fits.values()),
             Paragraph(f"Versions: {', '.join(f'{name} {v}' for name, v in versions.items())}."),
         ],
     )

@@ -161,10 +161,9 @@ def _column_fit(results: VaryingCoefficientResults) -> ColumnFit:
     if fit.names.constants:
         constants = np.column_stack([results.params, results.bse, results.pvalues])
         params = dict(zip(map(_with_slot, fit.names.constants), constants, strict=True))
-    arrays = fit.dataset.variables
     return ColumnFit(
-        time=arrays["time"].values,
-        segment=arrays["segment"].values,
+        time=fit.estimate.time,
+        segment=fit.estimate.segment,
         curves=curves,
         tests=tests,
         params=params,

@@ -1,0 +1,258 @@
+"""A fit's coefficients as functions of time, with their covariance and their tests.
+
+There are two kinds. An `Estimate` is known on a grid, and is interpolated between its times. A
+`SplineEstimate` also has each curve's B-spline coefficients, and is evaluated exactly. The kind is
+chosen when a result is made or loaded, and callers ask either one for its values `at` some times.
+
+Wherever an array runs over "coefficient", the curves come first and then the constants.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from vcasync.core.splines import b_splines
+from vcasync.inference import shapes
+from vcasync.inference.curve import Curve
+from vcasync.inference.interpolation import Position, locate
+from vcasync.support.arrays import FloatArray, IntArray
+
+_ALL = slice(None)
+
+
+class CurveValues(NamedTuple):
+    """Some curves at some times. Each array is (time, curve)."""
+
+    estimate: FloatArray
+    se: FloatArray
+    df: FloatArray  # of Student's t; infinite for normal quantiles
+    n_subjects: FloatArray | IntArray  # whole numbers on the grid
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Constants:
+    """The coefficients that do not vary in time."""
+
+    estimate: FloatArray  # (constant,)
+    se: FloatArray  # (constant,)
+    df: FloatArray  # (constant,)
+    covariance: FloatArray  # (constant, constant)
+    leverage_products: FloatArray  # (constant, constant), from which a sum of them gets its df
+    draws: FloatArray  # (draw, constant) bootstrap draws of the estimation error
+
+    @classmethod
+    def none(cls) -> Constants:
+        """No constants at all, as a contrast or a profile has."""
+        vector = np.zeros(0)
+        matrix = np.zeros((0, 0))
+        return cls(
+            estimate=vector,
+            se=vector,
+            df=vector,
+            covariance=matrix,
+            leverage_products=matrix,
+            draws=matrix,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreTests:
+    """The estimator's own tests that a curve, or a term of several, has a simple shape."""
+
+    labels: tuple[str, ...]  # the curves and the terms that were tested
+    # Both are (label, shape). The shapes are zero, constant and linear, or the first of these.
+    statistic: FloatArray
+    pvalue: FloatArray
+
+    def find(self, label: str, shape: str) -> tuple[float, float] | None:
+        """The statistic and the p-value, or None if this shape was not tested."""
+        column = shapes.N_PARAMETERS[shape]
+        if column >= self.pvalue.shape[1]:
+            return None
+        row = self.labels.index(label)
+        return float(self.statistic[row, column]), float(self.pvalue[row, column])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """Curves on a grid, and constants. Between the grid's times it is interpolated linearly."""
+
+    time: FloatArray  # (time,) the grid; empty if every coefficient is constant
+    segment: IntArray  # (time,) rises at each gap in the grid
+    curves: FloatArray  # (curve, time); NaN where not identified
+    se: FloatArray  # (curve, time)
+    df: FloatArray  # (curve, time)
+    n_subjects: IntArray  # (curve, time)
+    draws: FloatArray  # (draw, curve, time) bootstrap draws of the estimation error
+    constants: Constants = field(default_factory=Constants.none)
+    # Both are (time, coefficient, coefficient). Curves that were derived from a fit have neither.
+    covariance: FloatArray | None = None
+    leverage_products: FloatArray | None = None
+    score_tests: ScoreTests | None = None
+    # A histogram of the response's visits, if the curves run on between them: (time, count; bin).
+    visits: FloatArray | None = None
+
+    is_interpolated: ClassVar[bool] = True
+    # For messages: what the curves can be read within, and what to do about a time beyond it.
+    domain: ClassVar[str] = "the grid"
+    advice: ClassVar[str] = "To estimate there, fit again with grid=[...]."
+
+    @property
+    def n_curves(self) -> int:
+        return len(self.curves)
+
+    @property
+    def span(self) -> FloatArray:
+        """The first and the last time at which the curves can be read."""
+        return self.time[[0, -1]]
+
+    def curve(self, position: int) -> Curve:
+        """One curve on the grid, with the draws that its bands and tests need."""
+        return Curve(
+            self.time,
+            self.curves[position],
+            self.se[position],
+            self.df[position],
+            self.draws[:, position],
+        )
+
+    def at(self, times: FloatArray) -> Evaluation:
+        """The coefficients at any times. They are NaN at a time that has no estimate."""
+        return Evaluation(self, times)
+
+    def on_grid(self) -> Evaluation:
+        """The coefficients at the grid's times, exactly as the fit gave them."""
+        return Evaluation(self, self.time)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SplineEstimate(Estimate):
+    """Curves that are cubic splines, which can be evaluated anywhere within the visits."""
+
+    knots: FloatArray  # (knot,) distinct
+    basis_coefficients: FloatArray  # (curve, B-spline)
+    basis_covariance: FloatArray  # (curve, B-spline, curve, B-spline)
+    basis_constant_covariance: FloatArray  # (curve, B-spline, constant)
+    # Leverage and counts are not splines. They are kept at these times, and interpolated.
+    nodes: FloatArray  # (node,)
+    node_leverage_products: FloatArray  # (node, coefficient, coefficient)
+    node_n_subjects: FloatArray  # (curve, node)
+
+    is_interpolated: ClassVar[bool] = False
+    domain: ClassVar[str] = "the range of the response's visits"
+    advice: ClassVar[str] = "Curves are not extrapolated."
+
+    @property
+    def span(self) -> FloatArray:
+        """The range of the knots, widened to any grid time just beyond that has an estimate."""
+        has_estimate = np.isfinite(self.curves[0])
+        times = np.union1d(self.knots, self.time[has_estimate])
+        return np.asarray(times[[0, -1]])
+
+    def at(self, times: FloatArray) -> Evaluation:
+        return _SplineEvaluation(self, times)
+
+    def basis(self, times: FloatArray, derivative: int = 0) -> FloatArray:
+        """The B-splines or their derivatives, (time, B-spline), which are NaN beyond `span`."""
+        is_within = ~np.isnan(locate(self.span, np.zeros(2, np.intp), times).fraction)
+        identity = np.eye(self.basis_coefficients.shape[1])
+        return b_splines(self.knots, identity, np.where(is_within, times, np.nan), derivative)
+
+
+class Evaluation:
+    """An estimate at some times, by linear interpolation on its grid.
+
+    A method that takes `rows` computes only that slice of the times, which bounds the memory that
+    many times need.
+    """
+
+    def __init__(self, source: Estimate, times: FloatArray) -> None:
+        self.source = source
+        self.times = times
+        self.position = self._locate()
+
+    def _locate(self) -> Position:
+        if not self.source.n_curves:  # constants are read as if at a grid of one time
+            return locate(np.zeros(1), np.zeros(1, np.intp), np.zeros(len(self.times)))
+        return locate(self.source.time, self.source.segment, self.times)
+
+    def _interpolate(
+        self, on_grid: FloatArray | None, of_constants: FloatArray, rows: slice
+    ) -> FloatArray:
+        """Read an array over the grid, or that of the constants if there are no curves."""
+        if not self.source.n_curves:
+            return self.position.read(of_constants[None], rows)
+        assert on_grid is not None, "Derived curves have no joint covariance."
+        return self.position.read(on_grid, rows)
+
+    def coefficients(self, rows: slice = _ALL) -> FloatArray:
+        """The estimates: (time, coefficient)."""
+        constants = self.source.constants.estimate
+        repeated = np.broadcast_to(constants, (len(self.source.time), len(constants)))
+        return self._interpolate(np.hstack([self.source.curves.T, repeated]), constants, rows)
+
+    def covariance(self, rows: slice = _ALL) -> FloatArray:
+        """The covariance of the estimates at each time: (time, coefficient, coefficient)."""
+        return self._interpolate(self.source.covariance, self.source.constants.covariance, rows)
+
+    def leverage_products(self, rows: slice = _ALL) -> FloatArray:
+        """What gives a sum of coefficients its degrees of freedom, shaped like `covariance`."""
+        of_constants = self.source.constants.leverage_products
+        return self._interpolate(self.source.leverage_products, of_constants, rows)
+
+    def curves(self) -> CurveValues:
+        """Each curve with its standard error, degrees of freedom and number of subjects."""
+        source = self.source
+        return CurveValues(
+            estimate=self.position.read(source.curves.T),
+            se=self.position.read(source.se.T),
+            df=self.position.read(source.df.T),
+            n_subjects=self.position.read(source.n_subjects.T.astype(float)),
+        )
+
+
+class _SplineEvaluation(Evaluation):
+    """A spline estimate at some times.
+
+    With B(t) the B-splines, curve j is B(t)′c_j, and its covariance with curve k is
+    B(t)′ Cov(c_j, c_k) B(t).
+    """
+
+    source: SplineEstimate
+
+    def _locate(self) -> Position:
+        nodes = self.source.nodes.copy()
+        nodes[[0, -1]] = self.source.span
+        return locate(nodes, np.zeros(len(nodes), np.intp), self.times)
+
+    def coefficients(self, rows: slice = _ALL) -> FloatArray:
+        curves = self.source.basis(self.times[rows]) @ self.source.basis_coefficients.T
+        constants = self.source.constants.estimate
+        return np.hstack([curves, np.broadcast_to(constants, (len(curves), len(constants)))])
+
+    def covariance(self, rows: slice = _ALL) -> FloatArray:
+        source = self.source
+        basis = source.basis(self.times[rows])
+        left_product = np.tensordot(basis, source.basis_covariance, (1, 1))
+        of_curves = np.einsum("tjkb,tb->tjk", left_product, basis)
+        across = np.tensordot(basis, source.basis_constant_covariance, (1, 1))
+        of_constants = np.tile(source.constants.covariance, (len(basis), 1, 1))
+        return np.block([[of_curves, across], [across.swapaxes(1, 2), of_constants]])
+
+    def leverage_products(self, rows: slice = _ALL) -> FloatArray:
+        return self.position.read(self.source.node_leverage_products, rows)
+
+    def curves(self) -> CurveValues:
+        n_curves = self.source.n_curves
+        variance = np.einsum("tjj->tj", self.covariance())[:, :n_curves]
+        with np.errstate(divide="ignore"):
+            df = 1 / np.einsum("tjj->tj", self.leverage_products())[:, :n_curves]
+        return CurveValues(
+            estimate=self.coefficients()[:, :n_curves],
+            se=np.sqrt(variance.clip(0)),
+            df=df,
+            n_subjects=self.position.read(self.source.node_n_subjects.T).round(),
+        )
