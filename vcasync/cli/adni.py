@@ -14,6 +14,7 @@ from vcasync.support.atomic import check_writable, replacing
 
 
 def add_parser(subparsers: console.Subparsers) -> None:
+    """Add the subcommand and its flags."""
     parser = subparsers.add_parser(
         "adni",
         help="run the paper's ADNI analysis on your own download",
@@ -68,6 +69,7 @@ def add_parser(subparsers: console.Subparsers) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Read the user's ADNI files, analyze them, and write the results."""
     columns: dict[str, list[str]] = {}
     for key, header in arguments.columns or ():
         columns.setdefault(key, []).append(header)
@@ -87,22 +89,24 @@ def run(arguments: argparse.Namespace) -> None:
         standardize_bandwidth=arguments.standardize_bandwidth,
         seed=arguments.seed,
     )
-    _deliver(analysis, console.output_folder(arguments.output, "adni"))
+    _write_outputs(analysis, console.output_folder(arguments.output, "adni"))
 
 
 def demo(folder: Path) -> None:
     """Analyze the synthetic cohort, and write into `folder`."""
-    _deliver(analyze(adni_like(), method="spline"), folder)
+    _write_outputs(analyze(adni_like(), method="spline"), folder)
 
 
 def _column(text: str) -> tuple[str, str]:
+    """Parse one ``KEY=HEADER`` of ``--columns``."""
     key, _, header = text.partition("=")
     if not header:
         raise argparse.ArgumentTypeError(f"write KEY=HEADER, such as FA=fa35, not {text!r}")
     return key, header
 
 
-def _deliver(analysis: Analysis, folder: Path) -> None:
+def _write_outputs(analysis: Analysis, folder: Path) -> None:
+    """Print the summary, and write the tables, the figures and the report into `folder`."""
     print(analysis.summary(), flush=True)
     found = findings(analysis)
     # The name keeps a synthetic table from passing for, or replacing, a real one.

@@ -25,6 +25,7 @@ _LABELS = {
 
 
 def add_parser(subparsers: console.Subparsers) -> None:
+    """Add the subcommand and its flags."""
     parser = subparsers.add_parser(
         "demo",
         help="run an example from start to finish",
@@ -37,19 +38,22 @@ def add_parser(subparsers: console.Subparsers) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Run the chosen example, print its summary, and write its figures and report."""
     if arguments.name == "adni":
         adni.demo(console.output_folder(arguments.output, "adni"))
         return
     data = nafld()
     folder = console.output_folder(arguments.output, "nafld")
-    bands, beside, report = folder / "bands.png", folder / "comparison.png", folder / "report.html"
-    for path in (bands, beside, report):
+    bands_path = folder / "bands.png"
+    comparison_path = folder / "comparison.png"
+    report = folder / "report.html"
+    for path in (bands_path, comparison_path, report):
         check_writable(path)
     model = VaryingCoefficientModel(_NAFLD, data)
     results = model.fit("spline")
     print(results.summary(labels=_LABELS), flush=True)
     both = compare({"spline": results, "one-step (Liu, Sun and Cao)": model.fit()})
-    for path, drawn in ((bands, results), (beside, both)):
+    for path, drawn in ((bands_path, results), (comparison_path, both)):
         with offscreen(), replacing(path) as scratch:
             scratch.write_bytes(Picture.from_figure(drawn.plot_bands(labels=_LABELS), "").png)
         console.announce(path)

@@ -29,15 +29,17 @@ from vcasync.support.wording import quoted
 from vcasync.visits.sources import Source, source_columns
 from vcasync.visits.weight_models import InverseDropout, InverseIntensity
 
-_MODEL = ("family", "weights", "offset", "missing")
-_COMMON = ("method", "grid", "cov_type", "multiplier", "n_boot", "seed", "progress")
-_WIDTHS, _SEARCH = ("h", "h1", "h2"), ("folds", "candidates", "pointwise")
+_MODEL_FLAGS = ("family", "weights", "offset", "missing")
+_FIT_FLAGS = ("method", "grid", "cov_type", "multiplier", "n_boot", "seed", "progress")
+_WIDTH_FLAGS = ("h", "h1", "h2")
+_SEARCH_FLAGS = ("folds", "candidates", "pointwise")
 # The flags that only some methods take, and the argument of `fit` that each sets.
-_OWN = {name: name for name in ("kernel", "degree", "correlation", "balance", "df")}
-_OWN |= dict.fromkeys(("bandwidth", *_WIDTHS, *_SEARCH), "bandwidth")
+_METHOD_FLAGS = {name: name for name in ("kernel", "degree", "correlation", "balance", "df")}
+_METHOD_FLAGS |= dict.fromkeys(("bandwidth", *_WIDTH_FLAGS, *_SEARCH_FLAGS), "bandwidth")
 
 
 def add_parser(subparsers: console.Subparsers) -> None:
+    """Add the subcommand and its flags."""
     parser = subparsers.add_parser(
         "fit",
         help="fit a formula to your files",
@@ -50,21 +52,29 @@ def add_parser(subparsers: console.Subparsers) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Check the flags, read the files, fit the model, and print and write the results."""
     clocks = _clocks(arguments.asynchronous or [])
     _check_outputs(arguments, [arguments.sync, *clocks.values(), arguments.baseline])
-    alpha, exponentiate = check_alpha(arguments.alpha), arguments.exponentiate
+    alpha = check_alpha(arguments.alpha)
+    exponentiate = arguments.exponentiate
     _refuse_unused(arguments)
-    times, labels = arguments.times, _once_each("label", arguments.label)
-    if (profiles := _once_each("profile", arguments.profile)) and not arguments.report:
+    times = arguments.times
+    labels = _once_each("label", arguments.label)
+    profiles = _once_each("profile", arguments.profile)
+    if profiles and not arguments.report:
         raise VcasyncError("--profile needs --report, which is where profiles are shown.")
-    options = _given(arguments, (*_COMMON, *_OWN.values()))
+    options = _given(arguments, (*_FIT_FLAGS, *_METHOD_FLAGS.values()))
     options |= {"bandwidth": _bandwidth(arguments, list(clocks)), "df": _df(arguments.df or [])}
     sources = _visit_weights(arguments)
     data = _read(arguments, clocks, sources)
     model = VaryingCoefficientModel(
-        arguments.formula, data, visit_weights=sources, context={}, **_given(arguments, _MODEL)
+        arguments.formula,
+        data,
+        visit_weights=sources,
+        context={},
+        **_given(arguments, _MODEL_FLAGS),
     )
-    if exponentiate:
+    if exponentiate:  # refuse a link that gives no ratios before the fit, not after it
         ratio_base(FamilyRecord(**resolve_family(model.family).to_json()))
     results = model.fit(**options)
     if arguments.save:  # first, so that a mistyped label or time does not cost the fit
@@ -82,7 +92,7 @@ def run(arguments: argparse.Namespace) -> None:
             shown = {
                 "times": times,
                 "labels": labels,
-                "profiles": _typed(profiles, fitted(results)),
+                "profiles": _typed_profiles(profiles, fitted(results)),
             }
             console.announce(
                 write_report(results, arguments.report, arguments.command_line, **shown)
@@ -90,6 +100,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _once_each(flag: str, pairs: Sequence[tuple[str, Any]] | None) -> dict[str, Any]:
+    """The (name, value) `pairs` of a repeated flag as a mapping, unless a name has two values."""
     found: dict[str, Any] = {}
     for name, value in pairs or []:
         if found.setdefault(name, value) != value:
@@ -97,7 +108,9 @@ def _once_each(flag: str, pairs: Sequence[tuple[str, Any]] | None) -> dict[str, 
     return found
 
 
-def _typed(profiles: Mapping[str, Mapping[str, str]], fit: Fitted) -> dict[str, Any] | None:
+def _typed_profiles(
+    profiles: Mapping[str, Mapping[str, str]], fit: Fitted
+) -> dict[str, Any] | None:
     """The profiles, with each value as the level that is written so, or else as a number."""
     levels = {
         (column, str(level)): level
@@ -111,14 +124,16 @@ def _typed(profiles: Mapping[str, Mapping[str, str]], fit: Fitted) -> dict[str, 
             return levels.get((column, text), float(text))
         return levels.get((column, text), {"True": True, "False": False}.get(text, text))
 
-    return {
-        label: {column: value(column, text) for column, text in given.items()}
-        for label, given in profiles.items()
-    } or None
+    typed = {}
+    for label, given in profiles.items():
+        typed[label] = {column: value(column, text) for column, text in given.items()}
+    return typed or None
 
 
 def _given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    """The values of those flags among `names` that the user gave."""
+    values = vars(arguments)
+    return {name: values[name] for name in names if values[name] is not None}
 
 
 def _clocks(given: Sequence[str]) -> dict[str, str]:
@@ -127,7 +142,9 @@ def _clocks(given: Sequence[str]) -> dict[str, str]:
     for text in given:
         name, _, path = text.partition("=")
         if not (name and path) or os.path.exists(os.path.expanduser(text)):
-            name, path = Path(text).stem if len(given) > 1 else "asynchronous", text
+            # The text is a path alone, which may have an equals sign in it.
+            name = Path(text).stem if len(given) > 1 else "asynchronous"
+            path = text
         if name in ("sync", "baseline", *clocks):
             raise VcasyncError(
                 f"Two tables would be called {name!r}. Name this one: --async NAME={path}"
@@ -138,7 +155,8 @@ def _clocks(given: Sequence[str]) -> dict[str, str]:
 
 def _by_table(given: Sequence[str] | None, tables: Sequence[str]) -> dict[str, str]:
     """The value of a ``[TABLE=]VALUE`` flag for each table that has one."""
-    shared, single = {}, {}
+    shared = {}
+    single = {}
     for text in given or []:
         table, equals, value = text.partition("=")
         if equals and table in tables:
@@ -151,6 +169,11 @@ def _by_table(given: Sequence[str] | None, tables: Sequence[str]) -> dict[str, s
 def _read(
     arguments: argparse.Namespace, clocks: dict[str, str], sources: Sequence[Source]
 ) -> LongitudinalData:
+    """Read the columns that the model needs from the files.
+
+    `clocks` holds the paths of the asynchronous tables by name, and `sources` the visit weights,
+    which need columns too.
+    """
     timed = ["sync", *clocks]
     tables = [*timed, "baseline"] if arguments.baseline is not None else timed
     options: dict[str, Any] = {
@@ -181,16 +204,20 @@ def _read(
 def _refuse_unused(arguments: argparse.Namespace) -> None:
     """Refuse another method's flag, even one that spells its default, which `fit` cannot see."""
     method = one_of("method", arguments.method or "one-step", BACKENDS)
-    for name, value in _given(arguments, _OWN).items():
-        users = [other for other, backend in BACKENDS.items() if _OWN[name] in backend.arguments]
+    for name, value in _given(arguments, _METHOD_FLAGS).items():
+        users = [
+            other for other, backend in BACKENDS.items() if _METHOD_FLAGS[name] in backend.arguments
+        ]
         if method not in users:
+            flag = f"--no-{name}" if value is False else f"--{name}"
             raise VcasyncError(
-                f"The {method!r} method has no use for --{'no-' * (value is False)}{name}, which "
+                f"The {method!r} method has no use for {flag}, which "
                 f"is an option of {quoted(users)}. Leave it out, or change --method."
             )
 
 
 def _visit_weights(arguments: argparse.Namespace) -> list[Source]:
+    """The model's `visit_weights`, once each flag is seen to have the others that it needs."""
     models = ["inverse_intensity", "inverse_dropout"]
     given = _given(arguments, (*models, "start", "end", "dropped", "cap"))
     needs = {  # one of these
@@ -206,14 +233,19 @@ def _visit_weights(arguments: argparse.Namespace) -> list[Source]:
             raise VcasyncError(f"--{name} needs --{' or --'.join(needs[name])}.".replace("_", "-"))
     sources: list[Source] = [*_given(arguments, ["visit_weights"]).values()]
     shared = _given(arguments, ("end", "cap"))
-    if (terms := arguments.inverse_intensity) is not None:
-        sources.append(InverseIntensity(terms, start=arguments.start, **shared))
-    if (terms := arguments.inverse_dropout) is not None:
-        sources.append(InverseDropout(terms, dropped=arguments.dropped, **shared))
+    if arguments.inverse_intensity is not None:
+        sources.append(
+            InverseIntensity(arguments.inverse_intensity, start=arguments.start, **shared)
+        )
+    if arguments.inverse_dropout is not None:
+        sources.append(
+            InverseDropout(arguments.inverse_dropout, dropped=arguments.dropped, **shared)
+        )
     return sources
 
 
 def _df(given: Sequence[tuple[str, float]]) -> float | dict[str, float] | None:
+    """The `df` of the fit: one number, or one for each curve that ``--df`` names."""
     by_curve = dict(given)
     if "" in by_curve and len(by_curve) > 1:
         raise VcasyncError("--df takes one number for every curve, or CURVE=DF for some; not both.")
@@ -223,26 +255,33 @@ def _df(given: Sequence[tuple[str, float]]) -> float | dict[str, float] | None:
 def _bandwidth(
     arguments: argparse.Namespace, clocks: list[str]
 ) -> str | float | Bandwidth | CrossValidation:
-    widths, search = _given(arguments, _WIDTHS), _given(arguments, _SEARCH)
-    fixed = isinstance(arguments.bandwidth, float)
-    used = [next(iter(group)) for group in (["bandwidth"] * fixed, widths, search) if group]
+    """The `bandwidth` of the fit, from whichever of the three kinds of flag was given."""
+    fixed = {"bandwidth": arguments.bandwidth} if isinstance(arguments.bandwidth, float) else {}
+    widths = _given(arguments, _WIDTH_FLAGS)
+    search = _given(arguments, _SEARCH_FLAGS)
+    used = [next(iter(kind)) for kind in (fixed, widths, search) if kind]
     if len(used) > 1:
         raise VcasyncError(f"--{used[0]} and --{used[1]} both decide the bandwidth. Give only one.")
+    if fixed:
+        return fixed["bandwidth"]
     if "h2" in widths:
-        given = widths["h2"]
-        try:
-            if any("=" in text for text in given):
-                widths["h2"] = {name: float(h) for name, h in _by_table(given, clocks).items()}
-            else:
-                widths["h2"] = float(given[-1])
-        except ValueError:
-            raise VcasyncError(
-                f"--h2 takes a number, or TABLE=NUMBER for one of the tables {clocks}; "
-                f"not {' '.join(given)!r}."
-            ) from None
+        widths["h2"] = _h2(widths["h2"], clocks)
     if widths:
         return Bandwidth(**widths)
-    return arguments.bandwidth if fixed else CrossValidation(**search) if search else "cv"
+    return CrossValidation(**search) if search else "cv"
+
+
+def _h2(given: Sequence[str], clocks: list[str]) -> float | dict[str, float]:
+    """The value of ``--h2``: one bandwidth, or one for each asynchronous table."""
+    try:
+        if any("=" in text for text in given):
+            return {name: float(h) for name, h in _by_table(given, clocks).items()}
+        return float(given[-1])
+    except ValueError:
+        raise VcasyncError(
+            f"--h2 takes a number, or TABLE=NUMBER for one of the tables {clocks}; "
+            f"not {' '.join(given)!r}."
+        ) from None
 
 
 def _check_outputs(arguments: argparse.Namespace, inputs: Sequence[str | None]) -> None:
@@ -259,5 +298,6 @@ def _check_outputs(arguments: argparse.Namespace, inputs: Sequence[str | None]) 
             ) from None
         if target.exists() and any(file.exists() and target.samefile(file) for file in sources):
             raise VcasyncError(f"--{name} would overwrite the input '{path}'. Give another name.")
-        if (other := targets.setdefault(target, name)) != name:
+        other = targets.setdefault(target, name)
+        if other != name:
             raise VcasyncError(f"--{other} and --{name} are both '{path}'. Give each its own file.")

@@ -1,4 +1,4 @@
-"""The flags of ``vcasync fit``."""
+"""The flags of ``vcasync fit``, in the groups of its help, and the parsers of their values."""
 
 import argparse
 import re
@@ -9,6 +9,7 @@ from vcasync.support.limits import MAX_GRID_TIMES
 
 
 def _numbers(text: str) -> list[float]:
+    """Parse numbers with commas between them."""
     try:
         return [float(part) for part in text.rstrip(",").split(",")]
     except ValueError:
@@ -18,6 +19,7 @@ def _numbers(text: str) -> list[float]:
 
 
 def _bandwidth(text: str) -> str | float:
+    """Parse ``cv`` or a number."""
     try:
         return text if text == "cv" else float(text)
     except ValueError:
@@ -25,6 +27,7 @@ def _bandwidth(text: str) -> str | float:
 
 
 def _df(text: str) -> tuple[str, float]:
+    """Parse ``[CURVE=]DF``. The curve's name is empty if the number is for every curve."""
     curve, _, value = text.rpartition("=")
     try:
         return curve, float(value)
@@ -35,11 +38,14 @@ def _df(text: str) -> tuple[str, float]:
 
 
 def _label(text: str) -> tuple[str, str]:
-    """Split at the first equals sign outside brackets, since a term such as bs(x, df=4) has one."""
+    """Parse ``NAME=TEXT``. An equals sign inside brackets, as in bs(x, df=4), is of the name."""
     depth = 0
     for i, char in enumerate(text):
-        depth += (char in "([") - (char in ")]")
-        if char == "=" and not depth:
+        if char in "([":
+            depth += 1
+        elif char in ")]":
+            depth -= 1
+        elif char == "=" and depth == 0:
             return text[:i].strip(), text[i + 1 :]
     raise argparse.ArgumentTypeError(
         f'expected NAME=TEXT, such as "time=Years since entry", not {text!r}'
@@ -47,15 +53,23 @@ def _label(text: str) -> tuple[str, str]:
 
 
 def _profile(text: str) -> tuple[str, dict[str, str]]:
-    if not (found := re.fullmatch(r"(.+?):([^:=]+=.*)", text)):
+    """Parse ``LABEL:COL=VALUE,...`` into the label and each column's value, still as text."""
+    found = re.fullmatch(r"(.+?):([^:=]+=.*)", text)
+    if not found:
         raise argparse.ArgumentTypeError(
             f'expected LABEL:COL=VALUE,..., such as "Placebo:arm=0,age=60", not {text!r}'
         )
-    pairs = (part.partition("=") for part in re.split(r",(?=[^,=]+=)", found[2]))
-    return found[1].strip(), {column.strip(): value.strip() for column, _, value in pairs}
+    label, settings = found.groups()
+    values = {}
+    # A comma that no other COL= follows is part of a value.
+    for setting in re.split(r",(?=[^,=]+=)", settings):
+        column, _, value = setting.partition("=")
+        values[column.strip()] = value.strip()
+    return label.strip(), values
 
 
 def _column_or_time(text: str) -> str | float:
+    """Parse a time if the text is a number, and otherwise take it for a column's name."""
     try:
         return float(text)
     except ValueError:
@@ -63,6 +77,7 @@ def _column_or_time(text: str) -> str | float:
 
 
 def _grid(text: str) -> int | list[float]:
+    """Parse a number of times, a list of times, or a range ``FIRST:LAST:COUNT``."""
     if text.isdecimal():
         return int(text)
     if ":" not in text:

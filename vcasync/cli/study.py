@@ -4,10 +4,13 @@ import argparse
 
 from vcasync.cli import console
 
-_FULL, _QUICK = 1000, 30
+# Replicates for each setting and size.
+_FULL = 1000
+_QUICK = 30
 
 
 def add_parser(subparsers: console.Subparsers) -> None:
+    """Add the subcommand and its flags."""
     parser = subparsers.add_parser(
         "study",
         help="run the paper's simulation study",
@@ -37,6 +40,7 @@ def add_parser(subparsers: console.Subparsers) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Run or resume the study, print its tables, and write them with the figure and a report."""
     from vcasync.plotting import style
     from vcasync.report.document.blocks import Picture, Section
     from vcasync.report.document.html import write_page
@@ -48,6 +52,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     folder = console.output_folder(arguments.output, "study")
     paths = [folder / name for name in ("tables.csv", "defaults.csv", "figure2.png", "report.html")]
+    tables_path, defaults_path, figure_path, report_path = paths
     for path in paths:
         check_writable(path)
     study = run_study(
@@ -58,22 +63,24 @@ def run(arguments: argparse.Namespace) -> None:
         announce=console.tell,
     )
     title = "The simulation study of Liu, Sun and Cao, run with vcasync"
-    verdict, others = tables.verdict(study), tables.disagreements(study)
-    published, defaults = list(tables.paper_tables(study).values()), tables.defaults_table(study)
+    verdict = tables.verdict(study)
+    disagreements = tables.disagreements(study)
+    published = list(tables.paper_tables(study).values())
+    defaults = tables.defaults_table(study)
     with style.offscreen():
         picture = Picture.from_figure(figure.figure_2(arguments.seed), figure.CAPTION)
 
-    write_csv(study.figures, paths[0])
-    write_csv(study.defaults, paths[1])
-    with replacing(paths[2]) as scratch:
+    write_csv(study.figures, tables_path)
+    write_csv(study.defaults, defaults_path)
+    with replacing(figure_path) as scratch:
         scratch.write_bytes(picture.png)
     sections = [
         Section("Agreement", [verdict]),
         Section("Default intervals and bands", [defaults]),
         Section("The paper's figure and tables", [picture, *published]),
-        Section("Disagreements", [others]),
+        Section("Disagreements", [disagreements]),
     ]
-    write_page(paths[3], title, sections, subtitle="Published figures: arXiv:2305.17662")
-    print(as_text(title, [*published, others, defaults, verdict]))
+    write_page(report_path, title, sections, subtitle="Published figures: arXiv:2305.17662")
+    print(as_text(title, [*published, disagreements, defaults, verdict]))
     for path in paths:
         console.announce(path)

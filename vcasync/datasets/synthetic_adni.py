@@ -79,40 +79,48 @@ def draw_tables(
     entry_age = np.round(55 + 36 * rng.beta(2.8, 2.6, n), 1)
     education = 11 + np.round(9 * rng.beta(1.6, 1.15, n)).astype(np.int64)
     apoe4 = rng.choice(3, n, p=[0.54, 0.36, 0.10])
-    leaves = rng.exponential(1 / (0.15 * np.exp(0.03 * (entry_age - 74) + 0.2 * apoe4)))
-    fa_level, fa_slope = rng.normal(0, 0.031, n), rng.normal(0, 0.003, n)
+    dropout_year = rng.exponential(1 / (0.15 * np.exp(0.03 * (entry_age - 74) + 0.2 * apoe4)))
+    # FA has a random intercept and a random slope.
+    fa_level = rng.normal(0, 0.031, n)
+    fa_slope = rng.normal(0, 0.003, n)
 
-    def true_fa(who: IntArray, years: FloatArray) -> FloatArray:
-        age = entry_age[who] + years
-        return 0.4 - 0.0012 * (age - 75) + fa_level[who] + fa_slope[who] * (years - 2)
+    def true_fa(subject: IntArray, years: FloatArray) -> FloatArray:
+        age = entry_age[subject] + years
+        return 0.4 - 0.0012 * (age - 75) + fa_level[subject] + fa_slope[subject] * (years - 2)
 
     visit_days = np.round(_VISIT_MONTHS * _DAYS / 12 + rng.gamma(4, 9, (n, 13)) - 30)
     visit_days[:, 0] = 0
     # A quarter of the cohort is also asked to the visits between the core ones.
     asked = np.isin(_VISIT_MONTHS, _CORE_MONTHS) | (rng.random((n, 1)) < 0.25)
-    who, years = _attend(rng, visit_days, _VISIT_MONTHS, leaves, chance=np.where(asked, 0.92, 0.0))
-    age = entry_age[who] + years
+    subject, years = _attend(
+        rng, visit_days, _VISIT_MONTHS, dropout_year, chance=np.where(asked, 0.92, 0.0)
+    )
+    age = entry_age[subject] + years
     mean = intercept(years) + age_effect(years) * (age - 75)
-    mean += APOE4_EFFECT * apoe4[who] + FA_EFFECT * (true_fa(who, years) - 0.4)
+    mean += APOE4_EFFECT * apoe4[subject] + FA_EFFECT * (true_fa(subject, years) - 0.4)
     # Points lost are a count with a frailty of mean one: skewed and correlated, with the same mean.
     frailty = rng.gamma(3, 1 / 3, n)
-    lost = rng.binomial(30, np.minimum(np.maximum(30 - mean, 0.2) * frailty[who] / 30, 1))
-    visits = pd.DataFrame({"RID": who + 1, "years": years, "MMSE": 30 - lost, "Age": age.round(2)})
+    expected_loss = np.maximum(30 - mean, 0.2) * frailty[subject]
+    lost = rng.binomial(30, np.minimum(expected_loss / 30, 1))
+    visits = pd.DataFrame(
+        {"RID": subject + 1, "years": years, "MMSE": 30 - lost, "Age": age.round(2)}
+    )
 
+    # A scan is some weeks from its visit, more often after it, and never on the day of a visit.
     lag = np.ceil(rng.gamma(2, 10, (n, 8))) * np.where(rng.random((n, 8)) < 0.7, 1, -1)
     lag[:, 0] = np.abs(lag[:, 0])
     scan_days = visit_days[:, np.isin(_VISIT_MONTHS, _SCAN_MONTHS)] + lag
     scan_days += (scan_days[:, :, None] == visit_days[:, None, :]).any(axis=2)
-    who, years = _attend(rng, scan_days, _SCAN_MONTHS, leaves, chance=np.array(0.75))
-    fa = true_fa(who, years) + rng.normal(0, 0.005, len(who))
-    scans = pd.DataFrame({"RID": who + 1, "years": years, "FA": fa.round(4)})
+    subject, years = _attend(rng, scan_days, _SCAN_MONTHS, dropout_year, chance=np.array(0.75))
+    fa = true_fa(subject, years) + rng.normal(0, 0.005, len(subject))
+    scans = pd.DataFrame({"RID": subject + 1, "years": years, "FA": fa.round(4)})
 
     subjects = pd.DataFrame({"RID": np.arange(1, n + 1), "Edu": education, "APOE4": apoe4})
     return _in_order(visits), _in_order(scans), subjects
 
 
 def _in_order(table: pd.DataFrame) -> pd.DataFrame:
-    """A late appointment can pass the next one, or fall on its day and replace it."""
+    """Sort by subject and time. A late appointment can pass the next, or replace it."""
     return table.drop_duplicates(["RID", "years"]).sort_values(["RID", "years"], ignore_index=True)
 
 
@@ -120,11 +128,23 @@ def _attend(
     rng: np.random.Generator,
     days: FloatArray,
     months: IntArray,
-    leaves: FloatArray,
+    dropout_year: FloatArray,
     chance: FloatArray,
 ) -> tuple[IntArray, FloatArray]:
-    """The subject and the time of each appointment that is kept. The first one always is."""
-    kept = (rng.random(days.shape) < chance) & (months / 12 < leaves[:, None])
+    """Draw which appointments are kept, and return the subject and the time in years of each.
+
+    Parameters
+    ----------
+    days : (subject, appointment)
+        The day of each appointment. A subject always keeps the first.
+    months : (appointment,)
+        The month for which each was scheduled.
+    dropout_year : (subject,)
+        The year in which each subject drops out.
+    chance
+        The probability of keeping an appointment before then, broadcast to the shape of `days`.
+    """
+    kept = (rng.random(days.shape) < chance) & (months / 12 < dropout_year[:, None])
     kept &= (days > 0) & (days <= FOLLOW_UP * _DAYS)
     kept[:, 0] = True
     return np.nonzero(kept)[0], days[kept] / _DAYS

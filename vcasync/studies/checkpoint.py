@@ -22,29 +22,31 @@ _ADVICE = "Give another path, or delete the file to start afresh."
 
 
 def _pack(array: object) -> dict[str, object]:
+    """An array as JSON can hold it, without the loss of a digit."""
     values = np.asarray(array, dtype="<f8")
     return {"float64": base64.b64encode(values.tobytes()).decode(), "shape": values.shape}
 
 
 def _unpack(item: dict[str, Any]) -> object:
+    """The array that `_pack` wrote. Any other mapping is returned as it is."""
     if item.keys() != {"float64", "shape"}:
         return item
     return np.frombuffer(base64.b64decode(item["float64"]), dtype="<f8").reshape(item["shape"])
 
 
-def _alike(first: Any, second: Any) -> bool:
+def _nearly_equal(first: Any, second: Any) -> bool:
     """Equal, but for the rounding that differs between machines."""
     if isinstance(first, dict):
         return (
             isinstance(second, dict)
             and first.keys() == second.keys()
-            and all(_alike(first[key], second[key]) for key in first)
+            and all(_nearly_equal(first[key], second[key]) for key in first)
         )
     if isinstance(first, list):
         return (
             isinstance(second, list | tuple)
             and len(first) == len(second)
-            and all(map(_alike, first, second))
+            and all(map(_nearly_equal, first, second))
         )
     if isinstance(first, np.ndarray | float) and isinstance(second, np.ndarray | float):
         return np.shape(first) == np.shape(second) and bool(
@@ -69,12 +71,15 @@ class Checkpoint:
             if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
                 raise sqlite3.DatabaseError("it is not a checkpoint that this version can read")
             saved = json.loads(database.execute("SELECT description FROM study").fetchone()[0])
-        changed = [key for key, value in description.items() if not _alike(saved.get(key), value)]
+        changed = [
+            key for key, value in description.items() if not _nearly_equal(saved.get(key), value)
+        ]
         if changed:
             raise self._another_study(f"it differs in {', '.join(changed)}")
 
     @contextmanager
     def _database(self) -> Iterator[sqlite3.Connection]:
+        """Open the file for one transaction. Any failure becomes an error that names the file."""
         try:
             with closing(sqlite3.connect(self._path)) as database, database:
                 yield database
@@ -96,14 +101,14 @@ class Checkpoint:
         return [records[number] for number in range(len(records))]
 
     def add(self, number: int, record: object) -> None:
-        """Keep a replicate: anything that JSON holds, and arrays of floats."""
+        """Keep replicate `number`. Its `record` may hold what JSON holds, and arrays of floats."""
         text = json.dumps(record, default=_pack)
         with self._database() as database:
             database.execute("INSERT OR REPLACE INTO replicate VALUES (?, ?)", [number, text])
 
     def confirm(self, number: int, saved: object, repeated: object) -> None:
         """Refuse to go on unless a replicate that was run again came out as it was saved."""
-        if not _alike(saved, repeated):
+        if not _nearly_equal(saved, repeated):
             raise self._another_study(
                 f"replicate {number} now gives other numbers, so the generator, the truth or the "
                 "software has changed, or the generator does not draw from the rng it is given"

@@ -17,10 +17,9 @@ def common_times(grids: Sequence[FloatArray], first: float, last: float) -> Floa
     times, counts = np.unique(np.concatenate(grids), return_counts=True)
     shared = times[2 * counts > len(grids)]
     steps, step = np.linspace(first, last, _N_STEPS, retstep=True)
-    near = np.searchsorted(shared, steps + 0.75 * step) - np.searchsorted(
-        shared, steps - 0.75 * step
-    )
-    return np.union1d(shared, steps[near == 0])
+    reach = 0.75 * step
+    n_shared_near = np.searchsorted(shared, steps + reach) - np.searchsorted(shared, steps - reach)
+    return np.union1d(shared, steps[n_shared_near == 0])
 
 
 def all_equal(grids: Sequence[FloatArray]) -> bool:

@@ -29,13 +29,17 @@ from vcasync.support.distributions import check_alpha
 from vcasync.support.progress import showing
 
 # A fit that fails in the same words this many times from the start is a mistake in the call.
-_HOPELESS = 20
-_BAD_LUCK = (ValueError, ArithmeticError)
+_EARLY_CHECK = 20
+# What a fit can raise on an unlucky data set. Any other exception stops the study.
+_FIT_FAILURES = (ValueError, ArithmeticError)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Replicate:
-    """One data set, and every fit of it."""
+    """One replicate of a study: called with a generator, it draws a data set and makes each fit.
+
+    It holds all that it needs, so that it can be sent to another process.
+    """
 
     generate: Callable[[np.random.Generator], LongitudinalData]
     truth: Truth
@@ -64,18 +68,25 @@ class _Replicate:
     def _fit(
         self, model: VaryingCoefficientModel, label: str, seed: int, earlier: list[str]
     ) -> Outcome:
-        estimates, failure = None, ""
+        """Make the fit called `label`, and record its estimates or the reason that it failed.
+
+        `seed` is for its bootstrap, and `earlier` holds the warnings from building the model.
+        """
+        estimates = None
+        failure = ""
         with collecting_warnings() as issued:
             try:
                 results = model.fit(**{"seed": seed, "progress": False, **self.fits[label]})
                 estimates = self._estimates(results, self.kinds[label])
-            except _BAD_LUCK as error:
+            except _FIT_FAILURES as error:
                 failure = str(error) or type(error).__name__
         return Outcome(estimates=estimates, failure=failure, warnings=[*earlier, *issued])
 
     def _estimates(self, results: VaryingCoefficientResults, kind: str) -> ReplicateEstimates:
+        """Keep what is scored of each term that has a truth, with bands of that `kind`."""
         fit = fitted(results)
-        terms, params = fit.names.curves, fit.names.constants
+        terms = fit.names.curves
+        params = fit.names.constants
         time = fit.estimate.time
         estimates = ReplicateEstimates(
             time=time, segment=fit.estimate.segment.astype(float), curves={}, params={}
@@ -86,18 +97,20 @@ class _Replicate:
                 raise EstimationError(
                     f"The model holds {term!r} constant, so its truth must be a number."
                 )
-        if scored := [term for term in self.truth if term in terms]:
+        scored_curves = [term for term in self.truth if term in terms]
+        if scored_curves:
             fit.check_band(self.alpha, kind)
-            for term in scored:
+            for term in scored_curves:
                 curve = fit.curve(term)
                 margins = [half_width(curve, self.alpha, each) for each in ("pointwise", kind)]
                 true = true_values(self.truth, term, time)
                 estimates["curves"][term] = np.array([curve.estimate, curve.se, *margins, true])
-        if scored := [term for term in self.truth if term in params]:
+        scored_constants = [term for term in self.truth if term in params]
+        if scored_constants:
             upper = results.conf_int(self.alpha).to_numpy()[:, 1]
             centre = fit.estimate.constants.estimate
             constants = np.column_stack([centre, fit.estimate.constants.se, upper - centre])
-            estimates["params"] = {term: constants[params.index(term)] for term in scored}
+            estimates["params"] = {term: constants[params.index(term)] for term in scored_constants}
         return estimates
 
 
@@ -192,15 +205,17 @@ def monte_carlo(
     """
     fits = {"default": {}} if fits is None else fits
     _check_design(generate, truth, fits)
-    replicates, seed = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
-    alpha, kinds = check_alpha(alpha), _kinds(kind, fits)
+    replicates = whole_number("replicates", replicates, 2)
+    seed = whole_number("seed", seed, 0)
+    alpha = check_alpha(alpha)
+    kinds = _kinds(kind, fits)
     wanted = None if times is None else np.unique(as_times(times))
     options = {"family": family, "weights": weights, "offset": offset}
     store = None
     if checkpoint is not None:
         description = {"formula": formula, **options, "fits": fits, "truth": truth}
         description |= {"alpha": alpha, "kind": kinds, "seed": seed}
-        store = Checkpoint(checkpoint, {key: _plain(item) for key, item in description.items()})
+        store = Checkpoint(checkpoint, {key: _as_json(item) for key, item in description.items()})
     options["context"] = capture_context(formula, sys._getframe(1)) if context is None else context
     replicate = _Replicate(generate, truth, formula, options, fits, kinds, alpha)
 
@@ -208,7 +223,7 @@ def monte_carlo(
     with showing(progress):
         for row in each_replicate(replicate, replicates, seed, n_jobs, store, "Replicates"):
             outcomes.append(row)
-            if len(outcomes) == min(_HOPELESS, replicates):
+            if len(outcomes) == min(_EARLY_CHECK, replicates):
                 _check_start(outcomes, list(fits))
     _report_failures(outcomes, list(fits))
     study = score(outcomes, list(fits), truth, wanted)
@@ -217,6 +232,7 @@ def monte_carlo(
 
 
 def _check_design(generate: object, truth: object, fits: object) -> None:
+    """Refuse arguments of `monte_carlo` of the wrong form, before any data set is drawn."""
     if not callable(generate):
         raise VcasyncError(
             "generate must be a function of a random generator, such as "
@@ -233,7 +249,7 @@ def _check_design(generate: object, truth: object, fits: object) -> None:
     if not (
         isinstance(fits, Mapping)
         and fits
-        and all(isinstance(key, str) and isinstance(one, Mapping) for key, one in fits.items())
+        and all(isinstance(key, str) and isinstance(value, Mapping) for key, value in fits.items())
     ):
         raise VcasyncError(
             "fits must map labels to arguments of fit(), such as {'narrow': {'bandwidth': 0.1}}."
@@ -245,41 +261,45 @@ def _check_design(generate: object, truth: object, fits: object) -> None:
 
 
 def _kinds(kind: str | Mapping[str, str], fits: Mapping[str, object]) -> dict[str, str]:
+    """The kind of band for each fit, by its label."""
     given = kind if isinstance(kind, Mapping) else dict.fromkeys(fits, kind)
     for label in given:
         one_of("label in kind", label, fits)
     return {label: one_of("kind", given.get(label, "studentized"), KINDS) for label in fits}
 
 
-def _plain(value: Any) -> Any:
+def _as_json(value: Any) -> Any:
     """An argument as JSON holds it. Of a function or another object, only its class."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, Mapping):
-        return [[str(key), _plain(item)] for key, item in value.items()]
+        return [[str(key), _as_json(item)] for key, item in value.items()]
     if isinstance(value, Sequence):
-        return [_plain(item) for item in value]
+        return [_as_json(item) for item in value]
     if dataclasses.is_dataclass(value):
-        return [_plain(getattr(value, field.name)) for field in dataclasses.fields(value)]
+        return [_as_json(getattr(value, field.name)) for field in dataclasses.fields(value)]
     return "function" if callable(value) else type(value).__name__
+
+
+def _point_estimates(estimates: ReplicateEstimates) -> bytes:
+    """All of a fit's point estimates, in a form that a set can compare."""
+    by_term = estimates["curves"] | estimates["params"]
+    return b"".join(np.asarray(values[0]).tobytes() for values in by_term.values())
 
 
 def _check_start(outcomes: Sequence[Sequence[Outcome]], labels: Sequence[str]) -> None:
     """Stop early a study that could only waste its time."""
     for label, fit in zip(labels, zip(*outcomes, strict=True), strict=True):
-        failures = {one["failure"] for one in fit}
+        failures = {outcome["failure"] for outcome in fit}
         if len(failures) == 1 and fit[0]["failure"]:
             raise EstimationError(
                 f"The fit {label!r} failed on each of the first {len(fit)} data sets: "
                 f"{fit[0]['failure']}"
             )
-        found = [one["estimates"] for one in fit if one["estimates"]]
-        distinct = {
-            b"".join(np.asarray(values[0]).tobytes() for values in group.values())
-            for group in ({**one["curves"], **one["params"]} for one in found)
-        }
+        found = [outcome["estimates"] for outcome in fit if outcome["estimates"]]
+        distinct = {_point_estimates(estimates) for estimates in found}
         if len(found) > 1 and len(distinct) == 1:
             raise VcasyncError(
                 "Every replicate gave the same estimates, so generate ignores the generator that "
@@ -288,14 +308,16 @@ def _check_start(outcomes: Sequence[Sequence[Outcome]], labels: Sequence[str]) -
 
 
 def _report_failures(outcomes: Sequence[Sequence[Outcome]], labels: Sequence[str]) -> None:
+    """Warn of the fits that failed on some data sets, and raise if none ever succeeded."""
     sentences = []
     for label, fit in zip(labels, zip(*outcomes, strict=True), strict=True):
-        if failures := Counter(one["failure"] for one in fit if one["failure"]):
+        failures = Counter(outcome["failure"] for outcome in fit if outcome["failure"])
+        if failures:
             sentences.append(
                 f"The fit {label!r} failed on {failures.total():,} of {len(fit):,} data sets, "
                 f"most often thus: {failures.most_common(1)[0][0]}"
             )
-    if not any(one["estimates"] for row in outcomes for one in row):
+    if not any(outcome["estimates"] for row in outcomes for outcome in row):
         raise EstimationError("\n".join(sentences))
     if sentences:
         sentences.append("The measures leave those out; the variable 'failure' has each message.")

@@ -16,6 +16,7 @@ _Record = TypeVar("_Record")
 def _replicate(
     function: Callable[[np.random.Generator], _Record], seed: int, number: int
 ) -> _Record:
+    """Call `function` with a generator that depends only on `seed` and the replicate's `number`."""
     return function(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,))))
 
 
@@ -27,7 +28,12 @@ def each_replicate(
     checkpoint: Checkpoint | None,
     label: str,
 ) -> Iterator[_Record]:
-    """Replicates 0 to n - 1 in order. Each depends on `seed` and on its own number alone."""
+    """Yield ``function(rng)`` for replicates 0 to n - 1, in order.
+
+    Each replicate has a random stream of its own, so its result does not depend on `n` or on the
+    number of workers, `n_jobs`. Replicates that `checkpoint` holds are not run again, and new ones
+    are added to it as they end. `label` names the progress bar.
+    """
     run = partial(_replicate, function, seed)
     saved = checkpoint.read(n) if checkpoint else []
     if checkpoint and saved:
@@ -36,8 +42,8 @@ def each_replicate(
         for number, repeated in zip(ends, list(run_tasks(run, ends, n_jobs)), strict=True):
             checkpoint.confirm(number, saved[number], repeated)
     yield from saved
-    left = range(len(saved), n)
-    records = track(run_tasks(run, left, n_jobs), label, len(left))
+    remaining = range(len(saved), n)
+    records = track(run_tasks(run, remaining, n_jobs), label, len(remaining))
     for number, record in enumerate(records, len(saved)):
         if checkpoint:
             checkpoint.add(number, record)

@@ -61,10 +61,12 @@ def true_curves(setting: str = "i") -> dict[str, Curve]:
 
 
 def _by_subject_and_time(subject: IntArray, time: FloatArray) -> IntArray:
+    """The order that sorts rows by subject, and then by time."""
     # Complex numbers sort by real and then imaginary part, and a stable sort is nearly linear on
     # rows that are already grouped, which `lexsort` is not.
     key = np.empty(len(time), dtype=np.complex128)
-    key.real, key.imag = subject, time
+    key.real = subject
+    key.imag = time
     return np.argsort(key, kind="stable")
 
 
@@ -78,21 +80,25 @@ def visit_times(n: int, rng: np.random.Generator) -> tuple[IntArray, FloatArray]
 def ou_process(
     subject: IntArray, time: FloatArray, rate: float, rng: np.random.Generator
 ) -> FloatArray:
-    """A Gaussian process with mean 0 and covariance exp(-rate |s - t|) within each subject.
+    """Draw a stationary Ornstein-Uhlenbeck process for each subject, at the given times.
 
-    The rows may come in any order, and tied times get one value.
+    The process is Gaussian, with mean 0 and covariance exp(-rate |s - t|). `subject` and `time`
+    have a value for each row. The rows may come in any order, and tied times get one value.
     """
     order = _by_subject_and_time(subject, time)
     continues = np.append(np.diff(subject[order]) == 0, False)  # the next row is this subject's
     lag = np.diff(time[order], prepend=0.0)
     value = rng.standard_normal(len(order))
-    rows = np.flatnonzero(~np.roll(continues, 1))
+    rows = np.flatnonzero(~np.roll(continues, 1))  # each subject's first
     # The process is Markov, so each pass moves every subject on by one visit.
     while len(rows := rows[continues[rows]] + 1):
-        memory = np.exp(-rate * lag[rows])
-        value[rows] = memory * value[rows - 1] + np.sqrt(1 - memory**2) * value[rows]
-    lag[order] = value
-    return lag
+        autocorrelation = np.exp(-rate * lag[rows])
+        value[rows] = (
+            autocorrelation * value[rows - 1] + np.sqrt(1 - autocorrelation**2) * value[rows]
+        )
+    unsorted = lag  # its memory is used again, for the sake of very large cohorts
+    unsorted[order] = value
+    return unsorted
 
 
 def paper_process(subject: IntArray, time: FloatArray, rng: np.random.Generator) -> FloatArray:
@@ -133,21 +139,24 @@ def cohort(
     subject, time = visits(n, rng)
     z_subject, z_time = (z_visits or visits)(n, rng)
     rows = len(time)
-    both = np.concatenate([subject, z_subject]), np.concatenate([time, z_time])
-    z = z_process(*both, rng)
+    # Z is drawn at the response's visits, where it acts, and at its own, where it is recorded.
+    all_visits = np.concatenate([subject, z_subject]), np.concatenate([time, z_time])
+    z = z_process(*all_visits, rng)
     if correlation:
-        x = paper_process(*both, rng)
+        x = paper_process(*all_visits, rng)
         z = correlation * x + np.sqrt(1 - correlation**2) * z
     else:
         x = paper_process(subject, time, rng)
     x = x[:rows] + at(x_mean, time)
-    z = z + at(z_mean, both[1])
-    del both
+    z = z + at(z_mean, all_visits[1])
+    del all_visits
     mean = at(intercept, time) + x * at(beta, time) + z[:rows] * at(gamma, time)
     y = response(mean, subject, time, rng)
     del mean
-    z = z[rows:] + (rng.normal(0, measurement_error, len(z_time)) if measurement_error else 0.0)
-    subject, z_subject = subject + 1, z_subject + 1
+    noise = rng.normal(0, measurement_error, len(z_time)) if measurement_error else 0.0
+    z = z[rows:] + noise
+    subject = subject + 1  # ids count from one
+    z_subject = z_subject + 1
     return LongitudinalData(
         pd.DataFrame({"id": subject, "time": time, "y": y, "x": x}, copy=False),
         pd.DataFrame({"id": z_subject, "time": z_time, "z": z}, copy=False),

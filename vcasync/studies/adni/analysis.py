@@ -68,15 +68,19 @@ class Analysis:
         paper: bool,
         bandwidth: float,
     ) -> None:
-        self._cohort, self._paper, self._bandwidth = cohort, paper, bandwidth
+        self._cohort = cohort
+        self._paper = paper
+        self._bandwidth = bandwidth
         self._kind = "flat" if paper else "studentized"
         self._synthetic = tables_of(cohort.data).synthetic
         self.data: LongitudinalData = full.model.data
-        self.full, self.final, self.two_step = full, final, two_step
+        self.full = full
+        self.final = final
+        self.two_step = two_step
         self._one_step = one_step
 
         by_term = dependence.droplevel(0)
-        self.table3 = self._beside(
+        self.table3 = self._beside_published(
             {way: pd.DataFrame(by_term[way]) for way in ("separately", "jointly")},
             published.TABLE_3,
         )
@@ -85,7 +89,7 @@ class Analysis:
             name: pd.DataFrame({"estimate": fit.params, "se": fit.bse, "pvalue": fit.pvalues})
             for name, fit in fits.items()
         }
-        self.table4 = self._beside(constants, published.TABLE_4)
+        self.table4 = self._beside_published(constants, published.TABLE_4)
         terms = list(cohort.terms.values())
         tests = {
             shape: fitted(full).tests(shape, terms, report.ALPHA, self._kind) for shape in SHAPES
@@ -93,7 +97,9 @@ class Analysis:
         self.tests = pd.concat(
             {shape: test[["pvalue", "inside_band"]] for shape, test in tests.items()}, axis=1
         )
-        self.suggested_formula = self._read_bands() if paper else full.simplify(report.ALPHA)
+        self.suggested_formula = (
+            self._formula_from_bands() if paper else full.simplify(report.ALPHA)
+        )
 
         self._cautions: list[str] = []
         if by_term["separately"]["pvalue"][cohort.terms["APOE4"]] < _DEPENDENT:
@@ -130,7 +136,9 @@ class Analysis:
             curves of `full` with a constant and a line, and ``"age"`` the age curve of `final`,
             with that of `one_step` if it is another.
         """
-        raw, columns, terms = self._cohort.data, self._cohort.columns, self._cohort.terms
+        raw = self._cohort.data
+        columns = self._cohort.columns
+        terms = self._cohort.terms
         both = {"spline": self.final, "one-step (the paper's)": self.one_step}
         age = self.final if self._one_step is None else compare(both)
         return {
@@ -156,11 +164,16 @@ class Analysis:
         """
         return report.write_report(findings(self), path)
 
-    def _beside(
+    def _beside_published(
         self,
         fits: Mapping[str, pd.DataFrame],
         theirs: Mapping[tuple[str, str], tuple[float, float, str]],
     ) -> pd.DataFrame:
+        """One of the paper's tables, with our figures beside the published ones.
+
+        `fits` holds our estimates, with a frame for each fit. `theirs` holds the paper's, by the
+        fit and by its own name for the covariate.
+        """
         cells = list(product(fits, dict.fromkeys(role for _, role in theirs)))
         rows = [(fit, self._cohort.terms[role]) for fit, role in cells]
         ours = pd.concat(fits, names=["fit", "term"])[_FIGURES].loc[
@@ -170,7 +183,8 @@ class Analysis:
         paper = pd.DataFrame(quoted, index=ours.index, columns=_FIGURES)
         return pd.concat({report.OURS: ours, published.SOURCE: paper}, axis=1)
 
-    def _read_bands(self) -> str:
+    def _formula_from_bands(self) -> str:
+        """The formula that the bands suggest: zero or a constant wherever one fits in a band."""
         fit = fitted(self.full).record
         inside = self.tests.xs("inside_band", axis=1, level=1)
         choices = {

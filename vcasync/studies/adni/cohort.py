@@ -86,7 +86,8 @@ def complete_cohort(data: LongitudinalData, columns: Mapping[str, str]) -> Cohor
         )
 
     data = from_tables(tables.mapped(restrict))
-    if lacking := len(tables.ids) - len(complete):
+    lacking = len(tables.ids) - len(complete)
+    if lacking:
         data = with_notes(
             data,
             f"Every step leaves out {counted(lacking, 'subject')} without all of "
@@ -106,4 +107,5 @@ def complete_cohort(data: LongitudinalData, columns: Mapping[str, str]) -> Cohor
 
 
 def _formula(template: str, columns: Mapping[str, str]) -> str:
+    """Fill in one of the paper's models with the user's columns, quoted where they need it."""
     return template.format_map({role: quote(column) for role, column in columns.items()})

@@ -34,7 +34,11 @@ def read_download(
     max_years: float | None,
     drop_flagged: bool,
 ) -> LongitudinalData:
-    """The cohort in `files`. Each maps to whether it was named, and so must be a known table."""
+    """Build the cohort from the files of a download, and account for every row left out.
+
+    `files` says for each path whether the user named it, in which case it must be a known table.
+    The other arguments are as in `load`.
+    """
     notes: list[str] = []
     cautions: list[str] = []
     roster = Roster()
@@ -54,7 +58,8 @@ def read_download(
 
     scans = usable_scans(download["DTI"], columns, versions, drop_flagged, cautions)
     scans = leave_out(scans, ~scans["RID"].isin(origin.index), "of subjects with no MMSE score")
-    visits, scans = follow_up.in_years(visits, origin), follow_up.in_years(scans, origin)
+    visits = follow_up.in_years(visits, origin)
+    scans = follow_up.in_years(scans, origin)
     if max_years is not None:
         visits = follow_up.cut(visits, max_years, "visit", notes)
         scans = follow_up.cut(scans, max_years, "scan", notes)
@@ -65,7 +70,8 @@ def read_download(
     cautions += roster.unchecked(origin.index)
     cautions += unused_files(download["DTI"], columns, versions)
     cautions += scan_cautions(scans, notes)
-    if flagged := visits["flagged"].sum():
+    flagged = visits["flagged"].sum()
+    if flagged:
         cautions.append(
             f"HAS_QC_ERROR flags {flagged:,} of {counted(len(visits), 'MMSE score')}. They were "
             "kept; to leave them out, use drop_flagged=True."
@@ -104,6 +110,11 @@ def read_download(
 def _sort_files(
     files: Mapping[Path, bool], roster: Roster, notes: list[str], cautions: list[str]
 ) -> Download:
+    """Open each file and tell which ADNI table it is, or raise if a needed table is absent.
+
+    `roster` learns the PTIDs in every file. A file that is passed over gets a sentence in `notes`,
+    or in `cautions` if it may have been meant.
+    """
     download: dict[str, list[Sheet]] = {table: [] for table in _TABLES}
     others = []
     for path, named in files.items():
@@ -119,7 +130,8 @@ def _sort_files(
         table = table_of(sheet)
         if table and not named and not sheet.has("RID", "PTID"):
             # Without an id of another kind, it may be a table that was meant and has lost its RID.
-            (notes if sheet.has(*_OTHER_IDS) else cautions).append(
+            sentences = notes if sheet.has(*_OTHER_IDS) else cautions
+            sentences.append(
                 f"'{path.name}' was passed over: it looks like the {table} table, but has no "
                 "column RID or PTID."
             )
@@ -153,13 +165,18 @@ def _sort_files(
 
 
 def _visits(download: Download, baseline: pd.Series, cautions: list[str]) -> pd.DataFrame:
-    """``RID``, ``day`` and ``MMSE`` of each examination, once, and whether it is ``flagged``."""
+    """One row for each MMSE examination: ``RID``, ``day``, ``MMSE`` and ``flagged``.
+
+    `baseline` is the day of each subject's baseline visit, which dates a row that has only
+    ``Years_bl``. Doubts are added to `cautions`.
+    """
     parts = []
     for table, score in (("MMSE", "MMSCORE"), ("ADNIMERGE", "MMSE")):
         for sheet in download[table]:
             if table == "MMSE" or not download["MMSE"]:
                 sheet.require(table, score)
-            sheet.require(table, *(["VISDATE"] if table == "MMSE" else []), "EXAMDATE")
+            date_columns = ["VISDATE", "EXAMDATE"] if table == "MMSE" else ["EXAMDATE"]
+            sheet.require(table, *date_columns)
             rid = sheet.subjects()
             implied = rid.map(baseline) + (DAYS_A_YEAR * sheet.numbers("Years_bl")).round()
             day = facts.visit_days(sheet).fillna(implied)
@@ -177,7 +194,8 @@ def _visits(download: Download, baseline: pd.Series, cautions: list[str]) -> pd.
     visit = ["RID", "day", "MMSE"]
     rows = rows.assign(flagged=rows.groupby(visit)["flagged"].transform("max"))
     rows = leave_out(rows, rows.duplicated(visit), "repeating a visit")
-    if disputed := rows.duplicated(["RID", "day"]).sum():
+    disputed = rows.duplicated(["RID", "day"]).sum()
+    if disputed:
         cautions.append(
             f"In {counted(disputed, 'case')}, a subject has two different MMSE scores on one day. "
             "Both were kept; if the files are of two downloads, give only the later one."
@@ -186,5 +204,6 @@ def _visits(download: Download, baseline: pd.Series, cautions: list[str]) -> pd.
 
 
 def _tidy(rows: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """``RID`` and those `columns`, sorted so that the order of the files changes nothing."""
     table = rows[["RID", *columns]].astype({"RID": "int64"})
     return table.sort_values(["RID", *columns], ignore_index=True)

@@ -21,7 +21,8 @@ def scored_baselines(download: Download) -> pd.Series:
         sheet.require("ADNIMERGE", "VISCODE", "Years_bl")
     found = []
     for sheet in [*download["ADNIMERGE"], *download["MMSE"]]:
-        days, rid = visit_days(sheet), sheet.subjects()
+        days = visit_days(sheet)
+        rid = sheet.subjects()
         implied = (days - DAYS_A_YEAR * sheet.numbers("Years_bl")).groupby(rid).median().round()
         found += [days.where(_is_baseline(sheet)).groupby(rid).min(), implied]
     return first_known(*found)
@@ -56,9 +57,16 @@ def first_known(*days: pd.Series) -> pd.Series:
 def time_zero(
     first_visit: pd.Series, registered: pd.Series, scored: pd.Series, cautions: list[str]
 ) -> tuple[pd.Series, str]:
-    """The day from which each subject of `first_visit` counts, and a note that says which it is."""
-    registered, scored = registered.reindex(first_visit.index), scored.reindex(first_visit.index)
-    if far := ((registered - first_visit).abs() > DAYS_A_YEAR).sum():
+    """Choose the day from which each subject's time counts, and say in a note which it is.
+
+    The arguments are days by RID: of the first MMSE, and of the baseline
+    visit by REGISTRY and by the tables of scores. REGISTRY's is preferred. Doubts are added to
+    `cautions`.
+    """
+    registered = registered.reindex(first_visit.index)
+    scored = scored.reindex(first_visit.index)
+    far = ((registered - first_visit).abs() > DAYS_A_YEAR).sum()
+    if far:
         cautions.append(
             f"For {counted(far, 'subject')}, REGISTRY's baseline is more than a year from the "
             "first MMSE, which is given weeks before it. Time counts from REGISTRY's date; check "
@@ -71,11 +79,14 @@ def time_zero(
             "weeks later. REGISTRY has its date."
         )
     note = "Time is years since the baseline visit"
-    if dated := registered.count():
+    dated = registered.count()
+    undated = baseline.isna().sum()
+    disputed = ((registered - scored).abs() > 0).sum()
+    if dated:
         note += f", as REGISTRY dates it for {counted(dated, 'subject')}"
-    if undated := baseline.isna().sum():
+    if undated:
         note += f", or since the first MMSE for {counted(undated, 'subject')} with no baseline date"
-    if disputed := ((registered - scored).abs() > 0).sum():
+    if disputed:
         note += f". The scores have another baseline date for {counted(disputed, 'subject')}"
         note += ", and REGISTRY's is used"
     return baseline.fillna(first_visit), f"{note}."
@@ -87,9 +98,14 @@ def in_years(rows: pd.DataFrame, origin: pd.Series) -> pd.DataFrame:
 
 
 def cut(rows: pd.DataFrame, max_years: float, noun: str, notes: list[str]) -> pd.DataFrame:
-    """`rows` up to `max_years`, with a note if that falls in a round of scheduled visits."""
+    """Keep the `rows` up to `max_years`.
+
+    If the cut falls in the middle of a round of scheduled visits, a sentence that calls each row a
+    `noun` is added to `notes`.
+    """
     past = rows["years"] - max_years
-    if missed := ((past > 0) & (past <= _ROUND)).sum():
+    missed = ((past > 0) & (past <= _ROUND)).sum()
+    if missed:
         notes.append(
             f"The cut at year {max_years:g} keeps {counted(past.between(-_ROUND, 0).sum(), noun)} "
             f"of the three months before it, and leaves out {missed:,} of the three months after. "
@@ -99,10 +115,12 @@ def cut(rows: pd.DataFrame, max_years: float, noun: str, notes: list[str]) -> pd
 
 
 def _is_baseline(sheet: Sheet) -> pd.Series:
+    """Whether each row has the code of a baseline visit, in any phase of ADNI."""
     return sheet.matches("VISCODE", _BASELINE) | sheet.matches("VISCODE2", _BASELINE)
 
 
 def _registry_rows(sheet: Sheet) -> pd.DataFrame:
+    """Each visit in REGISTRY: its day, whether it is a baseline, and whether it was missed."""
     return pd.DataFrame(
         {
             "sheet": sheet,

@@ -28,7 +28,7 @@ def read_prepared(
         role = one_of("key of columns", key, _USUAL_NAMES, DataError)
         names[role] = [given] if isinstance(given, str) else list(given)
     sheets = [open_sheet(path, as_text=False) for path in paths]
-    visits, scans = (_holder(sheets, role, names) for role in ("MMSE", "FA"))
+    visits, scans = (_sheet_with(sheets, role, names) for role in ("MMSE", "FA"))
     if visits is scans:
         raise DataError(
             f"'{visits.name}' holds both MMSE and FA. Give the visits and the scans as two files, "
@@ -41,7 +41,7 @@ def read_prepared(
     def take(sheet: Sheet, role: str) -> pd.Series:
         column = next((name for name in names[role] if sheet.has(name)), None)
         if column is None:
-            raise _absent(role, names, [sheet])
+            raise _no_column(role, names, [sheet])
         cells = sheet.frame[column.upper()]
         return cells if role in ("id", "time") else _measurements(sheet, column, notes)
 
@@ -55,9 +55,10 @@ def read_prepared(
         if visits.has(*names[role]):
             tables["visits"][role] = take(visits, role)
             continue
-        sheet = _holder(others or [visits], role, names)
+        sheet = _sheet_with(others or [visits], role, names)
         if baseline is None:
-            baseline, others = pd.DataFrame({"id": take(sheet, "id")}), [sheet]
+            baseline = pd.DataFrame({"id": take(sheet, "id")})
+            others = [sheet]  # the remaining baseline columns must be in the same file
         baseline[role] = take(sheet, role)
         if role == "Age":
             notes.append(f"Age is from {sheet.name}, and is the same at all of a subject's visits.")
@@ -69,6 +70,10 @@ def read_prepared(
 
 
 def _leave_out_withdrawn(sheets: Sequence[Sheet], visits: Sheet, ids: Sequence[str]) -> list[str]:
+    """Take the subjects whom ADNI withdrew out of `sheets`, and return the cautions about them.
+
+    `visits` is the sheet of MMSE scores, and `ids` lists the headers that the id may have.
+    """
     roster = Roster(ids)
     for sheet in sheets:
         roster.learn(sheet)
@@ -79,10 +84,11 @@ def _leave_out_withdrawn(sheets: Sequence[Sheet], visits: Sheet, ids: Sequence[s
     return cautions
 
 
-def _holder(sheets: Sequence[Sheet], role: str, names: Mapping[str, list[str]]) -> Sheet:
+def _sheet_with(sheets: Sequence[Sheet], role: str, names: Mapping[str, list[str]]) -> Sheet:
+    """The one sheet that has the column for `role`, under any of its headers in `names`."""
     found = [sheet for sheet in sheets if sheet.has(*names[role])]
     if not found:
-        raise _absent(role, names, sheets)
+        raise _no_column(role, names, sheets)
     if len(found) > 1:
         raise DataError(
             f"The column for {role} is in {listed(repr(sheet.name) for sheet in found)}. Give the "
@@ -91,7 +97,8 @@ def _holder(sheets: Sequence[Sheet], role: str, names: Mapping[str, list[str]]) 
     return found[0]
 
 
-def _absent(role: str, names: Mapping[str, list[str]], sheets: Sequence[Sheet]) -> DataError:
+def _no_column(role: str, names: Mapping[str, list[str]], sheets: Sequence[Sheet]) -> DataError:
+    """The error for a `role` that none of `sheets` has a column for."""
     headers = "; ".join(f"'{s.name}' has {', '.join(s.frame.columns[:12])}" for s in sheets)
     return DataError(
         f"There is no column {' or '.join(map(repr, names[role]))} for {role}: {headers}. Add the "
@@ -100,12 +107,17 @@ def _absent(role: str, names: Mapping[str, list[str]], sheets: Sequence[Sheet]) 
 
 
 def _measurements(sheet: Sheet, column: str, notes: list[str]) -> pd.Series:
-    """Numbers, in which -1 and -4 are ADNI's codes unless others are negative too."""
+    """Read a column as numbers.
+
+    -1 and -4 are ADNI's codes for a missing value, unless other values are negative too. Where they
+    are read as missing, a sentence is added to `notes`.
+    """
     values = sheet.numbers(column)
     written = as_floats(sheet.frame[column.upper()].astype("string"))
     if (values < 0).any():
         return written
-    if coded := (written < 0).sum():
+    coded = (written < 0).sum()
+    if coded:
         notes.append(
             f"{column} is -1 or -4 in {counted(coded, 'row')} of {sheet.name}, read as missing."
         )

@@ -93,12 +93,14 @@ class Findings:
 
 
 def title(found: Findings) -> str:
+    """The title, which says whether the data are synthetic."""
     return "The paper's ADNI analysis, on " + (
         "synthetic data (not ADNI)" if found.synthetic else "your data"
     )
 
 
 def summary_blocks(found: Findings) -> list[TextBlock]:
+    """The tables and notes of the printed summary, in order."""
     return [
         _settings(found),
         _table3(found),
@@ -162,7 +164,9 @@ def write_report(
 
 
 def _settings(found: Findings) -> Facts:
-    cohort, full = found.cohort, found.full.record
+    """The size of the cohort, the choices that were made, and the models."""
+    cohort = found.cohort
+    full = found.full.record
 
     def length(value: float) -> str:
         return duration(number(value, 3), full.time_scale.unit)
@@ -194,11 +198,14 @@ def _settings(found: Findings) -> Facts:
 
 
 def _side_by_side(found: Findings, frame: pd.DataFrame, caption: str, note: str) -> Table:
-    rows = [
-        [fit, term, *with_error([coef, se], se), pvalue(p)]
-        + ([f"{b:.3f}", f"{b_se:.3f}", b_p] if b_p else [""] * 3)
-        for fit, term, coef, se, p, b, b_se, b_p in frame.reset_index().itertuples(index=False)
-    ]
+    """Lay out Table 3 or 4, with our figures and then the published ones in each row.
+
+    `frame` is the table as `Analysis` holds it.
+    """
+    rows = []
+    for (fit, term), coef, se, p, their_coef, their_se, their_p in frame.itertuples():
+        theirs = [f"{their_coef:.3f}", f"{their_se:.3f}", their_p] if their_p else ["", "", ""]
+        rows.append([fit, term, *with_error([coef, se], se), pvalue(p), *theirs])
     ours = "synthetic data" if found.synthetic else OURS
     cohort = found.cohort
     renamed = [f"{name} beside its {role}" for role, name in cohort.columns.items() if name != role]
@@ -238,6 +245,7 @@ def _table4(found: Findings) -> Table:
 
 
 def _tests(found: Findings) -> Table:
+    """The tests of each covariate's curve in the full model, beside the paper's verdicts."""
     outcomes = {shape: pd.DataFrame(found.tests[shape]) for shape in SHAPES}
     # The intercept's row, which has no tests, is left out below.
     table = shape_tests_table(
@@ -257,6 +265,7 @@ def _tests(found: Findings) -> Table:
 
 
 def _dependence(found: Findings) -> str:
+    """What Table 3 means for the two-step fit, in a sentence or two."""
     columns = found.cohort.columns
     least = found.table3[(OURS, "pvalue")].groupby("term", sort=False).min()
     related = [str(term) for term, p in least.items() if p <= ALPHA]
@@ -273,6 +282,7 @@ def _dependence(found: Findings) -> str:
 
 
 def _suggestion(found: Findings) -> list[str]:
+    """The model that these data suggest, and how far to trust it."""
     judge = "bands" if found.paper else "tests"
     if found.suggested_formula == found.final.record.formula:
         verdict = "which is the paper's final model."
@@ -292,12 +302,14 @@ def _gathered(found: Findings, sentences_of: Callable[[FitRecord], Sequence[str]
     for name, fit in fits.items():
         for sentence in sentences_of(fit.record):
             owners.setdefault(sentence, []).append(name)
-    return [
-        sentence
-        if len(names) >= len(fits)
-        else f"In the {listed(names)} fit{'s' * (len(names) > 1)}: {sentence}"
-        for sentence, names in owners.items()
-    ]
+    sentences = []
+    for sentence, names in owners.items():
+        if len(names) >= len(fits):
+            sentences.append(sentence)
+        else:
+            noun = "fits" if len(names) > 1 else "fit"
+            sentences.append(f"In the {listed(names)} {noun}: {sentence}")
+    return sentences
 
 
 def _notes(found: Findings) -> list[str]:
@@ -310,6 +322,7 @@ def _warnings(found: Findings) -> list[Notes]:
 
 
 def _methods(found: Findings) -> Section:
+    """A methods paragraph for the final model."""
     flat = " Simultaneous 95% bands had a fixed width, from Rademacher multipliers."
     blocks = methods(
         found.final, Labels.of(found.final), not found.paper, flat if found.paper else ""
@@ -318,6 +331,7 @@ def _methods(found: Findings) -> Section:
 
 
 def _fits(found: Findings) -> Section:
+    """The calls that repeat each fit, and the versions of the software."""
     versions = found.final.record.versions
     return Section(
         "Reproducing the fits",

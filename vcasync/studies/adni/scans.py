@@ -52,7 +52,12 @@ def usable_scans(
     drop_flagged: bool,
     cautions: list[str],
 ) -> pd.DataFrame:
-    """``RID``, ``day`` and ``FA`` of each scan, once. Doubts are added to `cautions`."""
+    """One row for each scan that can be used, with its ``RID``, ``day`` and ``FA``.
+
+    `sheets` are the DTI tables, and `columns` the names that the region has in them. `versions` and
+    `drop_flagged` are as in `load`. Each row that is left out is counted against its sheet, and
+    doubts are added to `cautions`.
+    """
     column = columns[0]
     rows = pd.concat([_rows(s, columns) for s in sheets if s.has(*columns)], ignore_index=True)
     for sheet in sheets:
@@ -64,7 +69,8 @@ def usable_scans(
     rows = leave_out(rows, rows["FA"].isna(), f"with no {column}")
     rows = leave_out(rows, (rows["FA"] <= 0) | (rows["FA"] > 1), f"with {column} outside 0 to 1")
     rows = leave_out(rows, rows["day"].isna(), "with no EXAMDATE")
-    if len(odd := rows["VERSION"][rows["version"] == 0].dropna()):
+    odd = rows["VERSION"][rows["version"] == 0].dropna()
+    if len(odd):
         cautions.append(
             f"VERSION is {listing(odd.unique())} in {counted(len(odd), 'DTI row')}, which names no "
             "version, so a mix of versions may go unseen. Write it as 1, 2 or 3."
@@ -74,8 +80,9 @@ def usable_scans(
         rows = leave_out(rows, ~rows["version"].isin(versions), "of another VERSION")
     rows = _best_runs(rows, cautions)
     # After the ranking, since an older run of a flagged scan is still the same image.
-    for flag in _by_frequency(rows["flag"].dropna()) if drop_flagged else ():
-        rows = leave_out(rows, rows["flag"].isin([flag]), f"with the QC note {flag!r}")
+    if drop_flagged:
+        for flag in _by_frequency(rows["flag"].dropna()):
+            rows = leave_out(rows, rows["flag"].isin([flag]), f"with the QC note {flag!r}")
     return _once_each(rows)
 
 
@@ -112,7 +119,8 @@ def unused_files(
 def scan_cautions(scans: pd.DataFrame, notes: list[str]) -> list[str]:
     """Cautions on the versions and QC notes of the `scans` used. Lesser facts go to `notes`."""
     cautions = []
-    if flags := _by_frequency(flag for flags in scans["flags"] for flag in flags):
+    flags = _by_frequency(flag for flags in scans["flags"] for flag in flags)
+    if flags:
         counts = (f"{flag!r} in {counted(count, 'DTI row')}" for flag, count in flags.items())
         cautions.append(
             f"A QC note flags {(scans['flags'].map(len) > 0).sum():,} of "
@@ -126,21 +134,25 @@ def scan_cautions(scans: pd.DataFrame, notes: list[str]) -> list[str]:
             "whose FA runs lower than that of versions 2 and 3, so a change of version looks like "
             "a change in the brain. Keep one kind: set `versions` to 1, or to 2 and 3."
         )
-    if assumed := ((scans["version"] == 1) & scans["VERSION"].isna()).sum():
+    assumed = ((scans["version"] == 1) & scans["VERSION"].isna()).sum()
+    if assumed:
         notes.append(
             f"Version 1 is assumed for {counted(assumed, 'scan')} with no VERSION, as the regions "
             "have its names."
         )
-    if 0 < (unknown := int((scans["version"] == 0).sum())) < len(scans):
+    unknown = int((scans["version"] == 0).sum())
+    if 0 < unknown < len(scans):
         notes.append(f"The VERSION of {counted(unknown, 'scan')} is not known.")
     return cautions
 
 
 def _regions(sheet: Sheet) -> list[str]:
+    """The FA columns of a DTI table."""
     return [name for name in sheet.frame.columns if name.startswith("FA_")]
 
 
 def _by_frequency(flags: Iterable[str]) -> dict[str, int]:
+    """How often each QC note occurs, the most frequent first."""
     return dict(Counter(sorted(flags)).most_common())
 
 
@@ -152,6 +164,7 @@ def _versions(sheet: Sheet) -> pd.Series:
 
 
 def _rows(sheet: Sheet, columns: Sequence[str]) -> pd.DataFrame:
+    """One DTI table's rows, with what is needed to judge each and to rank a scan's repeats."""
     sheet.require("DTI", "EXAMDATE")
     # The processing date only ranks repeats, so one that cannot be read ranks last.
     run = sheet.text("RUNDATE").astype(object)

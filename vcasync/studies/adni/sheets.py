@@ -85,8 +85,14 @@ class Sheet:
         return rid.fillna(from_ptid)
 
     def refuse(self, column: str, unread: pd.Series, expected: str) -> None:
-        """Raise if any of the `unread` cells holds something."""
-        if unread.any() and len(cells := self.text(column)[unread].dropna()):
+        """Raise if a cell of `column` that is marked `unread` is not blank.
+
+        `expected` says what belongs there, such as "a number".
+        """
+        if not unread.any():
+            return
+        cells = self.text(column)[unread].dropna()
+        if len(cells):
             shown = ", ".join(map(repr, cells.unique()[:3]))
             raise DataError(
                 f"The column {column} of '{self.name}' holds {shown}, where {expected} belongs "
@@ -110,10 +116,14 @@ class Sheet:
 
 
 def _day(text: str) -> float:
+    """A date as days since 1970, without its time of day, or NaN if it cannot be read."""
     written = re.sub(r"[ Tt]\d\d?:.*", "", text)
-    for form in _DATE_FORMATS if written else ():
+    if not written:
+        return np.nan
+    for form in _DATE_FORMATS:
         with suppress(ValueError):
-            if (date := datetime.strptime(written, form)).year >= 1900:
+            date = datetime.strptime(written, form)
+            if date.year >= 1900:
                 return (date - datetime(1970, 1, 1)).days
     return np.nan
 
@@ -124,7 +134,10 @@ def as_floats(cells: pd.Series) -> pd.Series:
 
 
 def leave_out(rows: pd.DataFrame, unusable: pd.Series, reason: str) -> pd.DataFrame:
-    """`rows` without the `unusable` ones, which are counted against their column ``sheet``."""
+    """Drop the `unusable` rows, and count them under `reason`.
+
+    The column ``sheet`` of `rows` holds the `Sheet` that each row came from, which keeps the count.
+    """
     if not unusable.any():
         return rows
     for sheet in rows.loc[unusable, "sheet"]:

@@ -22,7 +22,12 @@ def visit_days(sheet: Sheet) -> pd.Series:
 def age_at_origin(
     download: Download, origin: pd.Series, baseline: pd.Series, notes: list[str]
 ) -> pd.Series:
-    """The age on each day `origin`: by ADNIMERGE's AGE at `baseline`, or by the month of birth."""
+    """Each subject's age in years at time zero.
+
+    It is from ADNIMERGE's AGE, which is the age on the day `baseline`, or else from the month of
+    birth. `origin` is the day of time zero, and both are indexed by RID. Records that disagree get
+    a sentence in `notes`.
+    """
     given = [(s, s.numbers("AGE")) for s in download["ADNIMERGE"] if s.has("AGE")]
     born = [(s, _birth_days(s)) for s in download["PTDEMOG"] if s.has("PTDOB", "PTDOBYY")]
     _require(given + born, "age", "ADNIMERGE with AGE, or PTDEMOG with PTDOB or PTDOBYY")
@@ -34,7 +39,7 @@ def age_at_origin(
 
 
 def education(download: Download, subjects: pd.Index, notes: list[str]) -> pd.Series:
-    """Years of education."""
+    """The years of education of `subjects`. Records that disagree get a sentence in `notes`."""
     sheets = [*download["ADNIMERGE"], *download["PTDEMOG"]]
     sources = [(sheet, sheet.numbers("PTEDUCAT")) for sheet in sheets if sheet.has("PTEDUCAT")]
     _require(sources, "education", "ADNIMERGE or PTDEMOG with PTEDUCAT")
@@ -60,6 +65,7 @@ def apoe4_copies(download: Download, subjects: pd.Index, cautions: list[str]) ->
 
 
 def _count_alleles(sheet: Sheet) -> pd.Series:
+    """The copies of the ε4 allele in each row of APOERES, by GENOTYPE or APGEN1 and APGEN2."""
     if not sheet.has("GENOTYPE"):
         sheet.require("APOERES", "APGEN1")
         sheet.require("APOERES", "APGEN2")
@@ -85,7 +91,8 @@ def _birth_days(sheet: Sheet) -> pd.Series:
     month = part("PTDOB", r"^(\d\d?)/").fillna(part("PTDOB", r"^\d{4}-(\d\d?)"))
     sheet.refuse("PTDOB", year.isna() | (month < 1) | (month > 12), "a month/year such as 03/1941")
     # Where PTDOBYY is written as a date, its month and day are padding.
-    year_alone, month_alone = part("PTDOBYY", four_digits), sheet.numbers("PTDOBMM")
+    year_alone = part("PTDOBYY", four_digits)
+    month_alone = sheet.numbers("PTDOBMM")
     sheet.refuse("PTDOBYY", year_alone.isna(), "a year such as 1941")
     sheet.refuse("PTDOBMM", ~month_alone.isin(range(1, 13)), "a month from 1 to 12")
     fraction = (month.fillna(month_alone).fillna(6.5) - 0.5) / 12
@@ -98,16 +105,16 @@ def _first_recorded(
     """Each subject's earliest value in the first file that has one, and whether another differs."""
     if not sources:
         return pd.Series(np.nan, index=subjects), pd.Series(False, index=subjects)
-    records = pd.concat(
-        pd.DataFrame({"RID": s.subjects(), "day": visit_days(s), "value": values}).sort_values(
-            "day", kind="stable"
-        )
-        for s, values in sources
-    ).groupby("RID")["value"]
+    frames = []
+    for sheet, values in sources:
+        frame = pd.DataFrame({"RID": sheet.subjects(), "day": visit_days(sheet), "value": values})
+        frames.append(frame.sort_values("day", kind="stable"))
+    records = pd.concat(frames).groupby("RID")["value"]
     return records.first().reindex(subjects), records.nunique().reindex(subjects) > 1
 
 
 def _note_disputes(disputed: pd.Series, what: str, notes: list[str]) -> None:
+    """Add a note if the records of any subject disagree on `what`."""
     if disputed.any():
         notes.append(
             f"The records disagree on the {what} of {counted(disputed.sum(), 'subject')}; the "
@@ -116,6 +123,7 @@ def _note_disputes(disputed: pd.Series, what: str, notes: list[str]) -> None:
 
 
 def _require(sources: Sequence[object], what: str, tables: str) -> None:
+    """Raise if there is no source for `what`, and name the `tables` that would give it."""
     if not sources:
         raise DataError(
             f"No table gives {what}. Add {tables}. A table with no RID or PTID is passed over."

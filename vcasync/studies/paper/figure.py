@@ -22,7 +22,8 @@ CAPTION = (
 
 def figure_2(seed: int = 0) -> Figure:
     """Both curves by the one-step and the centering method, at n = 400 and 900."""
-    panels, truths = [], []
+    panels = []
+    truths = []
     for n in (400, 900):
         model = VaryingCoefficientModel(FORMULA, simulate(n, seed=seed))
         fits = {

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from importlib.resources import files
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,8 @@ TIMES = (0.3, 0.6, 0.9)
 TERMS = {"beta": "x", "gamma": "z"}
 METHODS = ("one-step", "two-step-centering", "two-step-vcm")
 CELLS = (("i", 400), ("i", 900), ("ii", 400), ("ii", 900))
-DEFAULT_CELLS = CELLS[:1]
+DEFAULT_CELLS = CELLS[:1]  # where vcasync's defaults are fitted too
+COVERAGES = ("coverage", "mean_coverage", "pointwise_joint_coverage", "band_coverage")
 
 _FIT = ["method", "h_exponent", "h12_exponent"]
 _ROW = ["table", "setting", "n", *_FIT, "term", "time"]
@@ -67,18 +69,25 @@ def published() -> pd.DataFrame:
 
 
 def _widths(n: int, first: float | None, pair: float) -> Bandwidth:
+    """Bandwidths from exponents of n: `first` for a first step's h, and `pair` for h1 and h2."""
     return Bandwidth(h=None if first is None else n**first, h1=n**pair, h2=n**pair)
 
 
 def paper_options(n: int, method: str, h: str, h12: str, *, bands: bool) -> dict[str, Any]:
-    """The arguments of `fit` for a row of the tables; `h` and `h12` are its exponents of n."""
+    """The arguments of `fit` for a row of the paper's tables.
+
+    `h` and `h12` are the row's exponents of n, as text. `h` is empty for the one-step method, and
+    `h12` is ``"cv"`` for cross-validation. With `bands`, the fit has the whole grid and a
+    bootstrap; without, only the three times of the pointwise tables.
+    """
     bandwidth: Bandwidth | CrossValidation
     grid = np.array(TIMES)
     if h12 == "cv":
         exponents = zip(np.linspace(-0.8, -0.6, 5), np.linspace(-0.5, -0.4, 5), strict=True)
         candidates = [_widths(n, first if h else None, pair) for first, pair in exponents]
         # The loss is integrated over the whole range: at one time alone it is mostly noise.
-        bandwidth, grid = CrossValidation(candidates=candidates), GRID[::10]
+        bandwidth = CrossValidation(candidates=candidates)
+        grid = GRID[::10]
     else:
         bandwidth = _widths(n, float(h) if h else None, float(h12))
     return {
@@ -93,14 +102,21 @@ def paper_options(n: int, method: str, h: str, h12: str, *, bands: bool) -> dict
 
 
 def _generate(setting: str, n: int, rng: np.random.Generator) -> LongitudinalData:
+    """Draw one data set. Unlike a lambda, this can be sent to any worker."""
     return simulate(n, setting, seed=rng)
 
 
 def _run_cell(setting: str, n: int, rows: pd.DataFrame, **study: Any) -> xr.Dataset:
-    """Every fit that the tables need of one setting and size, each made once."""
-    fits, kinds = {}, {}
+    """Run the Monte Carlo study of one setting and sample size.
+
+    `rows` are the published figures for it, and each fit that they need is made once on every data
+    set. `study` holds further arguments of `monte_carlo`.
+    """
+    fits = {}
+    kinds = {}
     for (method, h, h12), group in rows.groupby(_FIT, sort=False):
-        label, bands = f"{method} {h} {h12}", bool((group["table"] == "2").any())
+        label = f"{method} {h} {h12}"
+        bands = bool((group["table"] == "2").any())
         fits[label] = paper_options(n, str(method), str(h), str(h12), bands=bands)
         kinds[label] = "flat" if bands else "pointwise"
     if (setting, n) in DEFAULT_CELLS:
@@ -113,8 +129,10 @@ def _run_cell(setting: str, n: int, rows: pd.DataFrame, **study: Any) -> xr.Data
 
 def _measured(study: xr.Dataset, measure: str, **where: object) -> tuple[float, float]:
     """A measure and its Monte Carlo error, with coverage in per cent as the paper has it."""
-    name, unit = _OUR_NAMES.get(measure, measure), 100 if "coverage" in measure else 1
-    value, error = study[name], study[f"{name}_mcse"]
+    name = _OUR_NAMES.get(measure, measure)
+    unit = 100 if measure in COVERAGES else 1
+    value = study[name]
+    error = study[f"{name}_mcse"]
     where = {dimension: where[str(dimension)] for dimension in value.dims}  # type: ignore[misc]
     return unit * float(value.sel(where)), unit * float(error.sel(where))
 
@@ -137,9 +155,14 @@ def run_study(
     progress: bool | None = None,
     announce: Callable[[str], None] = lambda _: None,
 ) -> PaperStudy:
-    """Tables 1, 2, S.1 and S.2, and the default fits of the same data sets."""
+    """Compute Tables 1, 2, S.1 and S.2, and fit vcasync's defaults to the same data sets.
+
+    `checkpoints` is a folder, which gets a file for each setting and size. `announce` is called
+    with a line of text as each of those begins. The other arguments are as in `monte_carlo`.
+    """
     seed = whole_number("seed", seed, 0)
-    figures, studies = published(), {}
+    figures = published()
+    studies = {}
     for number, (setting, n) in enumerate(CELLS):
         announce(f"Setting {setting}, n = {n} ({number + 1} of {len(CELLS)})")
         studies[setting, n] = _run_cell(
@@ -162,14 +185,11 @@ def run_study(
         )
         for row in figures.to_dict("records")
     ]
-    defaults = [
-        (setting, n, method, term, measure, *_measured(study, measure, fit=method, term=name))
-        for (setting, n), study in studies.items()
-        if (setting, n) in DEFAULT_CELLS
-        for method in METHODS
-        for term, name in TERMS.items()
-        for measure in ("rase", "mean_coverage", "band_coverage")
-    ]
+    defaults = []
+    measures = ("rase", "mean_coverage", "band_coverage")
+    for (setting, n), method, term, measure in product(DEFAULT_CELLS, METHODS, TERMS, measures):
+        value, error = _measured(studies[setting, n], measure, fit=method, term=TERMS[term])
+        defaults.append((setting, n, method, term, measure, value, error))
     columns = ["setting", "n", "method", "term", "measure", "vcasync", "mcse"]
     return PaperStudy(
         figures=judge(figures),

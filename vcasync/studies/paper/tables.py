@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from vcasync.report.document.blocks import Notes, Table
-from vcasync.studies.paper.study import PaperStudy
+from vcasync.studies.paper.study import COVERAGES, PaperStudy
 
 _METHODS = {"one-step": "one-step", "two-step-centering": "centering", "two-step-vcm": "VCM"}
 _CURVES = {"beta": "β", "gamma": "γ"}
@@ -43,29 +43,36 @@ _TITLES = {
 
 
 def _number(value: float, measure: str) -> str:
+    """A figure with as many decimals as the paper gives that measure."""
     if math.isnan(value):
         return "none"
-    return f"{value:z.1f}" if "coverage" in measure else f"{value:z.3f}"
+    return f"{value:z.1f}" if measure in COVERAGES else f"{value:z.3f}"
 
 
-def _fit(row: Mapping[Any, Any]) -> list[str]:
+def _row_labels(row: Mapping[Any, Any]) -> list[str]:
+    """The cells that name a row: its method and bandwidth, its sample size and its curve."""
     exponent = row["h_exponent"] or row["h12_exponent"]
     method = f"{_METHODS[row['method']]} {exponent.replace('cv', 'auto')}"
     return [method, str(row["n"]), _CURVES[row["term"]]]
 
 
-def _beside(row: Mapping[Any, Any]) -> str:
+def _ours_and_published(row: Mapping[Any, Any]) -> str:
+    """One cell, as ours / the paper's, with an asterisk if they disagree."""
     ours, theirs = (_number(row[source], row["measure"]) for source in ("vcasync", "paper"))
-    return f"{'*' if row['judged'] and not row['agrees'] else ''}{ours}/{theirs}"
+    mark = "*" if row["judged"] and not row["agrees"] else ""
+    return f"{mark}{ours}/{theirs}"
 
 
 def _side_by_side(figures: pd.DataFrame, caption: str, note: str) -> Table:
+    """Lay out one table's `figures`, with a row for each fit and time and a column for each
+    measure.
+    """
     by_time = bool(figures["time"].notna().all())
     rows = []
     for _, group in figures.groupby([*_FIT, "time"] if by_time else _FIT, sort=False):
         cells = group.to_dict("records")
         time = [f"{cells[0]['time']:g}"] if by_time else []
-        rows.append([*_fit(cells[0]), *time, *map(_beside, cells)])
+        rows.append([*_row_labels(cells[0]), *time, *map(_ours_and_published, cells)])
     labels = ["fit", "n", "curve", "t"] if by_time else ["fit", "n", "curve"]
     measures = [_MEASURES[name] for name in figures["measure"].unique()]
     return Table([*labels, *measures], rows, caption, f"{_KEY} {note}")
@@ -110,7 +117,7 @@ def disagreements(study: PaperStudy) -> Table:
     judged = study.figures[study.figures["judged"]]
     rows = [
         [
-            *_fit(row),
+            *_row_labels(row),
             "all" if math.isnan(row["time"]) else f"{row['time']:g}",
             row["table"],
             _MEASURES[row["measure"]],
@@ -124,7 +131,8 @@ def disagreements(study: PaperStudy) -> Table:
 
 def verdict(study: PaperStudy) -> Notes:
     """How many figures agree, and what the count rests on."""
-    judged, agree = int(study.figures["judged"].sum()), int(study.figures["agrees"].sum())
+    judged = int(study.figures["judged"].sum())
+    agree = int(study.figures["agrees"].sum())
     sentences = [
         f"{agree} of the {judged} figures in the rows with fixed bandwidths agree with the paper "
         f"({agree / judged:.1%}): bias within 0.02, SD and SE within 10%, coverage within 4 "
