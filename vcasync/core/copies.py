@@ -64,7 +64,7 @@ def _originals(clocks: Sequence[Clock]) -> dict[_Factor, _Factor]:
     """For each factor that copies one on an earlier clock, the earliest that it copies."""
     original: dict[_Factor, _Factor] = {}
     for c, d in itertools.combinations(range(len(clocks)), 2):
-        if clocks[c].lag.is_window or clocks[d].lag.is_window:
+        if not (clocks[c].lag.is_point and clocks[d].lag.is_point):
             continue
         for i, j in copies(clocks[c], clocks[d]):
             original.setdefault((d, j), original.get((c, i), (c, i)))

@@ -48,7 +48,7 @@ class Clock:
         return replace(self, timeline=timeline, values=self.values[:, rows])
 
     def shifted(self, visits: Timeline) -> "Clock":
-        """The clock with its lag added to its times. A window stays where it is.
+        """The clock with its lag added to its times. A window or a summary stays put.
 
         A time that then misses one of `visits` by rounding alone, as 0.2 + 0.1 misses 0.3, is put
         on it, since a method that looks only backward would otherwise pass it over.

@@ -65,8 +65,15 @@ class Lag(NamedTuple):
     def written(self) -> str:
         """The exact value of ``lag=``."""
         if self.is_window:
-            return f"({exactly(self.near)}, {exactly(self.far)})"
-        return exactly(self.near)
+            return f"({_exactly(self.near)}, {_exactly(self.far)})"
+        return _exactly(self.near)
+
+    @property
+    def written_span(self) -> str:
+        """The value of a slope's ``over=``, without the rounding that adding its lag brought."""
+        span = self.far - self.near
+        rounded = float(f"{span:.12g}")
+        return _exactly(rounded if self.near + rounded == self.far else span)
 
     @property
     def words(self) -> str:
@@ -75,18 +82,24 @@ class Lag(NamedTuple):
             return f"lag {number(self.near, 6)}"
         return f"lag {number(self.near, 6)} to {number(self.far, 6)}"
 
+    @property
+    def affixes(self) -> tuple[str, str]:
+        """What stands before and after a column's name in results."""
+        if self == NO_LAG:
+            return "", ""
+        if not self.is_summary:
+            return "", f" ({self.words})"
+        arguments = ""
+        if self.names_span:
+            arguments += f", over={number(self.far - self.near, 6)}"
+        if self.near:
+            arguments += f", lag={number(self.near, 6)}"
+        return f"{self.kind}(", f"{arguments})"
+
     def name(self, column: str) -> str:
         """What results call `column` when it is read in this way."""
-        if self == NO_LAG:
-            return column
-        if not self.is_summary:
-            return f"{column} ({self.words})"
-        arguments = [column]
-        if self.names_span:
-            arguments.append(f"over={number(self.far - self.near, 6)}")
-        if self.near:
-            arguments.append(f"lag={number(self.near, 6)}")
-        return f"{self.kind}({', '.join(arguments)})"
+        before, after = self.affixes
+        return before + column + after
 
     def to_json(self) -> list[Any]:
         """The lag as a results file holds it. A value or a window is just its two ends."""
@@ -107,7 +120,7 @@ class Lag(NamedTuple):
 NO_LAG = Lag()
 
 
-def exactly(value: float) -> str:
+def _exactly(value: float) -> str:
     """A number with all its digits, and without a needless ".0"."""
     return repr(value).removesuffix(".0")
 

@@ -112,18 +112,21 @@ def _renamed(fit: Fitted, given: Mapping[str, str]) -> dict[str, str]:
     coded, renamed = factors(fit), {}
     for term in fit.record.terms:
         label, names = term.label, term.factors
-        # A lag ends a factor's name, after any level.
-        lags = {name: coded.get(name, _PLAIN).lag.name("") for name in names}
-        bare = {name: name.removesuffix(lag) for name, lag in lags.items()}
+        # A lag follows a factor's name and any level, and a summary goes around them.
+        around = {name: coded.get(name, _PLAIN).lag.affixes for name in names}
+        bare = {
+            name: name.removeprefix(before).removesuffix(after)
+            for name, (before, after) in around.items()
+        }
         words = {name: _factor_label(bare[name], coded.get(name, _PLAIN), given) for name in names}
         words |= {name: given[name] for name in names if name in given}
         if label not in given and words == bare:
             continue
-        ends = {name: "" if name in given else lag for name, lag in lags.items()}
-        renamed[label] = given.get(label, " × ".join(words[name] + ends[name] for name in names))
+        shown = {name: ("", "") if name in given else around[name] for name in names}
+        renamed[label] = given.get(label, " × ".join(words[n].join(shown[n]) for n in names))
         pattern = "".join(
-            rf"(?:(?:^|:){re.escape(bare[name])}(\[.*?\]|){re.escape(lags[name])})?"
-            for name in names
+            rf"(?:(?:^|:){re.escape(before + bare[name])}(\[.*?\]|){re.escape(after)})?"
+            for name, (before, after) in around.items()
         )
         for column in term.columns:
             found = re.fullmatch(pattern, column)
@@ -136,7 +139,7 @@ def _renamed(fit: Fitted, given: Mapping[str, str]) -> dict[str, str]:
                 renamed[column] = given[label] + "".join(levels.values())
             elif levels:
                 renamed[column] = " × ".join(
-                    words[name] + text + ends[name] for name, text in levels.items()
+                    (words[name] + text).join(shown[name]) for name, text in levels.items()
                 )
     return renamed | dict(given)
 

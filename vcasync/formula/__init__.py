@@ -2,12 +2,15 @@
 
 from vcasync.formula.build import ModelFrame, build_design
 from vcasync.formula.context import capture_context, used_context, variable_names
+from vcasync.formula.encoding import summary_definitions
 from vcasync.formula.expression import quote
+from vcasync.formula.frame_summaries import Courses
 from vcasync.formula.prediction import NewRows, encode_rows
 from vcasync.formula.terms import rewrite
-from vcasync.formula.typical import Typical, typical_values
+from vcasync.formula.typical import Typical, typical_summaries, typical_values
 
 __all__ = [
+    "Courses",
     "ModelFrame",
     "NewRows",
     "Typical",
@@ -16,6 +19,8 @@ __all__ = [
     "encode_rows",
     "quote",
     "rewrite",
+    "summary_definitions",
+    "typical_summaries",
     "typical_values",
     "used_context",
     "variable_names",

@@ -18,16 +18,16 @@ import numpy as np
 from vcasync.core.collinearity import refuse_degenerate_columns
 from vcasync.core.copies import check_copies_across_clocks
 from vcasync.core.design import ABSENT, Clock, Design
-from vcasync.core.lag import NO_LAG, Lag
-from vcasync.core.timeline import Timeline
+from vcasync.core.lag import NO_LAG, Lag, subject_means
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, FormulaError, one_of
+from vcasync.formula import summaries
 from vcasync.formula.context import variable_names
-from vcasync.formula.encoding import write_encoding
+from vcasync.formula.encoding import write_encoding, write_subject_rows
 from vcasync.formula.factors import CodedFactor, code_factor, response_values
 from vcasync.formula.lag_argument import refuse_unreachable_lags
-from vcasync.formula.layout import DesignColumn, FactorColumn, lay_out
+from vcasync.formula.layout import DesignColumn, FactorColumn, lay_out, used_labels
 from vcasync.formula.parser import parse
 from vcasync.formula.rows import Rows, select_rows
 from vcasync.formula.sources import Locator, Source
@@ -87,7 +87,7 @@ def build_design(
         Otherwise that subject's response rows stay.
     """
     one_of("missing", missing, ("drop", "raise"), DataError)
-    parsed = parse(formula)
+    parsed = parse(formula, context)
     options = {name for name in (weights, offset) if isinstance(name, str)}
     tables = tables_of(data, variable_names(formula, context) | options)
     locator = Locator(tables, context)
@@ -126,6 +126,9 @@ def build_design(
     covariates = {name: rows[table.name].columns[name] for table, names in read for name in names}
     covariates[str(tables.sync.time_column)] = visits.time
     encoding = write_encoding(coded, columns, tables_of(data), offset, read)
+    if any(source.lag.is_summary for source in sources):
+        covariates |= _summary_values(columns, coded, rows, visits)
+        encoding["subject_rows"] = write_subject_rows(visits)
     encoding["typical"] = {name: summarize(column) for name, column in covariates.items()}
     return ModelFrame(
         design=design,
@@ -180,16 +183,18 @@ def _clocks(
     """Share the coded factors out among clocks: `Design.clocks` and `Design.factors`.
 
     The response's clock comes first, and takes the baseline covariates too. Each other table
-    has a clock for every lag at which it is read.
+    has a clock for every lag at which it is read. A summary has a clock to itself, because a
+    product of two summaries is not the summary of the product.
     """
     synchronous = {i for i, factor in enumerate(coded) if not factor.source.is_asynchronous}
     made = [_clock(rows[tables.sync.name], NO_LAG, synchronous, columns, coded)]
     for name, table_rows in rows.items():
-        by_lag: dict[Lag, set[int]] = {}
-        for i, factor in enumerate(coded):
-            if factor.source.is_asynchronous and factor.source.table.name == name:
-                by_lag.setdefault(factor.source.lag, set()).add(i)
-        for lag, members in by_lag.items():
+        by_lag: dict[tuple[Lag, int | None], set[int]] = {}
+        for i, source in enumerate(factor.source for factor in coded):
+            if source.is_asynchronous and source.table.name == name:
+                apart = i if source.lag.is_summary else None
+                by_lag.setdefault((source.lag, apart), set()).add(i)
+        for (lag, _), members in by_lag.items():
             made.append(_clock(table_rows, lag, members, columns, coded))
     clocks, factors = zip(*made, strict=True)
     return clocks, np.array(factors, dtype=np.intp)
@@ -229,7 +234,11 @@ def _clock(
         taken.append(positions[key] if parts else ABSENT)
 
     require_memory(8 * len(products) * len(rows.index), "The design", "Use fewer columns.")
-    labels = tuple(":".join(part.label for part in parts) for parts in products)
+    # A summary of a synchronous covariate is computed here, and is then a column like any other.
+    labels = tuple(
+        ":".join(part.label if part.lag == lag else part.name for part in parts)
+        for parts in products
+    )
     if len(products) == 1:  # which mostly needs no copy
         only = _product(products[0], labels[0], rows, coded)
         values = np.require(only, requirements=["C", "W"])[None]
@@ -237,7 +246,7 @@ def _clock(
         values = np.empty((len(products), len(rows.index)))
         for i, parts in enumerate(products):
             values[i] = _product(parts, labels[i], rows, coded)
-    return Clock(rows.table.name, Timeline(rows.subject, rows.time), values, labels, lag), taken
+    return Clock(rows.table.name, rows.timeline, values, labels, lag), taken
 
 
 def _product(
@@ -251,13 +260,52 @@ def _product(
     def on_rows(part: FactorColumn) -> FloatArray:
         factor = coded[part.factor]
         column = factor.column(part.column)
-        return column if factor.source.table is rows.table else column[rows.subject]
+        if factor.source.table is not rows.table:
+            return column[rows.subject]
+        if part.lag.is_summary and not factor.source.is_asynchronous:
+            return _about_subject_mean(column, rows.subject, part.lag)
+        return column
 
     with np.errstate(over="ignore", invalid="ignore"):
         product: FloatArray = reduce(np.multiply, map(on_rows, parts))
     if len(parts) > 1:
         rows.require_finite(product, label)
     return product
+
+
+def _about_subject_mean(values: FloatArray, subject: IntArray, lag: Lag) -> FloatArray:
+    """between() or within() of values at the response's rows, as `lag` says."""
+    means = subject_means(values, subject)
+    return means if lag.kind == "between" else values - means
+
+
+def _summary_values(
+    columns: Sequence[DesignColumn],
+    coded: Sequence[CodedFactor],
+    rows: Mapping[str, Rows],
+    visits: Rows,
+) -> dict[str, FloatArray]:
+    """Each summary's values at the response's `visits`, by name, from which to take its range.
+
+    One on another clock is interpolated, and is refused if no subject's readings change.
+    """
+    found = {}
+    for i, factor in enumerate(coded):
+        lag = factor.source.lag
+        if not lag.is_summary:
+            continue
+        names = {index: lag.name(label) for index, label in used_labels(columns, i).items()}
+        values = np.array([factor.column(index) for index in names])
+        if factor.source.is_asynchronous:
+            readings = rows[factor.source.table.name].timeline
+            label = lag.name(factor.source.expression.label)
+            summaries.require_change(label, values, readings, visits.timeline, lag)
+            values = summaries.interpolated(values, readings, visits.timeline, lag)
+        else:
+            values = _about_subject_mean(values, visits.subject, lag)
+        for name, column in zip(names.values(), values, strict=True):
+            found[name] = column[~np.isnan(column)]
+    return found
 
 
 def _describe_terms(
@@ -291,13 +339,14 @@ def _describe_lags(
 ) -> list[dict[str, Any]]:
     """The sets of design columns that differ in their lag alone, as JSON.
 
-    A column that multiplies factors at two different lags is in no set.
+    A column that multiplies factors at two different lags is in no set, and nor is a summary
+    of an asynchronous covariate.
     """
     sets: dict[tuple[str, ...], dict[Lag, DesignColumn]] = {}
     for column in columns:
         lags = {part.lag for part in column.parts if sources[part.factor].is_asynchronous}
-        if len(lags) == 1:
-            labels = tuple(sorted(part.label for part in column.parts))
+        if len(lags) == 1 and not any(lag.is_summary for lag in lags):
+            labels = tuple(sorted(map(_without_lag, column.parts)))
             sets.setdefault(labels, {})[lags.pop()] = column
 
     described = []
@@ -308,10 +357,14 @@ def _describe_lags(
         parts = by_lag[in_order[0]].parts
         described.append(
             {
-                "label": ":".join(part.label for part in parts),
+                "label": ":".join(map(_without_lag, parts)),
                 "reads": [name for part in parts for name in sources[part.factor].columns],
                 "columns": [by_lag[lag].name for lag in in_order],
                 "lags": [lag.ends for lag in in_order],
             }
         )
     return described
+
+
+def _without_lag(part: FactorColumn) -> str:
+    return part.name if part.lag.is_summary else part.label

@@ -36,9 +36,9 @@ def _restore(values: dict[str, Any], modules: dict[str, str]) -> _Context:
     return _Context(values | {k: importlib.import_module(v) for k, v in modules.items()})
 
 
-def _references(formula: str) -> list[Reference]:
+def _references(formula: str, *scopes: Mapping[str, Any]) -> list[Reference]:
     """Every name that the formula uses, on either side."""
-    parsed = parse(formula)
+    parsed = parse(formula, *scopes)
     factors = [parsed.response, *parsed.factors]
     return [ref for factor in factors for ref in factor.expression.references.values()]
 
@@ -69,7 +69,7 @@ def capture_context(formula: str, frame: FrameType) -> dict[str, Any]:
 def used_context(formula: str, *scopes: Mapping[str, Any]) -> dict[str, Any]:
     """The names that `formula` takes from `scopes`, in a dictionary that copies and pickles."""
     captured = _Context()
-    for reference in _references(formula):
+    for reference in _references(formula, *scopes):
         for scope in scopes:
             if is_callers(reference, scope):
                 captured[reference.name] = scope[reference.name]
@@ -81,6 +81,6 @@ def variable_names(formula: str, context: Mapping[str, Any] | None = None) -> se
     context = context or {}
     return {
         reference.name
-        for reference in _references(formula)
+        for reference in _references(formula, context)
         if may_be_column(reference, context) and not is_callers(reference, context)
     }

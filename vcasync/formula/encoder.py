@@ -1,6 +1,6 @@
 """Evaluating a fit's factors on new values, with the transforms and levels that it learnt."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vcasync.data.frames import no_such_column, plain_column
 from vcasync.data.levels import score_advice
 from vcasync.errors import DataError, FormulaError, warn
 from vcasync.formula.arithmetic import as_python, as_zero_and_one
@@ -19,6 +20,7 @@ from vcasync.formula.values import (
     Column,
     as_levels,
     is_numeric,
+    plain_values,
     refuse_numbers_as_text,
     without_objects,
 )
@@ -202,3 +204,24 @@ def _require_defined(defined: BoolArray, label: str, place: Callable[[int], str]
             f"{label} is infinite or undefined in {place(int(defined.argmin()))}. "
             "Correct the value, or set it to missing."
         )
+
+
+def with_gaps(values: FloatArray, usable: BoolArray) -> FloatArray:
+    """Values at the `usable` rows, with NaN put in at the others: (column, row)."""
+    padded = np.full((len(values), len(usable)), np.nan)
+    padded[:, usable] = values
+    return padded
+
+
+def complete_rows(columns: Iterable[Column], usable: BoolArray) -> BoolArray:
+    """Which of the `usable` rows have a value in every column."""
+    for values in columns:
+        usable = usable & pd.notna(values)
+    return usable
+
+
+def column_of(frame: pd.DataFrame, name: str, where: str) -> Column:
+    """A column that the model needs. `where` is what an error calls the frame."""
+    if name not in frame.columns:
+        raise no_such_column(name, where, frame.columns, "The model needs it to predict.")
+    return plain_values(plain_column(frame[name].reset_index(drop=True)))

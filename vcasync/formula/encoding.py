@@ -6,7 +6,7 @@ It plays the part of patsy's DesignInfo or formulaic's ModelSpec, but can be sav
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -18,10 +18,13 @@ from vcasync.data.tables import Scaling, Table, Tables
 from vcasync.errors import VcasyncError
 from vcasync.formula.expression import Expression, parse_expression
 from vcasync.formula.factors import CodedFactor
-from vcasync.formula.layout import DesignColumn
+from vcasync.formula.layout import DesignColumn, used_labels
+from vcasync.formula.rows import Rows
 from vcasync.support.arrays import FloatArray
 from vcasync.support.limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH
+from vcasync.support.wording import number
 
+_N_QUANTILES = 48
 _MAX_ITEMS = 500  # more than any transform needs, and fewer than a table's rows would take
 _MAX_STATE_LENGTH = 50_000  # characters of JSON; the widest basis needs about 12,000
 
@@ -40,6 +43,16 @@ class StoredFactor:
     levels: dict[Any, int] | None  # level -> its position in `contrasts`
     contrasts: FloatArray  # (column, level)
     lag: Lag
+    labels: list[str]  # of a summary's columns, without the summary; empty for any other factor
+
+
+@dataclass(frozen=True)
+class SubjectRows:
+    """Over which rows the fit took a subject's mean. Only a formula with a summary stores this."""
+
+    id: str  # the column of the response's table that holds the subject
+    needed: list[str]  # the columns in which a row needs a value to be counted
+    times: list[float]  # evenly spaced quantiles of the times of the fitted rows
 
 
 @dataclass(frozen=True)
@@ -52,6 +65,7 @@ class Encoding:
     columns: list[list[tuple[int, int]]]  # the (factor, column of that factor) that each multiplies
     standardized: dict[tuple[str, str], Scaling]  # by table and column
     booleans_are_numbers: bool  # false for a fit that left arithmetic on them to NumPy
+    subject_rows: SubjectRows | None
 
     def on(self, table: str) -> dict[int, StoredFactor]:
         """The factors that are evaluated on `table`, by position."""
@@ -82,7 +96,9 @@ def write_encoding(
         "time": tables.sync.time_column,
         "offset": offset,
         "booleans": "numbers",
-        "factors": [_write_factor(factor) for factor in coded],
+        "factors": [
+            _write_factor(factor, used_labels(columns, i)) for i, factor in enumerate(coded)
+        ],
         "columns": [[[part.factor, part.column] for part in column.parts] for column in columns],
         "standardized": [
             {"table": table.name, **asdict(scaling)}
@@ -93,7 +109,14 @@ def write_encoding(
     }
 
 
-def _write_factor(factor: CodedFactor) -> dict[str, Any]:
+def write_subject_rows(visits: Rows) -> dict[str, Any]:
+    """``encoding["subject_rows"]``, from the response's used rows."""
+    shares = (np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES
+    times = np.quantile(visits.time, shares).tolist()
+    return asdict(SubjectRows(visits.table.id_column, list(visits.columns), times))
+
+
+def _write_factor(factor: CodedFactor, labels: Mapping[int, str]) -> dict[str, Any]:
     """One entry of ``encoding["factors"]``. A state that JSON cannot hold is left as None."""
     source = factor.source
     # The caller's numbers and short lists, such as a cut-off or knots, are part of the model.
@@ -109,6 +132,7 @@ def _write_factor(factor: CodedFactor) -> dict[str, Any]:
     with suppress(TypeError):
         state = _to_json(factor.state)
     levels = factor.levels
+    by_position = [labels.get(index, "") for index in range(len(factor.columns))]
     return {
         "code": source.expression.code,
         "table": source.table.name,
@@ -120,6 +144,7 @@ def _write_factor(factor: CodedFactor) -> dict[str, Any]:
         "levels": None if levels is None else [level_to_json(level) for level in levels],
         "contrasts": None if levels is None else [column.tolist() for column in factor.columns],
         **({} if source.lag == NO_LAG else {"lag": source.lag.to_json()}),
+        **({"labels": by_position} if source.lag.is_summary else {}),
     }
 
 
@@ -136,13 +161,28 @@ def read_encoding(encoding: Mapping[str, Any]) -> Encoding:
             )
             for entry in encoding.get("standardized", ())
         }
+        subject_rows = None
+        if any(factor.lag.is_summary for factor in factors):
+            subject_rows = _read_subject_rows(encoding["subject_rows"])
     except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError):
         raise damaged() from None
     used = {i for column in columns for i, _ in column}
     if len(columns) > MAX_DESIGN_COLUMNS or used != set(range(len(factors))):
         raise damaged()
+    for i, k in (part for column in columns for part in column):
+        if factors[i].lag.is_summary and not 0 <= k < len(factors[i].labels):
+            raise damaged()
     offset = None if offset is None else str(offset)
-    return Encoding(time, offset, factors, columns, standardized, "booleans" in encoding)
+    return Encoding(
+        time, offset, factors, columns, standardized, "booleans" in encoding, subject_rows
+    )
+
+
+def _read_subject_rows(entry: Mapping[str, Any]) -> SubjectRows:
+    times = [float(time) for time in entry["times"]]
+    if len(times) != _N_QUANTILES:
+        raise ValueError("malformed times")
+    return SubjectRows(str(entry["id"]), [str(name) for name in entry["needed"]], times)
 
 
 def _read_factor(entry: Mapping[str, Any]) -> StoredFactor:
@@ -172,6 +212,7 @@ def _read_factor(entry: Mapping[str, Any]) -> StoredFactor:
         levels=None if levels is None else {level: i for i, level in enumerate(levels)},
         contrasts=contrasts,
         lag=lag,
+        labels=[str(label) for label in entry.get("labels", ())],
     )
 
 
@@ -226,3 +267,31 @@ def level_to_json(level: Any) -> bool | int | float | str:
     if isinstance(level, bool | int | str) or (isinstance(level, float) and math.isfinite(level)):
         return level
     return str(level)
+
+
+def summary_definitions(
+    encoding: Mapping[str, Any], words: Callable[[str], str] = str
+) -> list[str]:
+    """A sentence that defines each between(), within() and slope() of a fit.
+
+    `words` gives what to call a term or a covariate.
+    """
+    sentences = []
+    for entry in encoding["factors"]:
+        lag = Lag.from_json(entry.get("lag", ()))
+        if not lag.is_summary:
+            continue
+        label = parse_expression(entry["code"]).label
+        covariate = words(label)
+        if lag.near:
+            covariate += f" at lag {number(lag.near, 6)}"
+        meaning = {
+            "between": f"each subject's mean of {covariate} over their own response visits",
+            "within": f"{covariate} less its mean over the subject's own response visits",
+            "slope": (
+                f"the change in {covariate} per unit of time, over the preceding span of "
+                f"{lag.written_span}"
+            ),
+        }[lag.kind]
+        sentences.append(f"The term {words(lag.name(label))} is {meaning}.")
+    return sentences

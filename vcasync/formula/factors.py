@@ -8,7 +8,7 @@ prediction. A factor that cannot be right is refused, with the row at fault wher
 import ast
 import copy
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -294,13 +294,21 @@ def code_factor(source: Source, tables: dict[str, Rows], warnings: dict[str, str
         if not columns:
             raise FormulaError(f"{label} gives no column. Raise its degree, or leave it out.")
         spans = result.spans_intercept
-        return CodedFactor(source, columns, full, reduced, spans, state, row_by_row)
+        return _summarizable(CodedFactor(source, columns, full, reduced, spans, state, row_by_row))
     if len(result.columns) != 1 or next(iter(result.columns.values())).dtype.kind == "c":
         raise FormulaError(f"{label} must give real numbers, or one column of categories.")
     codes, levels = as_levels(*result.columns.values())
     columns, full, reduced = _contrasts(label, result, levels)
     spans = result.spans_intercept or not result.declared_categorical
-    return CodedFactor(source, columns, full, reduced, spans, state, row_by_row, levels, codes)
+    coded = CodedFactor(source, columns, full, reduced, spans, state, row_by_row, levels, codes)
+    return _summarizable(coded)
+
+
+def _summarizable(factor: CodedFactor) -> CodedFactor:
+    """Keep to the reduced coding inside within() or slope(), where the full one adds up to 0."""
+    if factor.spans_intercept and factor.source.lag.kind in ("within", "slope"):
+        return replace(factor, full=factor.reduced, spans_intercept=False)
+    return factor
 
 
 def _contrasts(

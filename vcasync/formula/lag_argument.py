@@ -75,7 +75,7 @@ def refuse_unreachable_lags(design: Design, time_scale: TimeScale) -> None:
     end = design.clocks[0].time.max()
     for clock in design.clocks[1:]:
         lag = clock.lag
-        if lag == NO_LAG:
+        if lag.ends == NO_LAG.ends:
             continue
         first = clock.time.min()
         last = clock.time.max()
@@ -84,13 +84,20 @@ def refuse_unreachable_lags(design: Design, time_scale: TimeScale) -> None:
         # The gap between the times that the responses look at and those that were measured.
         miss = max(first - (end - lag.near), start - lag.far - last)
         if miss > _FURTHEST * span or width > _LONGEST * span:
+            written = lag.name(clock.labels[0]) if lag.is_summary else f"lag={lag.written}"
+            what = "span and the lag" if lag.kind == "slope" else "lag"
             raise DataError(
-                f"lag={lag.written} reaches far beyond the measurements: the responses run from "
+                f"{written} reaches far beyond the measurements: the responses run from "
                 f"{start:.4g} to {end:.4g}, and table {clock.name!r} from {first:.4g} to "
-                f"{last:.4g}. Give the lag in the unit of time"
+                f"{last:.4g}. Give the {what} in the unit of time"
                 + (f", {time_scale.unit}." if time_scale.unit else ".")
             )
         if 0 < width <= _ROUNDING * max(abs(start), abs(end), abs(lag.far)):
+            if lag.kind == "slope":
+                raise DataError(
+                    f"over={lag.written_span} is too short for times of this size to resolve. "
+                    "Give a span that is near the time between a subject's readings, or longer."
+                )
             raise DataError(
                 f"The window lag={lag.written} is too short for times of this size to resolve. "
                 f"Write lag={Lag(lag.near, lag.near).written}."

@@ -26,6 +26,10 @@ class FactorColumn:
     label: str  # without the lag
     lag: Lag = NO_LAG
 
+    @property
+    def name(self) -> str:
+        return self.lag.name(self.label)
+
 
 @dataclass(frozen=True)
 class DesignColumn:
@@ -60,6 +64,12 @@ def lay_out(formula: Formula, coded: Sequence[CodedFactor]) -> list[DesignColumn
     return columns
 
 
+def used_labels(columns: Sequence[DesignColumn], factor: int) -> dict[int, str]:
+    """The columns of one factor that the design uses, by position, with their labels."""
+    parts = (part for column in columns for part in column.parts if part.factor == factor)
+    return {part.column: part.label for part in parts}
+
+
 def _block_columns(
     term: Term, block: Sequence[tuple[int, bool]], coded: Sequence[CodedFactor]
 ) -> list[DesignColumn]:
@@ -76,7 +86,7 @@ def _block_columns(
     # The first factor changes fastest, as in formulaic and R.
     for backwards in itertools.product(*reversed(choices)):
         parts = backwards[::-1]
-        name = ":".join(part.lag.name(part.label) for part in parts) or term.label
+        name = ":".join(part.name for part in parts) or term.label
         columns.append(DesignColumn(name, term, parts))
     return columns
 
@@ -102,7 +112,12 @@ def _refuse_time(
     A curve for x holds x times any function of time, and the intercept's curve holds the function
     itself. `members` gives the positions in `coded` of each term's factors.
     """
-    of_time = {i for i, c in enumerate(coded) if set(c.source.columns.values()) == {"time"}}
+    of_time = {
+        i
+        for i, factor in enumerate(coded)
+        if set(factor.source.columns.values()) == {"time"}
+        and not factor.source.lag.uses_subject_mean
+    }
     categorical = {i for i, c in enumerate(coded) if c.spans_intercept} - of_time
     pairs = list(zip(formula.terms, map(set, members), strict=True))
     for (term, own), (curve, other) in itertools.permutations(pairs, 2):

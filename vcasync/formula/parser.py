@@ -5,13 +5,13 @@ brackets inside strings, and keeps the intercept of (0 + x).
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 from vcasync.errors import FormulaError
-from vcasync.formula import r_habits
+from vcasync.formula import r_habits, summaries
 from vcasync.formula.expression import MARKERS, STRING, marked_response, parse_expression, quote
 from vcasync.formula.lag_argument import FORMS, parse_lag
 from vcasync.formula.terms import (
@@ -41,7 +41,11 @@ _TOKEN = re.compile(
     r"|(?P<name>[\w.]+(?:::[\w.]+(?=\())?)"
 )
 # Strings and names in backticks are matched too, so that the brackets in them are passed over.
-_BRACKET = re.compile(rf"{STRING}|`[^`]*`|(?P<open>[(\[{{])|(?P<close>[)\]}}])", re.DOTALL)
+_BRACKET = re.compile(
+    rf"{STRING}|`[^`]*`|(?P<open>[(\[{{])|(?P<close>[)\]}}])|(?P<comma>,)", re.DOTALL
+)
+_ASYNC = re.compile(rf"{STRING}|`[^`]*`|(?P<marker>\basync\s*\()", re.DOTALL)
+_KEYWORD = re.compile(r"\s*(\w+)\s*=(.*)", re.DOTALL)
 # What continues a name: a call or an index, perhaps after attributes, as in x.clip(0, 1).
 _TRAILER = re.compile(r"(?:\.\w+)*(?=[(\[])")
 # What to write instead, for each character that a formula cannot hold outside a call.
@@ -64,13 +68,16 @@ _ADVICE = {
 class _Token:
     """A piece of a formula. A marker's token takes in its opening bracket."""
 
-    kind: Literal["marker", "operator", "number", "factor", "lag", "end"]
+    kind: Literal["marker", "operator", "number", "factor", "summary", "lag", "end"]
     text: str  # as written
     code: str = ""  # a factor's Python code, or a lag's value
 
 
-def parse(formula: str) -> Formula:
-    """Read a formula, without looking at any data."""
+def parse(formula: str, *scopes: Mapping[str, Any]) -> Formula:
+    """Read a formula, without looking at any data.
+
+    A function in `scopes` that is called between, within or slope keeps its own meaning.
+    """
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula must be text, such as 'y ~ tv(x)', not {type(formula).__name__}."
@@ -80,15 +87,16 @@ def parse(formula: str) -> Formula:
             f"The formula has {len(formula):,} characters, and the limit is "
             f"{MAX_FORMULA_LENGTH:,}. Use fewer terms or shorter names."
         )
+    own = {name for name in summaries.SUMMARIES for scope in scopes if callable(scope.get(name))}
     try:
-        return _parse(formula)
+        return _parse(formula, frozenset(own))
     except RecursionError:
         raise FormulaError("The formula's brackets are nested too deeply. Remove some.") from None
 
 
 @lru_cache(maxsize=256)
-def _parse(formula: str) -> Formula:
-    tokens = list(_tokenize(formula))
+def _parse(formula: str, own_functions: frozenset[str]) -> Formula:
+    tokens = list(_tokenize(formula, own_functions))
     tildes = [i for i, token in enumerate(tokens) if token == _Token("operator", "~")]
     if len(tildes) != 1 or tildes[0] == 0:
         raise FormulaError(
@@ -96,15 +104,15 @@ def _parse(formula: str) -> Formula:
             f"got {formula!r}."
         )
     response = _response(tokens[: tildes[0]])
-    terms = _Parser(tokens[tildes[0] + 1 :]).whole()
-    return Formula(response, with_intercept(terms))
+    terms = _Parser(tokens[tildes[0] + 1 :], own_functions).whole()
+    return Formula(response, summaries.checked(with_intercept(terms)))
 
 
 def _response(tokens: list[_Token]) -> Factor:
     """The left-hand side, which must be one factor, perhaps in brackets."""
     texts = [token.text for token in tokens]
     inner = [token for token in tokens if token.text not in ("(", ")")]
-    names = [token.text for token in inner if token.kind == "factor"]
+    names = [token.text for token in inner if token.kind in ("factor", "summary")]
     if any(token.kind == "marker" for token in inner):
         raise marked_response(names[0] if names else "y")
     if len(inner) != 1 or not names or texts.count("(") != texts.count(")"):
@@ -128,7 +136,7 @@ def _factor(token: _Token, *, is_response: bool = False) -> Factor:
     return Factor(code, asynchronous=False, written=token.text)
 
 
-def _tokenize(formula: str) -> Iterator[_Token]:
+def _tokenize(formula: str, own_functions: frozenset[str]) -> Iterator[_Token]:
     """The tokens of `formula`, and one that marks its end."""
     start = 0
     while start < len(formula):
@@ -136,8 +144,38 @@ def _tokenize(formula: str) -> Iterator[_Token]:
             start += 1
             continue
         token, start = _next_token(formula, start)
+        if token.kind == "factor" and _is_summary(token.text, own_functions):
+            token = _Token("summary", token.text)
         yield token
     yield _Token("end", "")
+
+
+def _is_summary(text: str, own_functions: frozenset[str]) -> bool:
+    """Whether a factor's text is one call of between(), within() or slope(), and not the user's.
+
+    No function can take async(...) as an argument, so a call that holds it is never the user's.
+    """
+    name, bracket, _ = text.partition("(")
+    if not bracket or name not in summaries.SUMMARIES or _closing(text, len(name)) < len(text):
+        return False
+    holds_async = any(match["marker"] for match in _ASYNC.finditer(text))
+    return holds_async or name not in own_functions
+
+
+def _arguments(call: str) -> list[str]:
+    """The text of a call's arguments, which are parted by the commas outside other brackets."""
+    start = call.index("(") + 1
+    arguments = []
+    depth = 0
+    for match in _BRACKET.finditer(call, start, len(call) - 1):
+        if match["open"]:
+            depth += 1
+        elif match["close"]:
+            depth -= 1
+        elif match["comma"] and not depth:
+            arguments.append(call[start : match.start()])
+            start = match.end()
+    return [*arguments, call[start:-1]]
 
 
 def _next_token(formula: str, start: int) -> tuple[_Token, int]:
@@ -192,7 +230,8 @@ def _closing(formula: str, start: int, depth: int = 0) -> int:
 class _Parser:
     """Recursive descent over the right-hand side, from the loosest operator to the tightest."""
 
-    def __init__(self, tokens: list[_Token]) -> None:
+    def __init__(self, tokens: list[_Token], own_functions: frozenset[str]) -> None:
+        self.own_functions = own_functions
         self.tokens = tokens[::-1]  # a stack, with the next token last
 
     def whole(self) -> list[Term]:
@@ -281,6 +320,8 @@ class _Parser:
         self.tokens.pop()
         if token.kind == "marker":
             return mark(token.text, self.bracketed(may_lag=token.text == "async"))
+        if token.kind == "summary":
+            return self.summary(token.text)
         if token.kind == "factor":
             return [Term((_factor(token),))]
         if token.text not in ("0", "1"):
@@ -289,6 +330,23 @@ class _Parser:
                 f"I({token.text} * x), and a column of that name in backticks."
             )
         return [ONE if token.text == "1" else ZERO]
+
+    def summary(self, call: str) -> list[Term]:
+        """The terms of a call of between(), within() or slope()."""
+        kind = call.partition("(")[0]
+        covariate, *others = _arguments(call)
+        keywords = [_KEYWORD.fullmatch(argument) for argument in others]
+        options = {keyword[1]: keyword[2] for keyword in keywords if keyword}
+        try:
+            inner = _Parser(list(_tokenize(covariate, self.own_functions)), self.own_functions)
+        except FormulaError:
+            raise summaries.misused(kind) from None
+        # One operand alone is read, since within(a - b) could be meant as arithmetic.
+        is_covariate = inner.tokens[-1].kind in ("factor", "marker", "summary")
+        terms = inner.operand() if is_covariate else []
+        if not terms or inner.tokens[-1].kind != "end" or len(options) < len(others):
+            raise summaries.misused(kind)
+        return summaries.summarized(kind, terms, options)
 
     def bracketed(self, *, may_lag: bool = False) -> list[Term]:
         """The terms up to the closing bracket, which is taken too."""

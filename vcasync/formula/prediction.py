@@ -11,15 +11,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcasync.core.lag import at_lags
+from vcasync.core.lag import Lag, at_lags
 from vcasync.core.timeline import Timeline, interpolate
 from vcasync.data.container import LongitudinalData, tables_of
-from vcasync.data.frames import as_pandas, no_such_column, plain_column
+from vcasync.data.frames import as_pandas, plain_column
 from vcasync.data.tables import Table, Tables, TimeScale
 from vcasync.data.times import new_times
 from vcasync.errors import DataError, warn
-from vcasync.formula.encoder import Encoder
+from vcasync.formula.encoder import Encoder, column_of, complete_rows, with_gaps
 from vcasync.formula.encoding import Encoding, StoredFactor, read_encoding
+from vcasync.formula.frame_summaries import (
+    Courses,
+    FrameSummaries,
+    mean_by_subject,
+    rows_a_fit_would_use,
+)
 from vcasync.formula.rows import locate_row
 from vcasync.formula.scales import require_same_scaling, require_same_time_scale, warn_if_raw
 from vcasync.formula.sources import by_subject, describe
@@ -28,7 +34,7 @@ from vcasync.formula.values import (
     numbers,
     plain_values,
 )
-from vcasync.support.arrays import BoolArray, FloatArray, IntArray
+from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.wording import quoted
 
 
@@ -50,6 +56,7 @@ def encode_rows(
     context: Mapping[str, Any],
     trusted: bool,
     fitted_rows: IntArray | None = None,
+    courses: Courses | None = None,
 ) -> NewRows:
     """Apply a fit's transforms and levels to new rows.
 
@@ -70,42 +77,24 @@ def encode_rows(
     fitted_rows
         For the data that were fitted, `ModelFrame.response_rows`. Only those rows are encoded, so
         that the rows that were left out, with their unseen levels, stay out.
+    courses
+        For a frame that is a profile, how its covariates move. Summaries are taken from that.
     """
     stored = read_encoding(encoding)
     encoder = Encoder(stored, context, trusted, as_fitted=fitted_rows is not None)
     if isinstance(new, LongitudinalData):
         require_same_time_scale(tables_of(new).time_scale, time_scale)
         names = [name for factor in stored.factors for name in factor.columns]
+        names += stored.subject_rows.needed if stored.subject_rows else []
         tables = tables_of(new, filter(None, [*names, stored.offset]))
         _require_same_scalings(stored, tables)
         return _from_tables(encoder, tables, fitted_rows)
-    return _from_frame(encoder, as_pandas(new, "data"), time_scale)
-
-
-def _with_gaps(values: FloatArray, usable: BoolArray) -> FloatArray:
-    """Values at the `usable` rows, with NaN put in at the others: (column, row)."""
-    padded = np.full((len(values), len(usable)), np.nan)
-    padded[:, usable] = values
-    return padded
-
-
-def _complete(columns: Iterable[Column], usable: BoolArray) -> BoolArray:
-    """Which of the `usable` rows have a value in every column."""
-    for values in columns:
-        usable = usable & pd.notna(values)
-    return usable
-
-
-def _column(frame: pd.DataFrame, name: str, where: str) -> Column:
-    """A column that the model needs. `where` is what an error calls the frame."""
-    if name not in frame.columns:
-        raise no_such_column(name, where, frame.columns, "The model needs it to predict.")
-    return plain_values(plain_column(frame[name].reset_index(drop=True)))
+    return _from_frame(encoder, as_pandas(new, "data"), time_scale, courses)
 
 
 def _offset(name: str | None, frame: pd.DataFrame, where: str) -> FloatArray | None:
     """The offset's values, or None if the model has no offset."""
-    return None if name is None else numbers(_column(frame, name, where), name, "An offset")
+    return None if name is None else numbers(column_of(frame, name, where), name, "An offset")
 
 
 def _name_at_lag(column: str, factor: StoredFactor) -> str:
@@ -123,7 +112,7 @@ def _warn_if_held_steady(stored: Encoding, frame: pd.DataFrame) -> None:
     """Warn if one column of a frame stands for several lags, as a subject's own values do not."""
     served: dict[str, dict[str, None]] = {}
     for factor in stored.factors:
-        for column in factor.columns:
+        for column in () if factor.lag.is_summary else factor.columns:
             names = served.setdefault(_name_in(frame, column, factor), {})
             names[_name_at_lag(column, factor)] = None
     for column, names in served.items():
@@ -135,7 +124,9 @@ def _warn_if_held_steady(stored: Encoding, frame: pd.DataFrame) -> None:
             )
 
 
-def _from_frame(encoder: Encoder, frame: pd.DataFrame, time_scale: TimeScale) -> NewRows:
+def _from_frame(
+    encoder: Encoder, frame: pd.DataFrame, time_scale: TimeScale, courses: Courses | None
+) -> NewRows:
     """Encode a frame, each of whose rows gives the time and every covariate."""
     stored = encoder.stored
     time = new_times(frame, time_scale, stored.time)
@@ -145,7 +136,12 @@ def _from_frame(encoder: Encoder, frame: pd.DataFrame, time_scale: TimeScale) ->
     def place(row: int) -> str:
         return f"row {frame.index[row]} of the new rows"
 
+    summaries = FrameSummaries(encoder, frame, time, courses)
     for i, factor in enumerate(stored.factors):
+        if factor.lag.is_summary:
+            using, values = summaries.columns(i)
+            design[using] *= values
+            continue
         columns: dict[str, Column] = {}
         for name, home in factor.columns.items():
             table = factor.table if home == "own" else home
@@ -157,12 +153,13 @@ def _from_frame(encoder: Encoder, frame: pd.DataFrame, time_scale: TimeScale) ->
             if home == "time":
                 columns[name] = time - (factor.lag.near + factor.lag.far) / 2
             else:
-                columns[name] = _column(frame, _name_in(frame, name, factor), "the new rows")
-        usable = _complete(columns.values(), np.ones(len(frame), dtype=bool))
+                columns[name] = column_of(frame, _name_in(frame, name, factor), "the new rows")
+        usable = complete_rows(columns.values(), np.ones(len(frame), dtype=bool))
         using, values = encoder.products({i: factor}, columns, usable, place)
-        design[using] *= _with_gaps(values, usable)
+        design[using] *= with_gaps(values, usable)
     offset = _offset(stored.offset, frame, "the new rows")
     _warn_if_held_steady(stored, frame)
+    summaries.warn_if_held_steady()
     for scaling in stored.standardized.values():
         lagged = (factor.lag.name(scaling.column) for factor in stored.factors)
         for name in dict.fromkeys([scaling.column, *lagged]):
@@ -206,10 +203,19 @@ def _table_columns(
         if home == "time":
             columns[name] = table.time
         elif holder is table or name not in holder.frame.columns:
-            columns[name] = _column(holder.frame, name, f"{describe(holder)} of the new data")
+            columns[name] = column_of(holder.frame, name, f"{describe(holder)} of the new data")
         else:
             columns[name] = plain_values(by_subject(holder, name, tables))[table.subject]
     return columns
+
+
+def _by_clock(stored: Encoding) -> list[tuple[str, Lag, dict[int, StoredFactor]]]:
+    """Each table and lag, with the factors that are multiplied there. A summary stands alone."""
+    clocks: dict[tuple[str, Lag, int | None], dict[int, StoredFactor]] = {}
+    for i, factor in enumerate(stored.factors):
+        apart = i if factor.lag.is_summary else None
+        clocks.setdefault((factor.table, factor.lag, apart), {})[i] = factor
+    return [(table, lag, factors) for (table, lag, _), factors in clocks.items()]
 
 
 def _from_tables(encoder: Encoder, tables: Tables, fitted_rows: IntArray | None) -> NewRows:
@@ -221,24 +227,30 @@ def _from_tables(encoder: Encoder, tables: Tables, fitted_rows: IntArray | None)
     wanted = np.bincount(visits.subject, minlength=len(tables.ids)) > 0
     design = np.ones((len(stored.columns), len(rows)))
 
-    for name, lag in dict.fromkeys((factor.table, factor.lag) for factor in stored.factors):
-        factors = {i: factor for i, factor in stored.on(name).items() if factor.lag == lag}
+    for name, lag, factors in _by_clock(stored):
         table = _table(tables, name, factors.values())
         columns = _table_columns(tables, table, factors.values())
         needed = wanted[table.subject]
         if table is sync:
             needed = np.bincount(rows, minlength=len(sync.time)) > 0
-        usable = _complete(columns.values(), needed)
+        usable = complete_rows(columns.values(), needed)
         place = partial(locate_row, table)
         using, values = encoder.products(factors, columns, usable, place)
         if table is sync:
-            design[using] *= _with_gaps(values, usable[rows])
+            values = with_gaps(values, usable[rows])
         else:
             # A baseline value is a subject's only one, so it holds at every time.
             time = np.zeros(values.shape[1]) if table is tables.baseline else table.time[usable]
             source = Timeline(table.subject[usable], time)
             read = partial(interpolate, values, source)
-            design[using] *= at_lags(read, visits, [lag], [source])[0]
+            before_means = Lag(lag.near, lag.far) if lag.uses_subject_mean else lag
+            values = at_lags(read, visits, [before_means], [source])[0]
+        if lag.uses_subject_mean:
+            assert stored.subject_rows is not None
+            counted = rows_a_fit_would_use(sync.frame, stored.subject_rows)[rows]
+            means = mean_by_subject(values, visits.subject, counted)
+            values = means if lag.kind == "between" else values - means
+        design[using] *= values
 
     order = np.argsort(sync.source_row[rows], kind="stable")
     offset = _offset(stored.offset, sync.frame, "the response's table of the new data")

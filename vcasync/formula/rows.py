@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vcasync.core.timeline import Timeline
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError
 from vcasync.formula.ordering import Visits, order_rows, order_subjects
@@ -29,6 +30,10 @@ class Rows:
     subject: IntArray  # (row,)
     time: FloatArray  # (row,); empty for the baseline table
     columns: dict[str, Column]
+
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline(self.subject, self.time)
 
     def locate(self, row: int | np.integer[Any]) -> str:
         """Where to find one of these rows, for a sentence."""

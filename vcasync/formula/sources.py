@@ -7,7 +7,7 @@ wrong place, the error here says where it is and what to write.
 
 import ast
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +16,7 @@ import pandas as pd
 from vcasync.core.lag import NO_LAG, Lag
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import FormulaError
-from vcasync.formula import r_habits
+from vcasync.formula import r_habits, summaries
 from vcasync.formula.context import STOCK, is_callers, may_be_column
 from vcasync.formula.expression import Expression, Reference, quote
 from vcasync.formula.terms import Factor
@@ -94,6 +94,14 @@ def _with_clocks(tables: Tables, groups: list[list[str]]) -> str:
     return f":\n    data = vc.LongitudinalData({', '.join(arguments)})"
 
 
+def _summary_of_baseline(factor: Factor) -> FormulaError:
+    value = f"{factor.written} itself" if factor.lag.kind == "between" else "0"
+    return FormulaError(
+        f"{factor.written} is in the baseline table, and has one value for each subject, so "
+        f"{factor.marked} would be {value}. Write {factor.written} alone."
+    )
+
+
 class Locator:
     """Finds the sources of a formula's factors, and keeps what the user should be told."""
 
@@ -117,6 +125,8 @@ class Locator:
                     columns[name] = "baseline"
         if self.tables.baseline is not None and set(columns.values()) == {"baseline"}:
             table = self.tables.baseline
+            if factor.lag.is_summary:
+                raise _summary_of_baseline(factor)
         return Source(factor.expression, factor.written, table, columns, callers, factor.lag)
 
     def response(self, factor: Factor) -> Source:
@@ -204,7 +214,22 @@ class Locator:
         if reference.role == "function":
             if name == "offset":
                 return FormulaError("An offset is not a term. Pass its column's name as offset=.")
-            known = ["tv", "async", "const", "C", "I", "bs", "cr", "poly", "center", "scale", "log"]
+            if name in summaries.SUMMARIES:
+                return summaries.misused(name)
+            known = [
+                *summaries.SUMMARIES,
+                "tv",
+                "async",
+                "const",
+                "C",
+                "I",
+                "bs",
+                "cr",
+                "poly",
+                "center",
+                "scale",
+                "log",
+            ]
             in_numpy = isinstance(vars(np).get(name), np.ufunc)
             near = f"np.{name}" if in_numpy else nearest(name, [*known, *self.context])
             if near:
@@ -244,7 +269,7 @@ class Locator:
                 "for a product write an interaction, as in x:async(z)."
             )
         else:
-            advice = f"Write async({factor.written})."
+            advice = f"Write {replace(factor, asynchronous=True).marked}."
         raise FormulaError(
             f"{name!r} is in {self._holder(name)}, not {'in' if factor.asynchronous else 'at'} "
             f"{place}. {advice}"
@@ -289,19 +314,22 @@ class Locator:
                 )
             if holders:
                 return holders[0]
+        if factor.lag.is_summary and _has(self.tables.baseline, names[0]):
+            raise _summary_of_baseline(factor)
         if factor.lag != NO_LAG and _has(self.tables.baseline, names[0]):
             raise FormulaError(
                 f"{names[0]!r} is in the baseline table, and has no times to lag. Write "
                 f"{factor.written} outside async(), as in {factor.written}:async(z, lag=1)."
             )
-        if factor.lag != NO_LAG:
+        if factor.lag.ends != NO_LAG.ends:
+            what = "has a slope" if factor.lag.kind == "slope" else "takes a lag"
             raise FormulaError(
                 f"{names[0]!r} is in the response's table, and only a column on another clock "
-                "takes a lag. Give it a clock of its own" + _with_clocks(self.tables, [names])
+                f"{what}. Give it a clock of its own" + _with_clocks(self.tables, [names])
             )
         raise FormulaError(
             f"{names[0]!r} is in {self._holder(names[0])}, not on another clock. "
-            f"Write {factor.written}, outside async()."
+            f"Write {replace(factor, asynchronous=False).marked}, outside async()."
         )
 
     def _prefer_baseline(self, name: str) -> bool:

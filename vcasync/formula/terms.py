@@ -40,9 +40,15 @@ class Factor:
 
     @property
     def marked(self) -> str:
-        """The factor as a formula must write it, inside async() if it needs that."""
-        lag = "" if self.lag == NO_LAG else f", lag={self.lag.written}"
-        return f"async({self.written}{lag})" if self.asynchronous else self.written
+        """The factor as a formula must write it, inside async() and its summary if it has them."""
+        lag = self.lag
+        has_lag = lag.is_window or lag.near != 0
+        written = f"{self.written}, lag={lag.written}" if has_lag else self.written
+        if self.asynchronous:
+            written = f"async({written})"
+        if lag.kind == "slope":
+            return f"slope({written}, over={lag.written_span})"
+        return f"{lag.kind}({written})" if lag.is_summary else written
 
 
 @dataclass(frozen=True)
@@ -144,7 +150,7 @@ def _stands_for(term: Term, other: Term) -> bool:
     """
     own = {(factor.code, factor.lag) for factor in term.factors}
     others = {(factor.code, factor.lag) for factor in other.factors}
-    if sorted(code for code, _ in own) != sorted(code for code, _ in others):
+    if sorted((code, lag.kind) for code, lag in own) != sorted((c, lag.kind) for c, lag in others):
         return False
     marked = [factor for factor in term.factors if factor.asynchronous]
     return all((factor.code, factor.lag) in others for factor in marked)
@@ -201,13 +207,27 @@ def _with_every_factor(term: Term, **changes: Any) -> Term:
 
 def lagged(terms: list[Term], lag: Lag) -> list[Term]:
     """`terms` with every factor at `lag`."""
-    for factor in (factor for term in terms for factor in term.factors):
-        if factor.lag != NO_LAG:
-            raise FormulaError(
-                f"{factor.marked} has a lag already, and cannot take lag={lag.written} as well. "
-                "Give it one."
-            )
-    return [_with_every_factor(term, lag=lag) for term in terms]
+    return [
+        replace(term, factors=tuple(_at_lag(factor, lag) for factor in term.factors))
+        for term in terms
+    ]
+
+
+def _at_lag(factor: Factor, lag: Lag) -> Factor:
+    own = factor.lag
+    if own.near or own.is_window:
+        raise FormulaError(
+            f"{factor.marked} has a lag already, and cannot take lag={lag.written} as well. "
+            "Give it one."
+        )
+    if not own.is_summary:
+        return replace(factor, lag=lag)
+    if lag.is_window:
+        raise FormulaError(
+            f"{factor.marked} cannot be averaged over the window lag={lag.written}. Give it one "
+            "lag, or none."
+        )
+    return replace(factor, lag=own._replace(near=lag.near, far=lag.near + own.far))
 
 
 def with_intercept(terms: list[Term]) -> tuple[Term, ...]:

@@ -26,7 +26,8 @@ class Typical:
     is_mean: bool = False  # or else the reference level
     levels: tuple[Any, ...] = ()
     bulk: tuple[float, float] | None = None  # the range of the central 95% of its values
-    lags: tuple[Lag, ...] = ()  # at which the model reads it
+    lags: tuple[Lag, ...] = ()  # at which the model reads its value
+    summaries: tuple[str, ...] = ()  # the names of the summaries that are made from it
 
 
 def summarize(column: Column) -> dict[str, Any]:
@@ -77,11 +78,20 @@ def _reference(stored: Encoding, position: int) -> Any:
     return list(factor.levels or ())[int(has_column.argmin())]
 
 
-def _lags(stored: Encoding, column: str) -> tuple[Lag, ...]:
-    """The lags at which the model reads a column, in order."""
-    readers = (factor for factor in stored.factors if column in factor.columns)
-    lags = {factor.lag if factor.columns[column] == "own" else NO_LAG for factor in readers}
-    return tuple(sorted(lags or [NO_LAG]))
+def _with_readings(typical: Typical, stored: Encoding, column: str) -> Typical:
+    """Add the lags at which the model reads a column, in order, and its summaries."""
+    lags = set()
+    summaries: list[str] = []
+    for i, factor in enumerate(stored.factors):
+        home = factor.columns.get(column)
+        if home == "own" and factor.lag.is_summary:
+            used = {k for parts in stored.columns for owner, k in parts if owner == i}
+            summaries += [factor.lag.name(factor.labels[k]) for k in sorted(used)]
+        elif home is not None:
+            lags.add(factor.lag if home == "own" else NO_LAG)
+    if not lags and not summaries:  # the time, or the offset
+        lags.add(NO_LAG)
+    return replace(typical, lags=tuple(sorted(lags)), summaries=tuple(summaries))
 
 
 def typical_values(encoding: Mapping[str, Any]) -> dict[str, Typical]:
@@ -104,4 +114,19 @@ def typical_values(encoding: Mapping[str, Any]) -> dict[str, Typical]:
                 )
     except (AttributeError, LookupError, TypeError, ValueError):
         raise damaged() from None
-    return {name: replace(typical, lags=_lags(stored, name)) for name, typical in found.items()}
+    return {name: _with_readings(typical, stored, name) for name, typical in found.items()}
+
+
+def typical_summaries(encoding: Mapping[str, Any]) -> dict[str, Typical]:
+    """By name, the columns of every between(), within() and slope()."""
+    stored = read_encoding(encoding)
+    names = [
+        stored.factors[i].lag.name(stored.factors[i].labels[k])
+        for parts in stored.columns
+        for i, k in parts
+        if stored.factors[i].lag.is_summary
+    ]
+    try:
+        return {name: _read(encoding["typical"][name]) for name in names}
+    except (AttributeError, LookupError, TypeError, ValueError):
+        raise damaged() from None

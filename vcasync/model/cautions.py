@@ -9,7 +9,7 @@ from vcasync.core.lag import NO_LAG
 from vcasync.core.record import LaggedCovariate
 from vcasync.estimators.fit import Fit
 from vcasync.inference.influence import FEW_DEGREES_OF_FREEDOM, Products
-from vcasync.support.wording import list_times, quoted
+from vcasync.support.wording import list_times, listed, quoted
 
 FEW_SUBJECTS = 100
 _LARGEST_VIF = 10.0  # the usual limit; for two lags it is a correlation of 0.95
@@ -80,8 +80,11 @@ def _beyond_measurements(design: Design, clock: Clock, *, backward: bool) -> str
     own = looked_at < first[visits.subject]
     every = looked_at < first.min()
     way, beyond, which = ("back", "before", "first") if backward else ("ahead", "past", "last")
+    where = f"At {clock.lag.words}"
+    if clock.lag.is_summary:
+        where = f"For {listed(map(clock.lag.name, clock.labels))}"
     return (
-        f"At {clock.lag.words}, {own.sum():,} of {len(own):,} responses ({own.mean():.0%}) "
+        f"{where}, {own.sum():,} of {len(own):,} responses ({own.mean():.0%}) "
         f"look {way} {beyond} the subject's {which} measurement in table {clock.name!r}, "
         f"and {every.sum():,} ({every.mean():.0%}) {beyond} the {which} of any subject."
     )

@@ -25,7 +25,13 @@ from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation, Kern
 from vcasync.estimators.kernel.dependence import dependence_table
 from vcasync.estimators.protocol import Backend
 from vcasync.estimators.registry import BACKENDS
-from vcasync.formula import ModelFrame, build_design, capture_context, used_context
+from vcasync.formula import (
+    ModelFrame,
+    build_design,
+    capture_context,
+    summary_definitions,
+    used_context,
+)
 from vcasync.inference.variance import Uncertainty, uncertainty
 from vcasync.model.arguments import FitRequest, check_options, check_size, is_jackknife
 from vcasync.model.cautions import close_lags, lag_notes, weak_spots
@@ -459,7 +465,12 @@ class VaryingCoefficientModel:
         ]
         tables = tables_of(self._used_data)
         entries["provenance"] = tables.provenance.to_json()
-        entries["notes"] = [*tables.notes, *fit.notes, *lag_notes(design)]
+        entries["notes"] = [
+            *tables.notes,
+            *fit.notes,
+            *summary_definitions(frame.encoding),
+            *lag_notes(design),
+        ]
         entries["warnings"] = [*tables.warnings, *frame.warnings, *new_warnings]
         return entries, new_warnings
 

@@ -3,6 +3,7 @@
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
 from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
+from vcasync.formula import summary_definitions
 from vcasync.report import summary, visits
 from vcasync.report.document.blocks import Notes, Paragraph, Section
 from vcasync.support.wording import counted, listed, tally
@@ -38,6 +39,7 @@ def model_in_words(fit: Fitted, labels: Labels) -> str:
             f"The measurements behind {listed(others)} were asynchronous: they had times of "
             "their own."
         )
+    sentences += summary_definitions(fit.record.encoding, labels)
     return " ".join(sentences)
 
 

@@ -99,11 +99,14 @@ def data(fit: Fitted, rows: RowFigures | None) -> list[Block]:
 
 
 def model(fit: Fitted, labels: Labels) -> list[Block]:
-    lagged = ", or a lag before it" * bool(fit.record.lags)
-    meaning = f"E is the mean at time t, given the covariates' values at t{lagged}."
+    meaning = "E is the mean at time t, given the covariates' values at t"
+    if any(factor.lag.is_summary for factor in fit.record.factors):
+        meaning += ", or at the other times that a term reads"
+    elif fit.record.lags:
+        meaning += ", or a lag before it"
     return [
         _equation(fit, labels),
-        Paragraph(f"{meaning} {model_in_words(fit, labels)}"),
+        Paragraph(f"{meaning}. {model_in_words(fit, labels)}"),
         Facts(summary.settings(fit, labels)),
     ]
 

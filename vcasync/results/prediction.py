@@ -17,7 +17,7 @@ from vcasync.errors import FormulaError, VcasyncError, warn
 from vcasync.estimates.derived import mean_response
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.times import span_in_words, times_in_words
-from vcasync.formula import NewRows, encode_rows
+from vcasync.formula import Courses, NewRows, encode_rows
 from vcasync.inference.combination import Combination, combine
 from vcasync.support.arrays import FloatArray, IntArray, batches
 from vcasync.support.distributions import check_alpha, t_quantile
@@ -174,9 +174,12 @@ class Predictor:
         return replace(self, sample=None, own_family=self.family)
 
     def encode(
-        self, data: pd.DataFrame | LongitudinalData, fitted_rows: IntArray | None = None
+        self,
+        data: pd.DataFrame | LongitudinalData,
+        fitted_rows: IntArray | None = None,
+        courses: Courses | None = None,
     ) -> NewRows:
-        """The design's columns at the rows of `data`, or at its `fitted_rows` alone."""
+        """The design's columns at the rows of `data`. The other arguments are `encode_rows`'s."""
         record = self.fit.record
         needed = {name for factor in record.factors for name in factor.callers}
         lost = [name for name in self.unpickled if name in needed]
@@ -193,6 +196,7 @@ class Predictor:
             context=self.context,
             trusted=self.trusted,
             fitted_rows=fitted_rows,
+            courses=courses,
         )
 
     def fitted_rows(self, wanted: str) -> tuple[NewRows, FloatArray]:

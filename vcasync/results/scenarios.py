@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from vcasync.core.lag import Lag
 from vcasync.errors import VcasyncError, is_number
 from vcasync.estimates.fitted import Held
 from vcasync.estimates.labels import factors
-from vcasync.formula import Typical, typical_values
+from vcasync.formula import Courses, Typical, typical_summaries, typical_values
 from vcasync.results.prediction import Predictor, in_fitted_order
 from vcasync.support.arrays import FloatArray
 from vcasync.support.wording import listing, nearest, number, quoted
@@ -58,14 +58,30 @@ class Covariates:
         covariates = list(self._known.items())[1:]
         return {lag.name(name): (name, lag) for name, known in covariates for lag in known.lags}
 
+    @cached_property
+    def _summaries(self) -> dict[str, Typical]:
+        """The columns of between(), within() and slope(), which a scenario may set by name."""
+        return typical_summaries(self.predictor.fit.record.encoding)
+
+    @cached_property
+    def _uses(self) -> list[tuple[str, str]]:
+        """Each name that a scenario may set, with a covariate that it is made from."""
+        uses = [(name, column) for name, (column, _) in self._readings.items()]
+        for column, known in self._known.items():
+            uses += [(name, column) for name in known.summaries]
+        return uses
+
     def unlagged(self, name: str) -> str:
-        return self._readings[name][0] if name in self._readings else name
+        """The covariate behind a name such as "z (lag 1)" or "within(z)"."""
+        return dict(self._uses).get(name, name)
 
     def typical(self, column: object) -> Typical:
         """What is known of a column, if it is one that the model reads."""
+        if isinstance(column, str) and column in self._summaries:
+            return self._summaries[column]
         if isinstance(column, str) and self.unlagged(column) in self._known:
             return self._known[self.unlagged(column)]
-        names = list(dict.fromkeys([*self._known, *self._readings]))[1:]
+        names = list(dict.fromkeys([*self._known, *self._readings, *self._summaries]))[1:]
         near = nearest(str(column), names)
         raise VcasyncError(
             f"The model reads no column {column!r}."
@@ -104,7 +120,7 @@ class Covariates:
         left_out = (
             column
             for one in scenarios
-            for name, (column, _) in self._readings.items()
+            for name, column in self._uses
             if name not in one and column not in one
         )
         return sorted(set(left_out), key=list(self._known).index)
@@ -132,6 +148,7 @@ class Covariates:
                 followed[name] = value, lag
             else:
                 values[name] = _over_time(name, value, times) if callable(value) else value
+        courses = self._add_summaries(scenario, times, values)
         windows = {name for name, (_, lag) in followed.items() if lag.is_window}
         self._refuse_products_of(windows)
         steps, encoded = _STEPS if windows else 1, []
@@ -139,10 +156,30 @@ class Covariates:
             for name, (function, lag) in followed.items():
                 back = lag.near + share * (lag.far - lag.near)
                 values[name] = _over_time(name, function, times - back)
-            encoded.append(self.predictor.encode(pd.DataFrame(values)))
+            encoded.append(self.predictor.encode(pd.DataFrame(values), courses=courses))
         columns, offset = np.mean([rows.columns for rows in encoded], axis=0), encoded[0].offset
         offset = np.zeros(len(times)) if offset is None else offset
         return in_fitted_order(self.predictor.fit, columns), offset
+
+    def _add_summaries(
+        self, scenario: Scenario, times: FloatArray, values: dict[str, Any]
+    ) -> Courses:
+        """Add to `values` the summaries that `scenario` sets, and the covariates behind the rest.
+
+        A covariate at one value is steady: between() is that value, and within() and slope() are 0.
+        """
+        functions = {}
+        summarized = [column for column, known in self._known.items() if known.summaries]
+        for column in summarized:
+            value = scenario.get(column, self._known[column].value)
+            if callable(value):
+                functions[column] = partial(_over_time, column, value)
+            else:
+                values[column] = value
+        for name in self._summaries.keys() & scenario.keys():
+            value = scenario[name]
+            values[name] = _over_time(name, value, times) if callable(value) else value
+        return Courses(functions, left_out=set(summarized) - scenario.keys())
 
     def _refuse_products_of(self, windows: set[str]) -> None:
         """All windows are stepped through together, which would misstate a product of two."""
@@ -160,7 +197,8 @@ class Covariates:
 
 
 def _over_time(column: str, function: Any, times: FloatArray) -> list[Any]:
-    values = [function(time) for time in times.tolist()]
+    by_time = {time: function(time) for time in dict.fromkeys(times.tolist())}
+    values = [by_time[time] for time in times.tolist()]
     for value, time in zip(values, times, strict=True):
         if np.ndim(value) or pd.isna(value) or (is_number(value) and np.isinf(value)):
             raise VcasyncError(

@@ -13,8 +13,14 @@ from vcasync.support.wording import number, quoted
 
 
 def paired_at_lags(design: Design) -> Design:
-    """The design with its clocks shifted. A window has no one time to shift to."""
+    """The design with its clocks shifted. A window or a summary has no one time to shift to."""
     for clock in design.clocks:
+        if clock.lag.is_summary:
+            raise EstimationError(
+                f"{clock.lag.name(clock.labels[0])} needs the covariate's path between its "
+                'readings, which pairs of visits cannot give. Fit it with method="spline" or '
+                '"calibrated".'
+            )
         if clock.lag.is_window:
             raise EstimationError(
                 f"{clock.lag.name(clock.labels[0])} is a mean over a window, which pairs of visits "
