@@ -42,6 +42,7 @@ class Fit:
     columns: FloatArray | None = None  # (column, row), if the fitted values are to use these
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    is_supported: bool = True  # false if the visits surround no time of a default grid
 
     def adding(
         self,

@@ -202,9 +202,11 @@ class KernelEstimator:
         notes, warnings = cautions.constant_cautions(fits, self.whole.n_subjects, advice)
         warnings = [*cautions.search_warnings(chosen, advice), *self.warnings, *warnings]
         keep = np.ones(len(self.times), bool)
+        is_supported = True
         if len(self.times) and not self.grid.is_given:
             keep = self._still_supported(chosen, fits)
-            if not keep.any():
+            is_supported = bool(keep.any())
+            if not is_supported:
                 keep = ~keep
                 warnings.append(cautions.UNSUPPORTED)
         grid = self._reported(fits, keep)
@@ -235,6 +237,7 @@ class KernelEstimator:
             arrays=_loss_arrays(searches),
             notes=tuple(notes),
             warnings=tuple(warnings),
+            is_supported=is_supported,
         )
 
 
@@ -281,8 +284,8 @@ def run(
         if (wider := _retry(estimator, estimate)) is None:
             raise estimator.explained(error) from None
         return wider
-    if cautions.UNSUPPORTED in fit.warnings and (wider := _retry(estimator, estimate)):
-        is_better = cautions.UNSUPPORTED not in wider.warnings or np.isnan(fit.curves).any()
+    if not fit.is_supported and (wider := _retry(estimator, estimate)):
+        is_better = wider.is_supported or np.isnan(fit.curves).any()
         return wider if is_better else fit
     return fit
 

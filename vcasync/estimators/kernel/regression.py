@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum
 
 import numpy as np
 
@@ -16,6 +17,16 @@ N_CANDIDATES = 5
 
 # Which of the user's bandwidths a clock takes: ("h", None), ("h1", None) or ("h2", table).
 WidthName = tuple[str, str | None]
+
+
+class Source(Enum):
+    """How a bandwidth was arrived at. A result stores the value."""
+
+    GIVEN = "given"
+    RULE = "rule"
+    CROSS_VALIDATION = "cross-validation"
+    POINTWISE = "pointwise cross-validation"
+    TIE = "tie"
 
 
 @dataclass(frozen=True)
@@ -111,7 +122,7 @@ class Selection:
     free: BoolArray  # (clock,)
     factor: float
     is_default: bool  # the candidates are ours, so they may be widened
-    source: str = ""  # how the last candidate was chosen
+    source: Source = Source.GIVEN  # of the free clocks' bandwidth, once it is chosen
     losses: Losses | None = None
     warnings: tuple[str, ...] = ()
     widening: float = 1.0  # of the default candidates
@@ -128,7 +139,7 @@ class Selection:
         candidates = tuple(self.scale(candidate, factor) for candidate in self.candidates)
         return replace(self, candidates=candidates, widening=self.widening * factor)
 
-    def narrowed(self, smoother: Smoother, source: str) -> "Selection":
+    def narrowed(self, smoother: Smoother, source: Source) -> "Selection":
         return replace(self, candidates=(smoother,), source=source)
 
 
@@ -214,19 +225,21 @@ def check_request(request: Bandwidth | CrossValidation, regressions: Sequence[Re
 def bandwidth_used(selections: Sequence[Selection]) -> tuple[Bandwidth, dict[str, str]]:
     """The widths of a fit as a `Bandwidth` that would repeat it, and the source of each."""
     widths: dict[str, dict[str, Width]] = {"h": {}, "h1": {}, "h2": {}}
-    sources: dict[str, str] = {}
+    sources: dict[str, Source] = {}
     times = None
     for selection in selections:
         smoother, names = selection.pilot, selection.regression.widths
         for name, row, free in zip(names, smoother.widths, selection.free, strict=True):
-            source = selection.source if free else "given"
+            source = selection.source if free else Source.GIVEN
             if name is None:
                 continue
-            changes = bool(np.ptp(row)) or source.startswith("pointwise")
+            changes = bool(np.ptp(row)) or source is Source.POINTWISE
             widths[name[0]][name[1] or ""] = row.tolist() if changes else float(row[0])
             times = smoother.knots.tolist() if changes else times
-            if sources.get(name[0], "given") == "given":
+            if sources.get(name[0], Source.GIVEN) is Source.GIVEN:
                 sources[name[0]] = source
     h, h1, h2 = (next(iter(by_table.values()), None) for by_table in widths.values())
     several = len(widths["h2"]) > 1
-    return Bandwidth(h=h, h1=h1, h2=widths["h2"] if several else h2, times=times), sources
+    return Bandwidth(h=h, h1=h1, h2=widths["h2"] if several else h2, times=times), {
+        symbol: source.value for symbol, source in sources.items()
+    }

@@ -8,7 +8,7 @@ from vcasync.core.families import Family
 from vcasync.estimators.kernel.bandwidth import CrossValidation, KernelOptions
 from vcasync.estimators.kernel.local import LocalProblem, WindowMoments
 from vcasync.estimators.kernel.orthogonal import OrthogonalDesign, orthogonalize
-from vcasync.estimators.kernel.regression import Losses, Selection
+from vcasync.estimators.kernel.regression import Losses, Selection, Source
 from vcasync.estimators.kernel.solve import solve_pooled
 from vcasync.inference.moments import unpack
 from vcasync.support.arrays import FloatArray, IntArray, sum_runs
@@ -73,7 +73,7 @@ def _average(losses: FloatArray) -> FloatArray:
 def select_bandwidth(selection: Selection, options: KernelOptions, times: FloatArray) -> Selection:
     """The regression's bandwidths: the user's, the rule's, or the best by cross-validation."""
     if not selection.free.any() or selection.regression.range.is_rule:
-        return selection.narrowed(selection.pilot, "rule")
+        return selection.narrowed(selection.pilot, Source.RULE)
     request = options.bandwidth
     settings = request if isinstance(request, CrossValidation) else CrossValidation()
     source = selection.regression.centred(selection.pilot)
@@ -98,7 +98,7 @@ def select_bandwidth(selection: Selection, options: KernelOptions, times: FloatA
             "varying is identified in no window. The middle candidate is used."
         )
         return replace(
-            selection.narrowed(selection.scale(selection.pilot, selection.factor), "rule"),
+            selection.narrowed(selection.scale(selection.pilot, selection.factor), Source.RULE),
             warnings=(message,),
         )
 
@@ -122,7 +122,7 @@ def select_bandwidth(selection: Selection, options: KernelOptions, times: FloatA
         smoother = selection.scale(selection.candidates[best], selection.factor)
         found, used = float(widths[best]), float(widths[best]) * selection.factor
         return replace(
-            selection.narrowed(smoother, "tie" if len(tied) else "cross-validation"),
+            selection.narrowed(smoother, Source.TIE if len(tied) else Source.CROSS_VALIDATION),
             losses=Losses(label, widths, average, found, used, tied, bool(is_widest[best])),
         )
     winners = np.where(
@@ -132,6 +132,6 @@ def select_bandwidth(selection: Selection, options: KernelOptions, times: FloatA
     smoother = selection.scale(
         replace(selection.pilot, widths=over_time, knots=times), selection.factor
     )
-    chosen = selection.narrowed(smoother, "pointwise cross-validation")
+    chosen = selection.narrowed(smoother, Source.POINTWISE)
     mostly = bool(is_widest[winners].mean() > 0.5)
     return replace(chosen, losses=Losses(label, widths, average, np.nan, np.nan, tied, mostly))

@@ -44,7 +44,8 @@ def _pilot_works(selection: Selection, whole: Design, times: FloatArray | None) 
 
 
 def _narrowest(selection: Selection) -> Selection:
-    return selection.narrowed(selection.scale(selection.candidates[0], selection.factor), "")
+    narrowest = selection.scale(selection.candidates[0], selection.factor)
+    return selection.narrowed(narrowest, selection.source)
 
 
 def every_candidate_works(selection: Selection, whole: Design, times: FloatArray | None) -> bool:
