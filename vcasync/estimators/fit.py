@@ -28,12 +28,16 @@ class Options(VarianceOptions):
 
 @dataclass(frozen=True)
 class Fit:
-    """The curves and the constants, each in the design's order, and all that inference needs."""
+    """The curves and the constants, each in the design's order, and all that inference needs.
+
+    The influence is by subject, and `vcasync.inference.variance.uncertainty` sums it by unit of
+    independence. The leverage is already summed.
+    """
 
     times: FloatArray  # (time,)
     segment: IntArray  # (time,) rises at each gap in the grid
     curves: FloatArray  # (curve, time); NaN where not identified
-    n_subjects: IntArray  # (curve, time)
+    n_subjects: IntArray  # (curve, time) with data near the time
     constants: FloatArray  # (constant,)
     influence: Influence
     leverage: Products  # see `Influence.shares`
@@ -52,7 +56,7 @@ class Fit:
         notes: Iterable[str] = (),
         warnings: Iterable[str] = (),
     ) -> "Fit":
-        """The same fit, with more to keep and to say."""
+        """The same fit, with further settings, arrays, notes and warnings."""
         return replace(
             self,
             settings={**self.settings, **(settings or {})},

@@ -1,4 +1,7 @@
-"""Pointwise intervals and simultaneous bands from bootstrap draws."""
+"""Pointwise intervals, and simultaneous (sup-t) bands from bootstrap draws.
+
+A band's critical value is a quantile of the largest error over time among the draws.
+"""
 
 import math
 
@@ -36,7 +39,7 @@ def check_draws(n_draws: int, alpha: float) -> None:
 
 
 def suprema(draws: FloatArray, scale: FloatArray) -> FloatArray:
-    """sup |Q(t)| / scale(t) for each draw: (draw,)."""
+    """The largest |draw| / scale over time, for each of (draw, time) `draws`: (draw,)."""
     ratio = np.abs(draws)
     ratio /= scale
     largest: FloatArray = ratio.max(axis=1, initial=0.0)
@@ -44,7 +47,11 @@ def suprema(draws: FloatArray, scale: FloatArray) -> FloatArray:
 
 
 def _critical_value(sup: FloatArray, alpha: float) -> float:
-    """The order statistic that a supremum exceeds exactly when (1 + count) / (1 + B) ≤ α."""
+    """The order statistic that a supremum exceeds exactly when (1 + count) / (1 + B) ≤ α.
+
+    B is the number of draws, and the count is of those whose supremum is at least as large. So a
+    band excludes zero exactly when the bootstrap test rejects.
+    """
     position = len(sup) - max(_rank(len(sup), alpha), 1)
     return float(np.partition(sup, position)[position])
 
@@ -52,7 +59,17 @@ def _critical_value(sup: FloatArray, alpha: float) -> float:
 def half_width(curve: Curve, alpha: float, kind: str, at: Curve | None = None) -> FloatArray:
     """How far the band reaches on each side of the estimate: (time,).
 
-    `at` is the same curve at other times, where the same band is wanted. It needs no draws.
+    Parameters
+    ----------
+    curve : Curve
+        The curve, over whose times the band is simultaneous.
+    alpha : float
+        One less the confidence level.
+    kind : {"studentized", "flat", "pointwise"}
+        A studentized band is proportional to the standard error, with its critical value carried
+        from the normal to Student's t at each time's degrees of freedom. A flat band has one width.
+    at : Curve, optional
+        The same curve at other times, where the same band is wanted. It needs no draws.
     """
     from scipy.special import ndtr
 

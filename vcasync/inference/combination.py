@@ -17,20 +17,27 @@ class Combination:
 
 
 def _quadratic(vector: FloatArray, matrix: FloatArray) -> FloatArray:
+    """The quadratic form v′Mv at each point."""
     form: FloatArray = np.einsum("pj,pjk,pk->p", vector, matrix, vector)
     return form
 
 
 def combine(
-    weights: FloatArray,  # (point, coefficient)
-    estimate: FloatArray,  # (point, coefficient)
-    covariance: FloatArray,  # (point, coefficient, coefficient)
-    leverage_products: FloatArray,  # (point, coefficient, coefficient)
+    weights: FloatArray, estimate: FloatArray, covariance: FloatArray, leverage_products: FloatArray
 ) -> Combination:
-    """The combination with these weights.
+    """A linear combination of coefficients at each of some points.
 
     Its leverages are taken to be those of the coefficients, mixed in proportion to the variance
     that each brings, which is exact for one coefficient and Satterthwaite's rule for several.
+
+    Parameters
+    ----------
+    weights, estimate : (point, coefficient) arrays
+        The combination's weights, and the coefficients.
+    covariance : (point, coefficient, coefficient) array
+        The covariance of the coefficients.
+    leverage_products : (point, coefficient, coefficient) array
+        The products of their scaled leverages, as `Influence.shares` gives them.
     """
     variance = np.maximum(_quadratic(weights, covariance), 0.0)
     share = weights**2 * np.diagonal(covariance, axis1=1, axis2=2)

@@ -11,11 +11,11 @@ from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 class Position:
     """Where some times fall on a grid: all (point,)."""
 
-    left: IntArray
-    right: IntArray
+    left: IntArray  # the grid time at or before the point
+    right: IntArray  # the one after it, or `left` again for a point on the grid
     fraction: FloatArray  # of the way from left to right; NaN where nothing can be read
-    outside: BoolArray
-    in_gap: BoolArray
+    outside: BoolArray  # before the first grid time, or after the last
+    in_gap: BoolArray  # between two segments
 
     def read(self, values: FloatArray, points: slice = slice(None)) -> FloatArray:
         """Interpolate `values`, (time, ...), linearly: (point, ...)."""
@@ -24,7 +24,10 @@ class Position:
 
 
 def locate(grid: FloatArray, segment: IntArray, times: FloatArray) -> Position:
-    """Place `times` on `grid`. One that misses a grid time only by rounding is that time."""
+    """Place `times` on `grid`. One that misses a grid time only by rounding is that time.
+
+    `segment` has a number for each grid time, which changes at each gap.
+    """
     rounding = 1e-10 * (grid[-1] - grid[0]) + 4 * np.spacing(np.abs(grid).max())
     outside = (times < grid[0] - rounding) | (times > grid[-1] + rounding)
     left = np.maximum(np.searchsorted(grid, times + rounding, side="right") - 1, 0)

@@ -1,4 +1,9 @@
-"""Is a curve zero, a constant or a line? Supremum tests, and the paper's check of the band."""
+"""Is a curve zero, a constant or a line? Supremum tests, and a check of the band.
+
+A test fits the shape to the curve by weighted least squares, and compares the largest studentized
+residual with the same statistic of each bootstrap draw. The check, which is that of Liu, Sun and
+Cao (2023), asks whether any curve of that shape lies inside the simultaneous band.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,7 +36,17 @@ def is_testable(curve: Curve, shape: str) -> bool:
 
 
 def _weighted_fit(curve: Curve, shape: str) -> tuple[float, FloatArray, FloatArray]:
-    """The centre, the basis, and the 1/se²-weighted least-squares map: both (parameter, time)."""
+    """Least squares for the shape, with weights 1/se².
+
+    Returns
+    -------
+    centre : float
+        The weighted mean of the times.
+    basis : (parameter, time) array
+        The shape's functions of time: 1, and for a line the time less the centre.
+    to_parameters : (parameter, time) array
+        The map from a curve's values to the shape's parameters.
+    """
     weight = (curve.se.min() / curve.se) ** 2
     centre = float(weight @ curve.time / weight.sum())
     # Centred at the weighted mean, the two basis functions are orthogonal.
@@ -53,25 +68,31 @@ def _root_sum_square(draws: FloatArray) -> FloatArray:
 
 def _departure(curve: Curve, shape: str) -> tuple[float, FloatArray]:
     """The largest studentized distance from the shape: of the estimate, and of each draw."""
-    left, draws, se, df = curve.estimate, curve.draws, curve.se, curve.df
+    residual = curve.estimate
+    draws = curve.draws
+    se = curve.se
     if shape != "zero":
         _, basis, to_parameters = _weighted_fit(curve, shape)
-        left = left - to_parameters @ left @ basis
+        residual = residual - to_parameters @ residual @ basis
         draws = draws @ to_parameters.T @ basis
         np.subtract(curve.draws, draws, out=draws)
-        before, after = _root_sum_square(curve.draws), _root_sum_square(draws)
+        # A residual's standard error is the estimate's, shrunk as the fit shrinks the draws.
+        before = _root_sum_square(curve.draws)
+        after = _root_sum_square(draws)
         # Where the shape absorbs all of the error, only rounding is left: it must not count.
         free = (after > 1e-7 * before) & (before > 0)
         se = np.where(free, se * after / np.where(free, before, 1.0), np.inf)
-    return float(t_to_z(left / se, df).max()), suprema(draws, se)
+    return float(t_to_z(residual / se, curve.df).max()), suprema(draws, se)
 
 
 def shape_test(curves: Sequence[Curve], shape: str) -> tuple[float, float]:
     """The statistic and the p-value for the hypothesis that each testable curve has the shape."""
-    statistic, null = 0.0, np.zeros(len(curves[0].draws))
+    statistic = 0.0
+    null = np.zeros(len(curves[0].draws))
     for curve in curves:
         observed, drawn = _departure(curve.with_positive_errors(), shape)
-        statistic, null = max(statistic, observed), np.maximum(null, drawn)
+        statistic = max(statistic, observed)
+        null = np.maximum(null, drawn)
     return statistic, (1 + int(np.count_nonzero(null >= statistic))) / (1 + len(null))
 
 
@@ -88,11 +109,12 @@ def average_pvalue(curves: Sequence[Curve]) -> float:
 
 
 def _slope_range(time: FloatArray, lower: FloatArray, upper: FloatArray) -> tuple[float, float]:
-    """The slopes of the lines in a band; an empty range if there are none.
+    """The least and the greatest slope of a line in a band. If there is none, they cross.
 
     A line of slope b fits if and only if lower(t) − upper(s) ≤ b (t − s) for all s and t.
     """
-    least, most = -np.inf, np.inf
+    least = -np.inf
+    most = np.inf
     for rows in batches(np.full(len(time), len(time)), 1e6):
         run = time[rows, None] - time
         slopes = (lower[rows, None] - upper) / np.where(run == 0, 1.0, run)
@@ -102,12 +124,16 @@ def _slope_range(time: FloatArray, lower: FloatArray, upper: FloatArray) -> tupl
 
 
 def shape_in_band(curve: Curve, half_width: FloatArray, shape: str) -> Line | None:
-    """A line of that shape inside the band, near the fitted one; None only if there is none."""
+    """A line of that shape inside the band, near the fitted one; None only if there is none.
+
+    The band is the curve's estimate plus and minus `half_width`, which is (time,).
+    """
     known = curve.identified
     time = curve.time[known]
     # Where the error is zero the band is a point, which rounding alone must not move.
     margin = half_width[known] + 1e-10 * np.median(half_width[known])
-    lower, upper = curve.estimate[known] - margin, curve.estimate[known] + margin
+    lower = curve.estimate[known] - margin
+    upper = curve.estimate[known] + margin
     if shape == "zero":
         return Line() if lower.max() <= 0 <= upper.min() else None
     fitted = fitted_shape(curve, shape)

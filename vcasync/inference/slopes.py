@@ -22,15 +22,19 @@ def slope_on_grid(curve: Curve, segment: IntArray) -> Curve:
     It is NaN at a time without a neighbour, and beside a stretch where every draw is flat: that
     rests on one visit time, and says nothing of change.
     """
-    estimate, draws = np.full(len(curve.time), np.nan), np.full(curve.draws.shape, np.nan)
+    estimate = np.full(len(curve.time), np.nan)
+    draws = np.full(curve.draws.shape, np.nan)
     for run in _stretches(curve.identified.astype(np.intp), segment):
-        if len(run) > 1:
-            time = curve.time[run]
-            steps = np.abs(np.diff(curve.draws[:, run], axis=1)).max(axis=0) / np.diff(time)
-            moves = np.pad(steps * np.ptp(time) > _FLAT * np.median(curve.se[run]), 1, "edge")
-            seen = moves[1:] & moves[:-1]
-            estimate[run] = np.where(seen, np.gradient(curve.estimate[run], time), np.nan)
-            draws[:, run] = np.where(seen, np.gradient(curve.draws[:, run], time, axis=1), np.nan)
+        if len(run) < 2:
+            continue
+        time = curve.time[run]
+        steepest = np.abs(np.diff(curve.draws[:, run], axis=1)).max(axis=0) / np.diff(time)
+        step_varies = steepest * np.ptp(time) > _FLAT * np.median(curve.se[run])
+        # A time needs the steps on both of its sides to vary. An end has only one.
+        padded = np.pad(step_varies, 1, "edge")
+        has_slope = padded[1:] & padded[:-1]
+        estimate[run] = np.where(has_slope, np.gradient(curve.estimate[run], time), np.nan)
+        draws[:, run] = np.where(has_slope, np.gradient(curve.draws[:, run], time, axis=1), np.nan)
     df = 1 / (1 / curve.df + 1 / len(draws))  # the error is itself estimated from the draws
     return Curve(curve.time, estimate, np.sqrt(np.mean(draws**2, axis=0)), df, draws)
 
@@ -38,7 +42,10 @@ def slope_on_grid(curve: Curve, segment: IntArray) -> Curve:
 def signed_periods(
     time: FloatArray, segment: IntArray, lower: FloatArray, upper: FloatArray
 ) -> Iterator[tuple[float, float, int]]:
-    """The first time, the last time and the sign of each stretch where a band excludes zero."""
+    """The first time, the last time and the sign of each stretch where a band excludes zero.
+
+    All four arguments are (time,). `segment` changes at each gap, and no stretch crosses one.
+    """
     sign = (lower > 0).astype(np.intp) - (upper < 0)
     for run in _stretches(sign, segment):
         yield float(time[run[0]]), float(time[run[-1]]), int(sign[run[0]])

@@ -45,7 +45,8 @@ class KernelBackend(Backend):
     description: str
 
     @abstractmethod
-    def estimate(self, design: Design, options: KernelOptions) -> Fit: ...
+    def estimate(self, design: Design, options: KernelOptions) -> Fit:
+        """Fit the method to a design, whose clocks are shifted by their lags if it pairs visits."""
 
     @abstractmethod
     def pairing(self, record: FitRecord) -> str:
@@ -60,6 +61,7 @@ class KernelBackend(Backend):
         return ""
 
     def kernel_options(self, options: Options, arguments: Arguments) -> KernelOptions:
+        """The checked options, with the method's own degree if the user gave none."""
         degree = self.degree if arguments["degree"] is None else arguments["degree"]
         return KernelOptions.of(options, arguments["bandwidth"], arguments["kernel"], degree)
 
@@ -69,7 +71,8 @@ class KernelBackend(Backend):
         if not self.pairs_visits:
             return self.estimate(design, checked).adding(settings=settings)
         fit = self.estimate(paired_at_lags(design), checked)
-        notes, warnings = leaking_lags(design), overlapping_lags(design, fit)
+        notes = leaking_lags(design)
+        warnings = overlapping_lags(design, fit)
         return fit.adding(settings=settings, notes=notes, warnings=warnings)
 
     def describe(self, record: FitRecord) -> Description:

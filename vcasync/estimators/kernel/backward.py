@@ -1,4 +1,8 @@
-"""Estimators that pair each response only with earlier measurements."""
+"""Estimators that pair each response only with earlier measurements.
+
+They are the last value carried forward, and the weighted last value and the half kernel of Cao,
+Li and Fine (2016).
+"""
 
 from dataclasses import dataclass, replace
 
@@ -23,8 +27,8 @@ class Backward(KernelBackend):
     """The pairs are listed, and fitted as the rows of one clock, so every slope uses T − t."""
 
     description: str
-    latest_only: bool
-    weighted: bool
+    latest_only: bool  # or else every earlier measurement
+    weighted: bool  # by a kernel in the time between the two visits
     partner: str  # what a response is paired with, in words
 
     @property
@@ -34,6 +38,7 @@ class Backward(KernelBackend):
     def _span(
         self, source: Timeline, query: Timeline, radius: FloatArray
     ) -> tuple[IntArray, IntArray]:
+        """The span of `source` rows that each response is paired with, at most `radius` back."""
         start = position(source, query.subject, query.time - radius, after=False)
         stop = position(source, query.subject, query.time, after=self.latest_only)
         if self.latest_only:
@@ -43,15 +48,20 @@ class Backward(KernelBackend):
         return np.minimum(start, stop), stop
 
     def _pairs(self, design: Design, smoother: Smoother) -> tuple[list[IntArray], FloatArray]:
+        """Each pair's row on every clock, and its weight."""
         query, *sources = (clock.timeline for clock in design.clocks)
         widths = smoother.widths_at(query.time)[1:]
-        everything = np.ptp(np.concatenate([clock.time for clock in design.clocks])) + 1
-        radii = smoother.kernel.radius * widths if self.weighted else 0 * widths + 2 * everything
+        if self.weighted:
+            radii = smoother.kernel.radius * widths
+        else:
+            follow_up = np.ptp(np.concatenate([clock.time for clock in design.clocks]))
+            radii = np.full(widths.shape, 2 * (follow_up + 1))  # reaches every measurement
         spans = [self._span(s, query, radius) for s, radius in zip(sources, radii, strict=True)]
         kernel = smoother.kernel if self.weighted else None
         return list_pairs(query, tuple(sources), spans, kernel, widths, len(design.names))
 
     def _arrange(self, design: Design, smoother: Smoother) -> tuple[Design, Smoother]:
+        """The design on one clock that has a weighted row for each pair, and its smoother."""
         rows, weight = self._pairs(design, smoother)
         if self.latest_only:
             weight /= np.bincount(rows[0])[rows[0]]
@@ -81,7 +91,8 @@ class Backward(KernelBackend):
             regression, arrange=self._arrange, origin=lambda widths: self._pairs(design, widths)[0]
         )
         fit = smooth(design, regression, options)
-        if n_unpaired := len(design.response) - n_paired:
+        n_unpaired = len(design.response) - n_paired
+        if n_unpaired:
             note = f"{n_unpaired:,} response rows have no earlier measurement, and are not used."
             fit = fit.adding(notes=[note])
         return fit
@@ -97,6 +108,7 @@ class Backward(KernelBackend):
         return [LAST_VALUE]
 
     def _count_paired(self, design: Design) -> int:
+        """The number of responses with an earlier measurement on every other clock."""
         query, *sources = (clock.timeline for clock in design.clocks)
         earlier = [
             position(source, query.subject, query.time, after=self.latest_only)

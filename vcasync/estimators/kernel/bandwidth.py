@@ -14,6 +14,7 @@ Width = float | Sequence[float]
 
 
 def _as_width(name: str, value: Any, times: Sequence[float] | None) -> Width:
+    """The user's `value` for the bandwidth `name`: a float, or one for each of `times`."""
     if is_number(value):
         return float(value)
     if times is not None and np.shape(value) == (len(times),) and all(map(is_number, value)):
@@ -68,8 +69,9 @@ class Bandwidth:
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        given = ((item.name, getattr(self, item.name)) for item in fields(self))
-        return f"Bandwidth({', '.join(f'{k}={v!r}' for k, v in given if v is not None)})"
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        given = [f"{name}={value!r}" for name, value in values.items() if value is not None]
+        return f"Bandwidth({', '.join(given)})"
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,7 @@ class CrossValidation:
 
 
 def _bandwidth(value: Any) -> Bandwidth | CrossValidation:
+    """The user's `bandwidth` argument as an object. A number serves for every clock."""
     if isinstance(value, Bandwidth | CrossValidation):
         return value
     if is_number(value):
@@ -147,7 +150,7 @@ class KernelOptions(Options):
     def of(
         cls, options: Options, bandwidth: Any = "cv", kernel: Any = "epanechnikov", degree: Any = 1
     ) -> "KernelOptions":
-        """Check the user's arguments."""
+        """The common `options`, with the user's bandwidth, kernel and degree once checked."""
         return cls(
             **{item.name: getattr(options, item.name) for item in fields(Options)},
             bandwidth=_bandwidth(bandwidth),

@@ -23,7 +23,9 @@ SPLINE = (
 def clock_advice(regressions: Sequence[Regression]) -> str:
     """What helps when a window needs a visit on three clocks or more."""
     n_clocks = max(len(regression.design.clocks) for regression in regressions)
-    return (n_clocks > 2) * (
+    if n_clocks <= 2:
+        return ""
+    return (
         f" Few subjects are seen on all {n_clocks} clocks at once. A wider bandwidth helps, as do "
         'fewer asynchronous tables in one formula, or method="calibrated", which uses every visit.'
     )
@@ -42,7 +44,7 @@ def search_warnings(chosen: Sequence[Selection], advice: str) -> list[str]:
 
 def search_notes(chosen: Selection) -> list[str]:
     """What to say, and to do, if cross-validation found no minimum."""
-    search, pairs = chosen.losses, any(chosen.regression.widths[1:])
+    search = chosen.losses
     if search is None or not (len(search.tied) or search.widest_won):
         return []
     widest = search.widths[-1]
@@ -59,31 +61,41 @@ def search_notes(chosen: Selection) -> list[str]:
             + (advice if search.tied[-1] == widest else "The wider candidates did worse.")
         ]
     where = " at most times" if np.isnan(search.best) else ""
-    narrowed = f" (narrowed to {number(search.used)} to limit bias)" * (search.used < search.best)
-    return [
+    narrowed = ""
+    if search.used < search.best:
+        narrowed = f" (narrowed to {number(search.used)} to limit bias)"
+    note = (
         f"Cross-validation ended at its widest candidate{where}, {search.label} = "
         f"{number(widest)}{narrowed}, so a wider one may predict better. To see, compare a fit "
         f"with {retry}."
-        + " Wider windows shrink asynchronous coefficients toward zero, which no interval shows."
-        * pairs
-    ]
+    )
+    pairs_visits = any(chosen.regression.widths[1:])
+    if pairs_visits:
+        note += (
+            " Wider windows shrink asynchronous coefficients toward zero, which no interval shows."
+        )
+    return [note]
 
 
 def constant_cautions(
     fits: Sequence[ProfileFit], n_subjects: int, advice: str
 ) -> tuple[list[str], list[str]]:
-    """Notes and warnings on the constants."""
+    """Notes and warnings on constants that leave rows out, or that rest on few subjects.
+
+    `n_subjects` is the number in the whole model, and `advice` is the `clock_advice`.
+    """
     notes: list[str] = []
     warnings: list[str] = []
     for fit in fits:
         if fit.n_left_out:
-            many = fit.n_left_out > 0.1 * fit.n_paired_rows
-            (warnings if many else notes).append(
+            text = (
                 f"{fit.n_left_out:,} of {fit.n_paired_rows:,} rows were left out of the "
                 "constants, because the curves are not identified at their times."
-                + " A wider bandwidth or fewer varying terms would keep them."
-                * many
             )
+            if fit.n_left_out > 0.1 * fit.n_paired_rows:
+                warnings.append(f"{text} A wider bandwidth or fewer varying terms would keep them.")
+            else:
+                notes.append(text)
         if fit.pairs and fit.n_paired_subjects < MIN_SUBJECTS <= n_subjects:
             warnings.append(
                 f"The constants rest on only {fit.n_paired_subjects} subjects, who have "
@@ -95,20 +107,38 @@ def constant_cautions(
 def curve_cautions(
     profiles: Sequence[ProfileFit], times: FloatArray, keep: BoolArray, advice: str, *, given: bool
 ) -> tuple[list[str], list[str]]:
-    """Notes and warnings on the curves at the kept times, which the user may have `given`."""
+    """Notes and warnings on curves that are missing, poorly supported or of a lower degree.
+
+    Parameters
+    ----------
+    profiles : sequence of ProfileFit
+        The fit of each step.
+    times, keep : (time,) arrays
+        The times that were fitted, and which of them are reported.
+    advice : str
+        The `clock_advice`.
+    given : bool
+        Whether the user chose the times. A default grid has already dropped poor ones.
+    """
     fits = [profile.on_grid for profile in profiles if profile.on_grid is not None]
 
     def where(*cases: tuple[BoolArray, str]) -> str:
-        found = ((chosen & keep, reason) for chosen, reason in cases)
-        return "; ".join(f"at {list_times(times, at)}, {why}" for at, why in found if at.any())
+        """The kept times at which each case holds, with its reason."""
+        phrases = []
+        for holds, reason in cases:
+            if (holds & keep).any():
+                phrases.append(f"at {list_times(times, holds & keep)}, {reason}")
+        return "; ".join(phrases)
 
-    notes, warnings = [], []
+    notes = []
+    warnings = []
     missing = np.any([np.isnan(local.fit.curves[0, 0]) for local in fits], axis=0)
     failed = np.any([local.fit.failed for local in fits], axis=0)
-    if places := where(
+    places = where(
         (missing & ~failed, "where too few subjects have data or a covariate does not vary"),
         (failed, "where separation kept the fit from converging"),
-    ):
+    )
+    if places:
         warnings.append(
             f"Curves are NaN {places}. Use a wider bandwidth, fewer varying terms or other grid "
             f"times.{advice}"
@@ -124,9 +154,10 @@ def curve_cautions(
             f"Some grid times are poorly supported: {places}. Intervals there may not cover. "
             f"Use a wider bandwidth, or the default grid.{advice}"
         )
-    if flat := (keep & np.any([local.fit.without_slopes for local in fits], axis=0)).sum():
+    lower_degree = keep & np.any([local.fit.without_slopes for local in fits], axis=0)
+    if lower_degree.any():
         notes.append(
-            f"At {flat} of {keep.sum()} times the window cannot identify the slopes, so the "
-            "local polynomial there has a lower degree."
+            f"At {lower_degree.sum()} of {keep.sum()} times the window cannot identify the slopes, "
+            "so the local polynomial there has a lower degree."
         )
     return notes, warnings

@@ -18,21 +18,27 @@ class CellSums:
     """
 
     def __init__(self, orthogonal: OrthogonalDesign, degree: int, batch: Windows) -> None:
-        self._basis, self._batch = orthogonal, batch
-        self._factors, self._powers = (part.T.tolist() for part in orthogonal.local_terms(degree))
+        factors, powers = orthogonal.local_terms(degree)
+        self._orthogonal = orthogonal
+        self._batch = batch
+        self._factors = factors.T.tolist()  # (term, clock)
+        self._powers = powers.T.tolist()  # (term, clock), of the lag
+        # Many moments share a factor or a sum, so each is computed once.
         self._values: dict[tuple[int, int], FloatArray] = {}
         self._weighted: dict[tuple[int, int, int], FloatArray] = {}
         self._sums: dict[tuple[int, int, int, int], FloatArray] = {}
 
     def _value(self, clock: int, factor: int) -> FloatArray:
+        """A factor's value at each of the clock's entries."""
         if (clock, factor) not in self._values:
             rows = self._batch.entries[clock].row
-            self._values[clock, factor] = self._basis.values[clock][factor][rows]
+            self._values[clock, factor] = self._orthogonal.values[clock][factor][rows]
         return self._values[clock, factor]
 
     def _weight(self, clock: int, factor: int, power: int) -> FloatArray:
         """w · factor · lag^power at each entry."""
-        key, entries = (clock, factor, power), self._batch.entries[clock]
+        key = (clock, factor, power)
+        entries = self._batch.entries[clock]
         if key not in self._weighted:
             if power:
                 self._weighted[key] = self._weight(clock, factor, power - 1) * entries.lag
@@ -43,7 +49,8 @@ class CellSums:
         return self._weighted[key]
 
     def _sum(self, clock: int, first: int, second: int, power: int) -> FloatArray:
-        low, high = min(first, second), max(first, second)
+        """Σ w · first factor · second factor · lag^power over one clock's entries: (cell,)."""
+        low, high = sorted((first, second))
         key = (clock, low, high, power)
         if key not in self._sums:
             terms = self._weight(clock, low, power)
@@ -58,6 +65,7 @@ class CellSums:
         return np.asarray(np.prod([self._sum(c, ABSENT, ABSENT, 0) for c in clocks], axis=0))
 
     def moments(self, units: Units) -> Moments:
+        """Each cell's weighted cross-products of the regressors and the responses."""
         size = len(self._factors)
         rows, columns, _ = triangle(size)
         packed = np.empty((len(rows), len(self._batch.subject)))
@@ -73,7 +81,8 @@ class CellSums:
 
     def by_response_row(self, term: int) -> FloatArray:
         """Σ w · term over the other clocks' rows, for each entry of the response's clock."""
-        factors, powers = self._factors[term], self._powers[term]
+        factors = self._factors[term]
+        powers = self._powers[term]
         result = self._weight(0, factors[0], powers[0])
         for c in range(1, len(factors)):
             other = self._sum(c, ABSENT, factors[c], powers[c])

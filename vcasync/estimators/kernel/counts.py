@@ -15,6 +15,7 @@ from vcasync.support.arrays import BoolArray, FloatArray, IntArray, sum_runs
 
 
 def _windows(design: Design, smoother: Smoother, times: FloatArray) -> Iterator[Windows]:
+    """The design's windows at `times`, without its sampling weights."""
     timelines = [clock.timeline for clock in design.clocks]
     return windows(timelines, design.n_subjects, None, smoother, times)
 
@@ -34,12 +35,13 @@ def _in_curves(fit: ProfileFit, keep: BoolArray) -> list[BoolArray]:
 
 def entered(chosen: Selection, fit: ProfileFit, keep: BoolArray) -> dict[str, Any]:
     """How many subjects, and rows of each table, are behind the constants or the kept times."""
-    found, regression = _in_curves(fit, keep), chosen.regression
+    regression = chosen.regression
+    found = _in_curves(fit, keep)
     if fit.pairs:
         for rows, paired in zip(found, fit.pairs.entered(), strict=True):
             rows |= paired
     subjects = np.count_nonzero(np.bincount(fit.design.clocks[0].subject[found[0]]))
-    if regression.origin:
+    if regression.origin:  # the fit's rows are pairs, so go back to the rows behind them
         origins = zip(regression.design.clocks, regression.origin(chosen.pilot), strict=True)
         found = [np.bincount(rows[found[0]], minlength=len(c.time)) > 0 for c, rows in origins]
     tables: dict[str, int] = {}
@@ -54,8 +56,12 @@ def group_subjects(design: Design, smoother: Smoother, times: FloatArray) -> dic
     """The subjects in each window, for the curves that belong to some groups only."""
     behind = rows_behind(design)
     counts = {name: np.zeros(len(times), np.intp) for name in behind}
-    for batch in _windows(design, smoother, times) if behind else ():
+    if not behind:
+        return counts
+    for batch in _windows(design, smoother, times):
         for name, by_clock in behind.items():
-            seen = [batch.total(c, rows[batch.entries[c].row]) > 0 for c, rows in by_clock.items()]
-            counts[name][batch.times] = sum_runs(np.prod(seen, axis=0, dtype=float), batch.bounds)
+            in_group = np.ones(len(batch.subject))
+            for clock, rows in by_clock.items():
+                in_group *= batch.total(clock, rows[batch.entries[clock].row]) > 0
+            counts[name][batch.times] = sum_runs(in_group, batch.bounds)
     return counts

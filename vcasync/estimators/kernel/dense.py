@@ -1,4 +1,8 @@
-"""A shortcut on one clock, in windows so full that no one subject can matter."""
+"""A faster local fit on one clock, for windows so full that no one subject can matter.
+
+Profiling and the two-step methods fit a curve at hundreds of nodes. In a large cohort, one matrix
+product for each window is faster there than moments by subject.
+"""
 
 from dataclasses import dataclass
 
@@ -29,15 +33,30 @@ def fit_dense(
     smoother: Smoother,
     times: FloatArray,
     units: Units,
-    mix: FloatArray | None = None,
+    response_weights: FloatArray | None = None,
 ) -> DenseFit:
     """Least squares on each window's rows, for a linear model.
 
-    Moments by subject are needed only to show that A − Aᵢ is regular. That is certain if a
-    bound on any row's leverage, times the most rows that a subject has, is under one half. With
-    `mix`, also the first-order influence on the design's curves for that mixture of responses.
+    Moments by subject are needed only to show that the fit stays regular without any one unit.
+    That is certain if a bound on any row's leverage, times the most rows that a unit has, is under
+    one half. The other windows are left to the caller.
+
+    Parameters
+    ----------
+    orthogonal : OrthogonalDesign
+        The design. With more than one clock, no time is settled.
+    smoother : Smoother
+        The kernel, the degree and the bandwidth.
+    times : (time,) array
+        The centres of the windows.
+    units : Units
+        The units of independence.
+    response_weights : (constant column + 1,) array, optional
+        A combination of the constant columns and the response. If it is given, each subject's
+        first-order influence on the curves of that combination is found too.
     """
-    timeline, p = orthogonal.timelines[0], orthogonal.n_varying
+    timeline = orthogonal.timelines[0]
+    p = orthogonal.n_varying
     k = p * (smoother.degree + 1)
     curves = np.empty((p, orthogonal.n_constant + 1, len(times)))
     unsettled = DenseFit(np.zeros(len(times), bool), curves[..., :0], [])
@@ -47,15 +66,15 @@ def fit_dense(
     widths = smoother.widths_at(times)[0]
     start = np.searchsorted(ordered, times - smoother.kernel.radius * widths, side="left")
     stop = np.searchsorted(ordered, times + smoother.kernel.radius * widths, side="right")
-    most = np.bincount(units.of(timeline.subject)).max()
-    settled = stop - start >= max(_ROWS, _SUBJECTS_PER_TERM * k * most)
+    most_rows = np.bincount(units.of(timeline.subject)).max()
+    settled = stop - start >= max(_ROWS, _SUBJECTS_PER_TERM * k * most_rows)
     if not settled.any():
         return unsettled
 
     columns = orthogonal.product(orthogonal.factors, [order])
     if orthogonal.weights is not None:
         columns *= np.sqrt(orthogonal.weights[order])
-    moves = []
+    by_row = []
     for t in track(np.flatnonzero(settled), "Fitting"):
         rows = slice(start[t], stop[t])
         lag = (ordered[rows] - times[t]) / widths[t]
@@ -70,20 +89,21 @@ def fit_dense(
             settled[t] = False
             continue
         smallest = np.linalg.eigvalsh(gram / np.sqrt(np.outer(size, size)))[0]
-        settled[t] = most * ((1 / size) @ (design * design)).max() < smallest / 2
+        longest_row = ((1 / size) @ (design * design)).max()  # over `smallest`, bounds a leverage
+        settled[t] = most_rows * longest_row < smallest / 2
         if not settled[t]:
             continue
         inverse = np.linalg.inv(gram)
         coefficients = inverse @ (design @ weighted[p:].T)
         curves[..., t] = coefficients[:p]
-        if mix is not None:
-            residual = mix @ weighted[p:] - (coefficients @ mix) @ design
-            moves.append(orthogonal.transform[:p, :p] @ inverse[:p] @ design * residual)
+        if response_weights is not None:
+            residual = response_weights @ weighted[p:] - (coefficients @ response_weights) @ design
+            by_row.append(orthogonal.transform[:p, :p] @ inverse[:p] @ design * residual)
     influence = []
-    if moves:
+    if by_row:
         count = (stop - start)[settled]
         # A subject's several rows stay as repeated entries, which a sparse product adds up.
         pattern = subject[ranges(start[settled], count)], np.append(0, np.cumsum(count))
         shape = (len(count), orthogonal.n_subjects)
-        influence = [sparse.csr_array((data, *pattern), shape) for data in np.hstack(moves)]
+        influence = [sparse.csr_array((data, *pattern), shape) for data in np.hstack(by_row)]
     return DenseFit(settled, curves[..., settled], influence)

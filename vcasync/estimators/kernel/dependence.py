@@ -1,4 +1,8 @@
-"""Whether the asynchronous covariates depend on the synchronous ones."""
+"""Whether the asynchronous covariates depend on the synchronous ones.
+
+The two-step methods assume that they do not. The check regresses each asynchronous column on the
+synchronous ones, over kernel-weighted pairs of visits, and tests each coefficient.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -28,12 +32,16 @@ def _columns(design: Design) -> tuple[IntArray, IntArray]:
 
 
 def _swapped(design: Design, column: int, predictors: IntArray) -> Design:
-    """The design whose response is an asynchronous column, with the clocks exchanged."""
-    own, home = design.clocks[0], int(design.factors[:, column].argmax())
-    clock, weights = design.clocks[home], design.subject_weights
+    """The design whose response is an asynchronous column, with the clocks exchanged.
+
+    `column` is the new response, and `predictors` are the synchronous columns to regress it on.
+    """
+    home = int(design.factors[:, column].argmax())
+    clock = design.clocks[home]
+    weights = design.subject_weights
     return Design(
         design.n_subjects,
-        (clock, own),
+        (clock, design.clocks[0]),
         clock.values[design.factors[home, column]],
         tuple(design.names[j] for j in predictors),
         np.zeros(len(predictors), bool),
@@ -45,7 +53,10 @@ def _swapped(design: Design, column: int, predictors: IntArray) -> Design:
 def _regress(
     design: Design, options: KernelOptions, *, varying: bool
 ) -> tuple[FloatArray, list[str]]:
-    """Estimate, standard error and p-value of each constant, (column, 3), and any warnings."""
+    """Estimate, standard error and p-value of each constant, (column, 3), and any warnings.
+
+    An intercept is added, which changes in time if `varying`.
+    """
     from scipy.special import stdtr
 
     # The intercept is a nuisance: the estimator is told of no curve, so it lays no grid.
@@ -72,8 +83,24 @@ def dependence_table(
 ) -> tuple[list[tuple[str, str]], FloatArray, list[str]]:
     """Each asynchronous column on each synchronous term, alone and together.
 
-    Returns the pairs of columns; for each, the estimate, error and p-value alone and then
-    together, (pair, 6); and any warnings.
+    Parameters
+    ----------
+    design : Design
+        The model's design.
+    terms : sequence of sequence of str
+        The names of the columns of each term, which enter a regression together.
+    options : KernelOptions
+        The options of the regressions.
+    varying : bool
+        Whether their intercept changes in time.
+
+    Returns
+    -------
+    pairs : list of (str, str)
+        The asynchronous and the synchronous column of each row of the table.
+    table : (pair, 6) array
+        The estimate, standard error and p-value with the term alone, and then with all terms.
+    warnings : list of str
     """
     design = paired_at_lags(design)
     responses, predictors = _columns(design)
@@ -84,7 +111,8 @@ def dependence_table(
         )
     names = np.array(design.names, dtype=object)
     groups = [np.flatnonzero(np.isin(names[predictors], term)) for term in terms]
-    blocks, warnings = [], []
+    blocks = []
+    warnings = []
     for column in responses:
         jointly, raised = _regress(_swapped(design, column, predictors), options, varying=varying)
         warnings += raised

@@ -24,9 +24,9 @@ _SAMPLES = (2_000, 6_000, 20_000, 100_000)  # subjects
 class Grid:
     """The times that were considered, and which of them are kept."""
 
-    start: FloatArray
-    keep: BoolArray
-    is_given: bool = False
+    start: FloatArray  # (time,) all that were considered
+    keep: BoolArray  # (time,)
+    is_given: bool = False  # by the user, so that none may be dropped
     holes: FloatArray = field(default_factory=lambda: np.zeros(0))  # see `empty_between`
 
     @classmethod
@@ -39,6 +39,7 @@ class Grid:
 
     @property
     def segment(self) -> IntArray:
+        """A number for each kept time, which rises at each gap."""
         index = np.flatnonzero(self.keep)
         breaks = np.diff(index, prepend=index[:1]) > 1
         breaks[np.searchsorted(self.times, self.holes)] = True
@@ -76,6 +77,7 @@ def surrounded(design: Design, smoother: Smoother, times: FloatArray) -> BoolArr
         ordered = clock.timeline.by_time[1]
         first, last = np.searchsorted(ordered, [times - width, times + width])
         middle = (np.searchsorted(ordered, times) + np.searchsorted(ordered, times, "right")) // 2
+        # The hole runs between the nearest visits on each side, once a few strays are passed over.
         strays = 1 + (_STRAY * (last - first)).astype(np.intp)
         before, after = np.take(ordered, [middle - strays, middle + strays - 1], mode="clip")
         keep &= after - before <= width
@@ -86,10 +88,12 @@ def _filled(timelines: Sequence[Timeline], smoother: Smoother) -> tuple[FloatArr
     """The starts and ends of the stretches of time whose windows hold someone on every clock."""
     reach = min(smoother.kernel.radius, _REACH)
     radii = [reach * smoother.widths_at(line.time)[c] for c, line in enumerate(timelines)]
-    starts, ends = [], []
+    starts = []
+    ends = []
     for own, radius in zip(timelines, radii, strict=True):
         # From when a visit enters the window, until the subject's latest on any clock leaves.
-        start, end = own.time - radius, own.time + radius
+        start = own.time - radius
+        end = own.time + radius
         for other, other_radius in zip(timelines, radii, strict=True):
             if other is not own:
                 entering = Timeline(other.subject, other.time - other_radius)
@@ -99,13 +103,18 @@ def _filled(timelines: Sequence[Timeline], smoother: Smoother) -> tuple[FloatArr
                 end = np.minimum(end, np.where(is_theirs, leaves, -np.inf))
         starts.append(start[start <= end])
         ends.append(end[start <= end])
-    start, end = np.sort(np.concatenate(starts)), np.sort(np.concatenate(ends))
-    return start[start > np.append(-np.inf, end[:-1])], end[end < np.append(start[1:], np.inf)]
+    # Merge the intervals that overlap.
+    start = np.sort(np.concatenate(starts))
+    end = np.sort(np.concatenate(ends))
+    opens_stretch = start > np.append(-np.inf, end[:-1])
+    closes_stretch = end < np.append(start[1:], np.inf)
+    return start[opens_stretch], end[closes_stretch]
 
 
 def empty_between(design: Design, smoother: Smoother, grid: Grid) -> FloatArray:
     """A time with an empty window, in each hole between neighbouring times that have data."""
-    times, neighbours = grid.times, np.diff(grid.segment) == 0
+    times = grid.times
+    neighbours = np.diff(grid.segment) == 0
     strides = [1 + design.n_subjects // size for size in _SAMPLES]  # a sample clears most
     for stride in dict.fromkeys((*strides, 1)):
         sample = np.arange(0, design.n_subjects, stride)
@@ -120,7 +129,7 @@ def empty_between(design: Design, smoother: Smoother, grid: Grid) -> FloatArray:
 
 
 def determined(design: Design, smoother: Smoother, times: FloatArray) -> BoolArray:
-    """Where the powers of time inflate the variance of the polynomial's level only mildly.
+    """The times at which the polynomial's level has a mild variance inflation factor.
 
     Between two bunches of visits, a window can be full and balanced and still say nothing about
     the curvature, which is then read off the few days that each bunch spans.
@@ -130,7 +139,8 @@ def determined(design: Design, smoother: Smoother, times: FloatArray) -> BoolArr
     timelines = [design.clocks[0].timeline]
     for batch in windows(timelines, design.n_subjects, design.weights, smoother, times):
         (entries,) = batch.entries
-        time, term = batch.cell_time[entries.cell], entries.weight
+        time = batch.cell_time[entries.cell]
+        term = entries.weight
         for power in range(2 * size - 1):
             sums[batch.times, power] = np.bincount(time, term, len(batch.bounds) - 1)
             term = term * entries.lag
@@ -148,7 +158,10 @@ def round_up(width: float) -> float:
 def _closing_width(
     selections: Sequence[Selection], holes: FloatArray, length: float
 ) -> float | None:
-    """About the smallest bandwidth past each pilot at which all of `holes` would be kept."""
+    """About the smallest bandwidth past each pilot at which all of `holes` would be kept.
+
+    It is None if that would take more than `length`, the length of the grid.
+    """
     widest = 0.0
     for selection in selections:
         width = pilot = float(selection.pilot.widths.max())
@@ -156,14 +169,17 @@ def _closing_width(
         while len(missing):
             if width > length:
                 return None
-            widest = max(widest, width := round_up(1.3 * width))
+            width = round_up(1.3 * width)
+            widest = max(widest, width)
             missing = missing[~supported([selection], missing, width / pilot)]
     return widest
 
 
 def gap_notes(selections: Sequence[Selection], grid: Grid) -> list[str]:
     """A note on the times that have no curve. Each selection's pilot is the bandwidth used."""
-    start, keep, index = grid.start, grid.keep, np.flatnonzero(grid.keep)
+    start = grid.start
+    keep = grid.keep
+    index = np.flatnonzero(keep)
     sentences = []
     if not keep.all():
         n_clocks = max(len(selection.regression.design.clocks) for selection in selections)
@@ -172,12 +188,14 @@ def gap_notes(selections: Sequence[Selection], grid: Grid) -> list[str]:
             f"Curves are given at {len(index)} of {len(start)} grid times. At the others, too few "
             f"subjects are seen{where}, or their visits lie to one side."
         )
-    if n_gaps := len(np.unique(np.searchsorted(start, grid.holes))):
+    n_gaps = len(np.unique(np.searchsorted(start, grid.holes)))
+    if n_gaps:
         sentences.append(
             f"An empty window between neighbouring grid times makes {counted(n_gaps, 'gap')}."
         )
     inside = slice(index[0], index[-1])
-    if len(holes := np.union1d(start[inside][~keep[inside]], grid.holes)):
+    holes = np.union1d(start[inside][~keep[inside]], grid.holes)
+    if len(holes):
         width = _closing_width(selections, holes, start[-1] - start[0])
         sentences.append(
             "No bandwidth would close the gaps."

@@ -31,7 +31,8 @@ def refuse_empty(orthogonal: OrthogonalDesign, fit: LocalFit) -> None:
         )
     if fit.n_subjects.max(initial=0) <= THIN_WINDOW * orthogonal.n_varying:
         raise NotIdentifiedError("no window holds enough subjects to identify the curves")
-    if (direction := null_direction(fit.gram)) is not None:
+    direction = null_direction(fit.gram)
+    if direction is not None:
         orthogonal.refuse_collinear(
             np.pad(direction, (0, orthogonal.n_constant)), "in every window"
         )
@@ -44,10 +45,10 @@ def refuse_empty(orthogonal: OrthogonalDesign, fit: LocalFit) -> None:
 
 
 def refuse_absorbed(orthogonal: OrthogonalDesign, direction: FloatArray) -> None:
+    """Name the constant columns in a combination, `direction`, that the curves fit exactly."""
     p = orthogonal.n_varying
-    share = np.abs(orthogonal.transform[p:, p:] @ direction) / np.abs(
-        np.diag(orthogonal.transform)[p:]
-    )
+    transform = orthogonal.transform[p:, p:]
+    share = np.abs(transform @ direction) / np.abs(np.diag(transform))
     names = map(repr, involved(orthogonal.names[p:], share))
     raise EstimationError(
         f"{' with '.join(names)} is collinear with the varying terms "
@@ -57,12 +58,18 @@ def refuse_absorbed(orthogonal: OrthogonalDesign, direction: FloatArray) -> None
 
 
 def refuse_unidentified(pairs: PairProblem, moments: Moments, solution: Solution) -> None:
-    orthogonal, p, q = pairs.orthogonal, pairs.orthogonal.n_varying, pairs.orthogonal.n_constant
-    if len(orthogonal.timelines) > 1 and len(moments.subject) < min(
-        THIN_WINDOW * q, orthogonal.n_subjects / 4
-    ):
+    """Say why the constants have no solution: too few pairs, or collinear columns.
+
+    The columns may be collinear in all rows, or only once the jackknife leaves a subject out.
+    """
+    orthogonal = pairs.orthogonal
+    p = orthogonal.n_varying
+    q = orthogonal.n_constant
+    enough_subjects = min(THIN_WINDOW * q, orthogonal.n_subjects / 4)
+    if len(orthogonal.timelines) > 1 and len(moments.subject) < enough_subjects:
         raise NotIdentifiedError("too few subjects have pairs of visits to identify the constants")
-    gram, where = solution.gram[0], IN_ALL_ROWS
+    gram = solution.gram[0]
+    where = IN_ALL_ROWS
     direction = null_direction(gram)
     if direction is None:
         rest = gram - unpack(moments.left_out().packed, moments.size)[:, :q, :q]
@@ -81,13 +88,15 @@ def refuse_time_in_disguise(orthogonal: OrthogonalDesign) -> None:
     """
     own = np.flatnonzero(orthogonal.lag_clock == 0)
     time = orthogonal.timelines[0].time
-    if len(own) < 2 or not (spread := np.ptp(time)):
+    spread = np.ptp(time)
+    if len(own) < 2 or not spread:
         return
     for stride in dict.fromkeys((1 + len(time) // _SAMPLE, 1)):  # a sample clears most designs
         rows = np.arange(0, len(time), stride)
         curves = orthogonal.product(orthogonal.factors[:1, own], [rows])
         terms = np.vstack([curves, curves * (time[rows] - time.mean()) / spread])
-        if (direction := null_direction(terms @ terms.T)) is None:
+        direction = null_direction(terms @ terms.T)
+        if direction is None:
             return
     assert direction is not None
     fitted = np.zeros((len(orthogonal.names), 2))
@@ -95,4 +104,5 @@ def refuse_time_in_disguise(orthogonal: OrthogonalDesign) -> None:
     # A combination that is only a multiple of (t − t₀) means that it is seen at one time alone.
     singular = np.linalg.svd(fitted, compute_uv=False)
     if singular[1] > 1e-6 * singular[0]:
+        # An irrational multiple keeps a column's level and slope from cancelling.
         orthogonal.refuse_collinear(fitted @ [1, np.pi], AT_EACH_TIME)

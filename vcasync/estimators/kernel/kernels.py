@@ -45,7 +45,7 @@ class Smoother:
     kernel: Kernel
     degree: int
     widths: FloatArray  # (clock, knot)
-    knots: FloatArray = field(default_factory=lambda: np.zeros(1))
+    knots: FloatArray = field(default_factory=lambda: np.zeros(1))  # the times of the widths
 
     def widths_at(self, times: FloatArray) -> FloatArray:
         """The bandwidths at `times`, interpolated between the knots: (clock, time)."""
@@ -54,4 +54,5 @@ class Smoother:
         return np.array([np.interp(times, self.knots, width) for width in self.widths])
 
     def scaled(self, factor: float) -> "Smoother":
+        """The smoother with every bandwidth multiplied by `factor`."""
         return replace(self, widths=self.widths * factor)

@@ -1,4 +1,10 @@
-"""Local polynomial fits: the moments of each window, and the curves that they give."""
+"""Local polynomial fits (Fan and Gijbels, 1996) on kernel-weighted pairs of visits.
+
+At a time t, each response of a subject is paired with each of their measurements on the other
+clocks. A pair's weight is the product of a kernel in each of its times' distance from t, as in
+Liu, Sun and Cao (2023). The regressors are the varying columns, and those times powers of that
+distance.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -37,8 +43,8 @@ class LocalFit:
 
     curves: FloatArray  # (varying column, constant column + 1, time); NaN if not identified
     n_subjects: IntArray  # (time,)
-    failed: BoolArray  # (time,)
-    without_slopes: BoolArray  # (time,)
+    failed: BoolArray  # (time,) separated, or did not converge
+    without_slopes: BoolArray  # (time,) fitted at a lower degree than was asked for
     gram: FloatArray  # (varying column, varying column) summed over times
     entered: tuple[BoolArray, ...]  # (clock,) of (row,): in a window that is identified
 
@@ -66,14 +72,21 @@ class LocalProblem:
 
     @property
     def k(self) -> int:
+        """The number of regressors in a window."""
         return self.orthogonal.n_varying * (self.smoother.degree + 1)
 
     @property
     def _readout(self) -> FloatArray:
+        """The map from the orthogonalized varying coefficients to the design's own."""
         return self.orthogonal.transform[: self.orthogonal.n_varying, : self.orthogonal.n_varying]
 
     def batches(self, times: FloatArray, *, sift: bool = False) -> Iterator[WindowMoments]:
-        orthogonal, size = self.orthogonal, self.k + self.orthogonal.n_constant + 1
+        """The windows at `times` with their moments, a batch at a time. `windows` explains `sift`.
+
+        With a link, the moments are those of the last iteration of reweighted least squares.
+        """
+        orthogonal = self.orthogonal
+        size = self.k + orthogonal.n_constant + 1
         entries = size * (size + 1) // 2
         for part in windows(
             orthogonal.timelines,
@@ -97,6 +110,7 @@ class LocalProblem:
                 yield WindowMoments(part, sums, moments, tuples, failed)
 
     def _list_tuples(self, part: Windows) -> Tuples:
+        """List every tuple of rows in these windows, one row from each clock."""
         n_cells = len(part.subject)
         factors, powers = self.orthogonal.local_terms(self.smoother.degree)
         counts = [np.bincount(entries.cell, minlength=n_cells) for entries in part.entries]
@@ -106,6 +120,7 @@ class LocalProblem:
             "Listing the pairs of visits in one window",
             "Use a smaller bandwidth, or thin out the subjects with very many visits.",
         )
+        # Each clock in turn repeats the tuples so far, once for each of its entries in the cell.
         cell = np.arange(n_cells)
         chosen: list[IntArray] = []
         for entries, count in zip(part.entries, counts, strict=True):
@@ -114,7 +129,8 @@ class LocalProblem:
             chosen = [*(np.repeat(earlier, count[cell]) for earlier in chosen), picked]
             cell = np.repeat(cell, count[cell])
         rows = [entries.row[index] for entries, index in zip(part.entries, chosen, strict=True)]
-        terms, weight = self.orthogonal.product(factors, rows), np.ones(len(cell))
+        terms = self.orthogonal.product(factors, rows)
+        weight = np.ones(len(cell))
         for entries, index, power in zip(part.entries, chosen, powers, strict=True):
             weight *= entries.weight[index]
             lag = entries.lag[index]
@@ -141,20 +157,25 @@ class LocalProblem:
     def _solved(
         self, times: FloatArray, *, sift: bool = False
     ) -> tuple[LocalFit, Iterator[tuple[WindowMoments, Solution]]]:
-        """A fit that is filled in as the iterator beside it is consumed."""
-        p, n = self.orthogonal.n_varying, len(times)
+        """An empty fit, and an iterator that fills it in while it yields each batch's solution.
+
+        The caller can so take what else it needs from a batch, before that is freed.
+        """
+        p = self.orthogonal.n_varying
+        n = len(times)
         fit = LocalFit(
-            np.full((p, self.orthogonal.n_constant + 1, n), np.nan),
-            np.zeros(n, np.intp),
-            np.zeros(n, bool),
-            np.zeros(n, bool),
-            np.zeros((p, p)),
-            tuple(np.zeros(len(timeline.time), bool) for timeline in self.orthogonal.timelines),
+            curves=np.full((p, self.orthogonal.n_constant + 1, n), np.nan),
+            n_subjects=np.zeros(n, np.intp),
+            failed=np.zeros(n, bool),
+            without_slopes=np.zeros(n, bool),
+            gram=np.zeros((p, p)),
+            entered=tuple(np.zeros(len(line.time), bool) for line in self.orthogonal.timelines),
         )
 
         def fill() -> Iterator[tuple[WindowMoments, Solution]]:
             for batch in self.batches(times, sift=sift):
-                solution, where = solve(batch.moments, self.k, p), batch.windows.times
+                solution = solve(batch.moments, self.k, p)
+                where = batch.windows.times
                 curves = np.moveaxis(solution.coefficients[:, :p], 0, -1)
                 fit.curves[:, :, where] = np.where(solution.identified, curves, np.nan)
                 fit.n_subjects[where] = np.diff(batch.windows.bounds)
@@ -170,6 +191,7 @@ class LocalProblem:
         return fit, fill()
 
     def fit(self, times: FloatArray) -> LocalFit:
+        """The fit at `times`, without anything for inference."""
         fit, solved = self._solved(times)
         for _ in solved:
             pass
@@ -180,7 +202,8 @@ class LocalProblem:
     ) -> tuple[LocalFit, list[sparse.csr_array]]:
         """The fit, and a (time, subject) matrix for each of the numbers that `measure` gives."""
         fit, solved = self._solved(times, sift=True)
-        subjects, values = [], defaultdict(list)
+        subjects = []
+        values = defaultdict(list)
         for batch, solution in solved:
             for j, piece in enumerate(measure(batch, solution)):
                 values[j].append(piece.copy())
@@ -198,18 +221,21 @@ class LocalProblem:
         return fit, [sparse.csr_array((data, *pattern), shape) for data in joined]
 
     def _influence(self, batch: WindowMoments, solution: Solution) -> list[FloatArray]:
-        mix = np.append(-self.constants, 1.0)
-        return [
-            *cell_influence(batch.moments, solution, self._readout, mix, jackknife=self.jackknife)
-        ]
+        """Each cell's influence on each curve, whose response is Y less the constants' part."""
+        response_weights = np.append(-self.constants, 1.0)
+        influence = cell_influence(
+            batch.moments, solution, self._readout, response_weights, jackknife=self.jackknife
+        )
+        return list(influence)
 
     def influence(self, times: FloatArray) -> tuple[LocalFit, list[sparse.csr_array]]:
         """The fit, and each subject's influence: (varying column,) of (time, subject)."""
         return self._by_subject(times, self._influence)
 
     def inference(self, times: FloatArray) -> LocalInference:
-        """The same, with the subjects' leverage and the support of each time."""
-        supports, p = [], self.orthogonal.n_varying
+        """The fit, with the subjects' influence and leverage and the support of each time."""
+        p = self.orthogonal.n_varying
+        supports = []
 
         def measure(batch: WindowMoments, solution: Solution) -> list[FloatArray]:
             supports.append(support(batch.windows))
@@ -220,9 +246,14 @@ class LocalProblem:
         return LocalInference(fit, matrices[:p], matrices[p:], Support(*np.hstack(supports)))
 
     def sensitivity(self, times: FloatArray, readout: FloatArray) -> list[sparse.csr_array]:
-        """How `readout` times the curves moves with the response: (output,) of (time, row)."""
+        """The smoother matrices: the Jacobian of the curves in each row's response.
+
+        There is a (time, row) matrix for each row of `readout`, which combines the curves.
+        """
         _, solved = self._solved(times)
-        values, rows, counts = [], [], []
+        values = []
+        rows = []
+        counts = []
         for batch, solution in solved:
             entries = batch.windows.entries[0]
             time = batch.windows.cell_time[entries.cell]

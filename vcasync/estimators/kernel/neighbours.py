@@ -38,8 +38,24 @@ def window_sums(
 ) -> FloatArray:
     """Σ K((S − T) / width) values(S) over the subject's rows S, for each query row T.
 
-    `values` is (quantity, source row) and the result is (quantity, query row). `span` has the
-    rows `within` the kernel's radius.
+    Parameters
+    ----------
+    source : Timeline
+        The visits S that are summed over.
+    values : (quantity, source row) array
+        What is summed.
+    query : Timeline
+        The visits T.
+    width : (query row,) array
+        The bandwidth at each of them.
+    kernel : Kernel
+        The kernel K.
+    span : Span
+        The source rows `within` the kernel's radius of each query row.
+
+    Returns
+    -------
+    (quantity, query row) array
     """
     start, stop = span
     count = stop - start
@@ -69,9 +85,11 @@ def _prefix_sums(
 
     Powers of raw times would cancel catastrophically, so time is measured from the middle of
     a bin five bandwidths long. Of two staggered sets of bins, one holds each window whole.
+    `polynomial` is the kernel's, and `start` and `stop` are the span.
     """
     middle = position(source, query.subject, query.time, after=False)
-    length, origin = 5 * width.max(), source.time.min()
+    length = 5 * width.max()
+    origin = source.time.min()
     in_first = np.abs((query.time - origin) / length % 1 - 0.5) <= 0.25
     sums = np.zeros((len(values), len(start)))
     running = np.zeros((len(values), len(source.time) + 1))
@@ -80,6 +98,7 @@ def _prefix_sums(
         query_at = ((query.time[rows] - origin) / length + stagger) % 1 - 0.5
         for power in range(len(polynomial)):
             np.cumsum(values * source_at**power, axis=1, out=running[:, 1:])
+            # The kernel is a polynomial in |S − T|, so the two sides are summed apart.
             for sign, first, last in ((-1, start, middle), (1, middle, stop)):
                 scale = sign * length / width[rows]
                 share = sum(
@@ -97,9 +116,20 @@ def local_means(
     kernel: Kernel = KERNELS["epanechnikov"],
     weights: FloatArray | None = None,
 ) -> FloatArray:
-    """The kernel-weighted mean over all rows, at each row's time: (quantity, row).
+    """The Nadaraya–Watson mean over all subjects' rows, at each row's time: (quantity, row).
 
-    `width` is one bandwidth, or one for each row.
+    Parameters
+    ----------
+    time : (row,) array
+        The rows' times, in any order.
+    values : (quantity, row) array
+        What is averaged.
+    width : float or (row,) array
+        The bandwidth.
+    kernel : Kernel
+        The kernel.
+    weights : (row,) array, optional
+        Sampling weights.
     """
     distinct, first, index = np.unique(time, return_index=True, return_inverse=True)
     mass = np.ones(len(time)) if weights is None else weights
@@ -109,7 +139,9 @@ def local_means(
     nodes = distinct
     if kernel.polynomial is None and len(distinct) > EXACT_TIMES:
         nodes = thin_out(distinct, widths.min() / NODES_PER_BANDWIDTH)
-    source, query = (Timeline(np.zeros(len(t), np.intp), t) for t in (distinct, nodes))
+    # All rows are pooled, as if they were one subject's.
+    source = Timeline(np.zeros(len(distinct), np.intp), distinct)
+    query = Timeline(np.zeros(len(nodes), np.intp), nodes)
     widths = np.interp(nodes, distinct, widths)
     span = within(source, query, kernel.radius * widths)
     sums = window_sums(source, totals, query, widths, kernel, span)

@@ -29,6 +29,7 @@ class Interpolation:
 
     @classmethod
     def between(cls, nodes: FloatArray, times: FloatArray) -> "Interpolation":
+        """The interpolation from the sorted `nodes` to `times`."""
         left = np.maximum(np.searchsorted(nodes, times, side="right") - 1, 0)
         right = np.minimum(left + (times > nodes[left]), len(nodes) - 1)
         gap = nodes[right] - nodes[left]

@@ -75,7 +75,10 @@ class OrthogonalDesign:
 
 
 def orthogonalize(design: Design, *, linear: bool) -> OrthogonalDesign:
-    """`design`, well conditioned. With `linear`, the offset and the mean leave the response."""
+    """The same regression on columns made orthonormal by Gram–Schmidt, within each clock.
+
+    For a `linear` model, the offset and the mean are also subtracted from the response.
+    """
     design = simplest_first(design)
     n_clocks, n_columns = design.factors.shape
     values = tuple(list(clock.values) for clock in design.clocks)
@@ -90,7 +93,8 @@ def orthogonalize(design: Design, *, linear: bool) -> OrthogonalDesign:
         return len(values[clock]) - 1
 
     for column in orthonormal_columns(design):
-        j, clock = column.position, column.clock
+        j = column.position
+        clock = column.clock
         transform[:, j] = column.mixture
         fitted[clock, j] = slopes[clock, j] = store(clock, column.vector)
         if clock > 0 and design.varying[j]:
@@ -99,10 +103,13 @@ def orthogonalize(design: Design, *, linear: bool) -> OrthogonalDesign:
                 uncentred = column.raw / column.size
             slopes[clock, j] = store(clock, uncentred)
 
-    response, offset, shift = design.response, design.offset, np.zeros(n_columns)
+    response = design.response
+    offset = design.offset
+    shift = np.zeros(n_columns)
     if linear:
         if offset is not None:
-            response, offset = response - offset, None
+            response = response - offset
+            offset = None
         shift[design.is_intercept] = response.mean()
         response = response - shift.sum()
     response_factors = np.full((n_clocks, 1), ABSENT)

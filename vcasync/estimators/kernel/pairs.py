@@ -1,4 +1,9 @@
-"""Regression on pairs of visits weighted by K((T − S) / h), for constant coefficients."""
+"""The regression that gives the constants, on pairs of visits weighted by K((T − S) / h).
+
+T is the time of a response, and S that of one of the same subject's measurements on another
+clock. This is the kernel-weighted estimating equation of Cao, Zeng and Fine (2015). If the model
+has curves too, their local fit is first taken out of the response and the constant columns.
+"""
 
 from dataclasses import dataclass
 
@@ -54,7 +59,27 @@ def list_pairs(
     widths: FloatArray,
     n_columns: int,
 ) -> tuple[list[IntArray], FloatArray]:
-    """Every tuple of a query row and one row of each source's span, with its kernel weight."""
+    """Every tuple of a query row and one row of each source's span, with its kernel weight.
+
+    Parameters
+    ----------
+    query, sources : Timeline, tuple of Timeline
+        The response's visits, and those on each other clock.
+    spans : list of Span
+        For each source, the rows that each query row is paired with.
+    kernel : Kernel or None
+        Without one, every weight is 1.
+    widths : (source, query row) array
+        The bandwidths.
+    n_columns : int
+        How many columns the caller will build on the tuples, for the check of memory.
+
+    Returns
+    -------
+    rows : list of (tuple,) arrays
+        Each tuple's row in the query, and then in each source.
+    weight : (tuple,) array
+    """
     total = np.prod([stop - start for start, stop in spans], axis=0, dtype=float).sum()
     require_memory(
         32 * (n_columns + 4) * total,
@@ -73,6 +98,7 @@ def list_pairs(
 
 
 def _subject_runs(subject: IntArray) -> IntArray:
+    """The bounds of each run of one subject: (run + 1,)."""
     return np.append(np.flatnonzero(np.diff(subject, prepend=-1)), len(subject))
 
 
@@ -92,19 +118,27 @@ class PairProblem:
         sizes = [len(timeline.time) for timeline in self.orthogonal.timelines]
         found = [np.bincount(self.rows, minlength=sizes[0]) > 0]
         for span, size in zip(self.spans, sizes[1:], strict=True):
-            opened, closed = (np.bincount(end[self.rows], minlength=size + 1) for end in span)
-            found.append(np.cumsum(opened - closed)[:-1] > 0)
+            n_starting, n_ending = (np.bincount(end[self.rows], minlength=size + 1) for end in span)
+            n_open_spans = np.cumsum(n_starting - n_ending)[:-1]
+            found.append(n_open_spans > 0)
         if self.profile is None:
             return found
         return [a | b for a, b in zip(found, self.profile.entered, strict=True)]
 
     def _query(self, part: slice = slice(None)) -> Timeline:
-        timeline, rows = self.orthogonal.timelines[0], self.rows[part]
+        """The visits of some of the paired response rows."""
+        timeline = self.orthogonal.timelines[0]
+        rows = self.rows[part]
         return Timeline(timeline.subject[rows], timeline.time[rows])
 
     def _row_moments(self, part: slice, factors: IntArray) -> FloatArray:
-        """Σ w D D' over each response row's pairs: (term, term, row)."""
-        orthogonal, query = self.orthogonal, self._query(part)
+        """Σ w D D′ over the pairs of each response row in `part`: (term, term, row).
+
+        D has the terms with these (clock, term) `factors`. The sum is a product of one kernel sum
+        for each clock, so no pair is listed.
+        """
+        orthogonal = self.orthogonal
+        query = self._query(part)
         own = orthogonal.product(factors[:1], [self.rows[part]])
         weighted = own if orthogonal.weights is None else own * orthogonal.weights[self.rows[part]]
         moments = weighted[:, None] * own
@@ -119,14 +153,16 @@ class PairProblem:
             )
             first, second, place = triangle(len(distinct))
             start, stop = (end[self.rows[part]] - near.start for end in self.spans[clock - 1])
-            products, kernel = values[first] * values[second], self.smoother.kernel
+            products = values[first] * values[second]
+            kernel = self.smoother.kernel
             sums = window_sums(source, products, query, widths[clock], kernel, (start, stop))
             moments *= sums[place[np.ix_(index, index)]]
         return moments
 
     def _residual_cross(self, part: slice, moments: FloatArray) -> FloatArray:
         """Row moments with the local fit taken out on the left: (constant + 1, term, row)."""
-        p, q = self.orthogonal.n_varying, self.orthogonal.n_constant
+        p = self.orthogonal.n_varying
+        q = self.orthogonal.n_constant
         cross = moments[p : p + q + 1]
         if self.profile is None:
             return cross
@@ -134,12 +170,14 @@ class PairProblem:
         return np.asarray(cross - np.einsum("vrn,vmn->rmn", curves, moments[:p]))
 
     def _parts(self) -> list[slice]:
+        """The paired rows, in batches whose moments take little memory."""
         size = self.orthogonal.factors.shape[1] + 1
         return batches(np.full(len(self.rows), size * size), _BATCH)
 
     def moments(self) -> Moments:
         """The moments by subject, in time linear in the rows."""
-        p, size = self.orthogonal.n_varying, self.orthogonal.n_constant + 1
+        p = self.orthogonal.n_varying
+        size = self.orthogonal.n_constant + 1
         first, second, _ = triangle(size)
         subject, cell = np.unique(self._query().subject, return_inverse=True)
         require_memory(
@@ -157,7 +195,11 @@ class PairProblem:
         return Moments(packed, size, np.array([0, len(subject)]), subject, self.units)
 
     def loadings(self) -> FloatArray:
-        """Σ w Ũ V' and, last, Σ w Ũ over each row's pairs: (constant, varying + 1, row)."""
+        """Σ w Ũ V′ and, last, Σ w Ũ over each row's pairs: (constant, varying + 1, row).
+
+        Ũ is the constant columns less their local fit, and V is the varying columns. These are the
+        derivatives of the constants' score in minus the response's local fit, and in the response.
+        """
         p = self.orthogonal.n_varying
         factors = np.pad(self.orthogonal.factors, ((0, 0), (0, 1)), constant_values=ABSENT)
         pieces = [
@@ -168,19 +210,24 @@ class PairProblem:
 
     def tuples(self) -> Tuples:
         """The pairs listed, for a family with a link. The response's local fit is an offset."""
-        orthogonal, query, p = self.orthogonal, self._query(), self.orthogonal.n_varying
-        sources, kernel = orthogonal.timelines[1:], self.smoother.kernel
+        orthogonal = self.orthogonal
+        p = orthogonal.n_varying
+        query = self._query()
+        sources = orthogonal.timelines[1:]
+        kernel = self.smoother.kernel
         widths = self.smoother.widths_at(query.time)[1:]
         spans = [(start[self.rows], stop[self.rows]) for start, stop in self.spans]
         rows, weight = list_pairs(query, sources, spans, kernel, widths, len(orthogonal.names))
-        owner, rows[0] = rows[0], self.rows[rows[0]]
+        owner = rows[0]  # each pair's position among the paired rows
+        rows[0] = self.rows[owner]
         columns = orthogonal.product(orthogonal.factors, rows)
         terms = columns[p:-1]
         offset = np.zeros(len(owner)) if orthogonal.offset is None else orthogonal.offset[rows[0]]
         if self.profile is not None:
             curves = self.profile.at_rows(self.profile.curves)[..., owner]
             fitted = np.einsum("vn,vrn->rn", columns[:p], curves)
-            terms, offset = terms - fitted[:-1], offset + fitted[-1]
+            terms = terms - fitted[:-1]
+            offset = offset + fitted[-1]
         if orthogonal.weights is not None:
             weight *= orthogonal.weights[rows[0]]
         runs = _subject_runs(query.subject[owner])

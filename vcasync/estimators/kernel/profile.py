@@ -1,4 +1,11 @@
-"""One regression with curves, constants or both, at given bandwidths (profile least squares)."""
+"""One regression with curves, constants or both, at given bandwidths.
+
+The method is profile least squares for the partially linear varying-coefficient model (Fan and
+Huang, 2005). Write V for the varying columns and U for the constant ones. A local polynomial in V
+is fitted to the response and to each column of U. The constants come from regressing what is left
+of the response on what is left of U. The curves are then the response's local fit, less that of U
+times the constants.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -41,13 +48,21 @@ _MAX_ROUNDS = 100
 def _fit_nodes(
     problem: LocalProblem, nodes: FloatArray
 ) -> tuple[FloatArray, FloatArray, tuple[BoolArray, ...]]:
-    """The curves at `nodes`, how well filled each window is (under 1 is thin), and who entered.
+    """The local fit at `nodes`, by the shortcut for dense windows wherever that applies.
 
-    Dense windows mark no rows: they are on one clock, where every row is a pair of its own.
+    Returns
+    -------
+    curves : (varying column, constant column + 1, node) array
+    fullness : (node,) array
+        How well filled each window is. Under 1, it is thin.
+    entered : tuple of (row,) arrays
+        By clock, the rows in some window. Dense windows mark none: they are on one clock, where
+        every row is a pair of its own.
     """
     orthogonal = problem.orthogonal
     curves = np.empty((orthogonal.n_varying, orthogonal.n_constant + 1, len(nodes)))
-    quality, settled = np.ones(len(nodes)), np.zeros(len(nodes), bool)
+    fullness = np.ones(len(nodes))
+    settled = np.zeros(len(nodes), bool)
     if problem.family.is_linear:
         dense = fit_dense(orthogonal, problem.smoother, nodes, problem.units)
         settled = dense.settled
@@ -57,28 +72,34 @@ def _fit_nodes(
         refuse_empty(orthogonal, fit)
     sound = ~fit.without_slopes & np.isfinite(fit.curves[0, 0])
     curves[..., ~settled] = fit.curves
-    quality[~settled] = sound * fit.n_subjects / (THIN_WINDOW * problem.k)
-    return curves, quality, fit.entered
+    fullness[~settled] = sound * fit.n_subjects / (THIN_WINDOW * problem.k)
+    return curves, fullness, fit.entered
 
 
 def fit_at_rows(problem: LocalProblem, rows: IntArray) -> Profile:
-    """The local fit at the time of each response row in `rows`, less those not identified."""
+    """The local fit at the time of each response row in `rows`, less those not identified.
+
+    With very many distinct times, it is fitted at nodes and interpolated between them.
+    """
     timeline = problem.orthogonal.timelines[0]
     times = timeline.time[rows]
     nodes = distinct = np.unique(times)
     if np.count_nonzero(np.diff(timeline.by_time[1])) >= EXACT_TIMES:
         nodes = thin_out(distinct, problem.smoother.widths.min() / NODES_PER_BANDWIDTH)
-    curves, quality, entered = _fit_nodes(problem, nodes)
+    curves, fullness, entered = _fit_nodes(problem, nodes)
 
     # Where subjects are few the fit jumps as each one enters, so those times are fitted exactly.
     between = Interpolation.between(nodes, distinct)
-    worst = np.minimum(quality[between.left], quality[between.right])
+    worst = np.minimum(fullness[between.left], fullness[between.right])
     rough = np.flatnonzero((worst < 1) & (between.share > 0))
     if len(rough):
-        extra = distinct[np.sort(rough[np.argsort(worst[rough], kind="stable")[:EXACT_TIMES]])]
+        thinnest = rough[np.argsort(worst[rough], kind="stable")[:EXACT_TIMES]]
+        extra = distinct[np.sort(thinnest)]
+        exact = problem.fit(extra)
         nodes = np.concatenate([nodes, extra])
-        order, exact = np.argsort(nodes), problem.fit(extra)
-        nodes, curves = nodes[order], np.dstack([curves, exact.curves])[..., order]
+        order = np.argsort(nodes)
+        nodes = nodes[order]
+        curves = np.dstack([curves, exact.curves])[..., order]
         entered = tuple(a | b for a, b in zip(entered, exact.entered, strict=True))
 
     found = np.isfinite(Interpolation.between(nodes, times)(curves[0, 0]))
@@ -143,8 +164,8 @@ class ProfileFit:
     local: LocalProblem
     influence: FloatArray  # (constant, subject)
     leverage: FloatArray  # (constant, subject)
-    pairs: PairProblem | None = None
-    solution: Solution | None = None
+    pairs: PairProblem | None = None  # the regression that gave the constants, if there are any
+    solution: Solution | None = None  # of that regression
     n_paired_rows: int = 0
     n_paired_subjects: int = 0
 
@@ -154,6 +175,7 @@ class ProfileFit:
 
     @property
     def constants(self) -> FloatArray:
+        """The constants of the design's own columns: (constant,)."""
         p = self.orthogonal.n_varying
         return self.orthogonal.transform[p:, p:] @ self.local.constants + self.orthogonal.shift[p:]
 
@@ -164,16 +186,21 @@ class ProfileFit:
 
     def read(self, curves: FloatArray) -> FloatArray:
         """The design's curves (curve, time), from those of a local fit."""
-        p, constants = self.orthogonal.n_varying, self.local.constants
+        p = self.orthogonal.n_varying
+        constants = self.local.constants
         fitted = np.einsum("vrt,r->vt", curves, np.append(-constants, 1.0))
         base = self.orthogonal.transform[:p, p:] @ constants + self.orthogonal.shift[:p]
         return np.asarray(self.orthogonal.transform[:p, :p] @ fitted + base[:, None])
 
     def _loading(self, curves: FloatArray) -> FloatArray:
-        """How the curves move with the constants, −η_U(t): (curve, time, constant)."""
-        p, transform = self.orthogonal.n_varying, self.orthogonal.transform
-        through = np.einsum("jv,vct->jtc", transform[:p, :p], np.nan_to_num(curves[:, :-1]))
-        return np.asarray((transform[:p, None, p:] - through) @ np.linalg.inv(transform[p:, p:]))
+        """The Jacobian of the curves with respect to the constants: (curve, time, constant).
+
+        It is minus the local fit of the constant columns, in the design's own coefficients.
+        """
+        p = self.orthogonal.n_varying
+        transform = self.orthogonal.transform
+        local_fit = np.einsum("jv,vct->jtc", transform[:p, :p], np.nan_to_num(curves[:, :-1]))
+        return np.asarray((transform[:p, None, p:] - local_fit) @ np.linalg.inv(transform[p:, p:]))
 
     @cached_property
     def on_grid(self) -> LocalInference | None:
@@ -183,56 +210,80 @@ class ProfileFit:
 
     def estimates(self) -> Estimates:
         """The constants, and the curves at `times`."""
-        p, q, n_times = self.orthogonal.n_varying, self.orthogonal.n_constant, len(self.times)
-        curves, counts = np.zeros((p, n_times)), np.zeros((p, n_times), np.intp)
-        no_loading = np.zeros((p, n_times, q))
-        moves, leverages = (Influence(x, no_loading) for x in (self.influence, self.leverage))
-        if local := self.on_grid:
-            curves, counts[:] = self.read(local.fit.curves), local.fit.n_subjects
-            loading = self._loading(local.fit.curves) if self.local.jackknife else no_loading
-            moves = Influence(self.influence, loading, tuple(local.influence))
-            leverages = replace(leverages, local=tuple(local.leverage))
+        p = self.orthogonal.n_varying
         names = self.orthogonal.names
-        shown = names[:p] if local else ()
-        return Estimates(shown, names[p:], curves, counts, self.constants, moves, leverages)
+        n_times = len(self.times)
+        no_loading = np.zeros((p, n_times, self.orthogonal.n_constant))
+        local = self.on_grid
+        if local is None:
+            return Estimates(
+                curve_names=(),
+                constant_names=names[p:],
+                curves=np.zeros((p, n_times)),
+                n_subjects=np.zeros((p, n_times), np.intp),
+                constants=self.constants,
+                influence=Influence(self.influence, no_loading),
+                leverage=Influence(self.leverage, no_loading),
+            )
+        # The sandwich takes the constants as known when it finds the curves' errors.
+        loading = self._loading(local.fit.curves) if self.local.jackknife else no_loading
+        return Estimates(
+            curve_names=names[:p],
+            constant_names=names[p:],
+            curves=self.read(local.fit.curves),
+            n_subjects=np.tile(local.fit.n_subjects, (p, 1)),
+            constants=self.constants,
+            influence=Influence(self.influence, loading, tuple(local.influence)),
+            leverage=Influence(self.leverage, no_loading, tuple(local.leverage)),
+        )
 
     def influence_near(self, nodes: FloatArray) -> Iterator[tuple[IntArray, Influence]]:
         """The influence on a linear fit's curves, for some of `nodes` at a time.
 
-        It is for a later step to propagate, so first order is enough in a dense window.
+        Each item is the positions of some nodes, and the influence at those. It is for a later
+        step to propagate, so first order is enough in a dense window.
         """
-        mix = np.append(-self.local.constants, 1.0)
-        dense = fit_dense(self.orthogonal, self.local.smoother, nodes, self.local.units, mix)
+        response_weights = np.append(-self.local.constants, 1.0)
+        dense = fit_dense(
+            self.orthogonal, self.local.smoother, nodes, self.local.units, response_weights
+        )
         if dense.settled.any():
-            moves = Influence(self.influence, self._loading(dense.curves), tuple(dense.influence))
-            yield np.flatnonzero(dense.settled), moves
-        if len(rest := np.flatnonzero(~dense.settled)):
+            found = Influence(self.influence, self._loading(dense.curves), tuple(dense.influence))
+            yield np.flatnonzero(dense.settled), found
+        rest = np.flatnonzero(~dense.settled)
+        if len(rest):
             fit, local = self.local.influence(nodes[rest])
             yield rest, Influence(self.influence, self._loading(fit.curves), tuple(local))
 
     def sensitivity(self, times: FloatArray, loading: FloatArray) -> Influence:
-        """How each response row moves the estimates, laid out as an influence with rows for
-        subjects. `loading` is that of the fit's own influence at `times`."""
-        p, q, transform = (
-            self.orthogonal.n_varying,
-            self.orthogonal.n_constant,
-            self.orthogonal.transform,
-        )
+        """The Jacobian of the constants, and of the curves at `times`, in each row's response.
+
+        It is laid out as an influence, with a column for each response row in place of each
+        subject. `loading` is that of the fit's own influence at `times`.
+        """
+        p = self.orthogonal.n_varying
+        q = self.orthogonal.n_constant
+        transform = self.orthogonal.transform
         constants = np.zeros((q, len(self.orthogonal.timelines[0].time)))
         if self.pairs is not None and self.solution is not None:
             readout = transform[p:, p:] @ self.solution.inverse[0]
             loadings = np.einsum("cd,dvn->cvn", readout, self.pairs.loadings())
             constants[:, self.pairs.rows] = loadings[:, -1]
-            if (profile := self.pairs.profile) is not None:
+            profile = self.pairs.profile
+            if profile is not None:
+                # A response also moves the local fit that is taken out of its neighbours.
                 to_rows = profile.at_rows.matrix()
-                for v, moves in enumerate(self.local.sensitivity(profile.nodes, np.eye(p))):
-                    constants -= (loadings[:, v] @ to_rows) @ moves
+                for v, jacobian in enumerate(self.local.sensitivity(profile.nodes, np.eye(p))):
+                    constants -= (loadings[:, v] @ to_rows) @ jacobian
         local = self.local.sensitivity(times, transform[:p, :p]) if p else []
         return Influence(constants, loading, tuple(local))
 
 
 def _solve_constants(pairs: PairProblem, family: Family) -> tuple[Moments, Solution]:
-    orthogonal, p, q = pairs.orthogonal, pairs.orthogonal.n_varying, pairs.orthogonal.n_constant
+    """Solve for the constants on the pairs of visits, or raise an error that says why not."""
+    orthogonal = pairs.orthogonal
+    p = orthogonal.n_varying
+    q = orthogonal.n_constant
     if family.is_linear:
         moments = pairs.moments()
     else:
@@ -249,9 +300,9 @@ def _solve_constants(pairs: PairProblem, family: Family) -> tuple[Moments, Solut
         raise NotIdentifiedError("too few subjects have pairs of visits to identify the constants")
     if p and family.is_linear:
         # The columns had unit size, so next to nothing is left of one that the curves absorb.
-        own = orthogonal.weights[pairs.rows].mean() if orthogonal.weights is not None else 1.0
+        mean_weight = 1.0 if orthogonal.weights is None else orthogonal.weights[pairs.rows].mean()
         eigenvalues, vectors = np.linalg.eigh(solution.gram[0])
-        if eigenvalues[0] < 1e-14 * own * len(pairs.rows):
+        if eigenvalues[0] < 1e-14 * mean_weight * len(pairs.rows):
             refuse_absorbed(orthogonal, vectors[:, 0])
     if not solution.identified[0]:
         refuse_unidentified(pairs, moments, solution)
@@ -267,16 +318,33 @@ def fit_profile(
     *,
     jackknife: bool,
 ) -> ProfileFit:
-    """Estimate the constants, with the curves profiled out at each response time."""
+    """Estimate the constants by profile least squares, and prepare the curves.
+
+    Parameters
+    ----------
+    design : Design
+        The response and the columns.
+    smoother : Smoother
+        The kernel, the degree and each clock's bandwidth.
+    family : Family
+        The link and the variance function.
+    times : (time,) array
+        Where the curves are to be reported. They are fitted when they are first asked for.
+    units : Units
+        The units of independence.
+    jackknife : bool
+        Whether influence is found by the jackknife, or else by the sandwich.
+    """
     if not len(design.response):
         raise NotIdentifiedError("no subject has a pair of visits that close together")
     orthogonal = orthogonalize(design, linear=family.is_linear)
     refuse_time_in_disguise(orthogonal)
-    p, q = orthogonal.n_varying, orthogonal.n_constant
+    p = orthogonal.n_varying
+    q = orthogonal.n_constant
     local = LocalProblem(orthogonal, smoother, family, np.zeros(q), units, jackknife)
-    moves, leverages = np.zeros((2, q, design.n_subjects))
+    influence, leverage = np.zeros((2, q, design.n_subjects))
     if not q:
-        return ProfileFit(design, times, local, moves, leverages)
+        return ProfileFit(design, times, local, influence, leverage)
 
     spans = neighbours(orthogonal.timelines, smoother)
     rows = paired = paired_rows(len(design.response), spans)
@@ -288,7 +356,8 @@ def fit_profile(
         rows = rows if profile is None else profile.rows
         pairs = PairProblem(orthogonal, smoother, spans, rows, profile, units)
         moments, solution = _solve_constants(pairs, family)
-        before, local = local.constants, replace(local, constants=solution.coefficients[0, :, 0])
+        before = local.constants
+        local = replace(local, constants=solution.coefficients[0, :, 0])
         if family.is_linear or not p or np.allclose(before, local.constants, 1e-7, 1e-7):
             break
     else:
@@ -297,9 +366,18 @@ def fit_profile(
             "degree=0 or fewer terms."
         )
     readout = orthogonal.transform[p:, p:]
-    moves[:, moments.subject] = cell_influence(
+    influence[:, moments.subject] = cell_influence(
         moments, solution, readout, np.ones(1), jackknife=jackknife
     )
-    leverages[:, moments.subject] = cell_leverage(moments, solution, readout)
-    counts = len(paired), len(moments.subject)
-    return ProfileFit(design, times, local, moves, leverages, pairs, solution, *counts)
+    leverage[:, moments.subject] = cell_leverage(moments, solution, readout)
+    return ProfileFit(
+        design,
+        times,
+        local,
+        influence,
+        leverage,
+        pairs,
+        solution,
+        n_paired_rows=len(paired),
+        n_paired_subjects=len(moments.subject),
+    )

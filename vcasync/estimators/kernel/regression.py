@@ -31,7 +31,11 @@ class Source(Enum):
 
 @dataclass(frozen=True)
 class Range:
-    """The default candidates are span × n^exponent, and `factor` times the winner is used."""
+    """Where the default bandwidths lie, for n subjects whose visits cover a `time_span`.
+
+    The candidates are span × n^exponent, for exponents from `low` to `high`. The fit uses `factor`
+    times the winner, so a factor under one undersmooths.
+    """
 
     low: float
     high: float
@@ -39,6 +43,7 @@ class Range:
 
     @property
     def is_rule(self) -> bool:
+        """Whether there is one candidate, and so nothing to cross-validate."""
         return self.low == self.high
 
 
@@ -65,20 +70,33 @@ def _unchanged(design: Design, smoother: Smoother) -> tuple[Design, Smoother]:
 class Regression:
     """A design, the bandwidth that each of its clocks takes, and where to look for them.
 
-    `arrange` turns the design and a choice of bandwidths into the regression that is fitted,
-    for estimators whose rows depend on the bandwidth; `origin` then gives the row of each clock
-    that is behind each of those. `centre` changes only the values; the search applies it once,
-    since a narrow centering would shrink its own held-out residuals.
+    Attributes
+    ----------
+    design : Design
+        The response and the columns.
+    widths : tuple
+        For each clock, the name of its bandwidth, or None if it needs none.
+    range : Range
+        Where the default candidates lie.
+    arrange : callable
+        Turns the design and a choice of bandwidths into the regression that is fitted, for
+        methods whose rows depend on the bandwidth.
+    origin : callable, optional
+        With `arrange`, gives for each clock the row behind each row of that regression.
+    centre : callable, optional
+        Changes the design's values, and not its rows. Cross-validation applies it once, at the
+        pilot bandwidth, since a narrow centering would shrink its own held-out residuals.
     """
 
     design: Design
-    widths: tuple[WidthName | None, ...]  # (clock,); None for a clock that needs no bandwidth
+    widths: tuple[WidthName | None, ...]
     range: Range
     arrange: Callable[[Design, Smoother], tuple[Design, Smoother]] = _unchanged
     origin: Callable[[Smoother], list[IntArray]] | None = None
     centre: Callable[[Design, Smoother], Design] | None = None
 
     def centred(self, smoother: Smoother) -> Design:
+        """The design after any centering at these bandwidths."""
         return self.design if self.centre is None else self.centre(self.design, smoother)
 
 
@@ -86,11 +104,9 @@ def standard_regression(design: Design) -> Regression:
     """The regression of the one-step estimator."""
     has_curves = bool(design.varying.any())
     if len(design.clocks) == 1:
-        return (
-            Regression(design, (("h", None),), ONE_CLOCK)
-            if has_curves
-            else Regression(design, (None,), RULE)
-        )
+        if has_curves:
+            return Regression(design, (("h", None),), ONE_CLOCK)
+        return Regression(design, (None,), RULE)
     others = tuple(("h2", clock.name) for clock in design.clocks[1:])
     if has_curves:
         return Regression(design, (("h1", None), *others), TWO_CLOCKS)
@@ -101,11 +117,11 @@ def standard_regression(design: Design) -> Regression:
 class Losses:
     """One cross-validation. `best` and `used` are NaN if it was pointwise."""
 
-    label: str
+    label: str  # the bandwidths that were searched, such as "h1 = h2"
     widths: FloatArray  # (candidate,)
     loss: FloatArray  # (candidate,)
-    best: float
-    used: float
+    best: float  # the candidate with the least loss
+    used: float  # the same, after any undersmoothing
     tied: FloatArray  # the candidates that share the least loss, if there are several
     widest_won: bool  # if it was pointwise, at most times
 
@@ -120,7 +136,7 @@ class Selection:
     regression: Regression
     candidates: tuple[Smoother, ...]
     free: BoolArray  # (clock,)
-    factor: float
+    factor: float  # the winner is multiplied by this
     is_default: bool  # the candidates are ours, so they may be widened
     source: Source = Source.GIVEN  # of the free clocks' bandwidth, once it is chosen
     losses: Losses | None = None
@@ -133,21 +149,31 @@ class Selection:
         return self.candidates[len(self.candidates) // 2]
 
     def scale(self, smoother: Smoother, factor: float) -> Smoother:
+        """`smoother` with the free clocks' bandwidths multiplied by `factor`."""
         return replace(smoother, widths=smoother.widths * np.where(self.free, factor, 1)[:, None])
 
     def widened(self, factor: float) -> "Selection":
+        """The selection with every candidate `factor` times as wide."""
         candidates = tuple(self.scale(candidate, factor) for candidate in self.candidates)
         return replace(self, candidates=candidates, widening=self.widening * factor)
 
     def narrowed(self, smoother: Smoother, source: Source) -> "Selection":
+        """The selection once `smoother` is chosen, in the way that `source` names."""
         return replace(self, candidates=(smoother,), source=source)
 
 
 def _lookup(bandwidth: Bandwidth | float, name: WidthName) -> Width | None:
+    """The width that the user gave under this name, if any. A number serves for every name."""
     if not isinstance(bandwidth, Bandwidth):
         return bandwidth
-    width: Width | Mapping[str, Width] | None = getattr(bandwidth, name[0])
-    return width.get(name[1] or "") if isinstance(width, Mapping) else width
+    symbol, table = name
+    width: Width | Mapping[str, Width] | None = getattr(bandwidth, symbol)
+    return width.get(table or "") if isinstance(width, Mapping) else width
+
+
+def _by_clock(bandwidth: Bandwidth | float, regression: Regression) -> tuple[Width | None, ...]:
+    """Each clock's width: None if the user gave none, and an idle 1 if the clock needs none."""
+    return tuple(1.0 if name is None else _lookup(bandwidth, name) for name in regression.widths)
 
 
 def default_candidates(regression: Regression, options: KernelOptions, whole: Design) -> Selection:
@@ -164,16 +190,17 @@ def default_candidates(regression: Regression, options: KernelOptions, whole: De
 
 
 def candidates_for(regression: Regression, options: KernelOptions, whole: Design) -> Selection:
-    """The candidates for a regression, given what the user asked for."""
+    """The candidates for a regression, given what the user asked for.
+
+    They are the user's list, the user's one bandwidth, or the default candidates on the clocks
+    that the user left open. `whole` has every clock of the model.
+    """
     request = options.bandwidth
     if isinstance(request, CrossValidation):
         selection = default_candidates(regression, options, whole)
         if request.candidates is None or regression.range.is_rule:
             return selection
-        rows = {
-            tuple(1.0 if name is None else _lookup(item, name) for name in regression.widths)
-            for item in request.candidates
-        }
+        rows = {_by_clock(candidate, regression) for candidate in request.candidates}
         if any(None in row for row in rows):
             raise EstimationError(
                 f"Every candidate needs {_symbols(regression.widths)} for this fit. Give numbers, "
@@ -183,7 +210,7 @@ def candidates_for(regression: Regression, options: KernelOptions, whole: Design
         candidates = tuple(replace(selection.pilot, widths=widths) for widths in table)
         return Selection(regression, candidates, selection.free, 1.0, is_default=False)
 
-    given = [1.0 if name is None else _lookup(request, name) for name in regression.widths]
+    given = _by_clock(request, regression)
     knots = np.array(request.times or [0.0])
     free = np.array([width is None for width in given])
     widths = np.array([np.broadcast_to(1.0 if w is None else w, knots.shape) for w in given])
@@ -207,7 +234,8 @@ def check_request(request: Bandwidth | CrossValidation, regressions: Sequence[Re
     names = [name for regression in regressions for name in regression.widths if name]
     if not isinstance(request, Bandwidth) or all(_lookup(request, s) is not None for s in names):
         return
-    symbols, tables = {name[0] for name in names}, [name[1] for name in names if name[1]]
+    symbols = {symbol for symbol, _ in names}
+    tables = [table for _, table in names if table]
     for symbol in ("h", "h1", "h2"):
         if getattr(request, symbol) is not None and symbol not in symbols:
             raise EstimationError(
@@ -228,18 +256,21 @@ def bandwidth_used(selections: Sequence[Selection]) -> tuple[Bandwidth, dict[str
     sources: dict[str, Source] = {}
     times = None
     for selection in selections:
-        smoother, names = selection.pilot, selection.regression.widths
-        for name, row, free in zip(names, smoother.widths, selection.free, strict=True):
-            source = selection.source if free else Source.GIVEN
+        smoother = selection.pilot
+        clocks = zip(selection.regression.widths, smoother.widths, selection.free, strict=True)
+        for name, at_knots, free in clocks:
             if name is None:
                 continue
-            changes = bool(np.ptp(row)) or source is Source.POINTWISE
-            widths[name[0]][name[1] or ""] = row.tolist() if changes else float(row[0])
-            times = smoother.knots.tolist() if changes else times
-            if sources.get(name[0], Source.GIVEN) is Source.GIVEN:
-                sources[name[0]] = source
+            symbol, table = name
+            source = selection.source if free else Source.GIVEN
+            if np.ptp(at_knots) or source is Source.POINTWISE:
+                widths[symbol][table or ""] = at_knots.tolist()
+                times = smoother.knots.tolist()
+            else:
+                widths[symbol][table or ""] = float(at_knots[0])
+            if sources.get(symbol, Source.GIVEN) is Source.GIVEN:
+                sources[symbol] = source
     h, h1, h2 = (next(iter(by_table.values()), None) for by_table in widths.values())
-    several = len(widths["h2"]) > 1
-    return Bandwidth(h=h, h1=h1, h2=widths["h2"] if several else h2, times=times), {
-        symbol: source.value for symbol, source in sources.items()
-    }
+    has_several_tables = len(widths["h2"]) > 1
+    used = Bandwidth(h=h, h1=h1, h2=widths["h2"] if has_several_tables else h2, times=times)
+    return used, {symbol: source.value for symbol, source in sources.items()}

@@ -1,4 +1,8 @@
-"""Reweighted least squares on listed tuples of rows, for a response with a link."""
+"""Iteratively reweighted least squares (IRLS), for a response with a link.
+
+It solves the kernel-weighted quasi-likelihood equations of a GEE under working independence, in
+many windows at once. The weights depend on a whole pair of visits, so the pairs must be listed.
+"""
 
 from dataclasses import dataclass
 
@@ -33,9 +37,11 @@ class Tuples:
 
     @property
     def k(self) -> int:
+        """The number of regressors."""
         return len(self.terms) - len(self.fixed)
 
     def moments(self, weight: FloatArray, weighted_response: FloatArray) -> Moments:
+        """Each cell's moments, given each tuple's weight, and its response times that."""
         packed = _sum_products(self.terms, weight, weighted_response, self.cell_bounds)
         return Moments(packed, len(self.terms) + 1, self.time_bounds, self.subject, self.units)
 
@@ -43,7 +49,11 @@ class Tuples:
 def _sum_products(
     terms: FloatArray, weight: FloatArray, weighted_response: FloatArray, bounds: IntArray
 ) -> FloatArray:
-    """Packed Σ w D D' over each run. The response's own square is never read, and stays zero."""
+    """Σ w D D′ over each run of tuples between `bounds`, packed as (entry, run).
+
+    D is the (term, tuple) `terms` and then the response, whose own square is never read and stays
+    zero.
+    """
     size = len(terms) + 1
     place = triangle(size)[2]
     packed = np.zeros((place[-1, -1] + 1, len(bounds) - 1))
@@ -54,17 +64,35 @@ def _sum_products(
 
 
 def reweight(tuples: Tuples, family: Family, n_curves: int) -> tuple[Moments, BoolArray]:
-    """Solve Σ w R (g′/v)(y − g) = 0 at each time.
+    """Solve the quasi-score equations Σ w R (μ′/v)(y − μ) = 0 at each time, by Fisher scoring.
 
-    Returns the moments of the last reweighted problem, which the linear engine takes from
-    there, and the times that separated or did not converge, whose moments are zero.
+    R is the regressors, μ the mean, μ′ its derivative in the linear predictor, and v the variance
+    function (McCullagh and Nelder, 1989).
+
+    Parameters
+    ----------
+    tuples : Tuples
+        The pairs of visits, with their kernel weights w.
+    family : Family
+        The link and the variance function.
+    n_curves : int
+        How many regressors one degree of the local polynomial has.
+
+    Returns
+    -------
+    moments : Moments
+        Those of the last weighted least squares, from which the estimate and its influence follow
+        as in a linear model.
+    failed : (time,) array of bool
+        The times that separated or did not converge. Their moments are zero.
     """
     k = tuples.k
     bounds = tuples.cell_bounds[tuples.time_bounds]
     counts = np.diff(bounds)
     active = solve(tuples.moments(tuples.weight, 0 * tuples.weight), k, n_curves).active
     held = tuples.fixed @ tuples.terms[k:] + tuples.offset
-    failed, live = np.zeros(len(counts), bool), active[:, 0].copy()
+    failed = np.zeros(len(counts), bool)
+    live = active[:, 0].copy()  # the times that are still iterating
     with np.errstate(all="ignore"):
         predictor = family.start(tuples.response) if len(held) else held
         for iteration in range(_MAX_ITERATIONS):
@@ -73,9 +101,11 @@ def reweight(tuples: Tuples, family: Family, n_curves: int) -> tuple[Moments, Bo
                 break
             rows = slice(None) if live.all() else np.flatnonzero(np.repeat(live, counts))
             runs = np.concatenate([[0], np.cumsum(counts[times])])
-            terms, prior, old = tuples.terms[:k, rows], tuples.weight[rows], predictor[rows]
+            terms = tuples.terms[:k, rows]
+            prior = tuples.weight[rows]
+            old = predictor[rows]
             weight, score = family.working(tuples.response[rows], old)
-            target = weight * (old - held[rows]) + score
+            target = weight * (old - held[rows]) + score  # the working response times its weight
             pooled = unpack(_sum_products(terms, prior * weight, prior * target, runs), k + 1)
             pooled[~np.isfinite(pooled).all(axis=(1, 2))] = 0
             # Slopes that the design cannot bear are held at zero.
@@ -98,6 +128,7 @@ def reweight(tuples: Tuples, family: Family, n_curves: int) -> tuple[Moments, Bo
         moments = tuples.moments(
             np.where(usable, tuples.weight * weight, 0), np.where(usable, tuples.weight * target, 0)
         )
+    # A window that loses a regressor under the final weights has separated.
     failed |= (solve(moments, k, n_curves).active != active).any(axis=1)
     moments.packed[:, np.repeat(failed, np.diff(tuples.time_bounds))] = 0
     return moments, failed

@@ -1,4 +1,8 @@
-"""Choosing bandwidths by cross-validation over subjects, from the moments of the windows."""
+"""Choosing bandwidths by K-fold cross-validation, from the moments of the windows.
+
+The folds hold whole units of independence. A training fit needs no new pass over the rows, since
+its moments are the window's total less the fold's.
+"""
 
 from dataclasses import replace
 
@@ -20,6 +24,10 @@ _TIE = 1e-8  # losses this close, as a share of their size, differ by rounding a
 def _held_out_deviance(
     batch: WindowMoments, family: Family, group: IntArray, coefficients: FloatArray
 ) -> FloatArray:
+    """The kernel-weighted deviance of each (time, fold) group under its training fit: (group,).
+
+    `group` is each cell's group, and `coefficients` is (group, regressor).
+    """
     tuples = batch.tuples
     assert tuples is not None
     by_tuple = np.repeat(coefficients[group].T, np.diff(tuples.cell_bounds), axis=1)
@@ -33,11 +41,14 @@ def _held_out_deviance(
 def _losses(problem: LocalProblem, times: FloatArray, folds: int) -> FloatArray:
     """The held-out loss at each time, averaged over the folds that have data there.
 
-    With a link, a training fit is one Newton step from the fit to all subjects.
+    The loss is the kernel-weighted mean squared error or, with a link, the mean deviance. With a
+    link, a training fit is one Newton step from the fit to all subjects. The result is (time,),
+    and NaN where a training fit is not identified.
     """
     loss = np.full(len(times), np.nan)
     for batch in problem.batches(times):
-        moments, n_times = batch.moments, len(batch.failed)
+        moments = batch.moments
+        n_times = len(batch.failed)
         group = batch.windows.cell_time * folds + problem.units.fold(moments.subject, folds)
         sums = np.array([np.bincount(group, entry, n_times * folds) for entry in moments.packed])
         held_out = unpack(sums.astype(float), moments.size)
@@ -59,7 +70,10 @@ def _losses(problem: LocalProblem, times: FloatArray, folds: int) -> FloatArray:
 
 
 def _average(losses: FloatArray) -> FloatArray:
-    """Each candidate's mean loss over the times that all have. One that has few drops out."""
+    """Each candidate's mean of (candidate, time) losses, over the times at which all are scored.
+
+    A candidate that is scored at few times gets NaN, so that it does not cost the others theirs.
+    """
     scored = np.isfinite(losses)
     counts = scored.sum(axis=1)
     usable = counts > counts.max() / 2
@@ -70,68 +84,74 @@ def _average(losses: FloatArray) -> FloatArray:
     return np.where(usable, losses[:, common].mean(axis=1), np.nan)
 
 
+def _candidate_losses(
+    selection: Selection, options: KernelOptions, times: FloatArray, n_folds: int
+) -> FloatArray:
+    """Each candidate's held-out loss at each time, with every term varying: (candidate, time)."""
+    centred = selection.regression.centred(selection.pilot)
+    all_varying = replace(centred, varying=np.ones_like(centred.varying))
+    n_folds = min(n_folds, options.units.count(all_varying.n_subjects))
+    losses = np.full((len(selection.candidates), len(times)), np.nan)
+    orthogonal: OrthogonalDesign | None = None
+    for i, candidate in enumerate(track(selection.candidates, "Bandwidth")):
+        design, smoother = selection.regression.arrange(all_varying, candidate)
+        if len(design.response) <= len(design.names):  # this width leaves no pairs
+            continue
+        if orthogonal is None or design is not all_varying:
+            orthogonal = orthogonalize(design, linear=options.family.is_linear)
+        problem = LocalProblem(orthogonal, smoother, options.family, np.zeros(0), options.units)
+        losses[i] = _losses(problem, times, n_folds)
+    return losses
+
+
+def _label(selection: Selection) -> str:
+    """The name of the searched bandwidth: "h1 = h2" if they go together, and else the first."""
+    clocks = zip(selection.regression.widths, selection.free, strict=True)
+    symbols = list(dict.fromkeys(name[0] for name, free in clocks if name and free))
+    are_equal = all(np.ptp(c.widths[selection.free]) == 0 for c in selection.candidates)
+    return " = ".join(symbols) if are_equal else symbols[0]
+
+
 def select_bandwidth(selection: Selection, options: KernelOptions, times: FloatArray) -> Selection:
-    """The regression's bandwidths: the user's, the rule's, or the best by cross-validation."""
+    """The regression's bandwidths: the user's, the rule's, or the best by cross-validation.
+
+    The best is the candidate with the least mean loss over `times`. A pointwise search takes the
+    best at each of them instead.
+    """
     if not selection.free.any() or selection.regression.range.is_rule:
         return selection.narrowed(selection.pilot, Source.RULE)
     request = options.bandwidth
     settings = request if isinstance(request, CrossValidation) else CrossValidation()
-    source = selection.regression.centred(selection.pilot)
-    source = replace(source, varying=np.ones_like(source.varying))
-    folds = min(settings.folds, options.units.count(source.n_subjects))
-    losses = np.full((len(selection.candidates), len(times)), np.nan)
-    orthogonal: OrthogonalDesign | None = None
-    for loss, candidate in track(list(zip(losses, selection.candidates, strict=True)), "Bandwidth"):
-        design, smoother = selection.regression.arrange(source, candidate)
-        if len(design.response) <= len(design.names):  # this width leaves no pairs
-            continue
-        if orthogonal is None or design is not source:
-            orthogonal = orthogonalize(design, linear=options.family.is_linear)
-        loss[:] = _losses(
-            LocalProblem(orthogonal, smoother, options.family, np.zeros(0), options.units),
-            times,
-            folds,
-        )
+    losses = _candidate_losses(selection, options, times, settings.folds)
     if np.isnan(losses).all():
         message = (
             "Cross-validation could score no bandwidth, because the model with every term "
             "varying is identified in no window. The middle candidate is used."
         )
-        return replace(
-            selection.narrowed(selection.scale(selection.pilot, selection.factor), Source.RULE),
-            warnings=(message,),
-        )
+        middle = selection.scale(selection.pilot, selection.factor)
+        return replace(selection.narrowed(middle, Source.RULE), warnings=(message,))
 
     average = _average(losses)
     best = int(np.nanargmin(average))
-    widths = np.array(
-        [candidate.widths[selection.free][0, 0] for candidate in selection.candidates]
-    )
-    names = (
-        name
-        for name, free in zip(selection.regression.widths, selection.free, strict=True)
-        if name and free
-    )
-    symbols = list(dict.fromkeys(name[0] for name in names))
-    alike = all(np.ptp(candidate.widths[selection.free]) == 0 for candidate in selection.candidates)
-    label = " = ".join(symbols) if alike else symbols[0]
-    least = np.isclose(average, average[best], rtol=_TIE, atol=0)
-    tied = widths[least] if least.sum() > 1 else widths[:0]
-    is_widest = (np.arange(len(widths)) == len(widths) - 1) & (len(widths) > 1 and not len(tied))
-    if not settings.pointwise:
-        smoother = selection.scale(selection.candidates[best], selection.factor)
-        found, used = float(widths[best]), float(widths[best]) * selection.factor
-        return replace(
-            selection.narrowed(smoother, Source.TIE if len(tied) else Source.CROSS_VALIDATION),
-            losses=Losses(label, widths, average, found, used, tied, bool(is_widest[best])),
-        )
-    winners = np.where(
-        np.isnan(losses).all(axis=0), best, np.nan_to_num(losses, nan=np.inf).argmin(0)
-    )
-    over_time = np.hstack([selection.candidates[winner].widths for winner in winners])
-    smoother = selection.scale(
-        replace(selection.pilot, widths=over_time, knots=times), selection.factor
-    )
-    chosen = selection.narrowed(smoother, Source.POINTWISE)
-    mostly = bool(is_widest[winners].mean() > 0.5)
-    return replace(chosen, losses=Losses(label, widths, average, np.nan, np.nan, tied, mostly))
+    widths = np.array([c.widths[selection.free][0, 0] for c in selection.candidates])
+    has_least_loss = np.isclose(average, average[best], rtol=_TIE, atol=0)
+    tied = widths[has_least_loss] if has_least_loss.sum() > 1 else widths[:0]
+    if settings.pointwise:
+        winners = np.nan_to_num(losses, nan=np.inf).argmin(axis=0)
+        winners[np.isnan(losses).all(axis=0)] = best
+        over_time = np.hstack([selection.candidates[winner].widths for winner in winners])
+        smoother = replace(selection.pilot, widths=over_time, knots=times)
+        source = Source.POINTWISE
+        best_width = np.nan
+    else:
+        winners = np.array([best])
+        smoother = selection.candidates[best]
+        source = Source.TIE if len(tied) else Source.CROSS_VALIDATION
+        best_width = float(widths[best])
+
+    is_decisive = len(widths) > 1 and not len(tied)
+    widest_won = is_decisive and bool(np.mean(winners == len(widths) - 1) > 0.5)
+    used_width = best_width * selection.factor
+    search = Losses(_label(selection), widths, average, best_width, used_width, tied, widest_won)
+    chosen = selection.narrowed(selection.scale(smoother, selection.factor), source)
+    return replace(chosen, losses=search)

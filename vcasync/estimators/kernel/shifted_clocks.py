@@ -32,7 +32,8 @@ def paired_at_lags(design: Design) -> Design:
 def leaking_lags(design: Design) -> Iterator[str]:
     """A note for a fit on pairs of visits in which a column stands at several lags."""
     counts = Counter((clock.name, label) for clock in design.clocks[1:] for label in clock.labels)
-    if repeated := [label for (_, label), count in counts.items() if count > 1]:
+    repeated = [label for (_, label), count in counts.items() if count > 1]
+    if repeated:
         yield (
             f"Pairing visits does not allow for measurement error in {quoted(repeated)}, nor for "
             "its change between the paired visits. Both move part of one lag's effect to the "
@@ -42,16 +43,19 @@ def leaking_lags(design: Design) -> Iterator[str]:
 
 def overlapping_lags(design: Design, fit: Fit) -> Iterator[str]:
     """A warning for each column with two lags that lie within one bandwidth."""
-    if (widths := fit.settings.get("bandwidth", {}).get("h2")) is None:
+    widths = fit.settings.get("bandwidth", {}).get("h2")
+    if widths is None:
         return
-    told: set[str] = set()
+    warned_of: set[str] = set()
     for a, b in combinations(design.clocks[1:], 2):
-        if a.name == b.name and (shared := set(a.labels) & set(b.labels) - told):
-            width = float(np.nanmedian(widths[a.name] if isinstance(widths, Mapping) else widths))
-            if abs(a.lag.near - b.lag.near) < width:
-                told |= shared
-                yield (
-                    f"For {min(shared)!r}, {a.lag.words} and {b.lag.words} are too close for a "
-                    f"bandwidth of {number(width)} to tell apart, so each estimate holds some of "
-                    'the other. Use lags further apart, a narrower bandwidth, or method="spline".'
-                )
+        shared = (set(a.labels) & set(b.labels)) - warned_of
+        if a.name != b.name or not shared:
+            continue
+        width = float(np.nanmedian(widths[a.name] if isinstance(widths, Mapping) else widths))
+        if abs(a.lag.near - b.lag.near) < width:
+            warned_of |= shared
+            yield (
+                f"For {min(shared)!r}, {a.lag.words} and {b.lag.words} are too close for a "
+                f"bandwidth of {number(width)} to tell apart, so each estimate holds some of "
+                'the other. Use lags further apart, a narrower bandwidth, or method="spline".'
+            )

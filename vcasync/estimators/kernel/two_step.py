@@ -1,4 +1,8 @@
-"""The two-step estimators: the synchronous terms first, then the rest on what is left."""
+"""The two-step estimators: the synchronous terms first, then the rest on what is left.
+
+They are those of Liu, Sun and Cao (2023). The first step needs no pairing, and so uses every
+response. Its uncertainty is carried into the second step by the delta method.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,6 +33,7 @@ _NODES_PER_BANDWIDTH = 4
 
 
 def _centre(design: Design, smoother: Smoother) -> Design:
+    """The design with the Nadaraya–Watson mean over time taken from each column and from Y."""
     clock = design.clocks[0]
     values = np.vstack([clock.values, design.response])
     width = smoother.widths_at(clock.time)[0]
@@ -60,8 +65,12 @@ def _refuse_unsuited(design: Design, options: KernelOptions) -> None:
 
 
 def _fitted(first: ProfileFit, columns: dict[str, FloatArray]) -> tuple[IntArray, FloatArray]:
-    """X(T)'β̂(T) on the response rows where β̂ is identified, and those rows."""
-    names, p = first.orthogonal.names, first.orthogonal.n_varying
+    """The response rows where the first step's β̂ is identified, and X(T)′β̂(T) on those rows.
+
+    `columns` holds the synchronous columns X, by name.
+    """
+    names = first.orthogonal.names
+    p = first.orthogonal.n_varying
     rows = np.arange(len(first.orthogonal.timelines[0].time))
     coefficients = dict(zip(names[p:], first.constants, strict=True))
     if any(name in columns for name in names[:p]):
@@ -77,15 +86,33 @@ def _propagate(
 ) -> tuple[Influence, FloatArray]:
     """The second step's influence with the first step's added, to first order.
 
-    Leaving a subject out moves β̂, which moves every response Y − X'β̂ of the second step, in
-    which the estimates are linear. Also returns the curves' loading on the first constants.
+    Leaving a subject out moves β̂, which moves every response Y − X′β̂ of the second step, in
+    which the estimates are linear.
+
+    Parameters
+    ----------
+    first, second : ProfileFit
+        The fits of the two steps.
+    own : Influence
+        The second step's influence, with β̂ taken as known.
+    columns : dict of (row,) arrays
+        The synchronous columns X on the second step's rows, by name.
+
+    Returns
+    -------
+    influence : Influence
+        All of it, except what reaches the curves through the first step's constants.
+    loading : (curve, time, constant) array
+        The Jacobian of the second step's curves with respect to those constants.
     """
-    times, names, p = second.times, first.orthogonal.names, first.orthogonal.n_varying
-    moves = second.sensitivity(times, own.loading)
+    names = first.orthogonal.names
+    p = first.orthogonal.n_varying
     visits = second.orthogonal.timelines[0].time
-    local, constants = list(own.local), own.parameters.copy()
-    # How the second step's response moves with the first step's constants: (row, constant).
-    through = -np.array([columns[name] for name in names[p:]]).reshape(-1, len(visits)).T
+    by_response = second.sensitivity(second.times, own.loading)
+    local = list(own.local)
+    constants = own.parameters.copy()
+    # The Jacobian of the second step's response in the first step's constants: (row, constant).
+    by_constant = -np.array([columns[name] for name in names[p:]]).reshape(-1, len(visits)).T
     if any(name in columns for name in names[:p]):
         spacing = first.local.smoother.widths.min() / _NODES_PER_BANDWIDTH
         nodes = thin_out(np.unique(visits), spacing)
@@ -95,30 +122,34 @@ def _propagate(
             for name, curve, loading in zip(names, at_nodes.local, at_nodes.loading, strict=False):
                 if name not in columns:
                     continue
-                response = sparse.csr_array(part.multiply(-columns[name][:, None]))
-                through += response @ loading
-                constants += (moves.parameters @ response) @ curve
-                local = [a + b @ response @ curve for a, b in zip(local, moves.local, strict=True)]
-    constants += (moves.parameters @ through) @ first.influence
-    loading = np.array([curve @ through for curve in moves.local])
-    shape = (len(local), len(times), through.shape[1])
+                # The Jacobian of the response in this curve's values at the nodes: (row, node).
+                by_node = sparse.csr_array(part.multiply(-columns[name][:, None]))
+                by_constant += by_node @ loading
+                constants += (by_response.parameters @ by_node) @ curve
+                for j, smoother_matrix in enumerate(by_response.local):
+                    local[j] = local[j] + smoother_matrix @ by_node @ curve
+    constants += (by_response.parameters @ by_constant) @ first.influence
+    loading = np.array([smoother_matrix @ by_constant for smoother_matrix in by_response.local])
+    shape = (len(local), len(second.times), by_constant.shape[1])
     return Influence(constants, own.loading, tuple(local)), loading.reshape(shape)
 
 
 def _both_steps(early: Design, estimator: KernelEstimator) -> Fit:
-    """`early` has the synchronous columns."""
+    """Fit the synchronous columns, which are in `early`, and then the rest on the residuals."""
     rest = estimator.selections[1].regression.design
     chosen = [estimator.select(estimator.selections[0])]
     first = estimator.fit(chosen[0])
     columns = dict(zip(early.names, early.clocks[0].values[early.factors[0]], strict=True))
     rows, fitted = _fitted(first, columns)
-    if n_left_out := len(rest.response) - len(rows):
+    n_left_out = len(rest.response) - len(rows)
+    if n_left_out:
         rest = rest.take(rows)
     on_residuals = standard_regression(replace(rest, response=rest.response - fitted))
     chosen.append(estimator.select(replace(estimator.selections[1], regression=on_residuals)))
     second = estimator.fit(chosen[1])
 
-    reported, own = first.estimates().select(early.names), second.estimates()
+    reported = first.estimates().select(early.names)
+    own = second.estimates()
     estimates = reported.beside(own)
     if estimator.options.jackknife:
         columns = {name: values[rows] for name, values in columns.items()}
@@ -165,6 +196,7 @@ class TwoStep(KernelBackend):
         )
 
     def check(self, design: Design, options: Options, arguments: Arguments) -> list[str]:
+        """Warn if the asynchronous covariates seem to depend on the synchronous ones."""
         if not arguments["check_dependence"]:
             return []
         own = self.kernel_options(options, arguments)

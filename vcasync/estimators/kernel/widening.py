@@ -17,10 +17,11 @@ from vcasync.support.arrays import FloatArray
 _WIDER = 1.3
 
 # Whether a selection will do, for the model's design and the user's grid times, if any.
-Test = Callable[[Selection, Design, FloatArray | None], bool]
+Criterion = Callable[[Selection, Design, FloatArray | None], bool]
 
 
 def _has_pairs(selection: Selection) -> bool:
+    """Whether enough subjects have a pair of visits within the pilot bandwidth."""
     design, smoother = selection.regression.arrange(selection.regression.design, selection.pilot)
     spans = neighbours(tuple(clock.timeline for clock in design.clocks), smoother)
     rows = paired_rows(len(design.response), spans)
@@ -37,18 +38,24 @@ def pilot_is_supported(selection: Selection, whole: Design, times: FloatArray | 
 
 
 def _pilot_works(selection: Selection, whole: Design, times: FloatArray | None) -> bool:
-    """Constants need pairs one bandwidth apart, though a window holds those two apart."""
+    """Whether the pilot bandwidth is supported and, for a model with constants, has pairs.
+
+    Constants need visits within one bandwidth of each other, though those in a window can be two
+    bandwidths apart.
+    """
     return pilot_is_supported(selection, whole, times) and (
         bool(selection.regression.design.varying.all()) or _has_pairs(selection)
     )
 
 
 def _narrowest(selection: Selection) -> Selection:
+    """The selection with only the narrowest bandwidth that the fit could come to use."""
     narrowest = selection.scale(selection.candidates[0], selection.factor)
     return selection.narrowed(narrowest, selection.source)
 
 
 def every_candidate_works(selection: Selection, whole: Design, times: FloatArray | None) -> bool:
+    """Whether even the narrowest candidate works, at `times` or on the default grid."""
     return _pilot_works(_narrowest(selection), whole, times)
 
 
@@ -65,12 +72,13 @@ def spans_the_holes(selection: Selection, whole: Design, times: FloatArray | Non
 
 
 def _can_widen(selection: Selection, whole: Design) -> bool:
+    """Whether some free bandwidth is still within the length of the follow-up."""
     length = np.ptp(np.concatenate([clock.timeline.by_time[1][[0, -1]] for clock in whole.clocks]))
     return bool(selection.free.any() and selection.pilot.widths[selection.free].min() <= length)
 
 
 def widen(
-    selection: Selection, works: Test, whole: Design, times: FloatArray | None = None
+    selection: Selection, works: Criterion, whole: Design, times: FloatArray | None = None
 ) -> Selection | None:
     """The selection widened until it `works`, or None if no bandwidth does."""
     while not works(selection, whole, times):
@@ -82,28 +90,34 @@ def widen(
 
 def widen_together(selections: Sequence[Selection], whole: Design) -> list[Selection] | None:
     """The default candidates of every step a notch wider, or None if none can be."""
-    able = [
-        s.is_default and not s.regression.range.is_rule and _can_widen(s, whole) for s in selections
-    ]
-    wider = [s.widened(_WIDER) if can else s for s, can in zip(selections, able, strict=True)]
-    return wider if any(able) else None
+    wider = list(selections)
+    any_widened = False
+    for i, selection in enumerate(selections):
+        is_searched = selection.is_default and not selection.regression.range.is_rule
+        if is_searched and _can_widen(selection, whole):
+            wider[i] = selection.widened(_WIDER)
+            any_widened = True
+    return wider if any_widened else None
 
 
 def given_times(options: KernelOptions) -> FloatArray | None:
+    """The times of the grid, if the user gave them."""
     return options.grid if isinstance(options.grid, np.ndarray) else None
 
 
 def too_little(options: KernelOptions) -> str:
+    """The opening of an error about bandwidths that leave too little data."""
     if isinstance(options.bandwidth, Bandwidth):
         return "The bandwidth is too small for the data"
     return "The bandwidths that were tried are too small for the data"
 
 
 def refusal(
-    regressions: Sequence[Regression], options: KernelOptions, whole: Design, what: str
+    regressions: Sequence[Regression], options: KernelOptions, whole: Design, problem: str
 ) -> EstimationError:
-    """An error about the bandwidth, with a range that would work."""
-    advice, times = clock_advice(regressions), given_times(options)
+    """An error that states the `problem` with the bandwidth, and a range that would work."""
+    advice = clock_advice(regressions)
+    times = given_times(options)
     selections = [
         widen(default_candidates(regression, options, whole), _pilot_works, whole, times)
         for regression in regressions
@@ -111,12 +125,12 @@ def refusal(
     widths = [selection.pilot.widths.max() for selection in selections if selection is not None]
     if len(widths) < len(selections):
         return EstimationError(
-            f"{what} No bandwidth puts {MIN_SUBJECTS} subjects' worth of data around any grid time "
-            f"({whole.n_on_every_clock:,} subjects are on every clock). Fit constants "
+            f"{problem} No bandwidth puts {MIN_SUBJECTS} subjects' worth of data around any grid "
+            f"time ({whole.n_on_every_clock:,} subjects are on every clock). Fit constants "
             f"only, or give a `bandwidth` and a `grid` of times within the data.{advice}"
         )
     low = round_up(max(widths))
     return EstimationError(
-        f"{what} For these data, bandwidths from about {low:g} to {2 * low:g} work, in the unit "
-        f"of time.{advice}"
+        f"{problem} For these data, bandwidths from about {low:g} to {2 * low:g} work, in the "
+        f"unit of time.{advice}"
     )

@@ -48,6 +48,7 @@ class Windows:
 
     @property
     def cell_time(self) -> IntArray:
+        """The position of each cell's time within the batch: (cell,)."""
         return np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
 
     def rows(self, chosen: BoolArray) -> list[IntArray]:
@@ -85,7 +86,9 @@ def _partnered(
         slots[-1] += timeline.subject * (n_slots + 1)
     rows = []
     for clock, own in enumerate(slots):
-        near, other = np.zeros(n_subjects * (n_slots + 1) + 2, bool), slots[clock - 1]
+        other = slots[clock - 1]
+        # Mark each slot of the other clock and both of its neighbours, all shifted up by one.
+        near = np.zeros(n_subjects * (n_slots + 1) + 2, bool)
         near[other] = near[1:][other] = near[2:][other] = True
         rows.append(np.flatnonzero(near[1:][own]))
     return rows if sum(map(len, rows)) <= _FEW * sum(map(len, slots)) else None
@@ -113,23 +116,40 @@ def windows(
 ) -> Iterator[Windows]:
     """The windows at `times`, in batches.
 
-    The caller says how many numbers it will hold for each cell, each time, and each tuple of
-    rows (one from every clock), so that a batch stays small. Narrow windows on a large cohort
-    pair few rows, and `sift` finds those first, so that no other is sorted or looked at. It is
-    for a single pass: many passes do better to share one sort of every row.
+    Parameters
+    ----------
+    timelines : sequence of Timeline
+        The visits on each clock, with the response's first.
+    n_subjects : int
+        The number of subjects.
+    weights : (response row,) array or None
+        Sampling weights, which multiply the kernel's.
+    smoother : Smoother
+        The kernel, and each clock's bandwidth.
+    times : (time,) array
+        The centres of the windows.
+    per_cell, per_time, per_tuple : int
+        How many numbers the caller will hold for each cell, each time, and each tuple of rows
+        (one from every clock), so that a batch stays small.
+    sift : bool
+        Narrow windows on a large cohort pair few rows. Sifting finds those first, so that no other
+        is sorted or looked at. It is for a single pass: many passes do better to share one sort of
+        every row.
     """
     widths = smoother.widths_at(times)
     reach = 2 * smoother.kernel.radius * smoother.widths.max()
     sifted = _partnered(timelines, n_subjects, reach) if sift else None
     clocks = [_by_time(line, sifted[c] if sifted else None) for c, line in enumerate(timelines)]
-    starts, counts = [], []
+    starts = []
+    counts = []
     for (_, time, _), radius in zip(clocks, smoother.kernel.radius * widths, strict=True):
         start = np.searchsorted(time, times - radius, side="left")
         starts.append(start)
         counts.append(np.searchsorted(time, times + radius, side="right") - start)
     # Cells are foreseen as if the clocks were independent, which holds only of all their rows.
-    sizes = np.array([(len(t.time), len(c[0])) for t, c in zip(timelines, clocks, strict=True)])
-    visits = np.array(counts) * (sizes[:, :1] / sizes[:, 1:].clip(1)) / n_subjects
+    n_rows = np.array([len(timeline.time) for timeline in timelines])
+    n_sifted = np.array([len(order) for order, _, _ in clocks])
+    visits = np.array(counts) * (n_rows / n_sifted.clip(1))[:, None] / n_subjects
     cells = n_subjects * np.minimum(visits, 1).prod(axis=0)
     tuples = n_subjects * visits.prod(axis=0)
     cost = per_cell * cells + per_tuple * tuples + 4 * np.sum(counts, axis=0) + per_time
@@ -141,6 +161,8 @@ def windows(
     cell_of = np.empty(longest * n_subjects, np.int32)
 
     for part in track(parts, "Fitting"):
+        # A (time, subject) has the key time × n_subjects + subject. Each clock keeps only the keys
+        # that the clocks before it have, so those of the last clock are the cells.
         offsets = np.arange(part.stop - part.start + 1) * n_subjects
         found = []
         seen = None
@@ -168,7 +190,8 @@ def windows(
             count = np.diff(np.searchsorted(key, offsets))
             lag = time[rank] - np.repeat(times[part], count)
             lag /= np.repeat(widths[clock, part], count)
-            row, weight = order[rank], smoother.kernel(lag)
+            row = order[rank]
+            weight = smoother.kernel(lag)
             if clock == 0 and weights is not None:
                 weight *= weights[row]
             entries.append(Entries(row, cell_of[key].astype(np.intp), lag, weight))
@@ -179,11 +202,12 @@ def windows(
 class Support(NamedTuple):
     """How much data each time has around it: (time,)."""
 
-    effective: FloatArray  # the effective number of subjects, (Σ wᵢ)² / Σ wᵢ²
+    effective: FloatArray  # Kish's effective number of subjects, (Σ wᵢ)² / Σ wᵢ²
     imbalance: FloatArray  # the mean lag in standard deviations, on the clock where it is largest
 
     @property
     def is_thin(self) -> BoolArray:
+        """Whether too few subjects effectively have data for a reliable interval."""
         return self.effective < MIN_SUBJECTS * (1 - _ROUNDING)
 
     def is_lopsided(self, limit: float = 1.0) -> BoolArray:
@@ -192,6 +216,7 @@ class Support(NamedTuple):
 
 
 def support(batch: Windows) -> Support:
+    """The effective number of subjects in each window, and how far they lie to one side."""
     totals = [batch.total(c, entries.weight) for c, entries in enumerate(batch.entries)]
     weight = np.prod(totals, axis=0)
     total, squares = sum_runs(np.array([weight, weight * weight]), batch.bounds)
