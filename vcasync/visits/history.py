@@ -22,17 +22,24 @@ _PREVIOUS = re.compile(
     r"(?<![\w.])previous\(\s*(?:`(?P<quoted>[^`]+)`|(?P<name>[^\W\d][\w.]*))\s*"
     r"(?:,\s*(?:initial\s*=\s*)?(?P<initial>[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*)?\)"
 )
-_ROW, _STOP = "interval number", "interval stop"  # columns of the table of intervals
+# Columns of the table of intervals. The first stands in for the response that a formula needs.
+_ROW = "interval number"
+_STOP = "interval stop"
 
 
 class Previous(NamedTuple):
+    """The arguments of one ``previous()``."""
+
     column: str
     initial: float | None  # its value before the first measurement
 
 
 @dataclass(frozen=True)
 class HistoryFormula:
-    """A right-hand side, as a whole formula in which each previous() is a column's name."""
+    """A weight model's formula, rewritten as an ordinary one.
+
+    It gains a stand-in response, and each ``previous()`` becomes the name of a column.
+    """
 
     formula: str
     previous: Mapping[str, Previous]  # by that name
@@ -47,13 +54,16 @@ class HistoryFormula:
         previous = {}
 
         def name(match: re.Match[str]) -> str:
-            column, initial = match["quoted"] or match["name"], match["initial"]
+            column = match["quoted"] or match["name"]
+            initial = match["initial"]
             label = f"previous({column})" if initial is None else f"previous({column}, {initial})"
             previous[label] = Previous(column, None if initial is None else float(initial))
             return f"`{label}`"
 
         terms = _PREVIOUS.sub(name, written.strip().removeprefix("~"))
-        if found := re.search(r"(?<![\w.])(previous|tv|async)\(", re.sub("`[^`]*`", "", terms)):
+        outside_names = re.sub("`[^`]*`", "", terms)
+        found = re.search(r"(?<![\w.])(previous|tv|async)\(", outside_names)
+        if found:
             advice = {
                 "previous": "previous() takes a column's name, and perhaps a number to use before "
                 "its first value. Put any transform outside, as in np.log(previous(y)).",
@@ -78,7 +88,10 @@ def _no_column(tables: Tables, name: str) -> FormulaError:
 
 
 def baseline_column(tables: Tables, name: str, advice: str) -> "pd.Series[Any]":
-    """A row for each subject. `advice` is for a column that is on a clock instead."""
+    """The baseline column `name`, with a row for each subject.
+
+    `advice` ends the error for a column that is on a clock instead.
+    """
     if tables.baseline is not None and name in tables.baseline.measured:
         return by_subject(tables.baseline, name, tables)
     if name == tables.sync.id_column:
@@ -92,7 +105,8 @@ def baseline_column(tables: Tables, name: str, advice: str) -> "pd.Series[Any]":
 def _measurements(tables: Tables, name: str) -> tuple[Timeline, "pd.Series[Any]"]:
     """When a column was measured, and its values. Numbers tied in time are averaged."""
     holders = [table for table in tables.timed if name in table.measured]
-    holders = [tables.sync] if name == tables.sync.time_column else holders
+    if name == tables.sync.time_column:
+        holders = [tables.sync]
     if len(holders) > 1:
         raise FormulaError(
             f"{name!r} is in {' and '.join(map(describe, holders))}, so previous({name}) could "
@@ -104,8 +118,10 @@ def _measurements(tables: Tables, name: str) -> tuple[Timeline, "pd.Series[Any]"
         raise _no_column(tables, name)
     table = holders[0]
     values = table.frame[name].dropna()
-    subject, time = table.subject[values.index], table.time[values.index]
-    if values.dtype.kind not in "if":  # of tied levels the last by name, whatever the rows' order
+    subject = table.subject[values.index]
+    time = table.time[values.index]
+    if values.dtype.kind not in "if":
+        # Of levels that are tied in time, the last by name counts, whatever the rows' order.
         order = np.lexsort((values.to_numpy(str), time, subject))
         return Timeline(subject, time), values.take(order)
     first = np.flatnonzero((np.diff(subject, prepend=-1) > 0) | (np.diff(time, prepend=0) > 0))
@@ -114,28 +130,35 @@ def _measurements(tables: Tables, name: str) -> tuple[Timeline, "pd.Series[Any]"
 
 
 def _filled(columns: FloatArray, blank: BoolArray) -> FloatArray:
-    """The columns with their means where `blank`, so that a shift changes nothing.
+    """Centre the columns and set them to zero where `blank`. Both are (column, interval).
 
-    Indicators that cover every measured value would then be collinear, and get zeros instead: the
-    unmeasured stretch is their reference.
+    That fills each gap with the column's mean, so that a shift of the column changes nothing.
+    Indicators that cover every measured value would then be collinear, and are left uncentred:
+    the unmeasured stretch is their reference.
     """
     zeroed = np.where(blank, 0, columns)
-    means = zeroed.sum(axis=1, keepdims=True) / (~blank).sum(axis=1, keepdims=True).clip(1)
+    n_measured = (~blank).sum(axis=1, keepdims=True)
+    means = zeroed.sum(axis=1, keepdims=True) / n_measured.clip(min=1)
     centred = np.where(blank, 0, columns - means)
-    unit = centred / np.linalg.norm(centred, axis=1, keepdims=True).clip(1e-300)
-    return centred if np.linalg.eigvalsh(unit @ unit.T)[0] > 1e-10 else zeroed
+    unit = centred / np.linalg.norm(centred, axis=1, keepdims=True).clip(min=1e-300)
+    has_full_rank = np.linalg.eigvalsh(unit @ unit.T)[0] > 1e-10
+    return centred if has_full_rank else zeroed
 
 
 class History:
     """The columns that a weight model reads, in one cohort."""
 
     def __init__(self, parsed: HistoryFormula, tables: Tables, context: Mapping[str, Any]) -> None:
-        self._parsed, self._tables, self._context = parsed, tables, context
+        self._parsed = parsed
+        self._tables = tables
+        self._context = context
         present = {column for table in tables.every for column in table.frame.columns}
         advice = "Write previous({}) for its last earlier value, or move it to the baseline table."
+        # A column hides a value of the user's that has its name.
+        visible = {name: value for name, value in context.items() if name not in present}
         self.baseline = {
             name: baseline_column(tables, name, advice.format(name))
-            for name in parsed.other_names({k: v for k, v in context.items() if k not in present})
+            for name in parsed.other_names(visible)
             if name in present or name not in STOCK
         }
         self._measured = {
@@ -148,30 +171,21 @@ class History:
         return [timeline for timeline, _ in self._measured.values()]
 
     def design(self, intervals: Intervals) -> tuple[FloatArray, list[str], list[str]]:
-        """The columns as known at each interval's start, their names, and who has an indicator.
+        """The Cox model's columns, as they were known at the start of each interval.
 
-        Before a column's first measurement the terms that use it are a constant, and an indicator,
-        after the named columns, gives that stretch a rate of its own.
+        Before a variable's first measurement the terms that use it are a constant, and a
+        missing-value indicator gives that stretch a rate of its own.
+
+        Returns
+        -------
+        columns
+            (column, interval) The formula's columns, and then the indicators.
+        names
+            The names of the formula's columns.
+        waited_for
+            The variable of each indicator.
         """
-        subject, unmeasured = intervals.subject, {}
-        columns = {name: values.take(subject) for name, values in self.baseline.items()}
-        for label, (timeline, values) in self._measured.items():
-            column, initial = self._parsed.previous[label]
-            last = position(timeline, subject, intervals.start, after=True) - 1
-            known = last >= np.searchsorted(timeline.subject, subject)
-            if not known.any():
-                raise DataError(
-                    f"{column!r} is never measured before the end of a subject's follow-up, so "
-                    f"{label} has no value. Leave it out of the formula."
-                )
-            columns[label] = values.take(np.where(known, last, last[known][0]))
-            if initial is not None:
-                if values.dtype.kind not in "ifb":
-                    raise FormulaError(f"{column!r} is not numeric. Write previous({column}).")
-                columns[label] = columns[label].astype(float).where(known, initial)
-            elif not known.all():
-                unmeasured[label] = ~known
-
+        columns, unmeasured = self._carried_forward(intervals)
         cohort = replace(
             self._tables, sync=self._table(intervals, columns), clocks={}, baseline=None
         )
@@ -191,17 +205,47 @@ class History:
         matrix = design.columns()[:, np.argsort(frame.response_rows)]
         blank = np.zeros(matrix.shape, bool)
         for label, rows in unmeasured.items():
-            for name in (n for t in frame.terms if label in t["label"] for n in t["columns"]):
-                blank[design.names.index(name)] |= rows
+            for term in frame.terms:
+                if label in term["label"]:
+                    blank[[design.names.index(name) for name in term["columns"]]] |= rows
         matrix = _filled(matrix, blank)
         names = [re.sub(r"`(previous\([^`]*)`", r"\1", name) for name in design.names]
         waited_for = [self._parsed.previous[label].column for label in unmeasured]
         return np.vstack([matrix, *unmeasured.values()]), names, waited_for
 
+    def _carried_forward(
+        self, intervals: Intervals
+    ) -> tuple[dict[str, "pd.Series[Any]"], dict[str, BoolArray]]:
+        """Each variable's last value at the intervals' starts, and where some have none yet."""
+        subject = intervals.subject
+        columns = {name: values.take(subject) for name, values in self.baseline.items()}
+        unmeasured = {}
+        for label, (timeline, values) in self._measured.items():
+            column, initial = self._parsed.previous[label]
+            last = position(timeline, subject, intervals.start, after=True) - 1
+            known = last >= np.searchsorted(timeline.subject, subject)
+            if not known.any():
+                raise DataError(
+                    f"{column!r} is never measured before the end of a subject's follow-up, so "
+                    f"{label} has no value. Leave it out of the formula."
+                )
+            # Any real value holds the place of an unknown one, so that transforms stay finite.
+            columns[label] = values.take(np.where(known, last, last[known][0]))
+            if initial is not None:
+                if values.dtype.kind not in "ifb":
+                    raise FormulaError(f"{column!r} is not numeric. Write previous({column}).")
+                columns[label] = columns[label].astype(float).where(known, initial)
+            elif not known.all():
+                unmeasured[label] = ~known
+        return columns, unmeasured
+
     def _table(self, intervals: Intervals, columns: Mapping[str, "pd.Series[Any]"]) -> Table:
-        rows, id_column = np.arange(len(intervals.stop)), self._tables.sync.id_column
+        """The intervals as a table of visits, on which an ordinary formula can be evaluated."""
+        rows = np.arange(len(intervals.stop))
+        id_column = self._tables.sync.id_column
         frame = pd.DataFrame({name: one.reset_index(drop=True) for name, one in columns.items()})
-        frame[_ROW], frame[_STOP] = rows, intervals.stop
+        frame[_ROW] = rows
+        frame[_STOP] = intervals.stop
         frame[id_column] = self._tables.ids.take(intervals.subject)
         return Table(
             name="intervals at risk",

@@ -16,13 +16,13 @@ from vcasync.formula import ModelFrame, variable_names
 from vcasync.formula.sources import Locator
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 from vcasync.support.wording import counted, number
+from vcasync.visits.estimation import fit_weight_model
 from vcasync.visits.history import HistoryFormula
 from vcasync.visits.weight_models import (
     InverseDropout,
     InverseIntensity,
     Weighting,
     WeightModel,
-    fit_weight_model,
 )
 
 Source: TypeAlias = str | InverseIntensity | InverseDropout
@@ -33,8 +33,11 @@ _FEW_EFFECTIVE = 1 / 3  # of the rows
 
 
 def sources_of(given: Any) -> list[Source]:
-    """The argument as a list."""
-    sources = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    """The `visit_weights` argument, checked, as a list."""
+    if given is None:
+        return []
+    sources = list(given) if isinstance(given, list | tuple) else [given]
+    n_intensities = sum(isinstance(source, InverseIntensity) for source in sources)
     for i, source in enumerate(sources):
         if not isinstance(source, str | WeightModel):
             raise VcasyncError(
@@ -42,7 +45,7 @@ def sources_of(given: Any) -> list[Source]:
                 "vc.InverseIntensity, a vc.InverseDropout, or a list of them; not "
                 f"{type(source).__name__}."
             )
-        if source in sources[:i] or [*map(type, sources)].count(InverseIntensity) > 1:
+        if source in sources[:i] or n_intensities > 1:
             raise VcasyncError(
                 "Visit weights multiply, so a source given twice, or two models of the visits' "
                 "intensity, would correct twice over. Keep one."
@@ -54,23 +57,28 @@ def source_columns(source: Source, context: Mapping[str, Any]) -> list[str]:
     """The names in a source that could be columns."""
     if isinstance(source, str):
         return [source]
-    named = [v for k, v in vars(source).items() if k != "formula" and isinstance(v, str)]
+    arguments = [value for name, value in vars(source).items() if name != "formula"]
+    named = [value for value in arguments if isinstance(value, str)]
     return [*HistoryFormula.parse(source.formula).columns(context), *named]
 
 
 def _where(tables: Tables, row: int) -> str:
+    """A row of the response's table, as an error names it."""
     sync = tables.sync
     label = sync.labels(np.array([row]))[0]
     return f"row {label} (subject {tables.ids[sync.subject[row]]}, time {sync.time[row]:g})"
 
 
 def _column(tables: Tables, name: str, seen: BoolArray) -> Weighting:
+    """The weights in the column `name`, at the rows whose response was `seen`."""
     Locator(tables, {}).option("visit_weights", name, tables.sync, "the response's table")
     column = tables.sync.frame[name]
     if column.dtype.kind not in "ifb":
         raise DataError(f"Visit weights must be numbers, but {name!r} is not numeric. Convert it.")
     weights = column.to_numpy(float)
-    if len(bad := np.flatnonzero(seen & ~(np.isfinite(weights) & (weights >= 0)))):
+    is_valid = np.isfinite(weights) & (weights >= 0)
+    bad = np.flatnonzero(seen & ~is_valid)
+    if len(bad):
         value = "missing" if np.isnan(weights[bad[0]]) else f"{weights[bad[0]]:g}"
         raise DataError(
             f"Visit weights must be finite and not negative, but {name!r} is {value} in "
@@ -82,6 +90,7 @@ def _column(tables: Tables, name: str, seen: BoolArray) -> Weighting:
 def _modelled(
     model: WeightModel, tables: Tables, seen: BoolArray, context: Mapping[str, Any]
 ) -> Weighting:
+    """A model's weights at the rows whose response was `seen`. Its messages start with its name."""
     visits = Timeline(tables.sync.subject[seen], tables.sync.time[seen])
     name = f"{type(model).__name__}({model.formula!r})"
     try:
@@ -92,6 +101,7 @@ def _modelled(
 
 
 def _without(table: Table, rows: BoolArray, reason: str) -> Table:
+    """The table without `rows`, which are counted as dropped for `reason`."""
     return replace(
         table,
         frame=table.frame[~rows].reset_index(drop=True),
@@ -119,18 +129,31 @@ class VisitWeights:
         formula: str,
         context_of: Callable[[str], Mapping[str, Any]],
     ) -> "VisitWeights":
-        """A visit is a row that has a response. `context_of` gives a formula's own names."""
+        """Fit or read each source, and multiply their weights.
+
+        Parameters
+        ----------
+        sources
+            The columns and weight models that the user gave.
+        data
+            The cohort.
+        formula
+            The regression's formula. A visit is a row in which its response was measured.
+        context_of
+            Gives the user's functions and values that a formula names.
+        """
         response = variable_names(f"{formula.partition('~')[0]} ~ 1")
-        contexts = {
-            source: {}
-            if isinstance(source, str)
-            else context_of(HistoryFormula.parse(source.formula).formula)
-            for source in sources
-        }
-        names = response.union(*(source_columns(*item) for item in contexts.items()))
+        contexts: dict[Source, Mapping[str, Any]] = {}
+        names = set(response)
+        for source in sources:
+            contexts[source] = {}
+            if not isinstance(source, str):
+                contexts[source] = context_of(HistoryFormula.parse(source.formula).formula)
+            names.update(source_columns(source, contexts[source]))
         tables = tables_of(data, names)
         frame = tables.sync.frame
-        seen = frame[[name for name in response if name in frame]].notna().all(axis=1).to_numpy()
+        response_columns = [name for name in response if name in frame]
+        seen = frame[response_columns].notna().all(axis=1).to_numpy()
         parts = [
             _column(tables, source, seen)
             if isinstance(source, str)
@@ -145,7 +168,8 @@ class VisitWeights:
                 "infinite: the weight model gives that visit no chance. Look for a wild value in "
                 "that subject's history, or set a `cap`."
             )
-        if (zero := weights == 0).any():
+        zero = weights == 0
+        if zero.any():
             tables = tables_of(data)
             sync = _without(tables.sync, zero, "zero visit weight")
             data = from_tables(replace(tables, sync=sync))
@@ -155,24 +179,27 @@ class VisitWeights:
         """The weights of some rows of the response's table, which must all have one."""
         tables = tables_of(self.data)
         subjects = np.unique(tables.sync.subject[rows])
-        for name, lacking in (item for part in self.sources for item in part.lacking.items()):
-            if len(without := subjects[lacking[subjects]]):
-                raise DataError(
-                    f"The visit weights need {name!r}, which is missing for "
-                    f"{counted(len(without), 'subject')}, such as {tables.ids[without[0]]}. Fill "
-                    "it in, or remove those subjects from the response's table."
-                )
+        for part in self.sources:
+            for name, lacking in part.lacking.items():
+                without = subjects[lacking[subjects]]
+                if len(without):
+                    raise DataError(
+                        f"The visit weights need {name!r}, which is missing for "
+                        f"{counted(len(without), 'subject')}, such as {tables.ids[without[0]]}. "
+                        "Fill it in, or remove those subjects from the response's table."
+                    )
         return self.weights[rows]
 
     def series(self) -> "pd.Series[float]":
-        """In the order of the caller's table, and with its index."""
+        """The weights in the order of the user's table, and with its index."""
         sync = tables_of(self.data).sync
         order = np.argsort(sync.source_row, kind="stable")
         return pd.Series(self.weights[order], sync.labels(order), name="visit_weight")
 
     def weigh(self, design: Design, frame: ModelFrame) -> Design:
         """The design with its sampling weights times these, and with the former kept apart."""
-        weights, sampling = self.at(frame.response_rows), design.subject_weights
+        weights = self.at(frame.response_rows)
+        sampling = design.subject_weights
         sampling = np.ones(design.n_subjects) if sampling is None else sampling
         return replace(
             design,
@@ -185,7 +212,7 @@ class VisitWeights:
         """The sources and the spread of the weights of a fit's rows, as JSON, and any warnings."""
         weights = self.at(frame.response_rows)
         relative = weights / weights.mean()
-        effective = float(len(weights) / np.mean(relative**2))
+        effective = float(len(weights) / np.mean(relative**2))  # Kish's effective sample size
         warnings = [text for part in self.sources for text in part.warnings]
         if relative.max() > _EXTREME or effective < _FEW_EFFECTIVE * len(weights):
             warnings.append(
