@@ -10,10 +10,10 @@ counts = st.lists(st.integers(0, 5), max_size=20).map(lambda items: np.array(ite
 @settings(max_examples=100)
 @example([1e18, 0.3, 0.1, 0.3, 0.2])
 @given(st.lists(st.floats(-1e18, 1e18), max_size=40))
-def test_the_quick_order_sorts(items):
+def test_the_order_sorts_and_keeps_ties_in_place(items):
     values = np.array(items)
     ordered, order = sorted_with_order(values)
-    assert sorted(order) == list(range(len(items)))
+    assert order.tolist() == sorted(range(len(items)), key=items.__getitem__)
     assert ordered.tolist() == values[order].tolist() == sorted(items)
 
 

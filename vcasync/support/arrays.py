@@ -45,8 +45,14 @@ def sum_runs(values: FloatArray, bounds: IntArray) -> FloatArray:
 
 def sorted_with_order(values: FloatArray) -> tuple[FloatArray, IntArray]:
     """The values sorted, and the order that sorts them. Ties keep their order."""
-    order = np.argsort(values, kind="stable")
-    return values[order], order
+    order = np.argsort(values)
+    ordered = values[order]
+    is_new = ordered[1:] != ordered[:-1]
+    if not is_new.all():
+        # Sorting again, by rank and then by position, is quicker than NumPy's stable sort.
+        rank = np.append(0, np.cumsum(is_new))
+        order = np.sort(rank * len(values) + order) % len(values)
+    return ordered, order
 
 
 def solve(matrix: FloatArray, right: FloatArray) -> FloatArray:
