@@ -1,4 +1,8 @@
-"""Modules that a release's pickles name, and where their classes are now."""
+"""Modules that a release's pickles name, and where their classes are now.
+
+A pickle records each class by its module's path. When such a class moves, add its old module to
+`MOVED`, along with any parent package that no longer exists.
+"""
 
 import importlib
 import sys
@@ -44,8 +48,10 @@ class _OldPaths:
 
     def exec_module(self, module: ModuleType) -> None:
         names = vars(importlib.import_module(MOVED[module.__name__]))
-        vars(module).update({name: item for name, item in names.items() if name[0] != "_"})
+        public = {name: item for name, item in names.items() if not name.startswith("_")}
+        vars(module).update(public)
 
 
 def keep_old_paths() -> None:
+    """Let Python import the old paths. They are tried last, so a real module always wins."""
     sys.meta_path.append(_OldPaths())

@@ -33,16 +33,21 @@ class VcasyncWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `VcasyncWarning` that points at the caller's line, not at ours."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, VcasyncWarning, stacklevel=level)
 
 
 def one_of(
     name: str, value: object, choices: Iterable[_T], error: type[VcasyncError] = EstimationError
 ) -> _T:
-    """The choice that `value` names, or an error that lists the choices."""
+    """The one of `choices` that equals `value`, the user's value for the argument `name`.
+
+    If there is none, an `error` lists the choices.
+    """
     options = list(choices)
     for option in options:
         if isinstance(value, type(option)) and value == option:
@@ -51,14 +56,17 @@ def one_of(
 
 
 def is_number(value: object) -> bool:
+    """Whether `value` is a real number. True and False are not."""
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def is_whole(value: object) -> bool:
+    """Whether `value` is an integer. True and False are not."""
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
+    """The `value` of the argument `name`, which must be an integer from `low` to `high`."""
     if not is_whole(value) or value < low or (high is not None and value > high):
         allowed = f"{low} or more" if high is None else f"from {low} to {high:,}, the limit"
         raise EstimationError(f"`{name}` must be a whole number, {allowed}; not {value!r}.")

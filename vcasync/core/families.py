@@ -1,4 +1,8 @@
-"""Response families, on statsmodels' links and variance functions."""
+"""Response families: the link and the variance function of a generalized linear model.
+
+Both are statsmodels' objects. A user may have changed one, so this module also works out whether
+each is still the "stock" object of its name, which a saved result can make again.
+"""
 
 from copy import copy
 from dataclasses import dataclass
@@ -38,32 +42,42 @@ class Family:
 
     @property
     def is_linear(self) -> bool:
+        """Whether this is the Gaussian family with the identity link."""
         return self.link is None
 
     def mean(self, predictor: FloatArray) -> FloatArray:
+        """The mean μ at each linear predictor η: the inverse of the link."""
         with np.errstate(all="ignore"):
             return predictor if self.is_linear else np.asarray(self.link.inverse(predictor))
 
     def slope(self, predictor: FloatArray) -> FloatArray:
+        """The derivative dμ/dη at each linear predictor."""
         if self.is_linear:
             return np.ones_like(predictor)
         with np.errstate(all="ignore"):
             return np.asarray(self.link.inverse_deriv(predictor))
 
     def variance(self, mean: FloatArray) -> FloatArray:
+        """The variance function V(μ)."""
         return np.asarray(self.distribution.variance(mean))
 
     def start(self, response: FloatArray) -> FloatArray:
-        """A linear predictor to start from."""
+        """The linear predictor from which to start iterating, as statsmodels chooses it."""
         return np.array(self.link(self.distribution.starting_mu(response)), dtype=float)
 
     def working(self, response: FloatArray, predictor: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The weight g′²/v and the score (g′/v)(y − g)."""
-        mean, slope = self.mean(predictor), self.slope(predictor)
+        """Each row's working weight and quasi-score, for iteratively reweighted least squares.
+
+        With μ′ = dμ/dη, the weight is μ′² / V(μ) and the score is μ′ (y − μ) / V(μ). See McCullagh
+        and Nelder (1989), Generalized Linear Models, second edition, section 2.5.
+        """
+        mean = self.mean(predictor)
+        slope = self.slope(predictor)
         ratio = slope / self.variance(mean)
         return ratio * slope, ratio * (response - mean)
 
     def deviance(self, response: FloatArray, predictor: FloatArray) -> FloatArray:
+        """Each row's contribution to the deviance."""
         with np.errstate(all="ignore"):
             return np.asarray(self.distribution.resid_dev(response, self.mean(predictor)) ** 2)
 
@@ -71,11 +85,14 @@ class Family:
         """Refuse a response outside the family's range."""
         kind = self.name.removeprefix(_MODIFIED)
         if kind == "binomial":
-            outside, needs = (response < 0) | (response > 1), "0 or 1, or a proportion"
+            outside = (response < 0) | (response > 1)
+            needs = "0 or 1, or a proportion"
         elif kind in ("poisson", "negativebinomial", "tweedie"):
-            outside, needs = response < 0, "zero or more"
+            outside = response < 0
+            needs = "zero or more"
         elif kind in ("gamma", "inversegaussian"):
-            outside, needs = response <= 0, "positive"
+            outside = response <= 0
+            needs = "positive"
         else:
             return
         if outside.any():
@@ -86,8 +103,10 @@ class Family:
             )
 
     def to_json(self) -> dict[str, Any]:
+        """What a result keeps of the family, which is enough to apply its link."""
         entry: dict[str, Any] = {"name": self.name, "link": self.link_name}
-        if (kind := _link_class(self.link).__name__) in _LINK_PARAMETERS:
+        kind = _link_class(self.link).__name__
+        if kind in _LINK_PARAMETERS:
             entry["link_parameter"] = float(getattr(self.link, _LINK_PARAMETERS[kind]))
         return entry
 
@@ -123,17 +142,31 @@ def resolve_family(family: object) -> Family:
             "statsmodels family object such as `sm.families.Gamma(sm.families.links.Log())`."
         )
     chosen = _snapshot(chosen)
-    name, kind = type(chosen).__name__, _link_class(chosen.link).__name__
-    # A changed object must not pass for the one of its name, in a summary or a saved file.
-    changed = hasattr(families, name) and not _is_stock_family(chosen)
-    name = _MODIFIED * changed + name.lower()
-    if not type(chosen.link).__module__.startswith("statsmodels"):
-        link_name = f"own {kind}"
-    else:
-        link_name = _MODIFIED * (kind in _LINKS and not _is_stock_link(chosen.link)) + kind.lower()
+    name = _family_name(chosen)
+    link_name = _link_name(chosen.link)
     if (name, link_name) == ("gaussian", "identity"):
         return Family()
     return Family(name, link_name, chosen.link, chosen)
+
+
+def _family_name(family: Any) -> str:
+    """The family's name. A changed one must not pass for the original, in a summary or a file."""
+    from statsmodels.genmod import families
+
+    name = type(family).__name__
+    if hasattr(families, name) and not _is_stock_family(family):
+        return _MODIFIED + name.lower()
+    return name.lower()
+
+
+def _link_name(link: Any) -> str:
+    """The link's name, marked if the link is the user's own or was changed."""
+    kind = _link_class(link).__name__
+    if not type(link).__module__.startswith("statsmodels"):
+        return f"own {kind}"
+    if kind in _LINKS and not _is_stock_link(link):
+        return _MODIFIED + kind.lower()
+    return kind.lower()
 
 
 def _snapshot(given: Any) -> Any:
@@ -141,7 +174,8 @@ def _snapshot(given: Any) -> Any:
     from statsmodels.genmod import families
 
     family = copy(given)
-    family._link, family.variance = copy(given.link), copy(given.variance)
+    family._link = copy(given.link)
+    family.variance = copy(given.variance)
     if isinstance(family, families.Binomial):
         family.n = 1  # a fit to successes and failures leaves its numbers of trials here
     name = type(family).__name__
@@ -156,7 +190,8 @@ def _snapshot(given: Any) -> Any:
             f"such as `sm.families.varfuncs.mu_squared`, not {given.variance!r}."
         )
     for parameter, twin in _FAMILY_PARAMETERS.items():
-        stated, used = getattr(family, parameter, None), getattr(family.variance, twin, None)
+        stated = getattr(family, parameter, None)
+        used = getattr(family.variance, twin, None)
         if stated is not None and used is not None and stated != used:
             raise EstimationError(
                 f"This {name} family has {parameter}={stated}, but its variance function has "
@@ -183,7 +218,8 @@ def _is_stock_link(link: Any) -> bool:
     """Whether statsmodels makes this link from its name and parameter alone."""
     from statsmodels.genmod.families import links
 
-    name = (kind := _link_class(link)).__name__
+    kind = _link_class(link)
+    name = kind.__name__
     if kind is not getattr(links, name, None):
         return False
     stock = kind(getattr(link, _LINK_PARAMETERS[name])) if name in _LINK_PARAMETERS else kind()
@@ -191,6 +227,7 @@ def _is_stock_link(link: Any) -> bool:
 
 
 def _parameters(family: Any) -> dict[str, float]:
+    """A statsmodels family's own parameters, such as the negative binomial's alpha."""
     return {
         name: float(getattr(family, name)) for name in _FAMILY_PARAMETERS if name in vars(family)
     }
@@ -206,8 +243,10 @@ def _is_stock_family(family: Any) -> bool:
     stock = kind(**_parameters(family))
     power = _VARIANCE_POWERS.get(kind.__name__)
     variance = stock.variance if power is None else families.varfuncs.Power(power)
+    added = vars(family).keys() - vars(stock)
+    has_replaced_method = any(callable(getattr(kind, name, None)) for name in added)
     return (
-        not any(callable(getattr(kind, name, None)) for name in vars(family).keys() - vars(stock))
+        not has_replaced_method
         and type(family.variance) is type(variance)
         and _state(family.variance) == _state(variance)
     )
@@ -215,7 +254,8 @@ def _is_stock_family(family: Any) -> bool:
 
 def family_source(family: Family) -> str:
     """Python source for the `family` argument, or `UNWRITTEN_FAMILY` if none would give it."""
-    link, distribution = family.link, family.distribution
+    link = family.link
+    distribution = family.distribution
     if not (_is_stock_family(distribution) and _is_stock_link(link)):
         return UNWRITTEN_FAMILY
     if (family.name, family.link_name) in (("binomial", "logit"), ("poisson", "log")):

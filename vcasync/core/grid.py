@@ -47,51 +47,63 @@ def quantiles(ordered: FloatArray, shares: Sequence[float]) -> FloatArray:
 
 
 def _enough(n_subjects: int) -> int:
+    """How many visits at about one time make it a scheduled time."""
     return max(MIN_SUBJECTS, int(_SHARED_BY * n_subjects))
 
 
 def _missed_bunches(timeline: Timeline, n_subjects: int, even: FloatArray) -> FloatArray:
-    """The middle of each tight bunch of visits that falls between two of the even times."""
-    ordered, step = timeline.by_time[1], even[1] - even[0]
-    around = even[:-1, None] + step * np.array([-2.5, -0.5, 1.5, 3.5])
-    outer_start, start, stop, outer_stop = np.searchsorted(ordered, around.T)
+    """The median of each tight bunch of visits that falls between two of the `even` times.
+
+    Each step of the grid is widened by half a step on both sides. Its visits are a tight bunch if
+    they are most of those in a window that is two steps wider again on both sides.
+    """
+    _, ordered, _ = timeline.by_time
+    step = even[1] - even[0]
+    edges = even[:-1, None] + step * np.array([-2.5, -0.5, 1.5, 3.5])
+    outer_start, start, stop, outer_stop = np.searchsorted(ordered, edges.T)
     count = stop - start
-    tight = np.flatnonzero(
-        (count >= _enough(n_subjects)) & (count > 0.8 * (outer_stop - outer_start))
-    )
-    lower, middle, upper = (ordered[start[tight] + count[tight] * k // 4] for k in (1, 2, 3))
-    return np.asarray(middle[(even[tight] < lower) & (upper < even[tight + 1])])
+    is_tight = (count >= _enough(n_subjects)) & (count > 0.8 * (outer_stop - outer_start))
+    tight = np.flatnonzero(is_tight)
+    lower, median, upper = (ordered[start[tight] + count[tight] * k // 4] for k in (1, 2, 3))
+    is_missed = (even[tight] < lower) & (upper < even[tight + 1])  # by the bunch's quartiles
+    return np.asarray(median[is_missed])
 
 
-def _shared_times(timeline: Timeline, n_subjects: int) -> FloatArray:
+def _scheduled_times(timeline: Timeline, n_subjects: int) -> FloatArray:
+    """The times at which many subjects are seen at exactly the same moment."""
     enough = _enough(n_subjects)
-    ordered = timeline.by_time[1]
-    if not (ordered[enough - 1 :] == ordered[: max(len(ordered) - enough + 1, 0)]).any():
+    _, ordered, _ = timeline.by_time
+    # Most irregular clocks have no long run of ties, which is quick to see.
+    run_ends = ordered[enough - 1 :]
+    if not (run_ends == ordered[: len(run_ends)]).any():
         return np.zeros(0)
-    first = (np.diff(timeline.time, prepend=np.nan) != 0) | (
-        np.diff(timeline.subject, prepend=-1) > 0
-    )
-    times, counts = np.unique(timeline.time[first], return_counts=True)
+    is_new_time = np.diff(timeline.time, prepend=np.nan) != 0
+    is_new_subject = np.diff(timeline.subject, prepend=-1) > 0
+    times, counts = np.unique(timeline.time[is_new_time | is_new_subject], return_counts=True)
     return times[counts >= enough]
 
 
 def starting_times(design: Design, count: int) -> FloatArray:
-    """Even steps within the 5th to 95th percentile of every clock, and any scheduled times."""
+    """The default grid, before a method drops the times at which it has too little data.
+
+    It has `count` even steps within the 5th to 95th percentile of every clock, and at most as many
+    scheduled times.
+    """
     limits = np.array([quantiles(c.timeline.by_time[1], [0.05, 0.95]) for c in design.clocks])
-    low, high = limits[:, 0].max(), limits[:, 1].min()
+    low = limits[:, 0].max()
+    high = limits[:, 1].min()
     even = np.unique(np.linspace(low, high, count if low <= high else 0))
-    shared = np.unique(
-        np.concatenate([_shared_times(c.timeline, design.n_subjects) for c in design.clocks])
-    )
+    by_clock = [_scheduled_times(clock.timeline, design.n_subjects) for clock in design.clocks]
+    scheduled = np.unique(np.concatenate(by_clock))
     if len(even) > 1:
-        shared = np.union1d(
-            shared, _missed_bunches(design.clocks[0].timeline, design.n_subjects, even)
-        )
-    if len(shared) > count:
-        shared = shared[np.linspace(0, len(shared) - 1, count).round().astype(np.intp)]
-    if len(shared):
-        even = even[np.abs(even[:, None] - shared).min(axis=1) > 1e-9 * (high - low)]
-    if not len(even) and not len(shared):
+        bunches = _missed_bunches(design.clocks[0].timeline, design.n_subjects, even)
+        scheduled = np.union1d(scheduled, bunches)
+    if len(scheduled) > count:
+        scheduled = scheduled[np.linspace(0, len(scheduled) - 1, count).round().astype(np.intp)]
+    if len(scheduled):  # An even time that is a scheduled one but for rounding gives way to it.
+        distance = np.abs(even[:, None] - scheduled).min(axis=1)
+        even = even[distance > 1e-9 * (high - low)]
+    if not len(even) and not len(scheduled):
         ranges = "; ".join(
             f"{clock.name!r} from {first:.4g} to {last:.4g}"
             for clock, (first, last) in zip(design.clocks, limits, strict=True)
@@ -100,4 +112,4 @@ def starting_times(design: Design, count: int) -> FloatArray:
             f"The clocks have no stretch of time in common. Their middle 90% run: {ranges}. "
             "Check that they use one unit and one origin, or give `grid` yourself."
         )
-    return np.union1d(even, shared)
+    return np.union1d(even, scheduled)

@@ -34,7 +34,11 @@ class Timeline:
 
 
 def position(source: Timeline, subject: IntArray, time: FloatArray, *, after: bool) -> IntArray:
-    """Where each (subject, time) falls among the rows of `source`, before or after any tie."""
+    """Where each (subject, time) would be inserted among the rows of `source`.
+
+    This is `np.searchsorted` by subject and then by time. A time that `source` already has goes
+    before those rows, or `after` them.
+    """
     # Complex numbers sort by their real part and then their imaginary part, without rounding.
     return np.searchsorted(
         source.subject + 1j * source.time, subject + 1j * time, side="right" if after else "left"
@@ -42,7 +46,7 @@ def position(source: Timeline, subject: IntArray, time: FloatArray, *, after: bo
 
 
 def interpolate(values: FloatArray, source: Timeline, target: Timeline) -> FloatArray:
-    """Interpolate `values` (column, source row) within each subject: (column, target row).
+    """Interpolate `values` (column, source row) linearly within subject: (column, target row).
 
     Values at one time are averaged. Beyond a subject's first or last time the nearest value
     holds, and a subject with none gets NaN.
@@ -52,8 +56,10 @@ def interpolate(values: FloatArray, source: Timeline, target: Timeline) -> Float
     keys = source.subject + 1j * source.time
     first = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
     means = np.add.reduceat(values, first, axis=1) / np.diff(first, append=len(keys))
-    subject, time = source.subject[first], source.time[first]
+    subject = source.subject[first]
+    time = source.time[first]
 
+    # Each target lies between the rows `before` and `after`, kept within its subject's own rows.
     start = np.searchsorted(subject, target.subject, side="left")
     last = np.searchsorted(subject, target.subject, side="right") - 1
     following = position(Timeline(subject, time), target.subject, target.time, after=True)

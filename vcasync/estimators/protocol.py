@@ -18,11 +18,14 @@ PAPER_REFERENCE = (
 
 
 class Backend(ABC):
-    """An estimator, with its own options and its own words."""
+    """An estimator: how it fits a design, and how it describes the fit to a reader."""
 
-    arguments: tuple[str, ...] = ()  # of `fit`, besides those in `Options`
-    every_clock: bool = True  # whether a subject who is missing from a clock is of no use to it
-    checks_visits: bool = False  # whether its results say if the response predicts the visits
+    # The arguments of `fit` that this method takes, besides those in `Options`.
+    arguments: tuple[str, ...] = ()
+    # Whether it can use only subjects who have a row on every clock.
+    every_clock: bool = True
+    # Whether each of its fits also tests if the response predicts the next visit, or dropout.
+    checks_visits: bool = False
 
     @property
     def reads_only_earlier(self) -> bool:
@@ -31,12 +34,30 @@ class Backend(ABC):
 
     @abstractmethod
     def fit(self, design: Design, options: Options, arguments: Arguments) -> Fit:
-        """Estimate. The fit's `settings` and `arrays` join the record."""
+        """Estimate the curves and the constants, and each subject's influence on them.
+
+        Parameters
+        ----------
+        design
+            The response and the columns, each on its own clock.
+        options
+            The arguments that every method takes, already checked.
+        arguments
+            The user's values for this backend's own `arguments`, which it must check.
+
+        Returns
+        -------
+        Fit
+            Its `settings` and `arrays` are kept in the result, and saved with it.
+        """
 
     @abstractmethod
     def describe(self, record: FitRecord) -> Description:
-        """Say what was done, from the record alone."""
+        """Say what was done, for the summary and the methods paragraph, from the record alone."""
 
     def check(self, design: Design, options: Options, arguments: Arguments) -> list[str]:
-        """Warnings of assumptions that fail, among the subjects who are on every clock."""
+        """Test the method's assumptions, and give a warning for each that fails.
+
+        The arguments are those of `fit`, but `design` has only the subjects who are on every clock.
+        """
         return []

@@ -1,4 +1,4 @@
-"""The table that `method` is looked up in."""
+"""Every estimator, under the name that users give as `method`."""
 
 from vcasync.estimators.kernel import backward, calibrated, one_step, two_step
 from vcasync.estimators.protocol import Backend

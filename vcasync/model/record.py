@@ -1,4 +1,4 @@
-"""What a result says about how it was made."""
+"""How to reproduce a result: the versions of the software, and the call as Python source."""
 
 import platform
 from collections.abc import Mapping
@@ -16,6 +16,7 @@ from vcasync.errors import is_number
 
 @cache
 def versions() -> dict[str, str]:
+    """The versions of the software that a result's numbers depend on."""
     packages = ("numpy", "scipy", "pandas", "xarray", "formulaic", "statsmodels")
     own = {"vcasync": __version__, "python": platform.python_version()}
     return own | {name: version(name) for name in packages}
@@ -28,6 +29,7 @@ class PythonSource(str):
 
 
 def _source(value: Any) -> str:
+    """Python source that evaluates to `value`."""
     if isinstance(value, PythonSource):
         return value
     if is_dataclass(value):  # one of our own classes of options
@@ -37,7 +39,8 @@ def _source(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_source, value))}]"
     if isinstance(value, np.ndarray):
-        first, last = float(value[0]), float(value[-1])
+        first = float(value[0])
+        last = float(value[-1])
         if len(value) > 5 and np.array_equal(value, np.linspace(first, last, len(value))):
             return f"np.linspace({first!r}, {last!r}, {len(value)})"
         return repr(value.tolist())
@@ -45,10 +48,15 @@ def _source(value: Any) -> str:
 
 
 def call_source(formula: str, model: Mapping[str, Any], fit: Mapping[str, Any]) -> str:
-    """Python source that repeats a fit, given `data`. Arguments that are None are left out."""
+    """Python source that repeats a fit, once `data` is defined.
+
+    `model` holds the keywords of the model's constructor, and `fit` those of its `fit`. Any that
+    is None is left out.
+    """
 
     def arguments(given: Mapping[str, Any]) -> str:
-        return "".join(f"    {k}={_source(v)},\n" for k, v in given.items() if v is not None)
+        used = {name: value for name, value in given.items() if value is not None}
+        return "".join(f"    {name}={_source(value)},\n" for name, value in used.items())
 
     body = (
         f"model = vc.VaryingCoefficientModel(\n    {formula!r},\n    data,\n{arguments(model)})\n"

@@ -1,4 +1,4 @@
-"""Repeating a fit without some subjects, to predict them."""
+"""Repeating a fit without some subjects, so that cross-validation can predict them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -36,7 +36,8 @@ class Refit:
 
     def __call__(self, held_out: pd.Index, context: Mapping[str, Any]) -> xr.Dataset:
         """The arrays of the fit without the subjects of these ids."""
-        design, weights = self.frame.design, self.visit_weights
+        design = self.frame.design
+        weights = self.visit_weights
         tables = tables_of(self.data if weights is None else weights.data)
         kept = ~tables.ids.isin(held_out)
         if weights is not None:
@@ -51,7 +52,11 @@ class Refit:
     def _weights_of(
         self, kept: BoolArray, whole: VisitWeights, context: Mapping[str, Any]
     ) -> VisitWeights:
-        """`whole`, with its models fitted to the `kept` subjects. The others' weights are idle."""
+        """The `whole` cohort's weights, with their models fitted to the `kept` subjects alone.
+
+        The other subjects' rows get the mean weight, which only holds their place until they are
+        dropped from the design.
+        """
         data = from_tables(tables_of(self.data).of_subjects(kept))
         own = VisitWeights.fit(whole.given, data, self.formula, lambda _: context)
         by_row = pd.Series(own.weights, tables_of(own.data).sync.source_row)

@@ -24,7 +24,8 @@ def batches(cost: IntArray | FloatArray, budget: float) -> list[slice]:
     """Consecutive slices that each cost about `budget`, and hold at least one item."""
     if not len(cost):
         return []
-    batch = (np.cumsum(cost, dtype=np.float64) - cost.astype(np.float64)) // budget
+    cost_before = np.cumsum(cost, dtype=np.float64) - cost.astype(np.float64)
+    batch = cost_before // budget
     edges = [0, *(np.flatnonzero(np.diff(batch)) + 1).tolist(), len(cost)]
     return [slice(edges[i], edges[i + 1]) for i in range(len(edges) - 1)]
 

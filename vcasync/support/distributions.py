@@ -36,7 +36,8 @@ def t_pvalue(t: FloatArray, df: FloatArray) -> FloatArray:
     from scipy.special import ndtr, stdtr
 
     normal = df >= _NORMAL_DF
-    return 2 * np.where(normal, ndtr(-np.abs(t)), stdtr(np.where(normal, 1.0, df), -np.abs(t)))
+    student_tail = stdtr(np.where(normal, 1.0, df), -np.abs(t))
+    return 2 * np.where(normal, ndtr(-np.abs(t)), student_tail)
 
 
 def t_to_z(t: FloatArray, df: FloatArray) -> FloatArray:
@@ -47,21 +48,33 @@ def t_to_z(t: FloatArray, df: FloatArray) -> FloatArray:
     nu = np.minimum(df, _NORMAL_DF)
     # Wallace's (1959) approximation keeps the statistic finite where the tail underflows.
     far = (8 * nu + 1) / (8 * nu + 3) * np.sqrt(nu * np.log1p(t**2 / nu))
-    return np.where(df >= _NORMAL_DF, np.abs(t), np.where(tail < 1e-300, far, np.abs(ndtri(tail))))
+    deviate = np.where(tail < 1e-300, far, np.abs(ndtri(tail)))
+    return np.where(df >= _NORMAL_DF, np.abs(t), deviate)
 
 
 def wald_statistic(estimate: FloatArray, covariance: FloatArray) -> float:
-    """The χ² statistic for the hypothesis that all of `estimate` is zero."""
+    """Wald's χ² statistic for the hypothesis that all of the (k,) `estimate` is zero.
+
+    It is NaN unless every estimate is finite and has a positive variance.
+    """
     se = np.sqrt(np.diag(covariance))
     if not (np.isfinite(estimate).all() and (se > 0).all()):
         return np.nan
     t = estimate / se
-    return float(t @ np.linalg.pinv(covariance / np.outer(se, se), hermitian=True) @ t)
+    correlation = covariance / np.outer(se, se)
+    return float(t @ np.linalg.pinv(correlation, hermitian=True) @ t)
 
 
 def wald_pvalue(estimate: FloatArray, covariance: FloatArray, df: float) -> float:
-    """The F test that all of `estimate` is zero. For one estimate it is the t test."""
+    """The p-value of the Wald test that all of `estimate` is zero.
+
+    For k estimates with this (k, k) `covariance`, the statistic over k is referred to the F
+    distribution on k and `df` degrees of freedom. For one estimate that is the t test.
+    """
     from scipy.special import chdtrc, fdtrc
 
-    square, k = wald_statistic(estimate, covariance), len(estimate)
-    return float(chdtrc(k, square) if df >= _NORMAL_DF else fdtrc(k, df, square / k))
+    statistic = wald_statistic(estimate, covariance)
+    k = len(estimate)
+    if df >= _NORMAL_DF:
+        return float(chdtrc(k, statistic))
+    return float(fdtrc(k, df, statistic / k))

@@ -13,6 +13,7 @@ MAX_GRID_TIMES = 5_000
 MAX_DESIGN_COLUMNS = 200
 MAX_DRAWS = 100_000
 MAX_FORMULA_LENGTH = 10_000
+_ALWAYS_FITS = 1e7  # bytes
 
 
 def _machine_memory() -> float:
@@ -34,8 +35,10 @@ def _left_by_ulimit() -> float:
         return left
     import resource
 
+    # Each limit, with the column of /proc/self/statm that counts the pages in use against it.
     for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
-        if (cap := resource.getrlimit(kind)[0]) == resource.RLIM_INFINITY:
+        cap, _ = resource.getrlimit(kind)
+        if cap == resource.RLIM_INFINITY:
             continue
         try:
             pages = int(Path("/proc/self/statm").read_text().split()[column])
@@ -55,8 +58,14 @@ def _size(n_bytes: float) -> str:
 
 
 def require_memory(n_bytes: float, what: str, fix: str) -> None:
-    """Refuse `what` if it would not fit in memory."""
-    if n_bytes > 1e7 and n_bytes > (limit := memory_limit()):
+    """Refuse a step that needs more than `memory_limit`.
+
+    `what` names the step at the start of the error, and `fix` is the advice at its end.
+    """
+    if n_bytes <= _ALWAYS_FITS:
+        return
+    limit = memory_limit()
+    if n_bytes > limit:
         capped = _left_by_ulimit() < _machine_memory()
         whole = "what `ulimit` leaves to this process" if capped else "this machine's memory"
         raise EstimationError(

@@ -10,10 +10,12 @@ from typing import TypeVar
 _T = TypeVar("_T")
 PATIENCE = 2.0  # seconds of work before an automatic bar appears
 
+# The time from which a bar may be drawn, or None if none may be.
 _visible_from: ContextVar[float | None] = ContextVar("visible_from", default=None)
 
 
 def _has_audience() -> bool:
+    """Whether someone is watching, in a notebook or at a terminal."""
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 

@@ -1,5 +1,6 @@
 """Batches of array arithmetic, on several cores."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -11,10 +12,10 @@ from vcasync.support.progress import track
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
-_FEWEST_BATCHES = 8
+_FEWEST_BATCHES = 8  # fewer are not worth a pool of threads
 _MOST_THREADS = 4  # more would only wait for the interpreter's lock
 
-_taken: ContextVar[int] = ContextVar("threads", default=1)
+_n_threads: ContextVar[int] = ContextVar("threads", default=1)
 
 
 @cache
@@ -37,24 +38,27 @@ def taking_threads() -> Iterator[None]:
     if allowed == 1:
         yield
         return
-    token = _taken.set(min(allowed, _MOST_THREADS))
+    token = _n_threads.set(min(allowed, _MOST_THREADS))
     try:
         with blas.limit(limits=1):
             yield
     finally:
-        _taken.reset(token)
+        _n_threads.reset(token)
 
 
 def in_threads(work: Callable[[_T], _R], batches: Sequence[_T], label: str) -> Iterator[_R]:
-    """The work on each batch, in order, so that no sum depends on the number of threads."""
-    if _taken.get() == 1 or len(batches) < _FEWEST_BATCHES:
+    """Yield `work(batch)` for each batch, under a progress bar with this `label`.
+
+    The results come in order, so that no sum of them depends on the number of threads.
+    """
+    if _n_threads.get() == 1 or len(batches) < _FEWEST_BATCHES:
         yield from track(map(work, batches), label, len(batches))
         return
-    pool = ThreadPoolExecutor(_taken.get())
+    pool = ThreadPoolExecutor(_n_threads.get())
     try:
         # The context carries NumPy's handling of errors.
-        pending = [pool.submit(copy_context().run, work, batch) for batch in batches][::-1]
+        pending = deque(pool.submit(copy_context().run, work, batch) for batch in batches)
         for _ in track(batches, label):
-            yield pending.pop().result()
+            yield pending.popleft().result()  # and let go of it, to free its memory
     finally:
         pool.shutdown(cancel_futures=True)

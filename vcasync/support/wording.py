@@ -15,6 +15,7 @@ _MAX_DIGITS = 9  # more would not fit in a table
 
 
 def _exponent(value: float) -> int:
+    """The power of ten of the leading digit."""
     return math.floor(math.log10(abs(value)))
 
 
@@ -29,6 +30,13 @@ def number(value: float, digits: int = 4) -> str:
     return _text(value, f".{digits}g")
 
 
+def _scientific(value: float, last: int) -> str:
+    """`value` with an exponent, down to the digit whose power of ten is `last`."""
+    if not value or not math.isfinite(value):
+        return _text(value, "g")
+    return _text(value, f".{max(_exponent(value) - last, 2)}e")
+
+
 def with_error(values: Sequence[float], error: float) -> list[str]:
     """`values` in one notation, with at least the digits that their standard error resolves."""
     largest = max((abs(value) for value in values if value and math.isfinite(value)), default=1.0)
@@ -36,14 +44,10 @@ def with_error(values: Sequence[float], error: float) -> list[str]:
         error = largest
     if error < 1e-10 * largest:  # an exact fit: the error is only rounding
         return [number(value) for value in values]
+    # The power of ten of the last digit to show, which is the error's third.
     last = max(_exponent(error) - 2, _exponent(largest) - _MAX_DIGITS + 1)
     if largest >= 1e9 or (last < -7 and largest < 1e-2):
-        return [
-            _text(value, f".{max(_exponent(value) - last, 2)}e")
-            if value and math.isfinite(value)
-            else _text(value, "g")
-            for value in values
-        ]
+        return [_scientific(value, last) for value in values]
     decimals = max(-last, 4 if largest < 1e4 else 0)
     return [_text(value, f".{decimals}f") for value in values]
 
@@ -69,7 +73,8 @@ def pvalue(value: float, n_draws: int | None = None) -> str:
     """A p-value; a bound if it is below 0.001, or the least that `n_draws` draws can give."""
     if n_draws is not None and value < 1.5 / (n_draws + 1):
         scale = 10.0 ** (_exponent(1 / n_draws) - 1)
-        return f"<{max(math.ceil(round(1 / n_draws / scale, 9)) * scale, 0.001):.2g}"
+        bound = math.ceil(round(1 / n_draws / scale, 9)) * scale  # rounded up to two digits
+        return f"<{max(bound, 0.001):.2g}"
     return "<0.001" if value < 0.001 else _text(value, ".3f")
 
 
@@ -132,12 +137,15 @@ def nearest(
 
 def list_times(times: FloatArray, chosen: BoolArray) -> str:
     """The chosen times for a message, with long runs shortened."""
-    index, digits = np.flatnonzero(chosen), 4
-    if len(times) > 1:
-        digits = np.clip(int(np.log10(np.abs(times).max() / np.median(np.diff(times)))) + 2, 4, 12)
+    index = np.flatnonzero(chosen)
+    digits = 4
+    if len(times) > 1:  # Use enough digits to tell neighbouring times apart.
+        size_in_steps = np.abs(times).max() / np.median(np.diff(times))
+        digits = np.clip(int(np.log10(size_in_steps)) + 2, 4, 12)
     parts: list[str] = []
     for run in np.split(index, np.flatnonzero(np.diff(index) > 1) + 1):
         shown = [f"{time:.{digits}g}" for time in times[run]]
         parts += shown if len(run) <= 3 else [f"{shown[0]} to {shown[-1]}"]
     more = " and others" if len(parts) > _LISTED else ""
-    return f"time{'s' * (len(index) > 1)} {', '.join(parts[:_LISTED])}{more}"
+    noun = "times" if len(index) > 1 else "time"
+    return f"{noun} {', '.join(parts[:_LISTED])}{more}"
