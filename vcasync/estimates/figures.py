@@ -1,4 +1,4 @@
-"""What a fit hands to each of its figures."""
+"""The figures of a fit: what each one shows and how it is labelled. `plotting` draws them."""
 
 from __future__ import annotations
 
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 
 def _unit(fit: Fitted, labels: Labels) -> str:
+    """The unit of time, or the name of time if it has no unit."""
     return fit.record.time_scale.unit or labels.time
 
 
@@ -46,7 +47,9 @@ def is_level(fit: Fitted, name: str) -> bool:
     """Whether a curve is a mean, on some scale, and not an effect, for which zero matters."""
     if fit.quantity != "coefficient":
         return fit.quantity == "mean"
-    return len({*(fit.parts or [name])} & {*level_columns(fit)}) == 1
+    # A contrast of two groups' own means is an effect, and one with a single mean in it is a mean.
+    means = set(fit.parts or [name]) & set(level_columns(fit))
+    return len(means) == 1
 
 
 def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels) -> str:
@@ -96,11 +99,13 @@ def captioned(figure: Figure, axes: AxesLike, caption: str = "", *, synthetic: b
 
 
 def band(fit: Fitted, name: str, alpha: float, kind: str, exponentiate: bool) -> Band:
+    """The band of the curve `name` on the grid, ready to draw. See `Fitted.limits`."""
     limits = fit.limits(name, alpha, kind, exponentiate)
     return Band(fit.estimate.time.copy(), fit.estimate.segment, *limits)
 
 
 def _best_shape(curve: Curve, alpha: float, kind: str, shape: str) -> FloatArray:
+    """The constant or line that fits a curve best, moved into the band if any fits there."""
     inside = shapes.shape_in_band(curve, half_width(curve, alpha, kind), shape)
     return (inside or shapes.fitted_shape(curve, shape))(curve.time)
 
@@ -119,6 +124,7 @@ def plot_bands(
     labels: Labels,
     axes: AxesLike = None,
 ) -> Figure:
+    """Draw a panel for each of `terms`. The arguments are those of `CurveSet.plot_bands`."""
     names = fit.names.to_plot(terms)
     alpha, kind = fit.check_band(alpha, kind)
     kinds = [kind, "pointwise"] if pointwise else [kind]
@@ -197,7 +203,7 @@ def plot_residuals(
     labels: Labels,
     axes: AxesLike,
 ) -> Figure:
-    """The figure itself counts the rows that have no residual."""
+    """Draw the (row,) residuals against their times. The figure counts the rows that have none."""
     if not np.isfinite(residual).any():
         raise VcasyncError(
             "There are no residuals to plot, since no visit falls where the curves were "

@@ -19,8 +19,8 @@ class Labels:
 
     response: str
     time: str
-    renamed: Mapping[str, str]
-    given: Mapping[str, str]
+    renamed: Mapping[str, str]  # the user's labels, and those that follow from them
+    given: Mapping[str, str]  # the user's labels alone
 
     def __call__(self, name: str) -> str:
         return self.renamed.get(name, name)
@@ -41,14 +41,16 @@ class Labels:
         """Check the user's `labels`. They may also name what the `others` beside `fit` have."""
         fits = [fit, *others]
         names = [name for each in fits for name in (*each.names.curves, *_formula_names(each))]
-        response, time = fit.record.response, fit.record.time_column
+        response = fit.record.response
+        time = fit.record.time_column
         given = check_labels(labels, [*names, response, "response", time, "time"])
         # A covariate that is called "time" or "response" keeps that key to itself.
         general = {key: text for key, text in given.items() if key not in {*names, response}}
         renamed: dict[str, str] = {}
-        for each in fits if given else ():
-            renamed |= _renamed(each, given)
-            _refuse_shared([*each.names.curves, *each.names.constants], renamed)
+        if given:
+            for each in fits:
+                renamed |= _renamed(each, given)
+                _refuse_shared([*each.names.curves, *each.names.constants], renamed)
         return cls(
             given.get(response, general.get("response", response)),
             given.get(time, general.get("time", fit.record.time_scale.label)),
@@ -70,6 +72,7 @@ def is_categorical(fit: Fitted, term: TermRecord) -> bool:
 
 
 def _unquoted(code: str) -> str:
+    """A column's name without the backticks that a formula may need around it."""
     return code[1:-1] if re.fullmatch("`[^`]*`", code) else code
 
 
@@ -84,19 +87,27 @@ def _formula_names(fit: Fitted) -> list[str]:
 
 
 def _factor_label(name: str, factor: FactorRecord, given: Mapping[str, str]) -> str:
-    """A column's label stands in for it, inside whatever the formula does to it but `C()`."""
+    """The factor `name` with each data column in it replaced by its `given` label.
+
+    ``np.log(crp)`` becomes ``np.log(CRP)``, while ``C(arm)`` becomes the label of ``arm`` alone.
+    """
     columns = [column for column in factor.columns if column in given]
     if name in given or not columns:
         return given.get(name, name)
     either = "|".join(map(re.escape, sorted(columns, key=len, reverse=True)))
-    if whole := re.fullmatch(rf"C\(`?({either})`?(,.*)?\)", name):
-        return given[whole[1]]
+    categorical = re.fullmatch(rf"C\(`?({either})`?(,.*)?\)", name)
+    if categorical:
+        return given[categorical[1]]
+    # A column in backticks, or a bare one that is no attribute, function or part of a string.
     pattern = rf"""`({either})`|(?<![\w.'"])({either})(?![\w.('"])"""
     return re.sub(pattern, lambda found: given[found[1] or found[2]], name)
 
 
 def _level(suffix: str, name: str, factor: FactorRecord, term: TermRecord) -> str:
-    """``[T.b]`` as ``: b vs a``, and ``[b]`` as ``: b``. Other codings stay as they are."""
+    """The words for the `suffix` that follows the factor `name` in a column of `term`.
+
+    ``[T.b]`` becomes ``: b vs a``, and ``[b]`` becomes ``: b``. Other codings stay as they are.
+    """
     levels = [str(level) for level in factor.levels]
     if suffix[1:-1] in levels:
         return f": {suffix[1:-1]}"
@@ -109,42 +120,60 @@ def _level(suffix: str, name: str, factor: FactorRecord, term: TermRecord) -> st
 
 def _renamed(fit: Fitted, given: Mapping[str, str]) -> dict[str, str]:
     """`given`, and the labels that follow from it for terms and their columns."""
-    coded, renamed = factors(fit), {}
+    coded = factors(fit)
+    renamed: dict[str, str] = {}
     for term in fit.record.terms:
-        label, names = term.label, term.factors
-        # A lag follows a factor's name and any level, and a summary goes around them.
-        around = {name: coded.get(name, _PLAIN).lag.affixes for name in names}
-        bare = {
-            name: name.removeprefix(before).removesuffix(after)
-            for name, (before, after) in around.items()
-        }
-        words = {name: _factor_label(bare[name], coded.get(name, _PLAIN), given) for name in names}
-        words |= {name: given[name] for name in names if name in given}
-        if label not in given and words == bare:
-            continue
-        shown = {name: ("", "") if name in given else around[name] for name in names}
-        renamed[label] = given.get(label, " × ".join(words[n].join(shown[n]) for n in names))
-        pattern = "".join(
-            rf"(?:(?:^|:){re.escape(before + bare[name])}(\[.*?\]|){re.escape(after)})?"
-            for name, (before, after) in around.items()
-        )
-        for column in term.columns:
-            found = re.fullmatch(pattern, column)
-            levels = {
-                name: _level(suffix, bare[name], coded.get(name, _PLAIN), term)
-                for name, suffix in zip(names, found.groups() if found else (), strict=False)
-                if suffix is not None
-            }
-            if label in given:
-                renamed[column] = given[label] + "".join(levels.values())
-            elif levels:
-                renamed[column] = " × ".join(
-                    (words[name] + text).join(shown[name]) for name, text in levels.items()
-                )
+        renamed |= _term_labels(term, coded, given)
     return renamed | dict(given)
 
 
+def _term_labels(
+    term: TermRecord, coded: Mapping[str, FactorRecord], given: Mapping[str, str]
+) -> dict[str, str]:
+    """The labels of a term and of its columns; none if the `given` labels change nothing in it.
+
+    A column is named by its factors, joined by colons. Each is the factor's bare name, then any
+    level in brackets, then any lag; a summary such as within() goes around these. `coded`
+    holds the formula's factors by name.
+    """
+    own = {name: coded.get(name, _PLAIN) for name in term.factors}
+    around = {name: factor.lag.affixes for name, factor in own.items()}
+    bare = {
+        name: name.removeprefix(before).removesuffix(after)
+        for name, (before, after) in around.items()
+    }
+    words = {name: _factor_label(bare[name], factor, given) for name, factor in own.items()}
+    words |= {name: given[name] for name in own if name in given}
+    if term.label not in given and words == bare:
+        return {}
+
+    # A label that the user gave to a lagged factor speaks of the lag itself.
+    shown = {name: ("", "") if name in given else around[name] for name in own}
+    product = " × ".join(words[name].join(shown[name]) for name in own)
+    labels = {term.label: given.get(term.label, product)}
+    pattern = "".join(
+        rf"(?:(?:^|:){re.escape(before + bare[name])}(\[.*?\]|){re.escape(after)})?"
+        for name, (before, after) in around.items()
+    )
+    for column in term.columns:
+        found = re.fullmatch(pattern, column)
+        suffixes = found.groups() if found else ()
+        levels = {
+            name: _level(suffix, bare[name], own[name], term)
+            for name, suffix in zip(own, suffixes, strict=False)
+            if suffix is not None
+        }
+        if term.label in given:
+            labels[column] = given[term.label] + "".join(levels.values())
+        elif levels:
+            labels[column] = " × ".join(
+                (words[name] + levels[name]).join(shown[name]) for name in levels
+            )
+    return labels
+
+
 def _refuse_shared(names: Iterable[str], renamed: Mapping[str, str]) -> None:
+    """Refuse labels under which two coefficients could not be told apart."""
     seen: dict[str, str] = {}
     for name in names:
         text = renamed.get(name, name)

@@ -23,26 +23,29 @@ if TYPE_CHECKING:
 
 
 def _chosen(fit: Fitted, column: str | None) -> list[LaggedCovariate]:
-    """What has lags under the name of a coefficient, or else is made from that data column."""
-    entries = list(fit.record.lags)
-    if not entries:
+    """The lagged covariates that have the name `column`, or else are made from that column."""
+    covariates = list(fit.record.lags)
+    if not covariates:
         raise VcasyncError("This model has no lags to plot. Write one as async(z, lag=1).")
     if column is None:
-        return entries
-    named = [entry for entry in entries if column in (entry.label, *entry.columns)]
-    if chosen := named or [entry for entry in entries if column in entry.reads]:
+        return covariates
+    named = [
+        covariate for covariate in covariates if column in (covariate.label, *covariate.columns)
+    ]
+    chosen = named or [covariate for covariate in covariates if column in covariate.reads]
+    if chosen:
         return chosen
-    choices = wording.quoted(entry.label for entry in entries)
+    choices = wording.quoted(covariate.label for covariate in covariates)
     raise VcasyncError(f"{column!r} has no lags in this model. Choose from {choices}.")
 
 
-def _title(entry: LaggedCovariate, labels: Labels) -> str:
+def _title(covariate: LaggedCovariate, labels: Labels) -> str:
     """The user's words for a lagged coefficient, without the lag."""
-    for name, lag in zip(entry.columns, entry.lags, strict=True):
+    for name, lag in zip(covariate.columns, covariate.lags, strict=True):
         suffix = lag.name("")
         if suffix in labels(name):
             return labels(name).replace(suffix, "")
-    return labels(entry.label)
+    return labels(covariate.label)
 
 
 def _default_times(fit: Fitted, curves: list[str]) -> FloatArray:
@@ -55,10 +58,15 @@ def _default_times(fit: Fitted, curves: list[str]) -> FloatArray:
 def _intervals(
     fit: Fitted, names: list[str], times: ArrayLike | None, alpha: float, labels: Labels
 ) -> dict[str, dict[str, FloatArray]]:
-    """By the legend's entry and by coefficient: the estimate, and its limits."""
+    """The pointwise intervals of the coefficients `names`, with curves read at `times`.
+
+    The result maps each entry of the legend, and then each coefficient, to its estimate, lower
+    limit and upper limit. Constants share one entry, and each time has its own.
+    """
     table = fit.constants(alpha)[["estimate", "lower", "upper"]]
     found = {lags.CONSTANT: {name: table.loc[name].to_numpy() for name in table.index}}
-    if curves := [name for name in names if name in fit.names.curves]:
+    curves = [name for name in names if name in fit.names.curves]
+    if curves:
         at = fit.at(_default_times(fit, curves) if times is None else times).sel(term=curves)
         width = at["se"].values * t_quantile(alpha / 2, at["df"].values)
         limits = at["estimate"].values + np.multiply.outer([0, -1, 1], width)
@@ -81,19 +89,22 @@ def plot_lags(
     exponentiate: bool = False,
     axes: AxesLike = None,
 ) -> Figure:
-    entries, alpha = _chosen(fit, column), check_alpha(alpha)
-    names = [name for entry in entries for name in entry.columns]
-    intervals, panels = _intervals(fit, names, times, alpha, labels), []
-    for entry in entries:
-        own = entry.columns
-        series = {
-            label: fit.scaled(np.array([by.get(n, [np.nan] * 3) for n in own]).T, exponentiate)
-            for label, by in intervals.items()
-            if by.keys() & own
-        }
-        ends = np.array([lag.ends for lag in entry.lags])
+    """Draw a panel for each lagged covariate. See `VaryingCoefficientResults.plot_lags`."""
+    covariates = _chosen(fit, column)
+    alpha = check_alpha(alpha)
+    names = [name for covariate in covariates for name in covariate.columns]
+    intervals = _intervals(fit, names, times, alpha, labels)
+    panels = []
+    for covariate in covariates:
+        own = covariate.columns
+        series = {}
+        for label, by_name in intervals.items():
+            if by_name.keys() & own:
+                limits = np.array([by_name.get(name, [np.nan] * 3) for name in own])
+                series[label] = fit.scaled(limits.T, exponentiate)
+        ends = np.array([lag.ends for lag in covariate.lags])
         quantity = ylabel(fit, own[0], exponentiate, labels)
-        panels.append(lags.Panel(_title(entry, labels), quantity, ends, series))
+        panels.append(lags.Panel(_title(covariate, labels), quantity, ends, series))
     unit = fit.record.time_scale.unit or "time units"
     figure = lags.plot_lags(
         panels,

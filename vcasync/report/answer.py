@@ -48,6 +48,7 @@ def _scales(fit: Fitted) -> list[bool]:
 
 
 def _picture(fit: Fitted, names: Sequence[str], labels: Labels, caption: str) -> Picture:
+    """The curves `names` in one panel, with simultaneous bands if the draws allow them."""
     simultaneous = summary.has_bands(fit, ALPHA)
     figure = figures.plot_bands(
         fit,
@@ -65,16 +66,18 @@ def _picture(fit: Fitted, names: Sequence[str], labels: Labels, caption: str) ->
 
 
 def _named(labels: Labels, name: str) -> str:
-    """In quotes if it has several words, which would run into the sentence."""
+    """A label, in quotes if it has several words, which would run into the sentence."""
     return f"“{labels(name)}”" if " " in labels(name) else labels(name)
 
 
 def _finding(fit: Fitted, name: str, subject: str) -> list[str]:
-    """The sentence on a curve, or on all those of a term; none without enough draws."""
+    """The sentence on the curve or term `name`, called `subject`; none without enough draws."""
     if not summary.has_bands(fit, ALPHA):
         return []
     columns = fit.names.columns(name)
-    level, ratio = figures.is_level(fit, columns[0]), _scales(fit)[0]
+    level = figures.is_level(fit, columns[0])
+    ratio = _scales(fit)[0]
+    # Nobody asks whether a mean is zero.
     pvalues = {
         shape: fit.shape_test(columns, shape)[1]
         for shape in (summary.SHAPES[1:] if level else summary.SHAPES)
@@ -95,7 +98,9 @@ def _lags(fit: Fitted, labels: Labels) -> list[Block]:
 
 
 def _profiles(request: Request) -> list[Block | Section]:
-    if (means := request.profiles) is None:
+    """The profiles together, and then each one's difference from the first."""
+    means = request.profiles
+    if means is None:
         return []
     labels = request.labels
     caption = f"The {figures.ylabel(means, '', False, labels)} over time, for each profile."
@@ -113,7 +118,8 @@ def _profiles(request: Request) -> list[Block | Section]:
 
 def _term(fit: Fitted, term: str, labels: Labels) -> Iterator[Section]:
     """A figure for each effect of a varying term, or one for the groups' own curves."""
-    columns, ratio = fit.names.groups[term], _scales(fit)[0]
+    columns = fit.names.groups[term]
+    ratio = _scales(fit)[0]
     if figures.is_level(fit, columns[0]):
         blocks: list[Block] = []
         for name in columns:
@@ -125,7 +131,7 @@ def _term(fit: Fitted, term: str, labels: Labels) -> Iterator[Section]:
         if len(columns) > 1:
             caption += " These tests do not compare the groups: differences of profiles do."
         picture = _picture(fit, columns, labels, caption)
-        yield Section(labels(term), [picture, *blocks] if blocks[1:] else [*blocks, picture])
+        yield Section(labels(term), [picture, *blocks] if len(blocks) > 1 else [*blocks, picture])
         return
     kind = f"{ratio_base(fit.record.family)} ratio for" if ratio else "coefficient of"
     for name in columns:
@@ -133,8 +139,10 @@ def _term(fit: Fitted, term: str, labels: Labels) -> Iterator[Section]:
         picture = _picture(fit, [name], labels, f"The {subject} over time.")
         sentence = _finding(fit, name, f"the {subject}")
         yield Section(labels(name), [*map(Paragraph, sentence), picture])
-    if len(columns) > 1 and (joint := _finding(fit, term, f"some {kind} {_named(labels, term)}")):
-        yield Section(f"{labels(term)}, jointly", [*map(Paragraph, joint)])
+    if len(columns) > 1:
+        joint = _finding(fit, term, f"some {kind} {_named(labels, term)}")
+        if joint:
+            yield Section(f"{labels(term)}, jointly", [*map(Paragraph, joint)])
 
 
 def _curves(fit: Fitted, labels: Labels) -> list[Block | Section]:
@@ -166,7 +174,9 @@ def _constants(fit: Fitted, labels: Labels) -> list[Block]:
 
 
 def _tables(fit: Fitted, request: Request) -> list[Block]:
-    every = [*filter(None, [request.profiles]), *request.differences, fit]
+    """The tables of the profiles, their differences and the curves, and then of the tests."""
+    profiles = [] if request.profiles is None else [request.profiles]
+    every = [*profiles, *request.differences, fit]
     blocks: list[Block] = [
         summary.curves_table(each, request.labels, ALPHA, scale, request.times)
         for each in every

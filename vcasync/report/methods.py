@@ -31,10 +31,12 @@ def model_in_words(fit: Fitted, labels: Labels) -> str:
             noun = "coefficients" if n_columns > 1 else "coefficient"
             subjects.append(f"the {noun} of {listed(labels(term.label) for term in chosen)}")
         if subjects:
-            sentences.append(f"T{listed(subjects)[1:]} {verb}.")
+            sentence = f"{listed(subjects)} {verb}."
+            sentences.append(sentence[0].upper() + sentence[1:])
     if fit.record.intercept == "none":
         sentences.append("There was no intercept.")
-    if others := [labels(term.label) for term in terms if term.asynchronous]:
+    others = [labels(term.label) for term in terms if term.asynchronous]
+    if others:
         sentences.append(
             f"The measurements behind {listed(others)} were asynchronous: they had times of "
             "their own."
@@ -46,7 +48,17 @@ def model_in_words(fit: Fitted, labels: Labels) -> str:
 def methods(
     fit: Fitted, labels: Labels, has_bands: bool, more: str = ""
 ) -> list[Paragraph | Section]:
-    """What was done, in the past tense, for the methods section of a paper, with references."""
+    """What was done, in the past tense, for the methods section of a paper, with references.
+
+    Parameters
+    ----------
+    fit, labels
+        The fit, and the user's words for its terms.
+    has_bands : bool
+        Whether to describe the simultaneous bands and the tests of shape.
+    more : str
+        Text to end the paragraph with.
+    """
     record = fit.record
     sentences = [_opening(fit, labels), model_in_words(fit, labels), record.description.estimator]
     sentences += visits.weighting(record)
@@ -68,8 +80,10 @@ def methods(
 
 
 def _opening(fit: Fitted, labels: Labels) -> str:
+    """The sentences on the kind of model, and on the data that it was fitted to."""
     record = fit.record
-    name, link = record.family.name, record.family.link
+    name = record.family.name
+    link = record.family.link
     model = _MODELS.get((name, link), f"a generalized linear model ({name} family, {link} link)")
     text = (
         f"We fitted {model} for the marginal mean of {labels.response} to "
@@ -85,13 +99,15 @@ def _opening(fit: Fitted, labels: Labels) -> str:
             f"{counted(entered.subjects, 'subject')} had weight in {summary.weighted_in(fit)}."
         )
     subjects = record.usage.subjects
-    if left_out := subjects.given - subjects.used:
+    left_out = subjects.given - subjects.used
+    if left_out:
         reasons = tally(subjects.dropped)
         text += f" We left out {counted(left_out, 'further subject')} ({reasons})."
     return text
 
 
 def _errors(fit: Fitted) -> str:
+    """The sentence on the standard errors and the intervals."""
     stages = fit.record.description.errors
     if fit.record.cov_type == "sandwich":
         return (
@@ -105,8 +121,10 @@ def _errors(fit: Fitted) -> str:
 
 
 def _bands(fit: Fitted) -> str:
+    """The sentences on the simultaneous bands and the tests of shape."""
     draws = counted(fit.record.n_boot, "wild bootstrap draw")
-    if tests := fit.record.description.tests:
+    tests = fit.record.description.tests
+    if tests:
         return (
             f"Simultaneous 95% bands were studentized, from {draws} with "
             f"{summary.multiplier_name(fit)}, one for each subject. {tests}"

@@ -58,9 +58,23 @@ def write_report(
     path: str | os.PathLike[str],
     command: str | None,
 ) -> Path:
-    """Write one HTML file, with the shell `command` that made it, if there is one."""
+    """Write the report of a fit as one HTML file.
+
+    Parameters
+    ----------
+    fit : Fitted
+    rows : RowFigures or None
+        The figures of the data, or None for a result that was loaded from a file.
+    request : Request
+        The labels, times and profiles that the user asked for.
+    path : str or path-like
+        Where to write.
+    command : str or None
+        The shell command that made the report, if one did.
+    """
     check_writable(path)
-    record, last = fit.record, Section("Reproducing this fit", reproduction(fit, command))
+    record = fit.record
+    last = Section("Reproducing this fit", reproduction(fit, command))
     size = f"{counted(record.n_subjects, 'subject')}, {counted(record.nobs, 'visit')}"
     return write_page(
         path,
@@ -72,8 +86,10 @@ def write_report(
 
 def sections(fit: Fitted, rows: RowFigures | None, request: answer.Request) -> list[Section]:
     """The sections on the fit, the answer first, less those that it has nothing for."""
-    warnings, labels = [*fit.record.warnings], request.labels
-    if found := visits.finding(fit.record):
+    labels = request.labels
+    warnings = list(fit.record.warnings)
+    found = visits.finding(fit.record)
+    if found:
         warnings.append(f"{found} See 'Visits and dropout' for what that means for this fit.")
     with offscreen():
         parts: dict[str, Sequence[Block | Section]] = {
@@ -90,6 +106,7 @@ def sections(fit: Fitted, rows: RowFigures | None, request: answer.Request) -> l
 
 
 def data(fit: Fitted, rows: RowFigures | None) -> list[Block]:
+    """The notes on the data, the counts of subjects and rows, and the figure of the visits."""
     blocks: list[Block] = [*summary.notes(fit), summary.usage_table(fit)]
     if rows is None:
         text = "This report is of a saved result, which holds no rows: it has no figures of them."
@@ -99,6 +116,7 @@ def data(fit: Fitted, rows: RowFigures | None) -> list[Block]:
 
 
 def model(fit: Fitted, labels: Labels) -> list[Block]:
+    """The model as an equation and in words, with the settings of the fit."""
     meaning = "E is the mean at time t, given the covariates' values at t"
     if any(factor.lag.is_summary for factor in fit.record.factors):
         meaning += ", or at the other times that a term reads"
@@ -120,24 +138,27 @@ def _equation(fit: Fitted, labels: Labels) -> Equation:
         for column in term.columns
         if column != "Intercept"
     }
-    mean, link = f"E[{labels.response}(t)]", fit.record.family.link
+    mean = f"E[{labels.response}(t)]"
+    link = fit.record.family.link
     pieces = [(mean if link == "identity" else f"{link} {mean}", "")]
-    seen = Counter[str]()
-    for name in [*(["Intercept"] if fit.record.intercept != "none" else []), *letters]:
-        letter = letters.get(name, "β")
-        seen[letter] += name in letters
-        sign = " + " if len(pieces) > 1 else " = "
+    sign = " = "
+    if fit.record.intercept != "none":
+        pieces += [(f"{sign}β", "0"), ("(t)" if "Intercept" in names.curves else "", "")]
+        sign = " + "
+    n_with_letter = Counter[str]()
+    for name, letter in letters.items():
+        n_with_letter[letter] += 1
         argument = "(t)" if name in names.curves else ""
-        pieces.append((sign + letter, str(seen[letter])))
-        pieces.append(
-            (argument + (f"\N{NO-BREAK SPACE}{labels(name)}" if name in letters else ""), "")
-        )
+        pieces.append((sign + letter, str(n_with_letter[letter])))
+        pieces.append((f"{argument}\N{NO-BREAK SPACE}{labels(name)}", ""))
+        sign = " + "
     if fit.record.offset is not None:
         pieces.append((f" + {fit.record.offset}", ""))
     return Equation(pieces)
 
 
 def smoothing(fit: Fitted, labels: Labels) -> list[Block]:
+    """How smooth the curves are and how that was chosen, in the backend's words."""
     words = fit.record.description
     lines = [(labels(name), value) for name, value in words.section_lines]
     blocks: list[Block] = [Paragraph(words.section_text), Facts(lines)]
@@ -162,6 +183,7 @@ def _calibration(fit: Fitted, labels: Labels) -> list[Block]:
 
 
 def diagnostics(fit: Fitted, labels: Labels, rows: RowFigures | None) -> list[Block]:
+    """The checks of the calibration, the residuals and the subjects' influence."""
     blocks = _calibration(fit, labels) if fit.record.calibration else []
     if rows is not None:
         try:
@@ -184,6 +206,7 @@ def diagnostics(fit: Fitted, labels: Labels, rows: RowFigures | None) -> list[Bl
 
 
 def reproduction(fit: Fitted, command: str | None) -> list[Block]:
+    """The code that repeats the fit, and the versions of the packages."""
     versions = ", ".join(f"{name} {version}" for name, version in fit.record.versions.items())
     blocks: list[Block] = [
         Paragraph("With the same tables in a LongitudinalData called data, this repeats the fit:"),

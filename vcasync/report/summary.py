@@ -35,7 +35,8 @@ def summary_blocks(
 ) -> list[TextBlock]:
     """The summary at level 1 − `alpha`, with odds or rate ratios if `exponentiate`.
 
-    `named` are the findings on single subjects with their ids, which `fit` does not hold.
+    `named` are the findings on single subjects with their ids, which `fit` does not hold. `at` are
+    the times at which to tabulate the curves; by default a few of the grid.
     """
     blocks: list[TextBlock] = [Facts(settings(fit, labels)), usage_table(fit)]
     if fit.names.constants:
@@ -49,8 +50,10 @@ def summary_blocks(
         else:
             blocks.append(too_few_draws(fit, alpha))
     blocks += [*visits.blocks(fit.record), *visits.unusual(fit.record, named)]
-    warnings = fit.record.warnings
-    return blocks + notes(fit) + [Notes(warnings, "Warnings", warning=True)] * bool(warnings)
+    blocks += notes(fit)
+    if fit.record.warnings:
+        blocks.append(Notes(fit.record.warnings, "Warnings", warning=True))
+    return blocks
 
 
 def title(fit: Fitted, labels: Labels) -> str:
@@ -65,7 +68,8 @@ def multiplier_name(fit: Fitted) -> str:
 def settings(fit: Fitted, labels: Labels) -> list[tuple[str, str]]:
     """The model and the options, as labelled lines."""
     record = fit.record
-    method, description = record.method, record.description.method
+    method = record.method
+    description = record.description.method
     columns = {"Weights": record.weights, "Offset": record.offset}
     lines = [
         ("Formula", " ".join(record.formula.split())),
@@ -91,12 +95,15 @@ def settings(fit: Fitted, labels: Labels) -> list[tuple[str, str]]:
 
 
 def describe_grid(fit: Fitted) -> str:
+    """The grid in a phrase: its size and range, its gaps, and its times without an estimate."""
     grid = fit.estimate.time
     first, last = times([grid[0], grid[-1]])
     text = f"1 time, {first}" if len(grid) == 1 else f"{len(grid):,} times from {first} to {last}"
-    if gaps := int(np.count_nonzero(np.diff(fit.estimate.segment))):
+    gaps = int(np.count_nonzero(np.diff(fit.estimate.segment)))
+    if gaps:
         text += f", with {counted(gaps, 'gap')}"
-    if missing := int(np.isnan(fit.estimate.curves).any(axis=0).sum()):
+    missing = int(np.isnan(fit.estimate.curves).any(axis=0).sum())
+    if missing:
         text += f"; no estimate at {missing:,} of them"
     return text
 
@@ -125,13 +132,18 @@ def usage_table(fit: Fitted) -> Table:
     usage = fit.record.usage
     parts = [("Subjects", usage.subjects)]
     parts += [(f"Rows of '{name}'", counts) for name, counts in usage.tables.items()]
-    header, rows, reasons = ["", "given", "used", "left out"], [], []
+    header = ["", "given", "used", "left out"]
+    rows = []
+    reasons = []
     for label, counts in parts:
-        given, used = counts.given, counts.used
-        rows.append([label, f"{given:,}", f"{used:,}", f"{given - used:,}"])
-        if why := [f"{n:,} ({reason})" for reason, n in counts.dropped.items() if n]:
-            reasons.append(f"{label} left out: {', '.join(why)}.")
-    if entered := _entered(fit):
+        rows.append(
+            [label, f"{counts.given:,}", f"{counts.used:,}", f"{counts.given - counts.used:,}"]
+        )
+        why = [f"{n:,} ({reason})" for reason, n in counts.dropped.items() if n]
+    if why:
+        reasons.append(f"{label} left out: {', '.join(why)}.")
+    entered = _entered(fit)
+    if entered:
         header.append("entered")
         rows = [[*row, f"{count:,}"] for row, count in zip(rows, entered, strict=True)]
         reasons.append(
@@ -153,8 +165,8 @@ def notes(fit: Fitted) -> list[TextBlock]:
 
 def has_bands(fit: Fitted, alpha: float) -> bool:
     """Whether the fit has curves, and enough draws for simultaneous bands at this level."""
-    reach = alpha * (fit.n_draws + 1)
-    return bool(fit.names.curves) and reach > 1 - 1e-9
+    draws_in_tail = alpha * (fit.n_draws + 1)
+    return bool(fit.names.curves) and draws_in_tail > 1 - 1e-9
 
 
 def too_few_draws(fit: Fitted, alpha: float) -> Notes:
@@ -175,6 +187,7 @@ def _estimate_header(fit: Fitted, exponentiate: bool) -> list[str]:
 
 
 def _scale_note(fit: Fitted, labels: Labels, names: list[str], exponentiate: bool) -> str:
+    """A note that those of `names` that are means are no ratios when exponentiated."""
     levels = [name for name in level_columns(fit) if name in names]
     if not exponentiate or not levels:
         return ""
@@ -186,7 +199,10 @@ def _scale_note(fit: Fitted, labels: Labels, names: list[str], exponentiate: boo
 
 
 def _figures(values: Sequence[float], se: float, exponentiate: bool) -> list[str]:
-    """An estimate, its error and then its limits, given the estimate and the limits."""
+    """The cells for an estimate, its standard error and its limits, rounded as `se` warrants.
+
+    `values` are the estimate and then the limits.
+    """
     if exponentiate:
         # A ratio's limits can be orders of magnitude apart, or all but equal to one.
         relative = min(max(se, 2e-5), 1.0)
@@ -198,7 +214,8 @@ def _figures(values: Sequence[float], se: float, exponentiate: bool) -> list[str
 def constants_table(fit: Fitted, labels: Labels, alpha: float, exponentiate: bool) -> Table:
     """The constant coefficients, laid out as statsmodels does."""
     student = fit.record.cov_type != "sandwich"
-    rows, table = [], fit.constants(alpha, exponentiate)
+    table = fit.constants(alpha, exponentiate)
+    rows = []
     for name, estimate, lower, upper, se, t, df, p in table.itertuples():
         shown = _figures([estimate, lower, upper], se, exponentiate)
         test = [_statistic(t, 3), *([_statistic(df, 1)] if student else []), pvalue(p)]
@@ -240,26 +257,24 @@ def curves_table(
     limits = ["ci_lower", "ci_upper", "band_lower", "band_upper"][: 2 * len(kinds)]
     columns = ["time", "se_log" if exponentiate else "se", "n_subjects", "estimate", *limits]
     shape = len(fit.names.curves), -1, len(columns)
-    cells = frame.loc[frame["varying"], columns].to_numpy().reshape(shape)
+    cells = frame.loc[frame["varying"], columns].to_numpy().reshape(shape)  # (curve, time, column)
     cells = cells[:, _few_times(fit)] if at is None else cells
     when = times(cells[0, :, 0])
-    rows = [
-        [
-            "" if k else labels.curve(fit, name),
-            when[k],
-            *_figures(values, se, exponentiate),
-            MISSING if np.isnan(n_subjects) else f"{n_subjects:,.0f}",
-        ]
-        for name, own in zip(fit.names.curves, cells.tolist(), strict=True)
-        for k, (_, se, n_subjects, *values) in enumerate(own)
-    ]
+    rows = []
+    for name, own in zip(fit.names.curves, cells.tolist(), strict=True):
+        for k, (_, se, n_subjects, *values) in enumerate(own):
+            label = labels.curve(fit, name) if k == 0 else ""
+            count = MISSING if np.isnan(n_subjects) else f"{n_subjects:,.0f}"
+            rows.append([label, when[k], *_figures(values, se, exponentiate), count])
     header = ["", "time", *_estimate_header(fit, exponentiate)]
     groups = [f"{percent(1 - alpha)} {name}" for name in kinds for _ in range(2)]
-    time = labels.time != fit.record.time_scale.label
-    notes = [
-        f"Time: {labels.time}." * time,
-        labels.caption(fit),
-        "The simultaneous (studentized) band covers a whole curve at once." * (len(kinds) > 1),
+    notes = []
+    if labels.time != fit.record.time_scale.label:
+        notes.append(f"Time: {labels.time}.")
+    notes.append(labels.caption(fit))
+    if len(kinds) > 1:
+        notes.append("The simultaneous (studentized) band covers a whole curve at once.")
+    notes += [
         f"n counts the subjects {fit.record.description.counted}.",
         _scale_note(fit, labels, fit.names.curves, exponentiate),
     ]

@@ -38,7 +38,7 @@ class Comparison:
         self._fits = dict(fits)
         self._alpha = alpha
         self._exponentiate = exponentiate
-        every = [fit.names for fit in self._read.values()]
+        every = [fit.names for fit in self._aligned.values()]
         curves = _distinct(name for names in every for name in names.curves)
         self._constants = _distinct(name for names in every for name in names.constants)
         groups = {
@@ -48,14 +48,14 @@ class Comparison:
         self._names = Names(curves, [n for n in self._constants if n not in curves], groups)
 
     @property
-    def _read(self) -> dict[str, Fitted]:
-        """Contrasts and differences have one curve each, which go together under any names."""
-        read = {label: fitted(results) for label, results in self._fits.items()}
-        if not all(fit.parts or fit.quantity == "difference" for fit in read.values()):
-            return read
-        first, *others = _distinct(fit.names.curves[0] for fit in read.values())
+    def _aligned(self) -> dict[str, Fitted]:
+        """The fits by label. Contrasts and differences, of one curve each, get a common name."""
+        typed = {label: fitted(results) for label, results in self._fits.items()}
+        if not all(fit.parts or fit.quantity == "difference" for fit in typed.values()):
+            return typed
+        first, *others = _distinct(fit.names.curves[0] for fit in typed.values())
         names = Names(["contrast" if others else first], [], {})
-        return {label: replace(fit, names=names) for label, fit in read.items()}
+        return {label: replace(fit, names=names) for label, fit in typed.items()}
 
     @property
     def constants(self) -> pd.DataFrame:
@@ -67,7 +67,7 @@ class Comparison:
         se = "se_log" if self._exponentiate else "se"
         frames = {
             label: fit.to_frame(self._alpha, "pointwise", self._exponentiate)
-            for label, fit in self._read.items()
+            for label, fit in self._aligned.items()
         }
         table = pd.concat(frames, names=["fit", "row"]).reset_index("fit")
         table = table[~table["varying"]]
@@ -102,7 +102,8 @@ class Comparison:
         """
         found = {label: predictor_of(results) for label, results in self._fits.items()}
         predictors = {label: one for label, one in found.items() if one is not None}
-        if others := [label for label in found if label not in predictors]:
+        others = [label for label in found if label not in predictors]
+        if others:
             raise VcasyncError(
                 f"Only whole models predict subjects, and {quoted(others)} holds curves that were "
                 "made from one. Compare what fit() returns."
@@ -131,10 +132,11 @@ class Comparison:
         matplotlib.figure.Figure
         """
         names = self._names.to_plot(terms)
-        for fit in self._read.values():
+        for fit in self._aligned.values():
             fit.check_band(self._alpha, kind)
-        first, *others = self._read.values()
-        words, panels = Labels.of(first, labels, others=others), []
+        first, *others = self._aligned.values()
+        words = Labels.of(first, labels, others=others)
+        panels = []
         for name in names:
             fit = next(fit for fit in (first, *others) if name in fit.names.curves)
             ylabel = figures.ylabel(fit, name, self._exponentiate, words)
@@ -142,13 +144,13 @@ class Comparison:
             panels.append(Panel(words(name), ylabel, self._bands(name, kind), level=level))
         figure = plot_comparison(
             panels,
-            list(self._read),
+            list(self._aligned),
             shading=band_label(self._alpha, kind),
             xlabel=words.time,
             ratio=self._exponentiate,
             axes=axes,
         )
-        captions = {label: words.caption(fit) for label, fit in self._read.items()}
+        captions = {label: words.caption(fit) for label, fit in self._aligned.items()}
         caption = words.caption(first)
         if len(set(captions.values())) > 1:
             caption = " ".join(f"{label}: {text}" for label, text in captions.items() if text)
@@ -156,14 +158,15 @@ class Comparison:
         return figures.captioned(figure, axes, caption, synthetic=synthetic)
 
     def _bands(self, name: str, kind: str) -> dict[str, Band]:
+        """Each fit's band for the coefficient `name`. A constant gets a flat one."""
         bands = {
             label: figures.band(fit, name, self._alpha, kind, self._exponentiate)
-            for label, fit in self._read.items()
+            for label, fit in self._aligned.items()
             if name in fit.names.curves
         }
         time = np.concatenate([band.time for band in bands.values()])
         ends = np.array([time.min(), time.max()])
-        for label, fit in self._read.items():
+        for label, fit in self._aligned.items():
             if name in fit.names.constants:
                 row = fit.constants(self._alpha, self._exponentiate).loc[[name]]
                 values = np.outer(row[["estimate", "lower", "upper"]], np.ones(2))
@@ -171,7 +174,7 @@ class Comparison:
         return bands
 
     def __repr__(self) -> str:
-        lines = [f"Comparison of {quoted(list(self._read))}"]
+        lines = [f"Comparison of {quoted(list(self._aligned))}"]
         if self._constants:
             lines.append(self.constants.to_string(float_format="{:.4g}".format))
         if self._names.curves:
@@ -187,7 +190,7 @@ def _distinct(names: Iterable[str]) -> list[str]:
 
 
 def _scale(fit: Fitted) -> str:
-    """Under the identity link, coefficients are on the response's scale too."""
+    """The scale of a fit's curves. Under the identity link it is always the response's."""
     if fit.quantity == "slope":
         return "per unit of time"
     linked = fit.quantity not in _MEANS and fit.record.family.link != "identity"
@@ -241,11 +244,12 @@ def compare(
     fits = {str(label): fit for label, fit in results.items()}
     if len(fits) < len(results):
         raise VcasyncError("Two labels read the same as text. Give each fit a label of its own.")
-    read = [fitted(fit) for fit in fits.values()]
+    typed = [fitted(fit) for fit in fits.values()]
+    are_all_coefficients = all(fit.quantity == "coefficient" for fit in typed)
     scales = {
-        "links": [fit.record.family.link for fit in read if fit.quantity not in _MEANS],
-        "scales": [_scale(fit) for fit in read if {f.quantity for f in read} != {"coefficient"}],
-        "time scales": [fit.record.time_scale.label for fit in read if fit.names.curves],
+        "links": [fit.record.family.link for fit in typed if fit.quantity not in _MEANS],
+        "scales": [] if are_all_coefficients else [_scale(fit) for fit in typed],
+        "time scales": [fit.record.time_scale.label for fit in typed if fit.names.curves],
     }
     for what, values in scales.items():
         if len(set(values)) > 1:

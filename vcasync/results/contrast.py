@@ -67,6 +67,7 @@ def _with_fixed_weights(fit: Fitted, weights: FloatArray, evaluation: Evaluation
 
 
 def _weights_on_grid(fit: Fitted, weights: Mapping[str, Weight]) -> dict[str, FloatArray]:
+    """The user's weights, checked, as a (time,) array for each coefficient that has one."""
     if not isinstance(weights, Mapping | pd.Series):
         raise VcasyncError(
             "A contrast is a mapping from term to weight, such as {'a': 1, 'b': -1}, "
@@ -88,6 +89,7 @@ def _weights_on_grid(fit: Fitted, weights: Mapping[str, Weight]) -> dict[str, Fl
 
 
 def _evaluate(term: str, weight: Weight, estimate: Estimate) -> FloatArray:
+    """The `weight` of `term`, which is a number or a function of time, on the estimate's grid."""
     time = estimate.time
     given: Any = weight
     if callable(weight):
@@ -97,7 +99,8 @@ def _evaluate(term: str, weight: Weight, estimate: Estimate) -> FloatArray:
             except (TypeError, ValueError):  # a function written for one time at a time
                 given = [weight(t) for t in time]
     values = np.asarray(given)
-    if values.dtype.kind not in "biuf" or values.shape not in [(), callable(weight) and time.shape]:
+    allowed_shapes = [(), time.shape] if callable(weight) else [()]
+    if values.dtype.kind not in "biuf" or values.shape not in allowed_shapes:
         raise VcasyncError(
             f"The weight of {term!r} must be a number, or a function that gives a number for "
             "each time, such as lambda t: t - 2."

@@ -53,15 +53,13 @@ class Derivative(CurveSet):
             and its `direction`, "rising" or "falling".
         """
         fit = self._fit
-        band = fit.check_band(alpha, "studentized")
-        time, segment = fit.estimate.time, fit.estimate.segment
-        rows = [
-            (name, start, end, "rising" if sign > 0 else "falling")
-            for name in fit.names.curves
-            for start, end, sign in signed_periods(
-                time, segment, *fit.limits(name, *band, False)[1:]
-            )
-        ]
+        alpha, kind = fit.check_band(alpha, "studentized")
+        rows = []
+        for name in fit.names.curves:
+            _, lower, upper = fit.limits(name, alpha, kind, exponentiate=False)
+            periods = signed_periods(fit.estimate.time, fit.estimate.segment, lower, upper)
+            for start, end, sign in periods:
+                rows.append((name, start, end, "rising" if sign > 0 else "falling"))
         table = pd.DataFrame(rows, columns=["term", "start", "end", "direction"])
         return table.astype({"start": float, "end": float})
 
@@ -71,10 +69,11 @@ class Derivative(CurveSet):
         if fit.n_draws >= _DRAWS_FOR_5_PERCENT:
             time = fit.estimate.time
             shown = dict(zip(time, times(time), strict=True))
-            lines += [
+            sentences = [
                 f"{term} is {direction} from {shown[start]} to {shown[end]} (95% band)."
                 for term, start, end, direction in self.periods().itertuples(index=False)
-            ] or ["The 95% band includes zero at every time."]
+            ]
+            lines += sentences or ["The 95% band includes zero at every time."]
         return "\n".join(lines)
 
 

@@ -70,16 +70,38 @@ def _default_times(covariates: Covariates, column: str) -> FloatArray:
     wanted = known[0] + np.ptp(known) * np.array(_SHARES if varies else [0.5])
     visits = fit.estimate.visits
     if visits is not None:  # the curves can be read at any time
-        rounded = np.round(wanted, 1 - int(np.floor(np.log10(2 * np.ptp(known) or 1))))
+        decimals = 1 - int(np.floor(np.log10(2 * np.ptp(known) or 1)))
+        rounded = np.round(wanted, decimals)
         known = visits[0] if is_schedule(visits) else rounded
-    return np.unique(known[np.abs(known - wanted[:, None]).argmin(axis=1)])
+    nearest = np.abs(known - wanted[:, None]).argmin(axis=1)
+    return np.unique(known[nearest])
 
 
 def _limits(
     covariates: Covariates, scenario: Scenario, times: FloatArray, alpha: float
 ) -> FloatArray:
-    """The band over a covariate's values, all at one time: (estimate, lower, upper; value)."""
-    fit, family = covariates.predictor.fit, covariates.predictor.family
+    """The mean response at one time, with a band that is simultaneous over a covariate's values.
+
+    The band is a studentized supremum band on the link's scale, from normal draws of the
+    coefficients at that time, and is then put through the inverse link.
+
+    Parameters
+    ----------
+    covariates : Covariates
+    scenario : mapping
+        The columns' values, with a list of them for the covariate that is drawn.
+    times : (value,) array
+        The one time, repeated for each of those values.
+    alpha : float
+        One minus the confidence level.
+
+    Returns
+    -------
+    (3, value) array
+        The estimate, the lower limit and the upper limit.
+    """
+    fit = covariates.predictor.fit
+    family = covariates.predictor.family
     columns, offset = covariates.columns(scenario, times)
     evaluation = fit.estimate.at(times)
     linear = derived.combined(fit, evaluation, columns)
@@ -102,8 +124,10 @@ def plot_effect(
     axes: style.AxesLike,
 ) -> Figure:
     """See `VaryingCoefficientResults.plot_effect`."""
-    fit, covariates = predictor.fit, Covariates.of(predictor)
-    typical, words = covariates.typical(column), Labels.of(fit, labels)
+    fit = predictor.fit
+    covariates = Covariates.of(predictor)
+    typical = covariates.typical(column)
+    words = Labels.of(fit, labels)
     if column == covariates.time:
         raise VcasyncError(f"{column!r} is the time. Draw the response over it with profiles().")
     shown = _values(column, typical, values)
@@ -118,9 +142,11 @@ def plot_effect(
 
     is_number = not typical.levels and all(isinstance(value, int | float) for value in shown)
     x = np.array(shown, float) if is_number else np.arange(len(shown), dtype=float)
-    segment = np.arange(len(x)) * (not is_number)
+    # Each level of a factor is a segment of its own, so that no line joins it to the next.
+    segment = np.zeros(len(x), np.intp) if is_number else np.arange(len(x))
     means = replace(fit, quantity="mean", held=covariates.held([fixed | {column: None}]))
-    panels, ylabel = [], figures.ylabel(means, column, False, words)
+    ylabel = figures.ylabel(means, column, False, words)
+    panels = []
     for time, written in zip(when, wording.times(when), strict=True):
         limits = _limits(covariates, fixed | {column: list(shown)}, np.full(len(x), time), alpha)
         band = {bands.band_label(alpha, "studentized"): Band(x, segment, *limits)}

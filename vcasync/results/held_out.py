@@ -1,4 +1,4 @@
-"""Each model's error on subjects that it was not fitted to."""
+"""K-fold cross-validation by subject: each model's error on subjects it was not fitted to."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -44,13 +44,16 @@ def _leaking_columns(predictor: Predictor) -> Iterator[str]:
         if home == "own"
     }
     tables = tables_of(predictor.sample.data, responses | {name for _, name in read})
-    sync, visits = tables.sync, (tables.sync.subject, tables.sync.time)
+    sync = tables.sync
     calibrates = predictor.sample.columns is not None and any(t in tables.clocks for t, _ in read)
     for response in (sync.frame[name] for name in responses if name in sync.measured):
         for table, name in sorted(read):
-            if clock := tables.clocks.get(table):
+            clock = tables.clocks.get(table)
+            if clock is not None:
                 values = clock.frame[name].groupby([clock.subject, clock.time]).first()
-                paired = values.align(response.groupby(list(visits)).first(), join="inner")
+                paired = values.align(
+                    response.groupby([sync.subject, sync.time]).first(), join="inner"
+                )
             elif table == sync.name and calibrates:
                 paired = sync.frame[name], response.groupby(sync.subject).shift()
             else:
@@ -66,14 +69,17 @@ def _visits(label: str, predictor: Predictor) -> pd.Series:
             f"{label!r} cannot be fitted again without some subjects: it was loaded from a file, "
             "or pickled by an earlier version. Fit it again, and compare that result."
         )
-    if leaking := list(_leaking_columns(predictor)):
+    leaking = list(_leaking_columns(predictor))
+    if leaking:
         raise VcasyncError(
             f"In {label!r}, {quoted(leaking)} holds the response itself. Covariates are carried "
             "to a visit from later times too, so a held-out response would predict itself. "
             "Compare models without it."
         )
-    sample, tables = predictor.sample, tables_of(predictor.sample.data)
-    sync, order = tables.sync, np.argsort(tables.sync.source_row[sample.rows])
+    sample = predictor.sample
+    tables = tables_of(sample.data)
+    sync = tables.sync
+    order = np.argsort(sync.source_row[sample.rows])
     rows = sample.rows[order]
     tie = pd.Series(sync.time).groupby([sync.subject, sync.time]).cumcount().to_numpy()
     keys: list[Any] = [
@@ -85,6 +91,7 @@ def _visits(label: str, predictor: Predictor) -> pd.Series:
 
 
 def _shared_response(visits: Mapping[str, pd.Series]) -> pd.Series:
+    """The response at the visits that every model has, which must be the same in all of them."""
     table = pd.concat(visits, axis=1, join="inner")
     values = table.to_numpy()
     if not len(table) or not np.allclose(values, values[:, :1], rtol=1e-9, atol=0):
@@ -99,10 +106,23 @@ def _shared_response(visits: Mapping[str, pd.Series]) -> pd.Series:
 def _linear(
     label: str, predictor: Predictor, visits: pd.Series, folds: list[pd.Index]
 ) -> pd.Series:
-    """Each row's linear predictor, from the fit without its subject's fold."""
+    """Each row's linear predictor, from the fit without its subject's fold.
+
+    Parameters
+    ----------
+    label : str
+        What the user calls the model.
+    predictor : Predictor
+        That of the fit to all subjects.
+    visits : pandas.Series
+        What `_visits` gives for it.
+    folds : list of pandas.Index
+        The ids in each fold.
+    """
     assert predictor.sample is not None
     assert predictor.sample.refit is not None
-    rows, ids = predictor.fitted_rows("")[0], visits.index.get_level_values(0)
+    rows, _ = predictor.fitted_rows("")
+    ids = visits.index.get_level_values(0)
     linear = np.full(len(visits), np.nan)
     for fold in track(folds, label):
         try:
@@ -120,10 +140,14 @@ def _linear(
 def _losses(
     families: list[Family], response: FloatArray, linear: FloatArray
 ) -> tuple[str, FloatArray]:
-    """The deviance if the models share one that is not the Gaussian's: (row, model)."""
+    """The name of the loss, and its value at each row under each model: (row, model).
+
+    It is the deviance if the models share a variance function other than the Gaussian's, and
+    otherwise the squared error. `response` is (row,), and the linear predictors are (row, model).
+    """
     pairs = list(zip(families, linear.T, strict=True))
     if not any(family.is_linear or family.name == "gaussian" for family in families):
-        probe = np.array([0.2, 0.7])
+        probe = np.array([0.2, 0.7])  # means at which different variance functions differ
         if len({tuple(family.variance(probe)) for family in families}) == 1:
             return "deviance", np.column_stack([f.deviance(response, x) for f, x in pairs])
     return "squared error", np.column_stack(
@@ -148,7 +172,8 @@ def held_out_errors(
             for label, predictor in predictors.items()
         }
     linear = pd.DataFrame(predicted).dropna()
-    n_most, subjects = max(map(len, visits.values())), linear.index.get_level_values(0)
+    n_most = max(map(len, visits.values()))
+    subjects = linear.index.get_level_values(0)
     if subjects.nunique() < 2:
         raise VcasyncError(
             "Fewer than two subjects have a visit that every model predicts. Fit each with a "
@@ -164,7 +189,8 @@ def held_out_errors(
     by_subject = (
         pd.DataFrame(losses, columns=linear.columns).groupby(pd.factorize(subjects)[0]).mean()
     )
-    excess = by_subject.sub(by_subject[by_subject.mean().idxmin()], axis=0)
+    best = by_subject.mean().idxmin()
+    excess = by_subject.sub(by_subject[best], axis=0)
     columns = {
         "error": by_subject.mean(),
         "se": by_subject.sem(),

@@ -14,9 +14,9 @@ from vcasync.support.arrays import FloatArray, batches
 from vcasync.support.outliers import far_out
 from vcasync.support.wording import counted, first_few, number
 
-_BATCH = 2**19
-_NAMED = 3  # subjects, or readings of one column
-_WIDE = 0.2  # of the grid
+_BATCH = 2**19  # values of influence that are held at once
+_NAMED = 3  # subjects, or readings of one column, that a finding names
+_WIDE = 0.2  # of the grid: influence over less than this is brief
 _BEYOND_CHANCE = 4.0  # standard errors, at one time of a kernel fit
 
 
@@ -29,12 +29,19 @@ class Finding(NamedTuple):
 
 @dataclass(frozen=True)
 class SubjectInfluence:
+    """Each subject's DFBETAS, and the sentences on what stands out."""
+
     table: pd.DataFrame  # subject id by design column
     findings: tuple[Finding, ...]
 
 
 def _dfbetas(share: FloatArray) -> FloatArray:
-    """From influence over the standard error, which it is part of and so can never exceed."""
+    """DFBETAS: a subject's influence over the standard error that the other subjects leave.
+
+    `share` is the influence over the whole standard error. The variance is the sum of the squared
+    influences, so the others leave a fraction 1 − share² of it. The measure is that of Belsley, Kuh
+    and Welsch (1980, Regression Diagnostics), with subjects in the place of rows.
+    """
     return np.asarray(share / np.sqrt((1 - share**2).clip(1e-12)))
 
 
@@ -44,9 +51,23 @@ def _reciprocal(variance: FloatArray) -> FloatArray:
 
 
 def _largest(influence: Influence, curve: int, scale: FloatArray) -> FloatArray:
-    """Each subject's influence on a curve times the (time,) `scale`, where that is largest."""
+    """Each subject's scaled influence on a curve, at the time where it is largest in size.
+
+    Parameters
+    ----------
+    influence : Influence
+    curve : int
+        The curve's position.
+    scale : (time,) array
+        One over the curve's standard error, or 0 at a time that has none.
+
+    Returns
+    -------
+    (subject,) array
+    """
     low, high = np.zeros((2, influence.parameters.shape[1]))
-    times, local = np.flatnonzero(scale), influence.local[curve] if influence.local else None
+    times = np.flatnonzero(scale)
+    local = influence.local[curve] if influence.local else None
     if local is not None and not len(influence.parameters):  # stay sparse
         for part in batches(np.diff(local.indptr)[times], _BATCH):
             rows = local[times[part]]
@@ -59,17 +80,33 @@ def _largest(influence: Influence, curve: int, scale: FloatArray) -> FloatArray:
             if local is not None:
                 block += local[times[part]].toarray()
             block *= scale[times[part], None]
-            low, high = np.minimum(low, block.min(axis=0)), np.maximum(high, block.max(axis=0))
+            low = np.minimum(low, block.min(axis=0))
+            high = np.maximum(high, block.max(axis=0))
     return np.where(high > -low, high, low)
 
 
-def _drivers(
-    fit: Fit, scales: FloatArray, moves: FloatArray, names: list[str], ids: pd.Index
+def _influential_subjects(
+    fit: Fit, scales: FloatArray, dfbetas: FloatArray, names: list[str], ids: pd.Index
 ) -> Iterator[Finding]:
-    """`moves` is (estimate, subject), with the curves and then the constants."""
-    influence, worst = fit.influence, dict[int, str]()
-    for j, i in sorted(np.argwhere(np.abs(moves) > 1).tolist(), key=lambda at: -abs(moves[*at])):
-        size, place = abs(moves[j, i]), ""
+    """The findings on subjects who alone move an estimate by more than its standard error.
+
+    Parameters
+    ----------
+    fit : Fit
+    scales : (curve, time) array
+        One over each curve's standard error.
+    dfbetas : (coefficient, subject) array
+        With the curves first, and then the constants.
+    names, ids
+        Those of the coefficients, and of the subjects.
+    """
+    influence = fit.influence
+    large = np.argwhere(np.abs(dfbetas) > 1).tolist()
+    large.sort(key=lambda at: -abs(dfbetas[*at]))
+    worst: dict[int, str] = {}  # each subject's largest move, in words
+    for j, i in large:
+        size = abs(dfbetas[j, i])
+        place = ""
         if j < len(scales):
             path = influence.loading[j] @ influence.parameters[:, i]
             if influence.local:
@@ -80,12 +117,13 @@ def _drivers(
             if influence.local and is_brief and size < _BEYOND_CHANCE:
                 continue
             place = f" at time {number(fit.times[path.argmax()])}"
-        verb = "raises" if moves[j, i] > 0 else "lowers"
+        verb = "raises" if dfbetas[j, i] > 0 else "lowers"
         amount = f"{size:.1f}" if size < 1000 else "over 1,000"
         worst.setdefault(i, f"alone {verb} {names[j]!r}{place} by {amount} standard errors.")
     for i, text in list(worst.items())[:_NAMED]:
         yield Finding(f"Subject {ids[i]} {text}", f"One subject {text}")
-    if (more := len(worst) - _NAMED) > 0:
+    more = len(worst) - _NAMED
+    if more > 0:
         text = f"Some estimate moves by more than its error for {counted(more, 'other subject')}."
         yield Finding(text, text)
 
@@ -98,12 +136,14 @@ def _columns(design: Design, response: str) -> Iterator[tuple[str, Clock, FloatA
         if len(term.columns) == len(term.factors) == 1:
             factors = design.factors[:, term.columns[0]]
             clock = design.clocks[factors.argmax()]
-            if (label := clock.labels[factors.max()]) not in seen:
+            label = clock.labels[factors.max()]
+            if label not in seen:
                 seen.add(label)
                 yield label, clock, clock.values[factors.max()]
 
 
-def _readings(design: Design, response: str, ids: pd.Index) -> Iterator[Finding]:
+def _outlying_readings(design: Design, response: str, ids: pd.Index) -> Iterator[Finding]:
+    """A finding for the response, and for each covariate, that has outlying readings."""
     for name, clock, values in _columns(design, response):
         rows, low, high = far_out(values, clock.subject)
         if len(rows):
@@ -123,12 +163,16 @@ def subject_influence(
     design: Design, fit: Fit, covariance: Products, response: str, ids: pd.Index
 ) -> SubjectInfluence:
     """Each subject's DFBETAS, and what stands out. `ids` are in the design's order of subjects."""
-    influence, names = fit.influence, [*design.curve_names, *design.constant_names]
+    influence = fit.influence
+    names = [*design.curve_names, *design.constant_names]
     scales = _reciprocal(np.einsum("tjj->jt", covariance.by_time)[: len(fit.curves)])
     curves = [_largest(influence, j, scale) for j, scale in enumerate(scales)]
     constants = influence.parameters[: len(fit.constants)].T
     constants = constants * _reciprocal(np.diag(covariance.constants))
-    moves = _dfbetas(np.vstack([*curves, constants.T]))
-    table = pd.DataFrame(moves.T, ids, pd.Index(names, name="term"))[list(design.names)]
-    findings = (*_readings(design, response, ids), *_drivers(fit, scales, moves, names, ids))
+    dfbetas = _dfbetas(np.vstack([*curves, constants.T]))
+    table = pd.DataFrame(dfbetas.T, ids, pd.Index(names, name="term"))[list(design.names)]
+    findings = (
+        *_outlying_readings(design, response, ids),
+        *_influential_subjects(fit, scales, dfbetas, names, ids),
+    )
     return SubjectInfluence(table, findings)

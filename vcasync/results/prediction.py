@@ -25,6 +25,8 @@ from vcasync.support.wording import quoted
 
 NewData: TypeAlias = pd.DataFrame | LongitudinalData | None
 
+_COVARIANCES_AT_ONCE = 2e5  # entries of the rows' covariance matrices
+
 
 class Prediction:
     """Predicted means with their errors, as `VaryingCoefficientResults.get_prediction` gives."""
@@ -76,7 +78,7 @@ class Prediction:
 
 
 def in_fitted_order(fit: Fitted, columns: FloatArray) -> FloatArray:
-    """The design's (column, row) as (row, coefficient): the curves, then the constants."""
+    """Turn the design's (column, row) into (row, coefficient): curves first, then constants."""
     names = fit.record.design_columns
     return columns[[names.index(name) for name in (*fit.names.curves, *fit.names.constants)]].T
 
@@ -97,16 +99,20 @@ class _AtRows:
 
     def with_errors(self) -> Combination:
         """The linear predictor, with its standard error and degrees of freedom."""
-        (n, k), evaluation = self._columns.shape, self._evaluation
-        linear, se, df = self.linear(), np.empty(n), np.empty(n)
-        for rows in batches(np.full(n, k * k), 2e5):
+        n_rows, n_coefficients = self._columns.shape
+        evaluation = self._evaluation
+        linear = self.linear()
+        se = np.empty(n_rows)
+        df = np.empty(n_rows)
+        for rows in batches(np.full(n_rows, n_coefficients**2), _COVARIANCES_AT_ONCE):
             arrays = (
                 evaluation.coefficients(rows),
                 evaluation.covariance(rows),
                 evaluation.leverage_products(rows),
             )
             part = combine(self._columns[rows], *arrays)
-            se[rows], df[rows] = part.se, part.df
+            se[rows] = part.se
+            df[rows] = part.df
         return Combination(linear, np.where(np.isnan(linear), np.nan, se), df)
 
     def warn_of_missing_times(self) -> None:
@@ -201,23 +207,22 @@ class Predictor:
 
     def fitted_rows(self, wanted: str) -> tuple[NewRows, FloatArray]:
         """The rows that were fitted, in the caller's order, and their response."""
-        if (sample := self.sample) is None:
+        sample = self.sample
+        if sample is None:
             raise without_rows(wanted)
         table = tables_of(sample.data).sync
         order = np.argsort(table.source_row[sample.rows])
         if sample.columns is None:
             return self.encode(sample.data, sample.rows), sample.response[order]
-        rows, offset = sample.rows[order], None if sample.offset is None else sample.offset[order]
-        return NewRows(
-            table.time[rows], sample.columns[:, order], offset, table.labels(rows)
-        ), sample.response[order]
+        rows = sample.rows[order]
+        offset = None if sample.offset is None else sample.offset[order]
+        fitted = NewRows(table.time[rows], sample.columns[:, order], offset, table.labels(rows))
+        return fitted, sample.response[order]
 
     def _rows(self, data: NewData) -> NewRows:
-        return (
-            self.fitted_rows("The mean at the fitted rows")[0]
-            if data is None
-            else self.encode(data)
-        )
+        if data is None:
+            return self.fitted_rows("The mean at the fitted rows")[0]
+        return self.encode(data)
 
     def _at(self, rows: NewRows, *, quiet: bool = False) -> _AtRows:
         coefficients = _AtRows(self.fit, rows)

@@ -105,8 +105,11 @@ class Profiles(CurveSet):
         }
         if len(scenarios) < len(profiles):
             raise VcasyncError("Two labels read the same as text. Give each profile its own.")
-        self._courses = courses = _Courses(covariates, scenarios)
-        fit, on_grid, labels = courses.fit, courses.on_grid(), list(scenarios)
+        courses = _Courses(covariates, scenarios)
+        self._courses = courses
+        fit = courses.fit
+        on_grid = courses.on_grid()
+        labels = list(scenarios)
         columns, values = zip(*(courses.linear(label, on_grid) for label in labels), strict=True)
         draws = [derived.combined_draws(fit, weights) for weights in columns]
         link = Derived(
@@ -151,7 +154,8 @@ def _score_tests(courses: _Courses, a: str, b: str, name: str) -> ScoreTests | N
     If two profiles differ in one curve's column alone, their means are equal exactly where that
     curve is zero. Under the identity link the difference has the curve's shape too.
     """
-    fit, times = courses.fit, courses.on_grid().times
+    fit = courses.fit
+    times = courses.on_grid().times
     tests = fit.estimate.score_tests
     if tests is None:
         return None
@@ -159,6 +163,7 @@ def _score_tests(courses: _Courses, a: str, b: str, name: str) -> ScoreTests | N
         np.column_stack(courses.covariates.columns(courses.scenarios[label], times))
         for label in (a, b)
     )
+    # The offset is the last column, so a difference in it counts too.
     j, *others = np.flatnonzero((first != second).any(axis=0))
     if others or j >= len(fit.names.curves) or np.ptp(first[:, j] - second[:, j]):
         return None
@@ -177,7 +182,8 @@ class Difference(CurveSet):
     """
 
     def __init__(self, courses: _Courses, a: str, b: str, name: str) -> None:
-        fit, on_grid = courses.fit, courses.on_grid()
+        fit = courses.fit
+        on_grid = courses.on_grid()
         weights, values = courses.difference(a, b, on_grid)
         if not np.nan_to_num(weights).any():
             raise VcasyncError(

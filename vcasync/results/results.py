@@ -1,11 +1,14 @@
-"""The result of a fit."""
+"""The result of a fit, as users call it.
+
+Each method here documents one call and hands it to the module that does the work. The methods on
+curves are inherited from `curves`, and those that check the fit from `checks`.
+"""
 
 from __future__ import annotations
 
 import inspect
 import os
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -15,23 +18,20 @@ import pandas as pd
 import xarray as xr
 
 from vcasync.errors import VcasyncError
-from vcasync.estimates import figures
-from vcasync.estimates.diagnostics import calibration_frame, smoothness_frame, weight_models
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.lag_figure import plot_lags
-from vcasync.estimators.kernel.bandwidth import Bandwidth
 from vcasync.formula import capture_context
-from vcasync.plotting.influence import plot_influence
 from vcasync.report import page
-from vcasync.report.answer import Request
 from vcasync.report.summary import summary_blocks, title
+from vcasync.results.checks import CheckableFit
 from vcasync.results.contrast import Contrast, Weight
-from vcasync.results.curves import CurveSet, fitted
+from vcasync.results.curves import fitted
 from vcasync.results.derivative import Derivative
 from vcasync.results.effect import plot_effect
 from vcasync.results.influence import SubjectInfluence
 from vcasync.results.prediction import NewData, Prediction, Predictor, Sample, without_rows
 from vcasync.results.profiles import Profiles
+from vcasync.results.reporting import report_request
 from vcasync.results.simplify import simplify
 from vcasync.results.storage import netcdf, pickles
 from vcasync.results.storage.arrays import read_fit
@@ -53,7 +53,7 @@ class _WaldTests(pd.DataFrame):
         return pd.DataFrame(self)
 
 
-class VaryingCoefficientResults(CurveSet):
+class VaryingCoefficientResults(CheckableFit):
     """A fitted model: curves with bands and tests, constants, predictions and reports.
 
     `VaryingCoefficientModel.fit` and `load` make one. It never changes: every table and array
@@ -70,8 +70,6 @@ class VaryingCoefficientResults(CurveSet):
     True
     """
 
-    _influence: SubjectInfluence | None = None
-
     def __init__(
         self,
         dataset: xr.Dataset,
@@ -83,7 +81,9 @@ class VaryingCoefficientResults(CurveSet):
         trusted: bool = False,
     ) -> None:
         super().__init__(read_fit(dataset))
-        self._model, self._sample, self._influence = model, sample, influence
+        self._model = model
+        self._sample = sample
+        self._influence = influence
         self._trusted = trusted or model is not None
         self._context = {} if context is None else context
         self._unpickled: tuple[str, ...] = ()
@@ -114,36 +114,6 @@ class VaryingCoefficientResults(CurveSet):
     def method(self) -> str:
         """The name of the estimator."""
         return self._fit.record.method
-
-    @property
-    def bandwidth(self) -> Bandwidth:
-        """The bandwidths that were used, in a form that `fit` accepts."""
-        kernel = self._fit.record.kernel
-        if kernel is None:
-            raise VcasyncError(f"The {self.method} method has no bandwidth. See `smoothness`.")
-        widths: dict[str, Any] = {}
-        for used in kernel.bandwidths:
-            if used.table is None:
-                widths[used.symbol] = used.width
-            else:
-                widths.setdefault(used.symbol, {})[used.table] = used.width
-        return Bandwidth(**widths, times=kernel.bandwidth_times)
-
-    @property
-    def smoothness(self) -> pd.DataFrame:
-        """For a spline fit, each curve's effective degrees of freedom `edf`, by term.
-
-        A straight line has 2. `fixed` says whether they were given, or chosen from the data.
-        """
-        return smoothness_frame(self._fit.record)
-
-    @property
-    def weight_models(self) -> pd.DataFrame:
-        """The Cox models behind the visit weights, by model and term; empty without any.
-
-        `estimate` is a log rate ratio, and its `se` and `pvalue` are clustered by subject.
-        """
-        return weight_models(self._fit.record.weight_sources)
 
     @property
     def nobs(self) -> int:
@@ -384,129 +354,6 @@ class VaryingCoefficientResults(CurveSet):
         """
         return self._predictor.predict(None)
 
-    @property
-    def resid(self) -> pd.Series[float]:
-        """The response minus `fittedvalues`."""
-        rows, residuals = self._predictor.residuals("resid")
-        return pd.Series(residuals, rows.index)
-
-    def plot_residuals(self, *, labels: GivenLabels = None, axes: AxesLike = None) -> Figure:
-        """Draw the residuals against time, with their local mean.
-
-        Parameters
-        ----------
-        labels : mapping, optional
-            As in `plot_bands`.
-        axes : Axes, optional
-            Where to draw. By default, on a new figure.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        rows, residuals = self._predictor.residuals("The residual plot", quiet=True)
-        return figures.plot_residuals(
-            self._fit, rows.time, residuals, Labels.of(self._fit, labels), axes
-        )
-
-    def get_influence(self) -> pd.DataFrame:
-        """How far leaving each subject out moves each term, in standard errors (DFBETAS).
-
-        A value is the estimate with the subject less that without, over the standard error that
-        the other subjects leave. For a curve it is the largest in size over the grid. Smoothness
-        and visit weights are held as they are. With ``cov_type="sandwich"`` the values are
-        first-order, and too small for a subject with much leverage. What passes through a
-        calibration or a first step is always first-order.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each subject, by id, and a column for each curve and constant.
-
-        Examples
-        --------
-        >>> import vcasync as vc
-        >>> res = vc.VaryingCoefficientModel("y ~ x + async(z)", vc.simulate(400, seed=1)).fit()
-        >>> res.get_influence().columns.tolist()
-        ['Intercept', 'x', 'z']
-        """
-        if self._influence is None:
-            raise VcasyncError(
-                "A saved result holds nothing on single subjects, so it has no influence. Fit the "
-                "model again, and keep get_influence() from that result with to_csv()."
-            )
-        with suppress(TypeError):  # ids of mixed types have no order
-            return self._influence.table.sort_index().copy()
-        return self._influence.table.copy()
-
-    def plot_influence(
-        self, *, ids: bool = True, labels: GivenLabels = None, axes: AxesLike = None
-    ) -> Figure:
-        """Draw `get_influence`, a panel for each term.
-
-        Parameters
-        ----------
-        ids : bool
-            Whether to label the most influential subjects.
-        labels : mapping, optional
-            As in `plot_bands`.
-        axes : Axes or array of Axes, optional
-            One for each term.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        table = self.get_influence()
-        return plot_influence(
-            table.to_numpy(),
-            list(map(Labels.of(self._fit, labels), table.columns)),
-            list(table.index) if ids else None,
-            synthetic=self._fit.record.synthetic,
-            axes=axes,
-        )
-
-    def plot_bandwidth(self, *, labels: GivenLabels = None, axes: AxesLike = None) -> Figure:
-        """Draw the cross-validation loss of each candidate bandwidth, and the one that was used.
-
-        Parameters
-        ----------
-        labels : mapping, optional
-            As in `plot_bands`.
-        axes : Axes or array of Axes, optional
-            One for each bandwidth that was cross-validated, and after pointwise
-            cross-validation one more, for the widths over time.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return figures.plot_bandwidth(self._fit, Labels.of(self._fit, labels), axes)
-
-    def calibration(self) -> pd.DataFrame:
-        """How well a spline or a calibrated fit models and predicts each column.
-
-        Residuals are what time and the synchronous covariates leave of the column.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each asynchronous column. `residual_sd` and `measurement_error_sd` are in
-            its unit. `held_out_r2` is the share of a residual's variance that the subject's
-            other measurements predict, and `held_out_slope` the slope of the residual on that
-            prediction, which should be near 1. `explained` is the share predicted at the
-            response's visits. `n_repeated` and `n_unmeasured` count the subjects measured at two
-            times or more, and at none. `poor_fit` is True if the fit warned of the model.
-
-        Examples
-        --------
-        >>> import vcasync as vc
-        >>> model = vc.VaryingCoefficientModel("y ~ tv(x) + tv(async(z))", vc.simulate(400, seed=1))
-        >>> model.fit("calibrated").calibration()["poor_fit"].to_dict()
-        {'z': False}
-        """
-        return calibration_frame(self._fit.record)
-
     def plot_lags(
         self,
         column: str | None = None,
@@ -540,22 +387,6 @@ class VaryingCoefficientResults(CurveSet):
         return plot_lags(
             self._fit, words, column, times=times, alpha=alpha, exponentiate=exponentiate, axes=axes
         )
-
-    def plot_calibration(self, *, labels: GivenLabels = None, axes: AxesLike = None) -> Figure:
-        """Draw the empirical variogram beside the one that the calibration fitted.
-
-        Parameters
-        ----------
-        labels : mapping, optional
-            As in `plot_bands`.
-        axes : Axes or array of Axes, optional
-            One for each row of `calibration`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return figures.plot_calibration(self._fit, Labels.of(self._fit, labels), axes)
 
     def summary(
         self,
@@ -668,26 +499,18 @@ def write_report(
     times: ArrayLike | None = None,
     labels: GivenLabels = None,
 ) -> Path:
-    """Write the report of a fit, with the shell `command` that made it."""
-    fit, rows = fitted(results), None
-    words = Labels.of(fit, labels)
-    request = Request(words, times)
-    if profiles is not None:
-        means = profiles if isinstance(profiles, Profiles) else results.profiles(profiles)
-        if fitted(means).record != fit.record:
-            raise VcasyncError(
-                "These profiles are of another fit. Give the mapping they came from."
-            )
-        first, *others = fitted(means).names.curves
-        differences = [fitted(means.difference(other, first)) for other in others]
-        request = Request(words, times, fitted(means), differences)
-    if sample := results._sample:
+    """Write the report of a fit, as `report` does, with the shell `command` that made it."""
+    request = report_request(results._predictor, profiles, times, labels)
+    fit = fitted(results)
+    rows = None
+    if results._sample is not None:
+        words = request.labels
         clocks = {"response": words.response, fit.record.time_column: words.time}
         influence = partial(results.plot_influence, ids=False, labels=labels)
         rows = page.RowFigures(
-            partial(sample.data.plot_visits, labels=clocks),
-            partial(results.plot_residuals, labels=labels),
-            influence if results._influence else None,
+            visits=partial(results._sample.data.plot_visits, labels=clocks),
+            residuals=partial(results.plot_residuals, labels=labels),
+            influence=influence if results._influence else None,
         )
     return page.write_report(fit, rows, request, path, command)
 

@@ -29,6 +29,7 @@ class Covariates:
 
     @classmethod
     def of(cls, predictor: Predictor) -> "Covariates":
+        """The covariates of a fit, if each factor can be evaluated on a single row."""
         for factor in predictor.fit.record.factors:
             if not factor.row_by_row:
                 raise VcasyncError(
@@ -44,6 +45,7 @@ class Covariates:
 
     @property
     def time(self) -> str:
+        """The name of the time column."""
         return next(iter(self._known))
 
     @property
@@ -109,7 +111,8 @@ class Covariates:
                     f"{whose} must give {column!r} one value, or a function of time, not {value!r}."
                 )
         left_out = self._left_out([[*given.keys(), *besides]])
-        if unknown := [name for name in left_out if self._known[name].value is None]:
+        unknown = [name for name in left_out if self._known[name].value is None]
+        if unknown:
             raise VcasyncError(
                 f"{whose} leaves out {quoted(unknown)}, and this result was stored without the "
                 "covariates' means. Give each a value, or fit the model again."
@@ -117,6 +120,7 @@ class Covariates:
         return {str(column): value for column, value in given.items()}
 
     def _left_out(self, scenarios: Iterable[Any]) -> list[str]:
+        """The columns that some scenario gives no value, in the order of the formula."""
         left_out = (
             column
             for one in scenarios
@@ -139,7 +143,11 @@ class Covariates:
         return tuple(held)
 
     def columns(self, scenario: Scenario, times: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The (time, coefficient) columns and the (time,) offset. A value may be one per time."""
+        """The design's (time, coefficient) columns and its (time,) offset under a scenario.
+
+        A value may be a list with one for each time. The mean of a function of time over a window
+        of lags is found by the midpoint rule.
+        """
         values: dict[str, Any] = {self.time: times}
         followed = {}  # the columns that follow a function, which is read at each lag
         for name, (column, lag) in self._readings.items():
@@ -151,13 +159,15 @@ class Covariates:
         courses = self._add_summaries(scenario, times, values)
         windows = {name for name, (_, lag) in followed.items() if lag.is_window}
         self._refuse_products_of(windows)
-        steps, encoded = _STEPS if windows else 1, []
+        steps = _STEPS if windows else 1
+        encoded = []
         for share in (np.arange(steps) + 0.5) / steps:
             for name, (function, lag) in followed.items():
                 back = lag.near + share * (lag.far - lag.near)
                 values[name] = _over_time(name, function, times - back)
             encoded.append(self.predictor.encode(pd.DataFrame(values), courses=courses))
-        columns, offset = np.mean([rows.columns for rows in encoded], axis=0), encoded[0].offset
+        columns = np.mean([rows.columns for rows in encoded], axis=0)
+        offset = encoded[0].offset
         offset = np.zeros(len(times)) if offset is None else offset
         return in_fitted_order(self.predictor.fit, columns), offset
 
@@ -197,6 +207,7 @@ class Covariates:
 
 
 def _over_time(column: str, function: Any, times: FloatArray) -> list[Any]:
+    """The user's `function` for a column at each of `times`, checked to be one value each."""
     by_time = {time: function(time) for time in dict.fromkeys(times.tolist())}
     values = [by_time[time] for time in times.tolist()]
     for value, time in zip(values, times, strict=True):

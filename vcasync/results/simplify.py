@@ -38,6 +38,7 @@ def simplify(fit: Fitted, alpha: float) -> str:
         check_draws(fit.n_draws, alpha)
     tested = {term.label: _tested(fit, term, alpha) for term in terms}
     choices: dict[str, Choice] = {}
+    # Marginality: a term is as free as any interaction that holds it, but no freer than it was.
     for term in terms:
         containing = [other for other in terms if set(term.factors) <= set(other.factors)]
         needed = max((tested[other.label] for other in containing), key=_BY_FREEDOM.index)

@@ -105,7 +105,8 @@ class Table:
         """Each group's heading, first column and number of columns."""
         starts = [j for j, name in enumerate(self.groups) if not j or name != self.groups[j - 1]]
         ends = [*starts[1:], len(self.groups)]
-        return [(self.groups[a], a, b - a) for a, b in zip(starts, ends, strict=False)]
+        bounds = zip(starts, ends, strict=False)
+        return [(self.groups[start], start, end - start) for start, end in bounds]
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,19 @@ from vcasync.report.document.blocks import Facts, Notes, Table, TextBlock, print
 
 _ROWS_A_PAGE = 40  # a tabular cannot break across pages
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+
+
+def _greek_command(letter: str) -> str:
+    """The command that sets a Greek letter in mathematics."""
+    name = unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")  # as Unicode spells it
+    return f"$\\{name.title() if letter.isupper() else name.lower()}$"
+
+
 _ESCAPES = {
     **{char: "\\" + char for char in "#$%&_{}"},
     # After a line break or a rule these would be read as its options.
     **{char: "{" + char + "}" for char in "[]*"},
-    # pdfLaTeX has no Greek in text, and Unicode spells lambda without its b.
-    **{
-        char: f"$\\{name.title() if char.isupper() else name.lower()}$"
-        for char in _GREEK
-        for name in [unicodedata.name(char).split()[-1].replace("LAMDA", "LAMBDA")]
-    },
+    **{char: _greek_command(char) for char in _GREEK},  # pdfLaTeX has no Greek in text
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
     "~": r"$\sim$",
@@ -82,6 +85,7 @@ def _notes(block: Notes) -> list[str]:
 
 
 def _table(block: Table) -> list[str]:
+    """A table as one tabular for each page of rows, each with the whole heading."""
     n_columns = len(block.header)
     head = [r"\begin{tabular}{" + ("l" * block.n_labels).ljust(n_columns, "r") + "}"]
     if block.caption:

@@ -36,7 +36,9 @@ def _width(text: str) -> int:
 
 def _wrap(text: str, lead: str = "") -> list[str]:
     """`text` in lines that start under each other, the first one after `lead`."""
-    text, indent = printable(text), _width(lead)
+    text = printable(text)
+    indent = _width(lead)
+    # textwrap counts characters, so wide letters need a narrower wrap.
     for room in range(max(WIDTH - indent, 2), 0, -1):
         lines = textwrap.wrap(text, room, break_on_hyphens=False) or [""]
         if indent + max(map(_width, lines)) <= WIDTH:
@@ -62,6 +64,7 @@ def _notes(block: Notes) -> list[str]:
 
 
 def _table(block: Table) -> list[str]:
+    """A table between rules, with its labels to the left and its figures to the right."""
     header, *rows = ([printable(cell) for cell in row] for row in [block.header, *block.rows])
     widths = [max(map(_width, column)) for column in zip(header, *rows, strict=True)]
     for name, start, count in block.spans:
@@ -70,9 +73,12 @@ def _table(block: Table) -> list[str]:
 
     # The first column gets what the others leave; a name too long for it has a line of its own.
     room = max(WIDTH - sum(widths[1:]) - _GAP * (len(widths) - 1), 0)
-    widths[0] = max((w for row in [header, *rows] if (w := _width(row[0])) <= room), default=0)
+    label_widths = [_width(row[0]) for row in [header, *rows]]
+    widths[0] = max((width for width in label_widths if width <= room), default=0)
+    # Spare room spreads the figures out a little, and the rest goes to the first column.
     tight = widths.copy()
-    spare, n_figures = room - widths[0], max(len(widths) - block.n_labels, 1)
+    spare = room - widths[0]
+    n_figures = max(len(widths) - block.n_labels, 1)
     extra = min(spare // n_figures, 4)
     widths[block.n_labels :] = [width + extra for width in widths[block.n_labels :]]
     if len(widths) > 1:

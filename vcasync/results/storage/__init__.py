@@ -1,1 +1,4 @@
-"""What a release stores: saved results, and the state of pickled ones."""
+"""What a release stores: saved results, and the state of pickled ones.
+
+Only this folder knows the keys of the stored metadata and the names of the stored arrays.
+"""

@@ -16,7 +16,6 @@ from vcasync.estimates.terms import Names
 from vcasync.estimators.fit import Fit
 from vcasync.inference.variance import ROUNDING, Uncertainty
 from vcasync.results.storage.metadata import metadata, read_record
-from vcasync.support.arrays import FloatArray
 
 
 def _labels(names: Sequence[str]) -> Any:
@@ -24,15 +23,19 @@ def _labels(names: Sequence[str]) -> Any:
 
 
 def fit_arrays(design: Design, fit: Fit, uncertainty: Uncertainty) -> xr.Dataset:
-    """Label a fit's arrays."""
-    p, covariance, leverage = len(fit.curves), uncertainty.covariance, uncertainty.leverage
+    """The arrays of a fit and its `uncertainty` under their stored names, labelled by `design`."""
+    n_curves = len(fit.curves)
+    covariance = uncertainty.covariance
+    leverage = uncertainty.leverage
     with np.errstate(divide="ignore"):
-        df = 1 / np.abs(np.einsum("tjj->jt", leverage.by_time)[:p])
+        df = 1 / np.abs(np.einsum("tjj->jt", leverage.by_time)[:n_curves])
         constant_df = 1 / np.abs(np.diag(leverage.constants))
-    curve, square = ("term", "time"), ("time", "coefficient", "coefficient_2")
-    names = design.curve_names + design.constant_names
-    se = np.sqrt(np.einsum("tjj->jt", covariance.by_time)[:p].clip(0))
+    se = np.sqrt(np.einsum("tjj->jt", covariance.by_time)[:n_curves].clip(0))
+    # Where a curve is known exactly, a value that is only rounding error is stored as zero.
     noise = ROUNDING * np.nan_to_num(se).max(axis=1, initial=0)[:, None]
+    curve = ("term", "time")
+    square = ("time", "coefficient", "coefficient_2")
+    names = design.curve_names + design.constant_names
     variables: dict[str, Any] = {
         "estimate": (
             curve,
@@ -103,8 +106,7 @@ def read_estimate(dataset: xr.Dataset) -> Estimate:
         labels = tuple(arrays["tested"].tolist())
         on_grid["score_tests"] = ScoreTests(labels, arrays["test_statistic"], arrays["test_pvalue"])
     if "visit_time" in arrays:
-        histogram: FloatArray = np.array([arrays["visit_time"], arrays["visit_count"]], float)
-        on_grid["visits"] = histogram
+        on_grid["visits"] = np.array([arrays["visit_time"], arrays["visit_count"]], float)
     if "spline_knots" not in arrays:
         return Estimate(**on_grid)
     return SplineEstimate(

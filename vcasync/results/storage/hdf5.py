@@ -22,14 +22,16 @@ _STRING = np.dtype([("length", "<u4"), ("place", "V12")])
 
 def heaps_are_whole(content: bytes) -> bool:
     """Whether each heap's objects lead to its end. Where they do not, the library never returns."""
-    end, header = 0, _HEAP_OBJECT.size
+    header = _HEAP_OBJECT.size
+    end = 0
     for heap in _HEAP.finditer(content):
         size = int.from_bytes(heap[1], "little")
         if size > len(content) - heap.start():  # numbers that happen to spell the signature
             continue
         if heap.start() < end:
             return False
-        at, end = heap.end(), heap.start() + size
+        at = heap.end()
+        end = heap.start() + size
         while at + header <= end:
             index, length = _HEAP_OBJECT.unpack_from(content, at)
             step = header + (length + 7) // 8 * 8 if index else length  # 0 is the free space
@@ -52,7 +54,8 @@ def storage_problem(file: Any, content: bytes) -> str | None:
     for name in file:
         if file.id.links.get_info(name.encode()).type != h5py.h5l.TYPE_HARD:
             return f"{name!r} is a link to another place or file"
-        if not isinstance(array := file[name], h5py.Dataset):
+        array = file[name]
+        if not isinstance(array, h5py.Dataset):
             return f"{name!r} is not an array"
         creation = array.id.get_create_plist()
         if creation.get_external_count() or creation.get_layout() == h5py.h5d.VIRTUAL:
@@ -65,8 +68,10 @@ def storage_problem(file: Any, content: bytes) -> str | None:
         if not is_text and array.dtype.kind not in "fiu":
             return f"{name!r} holds neither numbers nor text"
         n_bytes += size * array.dtype.itemsize
-        if is_text and (start := array.id.get_offset()) is not None:
-            n_bytes += 4 * size * int(np.frombuffer(content, _STRING, size, start)["length"].max())
+        start = array.id.get_offset() if is_text else None
+        if start is not None:
+            longest = int(np.frombuffer(content, _STRING, size, start)["length"].max())
+            n_bytes += 4 * size * longest
         if not fits_in(max([n_bytes, *array.shape]), content):
             return TOO_LARGE
     return None

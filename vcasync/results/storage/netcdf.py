@@ -78,7 +78,8 @@ def read(path: str | os.PathLike[str]) -> xr.Dataset:
     except Exception as error:  # the netCDF readers raise all kinds
         raise DataError(f"'{path}' is damaged or cut short. {_RESTORE}") from error
 
-    if problem := first_problem(dataset, fields):
+    problem = first_problem(dataset, fields)
+    if problem:
         raise _invalid(path, problem)
     version = fields.pop("format_version")
     labels = {name: np.array(names, dtype=object) for name, names in fields.pop("labels").items()}
@@ -136,7 +137,8 @@ def _inspect(content: bytes, path: str | os.PathLike[str]) -> dict[str, Any]:
         raise _invalid(path, "its text is damaged")
     with h5py.File(io.BytesIO(content), "r") as file:
         fields = _fields(file.attrs.get(METADATA, "{}"), path)
-        if problem := storage_problem(file, content):
+        problem = storage_problem(file, content)
+        if problem:
             raise _invalid(path, problem)
     return fields
 

@@ -26,7 +26,8 @@ def picklable(state: dict[str, Any]) -> dict[str, Any]:
     if not lost:
         return state
     context = kind({name: value for name, value in given.items() if name not in lost})
-    if (model := copy.copy(state["_model"])) is not None:
+    model = copy.copy(state["_model"])
+    if model is not None:
         vars(model)["_context"] = context
     return state | {"_model": model, "_context": context, "_unpickled": lost}
 
@@ -35,6 +36,7 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     """The state of a result or a contrast, from a pickle of any release."""
     if "_fit" in state:
         return state
+    # The first release kept the Dataset, the metadata and the names side by side.
     state = dict(state)
     dataset = state.pop("_dataset")
     entries = described(dataset, state.pop("_metadata"))

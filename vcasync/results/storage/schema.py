@@ -145,7 +145,8 @@ def first_problem(dataset: xr.Dataset, fields: Mapping[str, Any]) -> str | None:
     for name, names in labels.items():
         if not _has_shape(names, [str]) or len(names) != dataset.sizes.get(name):
             return f"the names along '{name}' do not match its length"
-    curves, constants = labels.get("term"), labels.get("param")
+    curves = labels.get("term")
+    constants = labels.get("param")
     if (
         curves is None
         or constants is None
@@ -156,16 +157,16 @@ def first_problem(dataset: xr.Dataset, fields: Mapping[str, Any]) -> str | None:
     if not (np.diff(dataset["time"].to_numpy()) > 0).all():
         return "its times do not increase"
     if "spline_knot" in dataset.dims:
-        knots, sizes = dataset["spline_knots"].to_numpy(), dataset.sizes
-        fits = sizes["spline"] == sizes["spline_2"] == len(knots) + 2 > 3 and sizes[
-            "term_2"
-        ] == len(curves)
-        if not (fits and (np.diff(knots) > 0).all()):
+        knots = dataset["spline_knots"].to_numpy()
+        sizes = dataset.sizes
+        has_cubic_basis = len(knots) >= 2 and sizes["spline"] == sizes["spline_2"] == len(knots) + 2
+        if not (has_cubic_basis and sizes["term_2"] == len(curves) and (np.diff(knots) > 0).all()):
             return "its splines do not match their knots"
     return None
 
 
 def _has_shape(value: object, shape: Any) -> bool:
+    """Whether a JSON value has a shape such as those in `_METADATA`."""
     if isinstance(shape, list):
         return isinstance(value, list) and all(_has_shape(item, shape[0]) for item in value)
     if isinstance(shape, dict):
