@@ -8,7 +8,7 @@ import numpy as np
 import vcasync as vc
 from benchmarks.record import record
 from vcasync.datasets.synthetic_adni import APOE4_EFFECT, FA_EFFECT, draw_tables
-from vcasync.studies.parallel import collecting_warnings
+from vcasync.support.warning_filters import collecting_warnings
 
 FULL = "MMSE ~ tv(Age) + tv(Edu) + tv(APOE4) + tv(async(FA))"
 FINAL = "MMSE ~ tv(Age) + APOE4 + async(FA)"

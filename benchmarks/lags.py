@@ -12,9 +12,9 @@ from scipy.special import expit
 import vcasync as vc
 from benchmarks.record import record_parts
 from benchmarks.validation import percent
-from vcasync.studies.parallel import collecting_warnings
 from vcasync.studies.replicates import replicates
 from vcasync.studies.simulate import ou_process, paper_response, visit_times
+from vcasync.support.warning_filters import collecting_warnings
 
 RATE, ERROR_SD, N_SUBJECTS = 2.0, 0.3, 400
 _STEPS = 60  # of the midpoint rule for a window's true mean

@@ -15,9 +15,9 @@ from benchmarks import cohorts
 from benchmarks.method_scenarios import CURVES
 from benchmarks.record import record
 from benchmarks.validation import share
-from vcasync.studies.parallel import collecting_warnings
 from vcasync.studies.replicates import replicates
 from vcasync.studies.simulate import cohort, ou_process, visit_times
+from vcasync.support.warning_filters import collecting_warnings
 
 TRIAL = {"Intercept": lambda t: -1 + 0.8 * t, "x": lambda t: 1.2 * np.sin(np.pi * t), "w": 0.5}
 

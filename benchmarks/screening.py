@@ -10,10 +10,10 @@ import vcasync as vc
 from benchmarks.record import DOCS, record
 from vcasync.data.container import as_synthetic
 from vcasync.plotting import style
-from vcasync.studies.parallel import collecting_warnings
 from vcasync.studies.replicates import replicates
 from vcasync.studies.simulate import cohort, paper_process
 from vcasync.support.atomic import replacing
+from vcasync.support.warning_filters import collecting_warnings
 
 N = 256
 FORMULA = "y ~ tv(x) + tv(async({}))"

@@ -13,7 +13,6 @@ from benchmarks import cohorts
 from benchmarks import method_scenarios as scenarios
 from benchmarks.record import record_parts
 from benchmarks.validation import percent, share
-from vcasync.studies.parallel import collecting_warnings
 from vcasync.studies.replicates import replicates
 from vcasync.studies.simulate import (
     cohort,
@@ -22,6 +21,7 @@ from vcasync.studies.simulate import (
     paper_response,
     visit_times,
 )
+from vcasync.support.warning_filters import collecting_warnings
 
 CURVES = "y ~ tv(x) + tv(async(z))"
 SPLINE, SERIAL = {"method": "spline"}, {"method": "spline", "correlation": "serial"}

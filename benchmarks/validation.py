@@ -11,9 +11,9 @@ from scipy.special import expit
 
 import vcasync as vc
 from benchmarks.record import markdown_table, record
-from vcasync.studies.parallel import collecting_warnings
 from vcasync.studies.replicates import replicates
 from vcasync.studies.simulate import cohort, true_curves, visit_times
+from vcasync.support.warning_filters import collecting_warnings
 
 PAPER = true_curves("i")
 CURVES = "y ~ 0 + tv(x) + tv(async(z))"

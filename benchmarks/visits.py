@@ -14,8 +14,8 @@ import vcasync as vc
 from benchmarks import cohorts
 from benchmarks.record import record_parts
 from benchmarks.validation import percent, share
-from vcasync.studies.parallel import collecting_warnings
 from vcasync.studies.replicates import replicates
+from vcasync.support.warning_filters import collecting_warnings
 
 GRID = np.linspace(0.05, 0.95, 19)
 

@@ -3,9 +3,10 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _T = TypeVar("_T")
@@ -31,8 +32,22 @@ class VcasyncWarning(UserWarning):
     """A result exists, but there is a reason to read it with care."""
 
 
+class Diversion(NamedTuple):
+    """Where one thread sends its warnings of some categories, in place of showing them."""
+
+    receive: Callable[[str], None]
+    categories: tuple[type[Warning], ...]
+
+
+diversion: ContextVar[Diversion | None] = ContextVar("diversion", default=None)
+
+
 def warn(message: str) -> None:
     """Issue a `VcasyncWarning` that points at the caller's line, not at ours."""
+    current = diversion.get()
+    if current is not None and issubclass(VcasyncWarning, current.categories):
+        current.receive(message)  # directly, since another thread may be changing the filters
+        return
     frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

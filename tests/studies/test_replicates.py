@@ -12,8 +12,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import vcasync as vc
 from vcasync.studies.checkpoint import Checkpoint
-from vcasync.studies.parallel import collecting_warnings, run_tasks
+from vcasync.studies.parallel import run_tasks
 from vcasync.studies.replicates import replicates
+from vcasync.support.warning_filters import collecting_warnings
 
 
 def draw(rng):

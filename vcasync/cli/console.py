@@ -5,14 +5,14 @@ import io
 import os
 import re
 import sys
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TypeAlias
 
 from vcasync.errors import VcasyncError
 from vcasync.report.document.blocks import printable
+from vcasync.support.warning_filters import diverting
 
 Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
@@ -81,21 +81,16 @@ def with_flags(message: str, flags: Mapping[str, str]) -> str:
     return _ARGUMENT.sub(as_flag, message)
 
 
-@contextmanager
-def plain_warnings(flags: Mapping[str, str]) -> Iterator[None]:
+def plain_warnings(flags: Mapping[str, str]) -> AbstractContextManager[None]:
     """Print each warning once, as a sentence without a file name or a line of source."""
     seen = set()
 
-    def show(message: Warning | str, *_: object, **__: object) -> None:
-        text = str(message)
-        if text not in seen:
-            seen.add(text)
-            tell(f"Warning: {with_flags(text, flags)}")
+    def show(message: str) -> None:
+        if message not in seen:
+            seen.add(message)
+            tell(f"Warning: {with_flags(message, flags)}")
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = show
-        yield
+    return diverting(show)
 
 
 def escape_unencodable() -> None:

@@ -17,6 +17,7 @@ from vcasync.data.long import split_long
 from vcasync.data.standardize import standardize
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import warn
+from vcasync.support.warning_filters import thread_safe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,6 +45,7 @@ def _issue_warnings(tables: Tables) -> Tables:
     return tables
 
 
+@thread_safe
 class LongitudinalData:
     """A cohort whose response and covariates are measured on different clocks.
 

@@ -6,6 +6,7 @@ import pandas as pd
 from vcasync.data.container import LongitudinalData, as_synthetic
 from vcasync.errors import whole_number
 from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.warning_filters import thread_safe
 
 N_SUBJECTS = 256
 FOLLOW_UP = 5.0  # years
@@ -31,6 +32,7 @@ def age_effect(years: FloatArray) -> FloatArray:
     return np.asarray(-0.02 - 0.16 * np.sin(np.pi * years / FOLLOW_UP) ** 2)
 
 
+@thread_safe
 def adni_like(seed: int = 0) -> LongitudinalData:
     """A synthetic cohort shaped like the ADNI sample of Liu, Sun and Cao. It is not ADNI data.
 

@@ -7,7 +7,6 @@ only arithmetic, comparisons, formulaic's transforms and contrasts, and NumPy's 
 import ast
 import copy
 import operator
-import warnings
 from collections.abc import Mapping
 from functools import lru_cache
 from types import CodeType
@@ -22,6 +21,7 @@ from vcasync.formula.arithmetic import Function, Rule, as_zero_and_one
 from vcasync.formula.context import STOCK, may_be_column
 from vcasync.formula.expression import PATSY_CONTRASTS, Expression
 from vcasync.formula.values import Column, plain_values, without_objects
+from vcasync.support.warning_filters import silenced
 
 _ARITHMETIC: dict[type, Function] = {
     ast.Add: operator.add,
@@ -146,8 +146,7 @@ def evaluate(
 
     try:
         # What is not finite is reported afterwards, with its row.
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"), silenced():
             if trusted:
                 value = eval(_compile(node), {**names, **_OPERATORS, "_call": call})
             else:

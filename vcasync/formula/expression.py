@@ -9,12 +9,12 @@ import copy
 import keyword
 import re
 import unicodedata
-import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal
 
 from vcasync.errors import FormulaError
+from vcasync.support.warning_filters import silenced
 
 MARKERS = ("tv", "async", "const")
 PATSY_CONTRASTS = ("Treatment", "Poly", "Sum", "Helmert", "Diff")
@@ -123,8 +123,7 @@ def parse_expression(code: str, *, is_response: bool = False) -> Expression:
         return f" {alias} "
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Python's remarks on escapes such as "\d"
+        with silenced():  # Python's remarks on escapes such as "\d"
             tree = ast.parse(f"({_WORD.sub(hide, code)})", mode="eval").body
         label = _unparse(tree, hidden)
         names = _Names(tree, hidden, label, is_response)

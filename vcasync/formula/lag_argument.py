@@ -3,13 +3,13 @@
 import ast
 import math
 import operator
-import warnings
 from collections.abc import Callable
 
 from vcasync.core.design import Design
 from vcasync.core.lag import NO_LAG, Lag
 from vcasync.data.tables import TimeScale
 from vcasync.errors import DataError, FormulaError
+from vcasync.support.warning_filters import silenced
 
 FORMS = (
     "Write async(z, lag=1) for z one time unit earlier, or async(z, lag=(0, 2)) for its mean over "
@@ -45,8 +45,7 @@ def parse_lag(text: str) -> Lag:
     """Read what follows ``lag=``: a number or a pair, with arithmetic such as ``6 / 12``."""
     text = text.strip()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Python's remarks on escapes such as "\d"
+        with silenced():  # Python's remarks on escapes such as "\d"
             tree = ast.parse(f"[{text}]", mode="eval").body
         match tree:
             case ast.List(elts=[ast.Tuple(elts=[_, _] as given)] | ([_] as given)):

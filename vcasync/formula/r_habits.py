@@ -2,11 +2,11 @@
 
 import ast
 import re
-import warnings
 from collections.abc import Container, Mapping
 from functools import reduce
 
 from vcasync.formula.expression import STRING, Reference
+from vcasync.support.warning_filters import silenced
 
 # Python's "and", "or" and "not" bind as loosely as R's &, | and !.
 _LOGIC = {"&": " and ", "|": " or "}
@@ -106,8 +106,7 @@ class _Unchanged(ast.NodeTransformer):
 
         code = f"I({written[1:-1]})" if written.startswith("{") else written
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # Python's remarks on escapes such as "\d"
+            with silenced():  # Python's remarks on escapes such as "\d"
                 code = ast.unparse(self.visit(_tree(_PIECE.sub(respell, code))))
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             return None

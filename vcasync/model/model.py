@@ -8,7 +8,6 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import asdict, replace
-from types import FrameType
 from typing import Any, NamedTuple, Self
 
 import pandas as pd
@@ -52,19 +51,11 @@ from vcasync.support.limits import within_memory
 from vcasync.support.memory import remembered, remembering
 from vcasync.support.progress import showing
 from vcasync.support.threads import taking_threads
+from vcasync.support.warning_filters import callers_frame, thread_safe
 from vcasync.visits.check import check_visits, quick_check
 from vcasync.visits.sources import Source, VisitWeights, VisitWeightsLike, sources_of
 
 MIN_SUBJECTS = 3
-
-
-def _caller() -> FrameType:
-    """The first frame outside this module."""
-    frame = inspect.currentframe()
-    assert frame is not None
-    while frame.f_back is not None and frame.f_globals is globals():
-        frame = frame.f_back
-    return frame
 
 
 def _with_terms(frame: ModelFrame) -> Design:
@@ -87,6 +78,7 @@ class _Outcome(NamedTuple):
     failed_checks: list[str]  # warnings that the data go against the method's assumptions
 
 
+@thread_safe
 class VaryingCoefficientModel:
     """A regression whose coefficients may vary in time and whose covariates may be asynchronous.
 
@@ -151,7 +143,7 @@ class VaryingCoefficientModel:
         self._weights = weights
         self._offset = offset
         self._missing = missing
-        caller = _caller()
+        caller = callers_frame()
 
         def context_of(text: str) -> dict[str, Any]:
             """The user's functions and values that a formula names."""
@@ -580,4 +572,4 @@ class VaryingCoefficientModel:
         return pd.DataFrame(table, index, pd.MultiIndex.from_product(header))
 
 
-_DEFAULTS = dict(VaryingCoefficientModel.fit.__kwdefaults__ or {})
+_DEFAULTS = dict(inspect.unwrap(VaryingCoefficientModel.fit).__kwdefaults__)

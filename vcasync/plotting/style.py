@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 import textwrap
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -42,6 +43,7 @@ SYNTHETIC = "Synthetic data."  # the caption of a figure that shows some
 
 _TEX = {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}", "<": "$<$", ">": "$>$", "|": "$|$"}
 
+_pyplot_lock = threading.Lock()
 _offscreen: ContextVar[bool] = ContextVar("offscreen", default=False)
 
 
@@ -97,7 +99,8 @@ def new_figure(width: float, height: float) -> Figure:
         return Figure(figsize=(width, height), layout="constrained")
     import matplotlib.pyplot as plt
 
-    return plt.figure(figsize=(width, height), layout="constrained")
+    with _pyplot_lock:  # or two threads can be given the same number, and so the same figure
+        return plt.figure(figsize=(width, height), layout="constrained")
 
 
 def panels(

@@ -16,6 +16,7 @@ from vcasync.plotting.influence import plot_influence
 from vcasync.results.curves import CurveSet
 from vcasync.results.influence import SubjectInfluence
 from vcasync.results.prediction import Predictor
+from vcasync.support.warning_filters import thread_safe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from vcasync.support.labels import GivenLabels
 
 
+@thread_safe
 class CheckableFit(CurveSet):
     """The methods of `VaryingCoefficientResults` that check the fit, rather than report it."""
 

@@ -19,6 +19,7 @@ from vcasync.plotting.curve import Band, Panel
 from vcasync.results.curves import CurveSet, fitted, predictor_of
 from vcasync.results.held_out import held_out_errors
 from vcasync.support.distributions import check_alpha
+from vcasync.support.warning_filters import thread_safe
 from vcasync.support.wording import quoted
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 _MEANS = ("mean", "difference")  # the quantities that no link changes
 
 
+@thread_safe
 class Comparison:
     """Several fits, as `compare` returns them: `constants`, `plot_bands` and `held_out`."""
 
@@ -197,6 +199,7 @@ def _scale(fit: Fitted) -> str:
     return "the link's" if linked else "the response's"
 
 
+@thread_safe
 def compare(
     results: Mapping[str, CurveSet],
     *,

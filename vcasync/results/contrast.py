@@ -15,11 +15,13 @@ from vcasync.estimates.terms import Names
 from vcasync.estimates.times import span_in_words, times_in_words
 from vcasync.results.curves import CurveSet
 from vcasync.support.arrays import FloatArray
+from vcasync.support.warning_filters import thread_safe
 from vcasync.support.wording import quoted
 
 Weight = float | Callable[[Any], Any]
 
 
+@thread_safe
 class Contrast(CurveSet):
     """The curve a(t)'γ(t), as `VaryingCoefficientResults.contrast` returns it.
 

@@ -13,6 +13,7 @@ from vcasync.estimates.labels import Labels
 from vcasync.estimates.terms import Terms
 from vcasync.results.prediction import Predictor
 from vcasync.results.storage import pickles
+from vcasync.support.warning_filters import thread_safe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from vcasync.support.labels import GivenLabels
 
 
+@thread_safe
 class CurveSet:
     """Curves on one grid. Every array that leaves is a copy."""
 

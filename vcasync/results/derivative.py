@@ -15,11 +15,13 @@ from vcasync.inference.bands import check_draws
 from vcasync.inference.slopes import signed_periods, slope_on_grid
 from vcasync.inference.variance import normal_draws
 from vcasync.results.curves import CurveSet
+from vcasync.support.warning_filters import thread_safe
 from vcasync.support.wording import quoted, times
 
 _DRAWS_FOR_5_PERCENT = 19
 
 
+@thread_safe
 class Derivative(CurveSet):
     """A curve's slope, as `VaryingCoefficientResults.derivative` returns it.
 

@@ -21,6 +21,7 @@ from vcasync.formula import Courses, NewRows, encode_rows
 from vcasync.inference.combination import Combination, combine
 from vcasync.support.arrays import FloatArray, IntArray, batches
 from vcasync.support.distributions import check_alpha, t_quantile
+from vcasync.support.warning_filters import thread_safe
 from vcasync.support.wording import quoted
 
 NewData: TypeAlias = pd.DataFrame | LongitudinalData | None
@@ -28,6 +29,7 @@ NewData: TypeAlias = pd.DataFrame | LongitudinalData | None
 _COVARIANCES_AT_ONCE = 2e5  # entries of the rows' covariance matrices
 
 
+@thread_safe
 class Prediction:
     """Predicted means with their errors, as `VaryingCoefficientResults.get_prediction` gives."""
 

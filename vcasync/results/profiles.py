@@ -20,6 +20,7 @@ from vcasync.results.curves import CurveSet
 from vcasync.results.prediction import Predictor
 from vcasync.results.scenarios import Covariates, Scenario
 from vcasync.support.arrays import FloatArray
+from vcasync.support.warning_filters import thread_safe
 from vcasync.support.wording import quoted
 
 
@@ -84,6 +85,7 @@ def _describe(kind: str, fit: Fitted) -> str:
     ).strip()
 
 
+@thread_safe
 class Profiles(CurveSet):
     """Mean responses over time, as `VaryingCoefficientResults.profiles` returns them.
 
@@ -172,6 +174,7 @@ def _score_tests(courses: _Courses, a: str, b: str, name: str) -> ScoreTests | N
     return ScoreTests((name,), tests.statistic[[row], shapes], tests.pvalue[[row], shapes])
 
 
+@thread_safe
 class Difference(CurveSet):
     """The difference of two profiles on the response's scale, as `Profiles.difference` gives it.
 

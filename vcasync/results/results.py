@@ -6,7 +6,6 @@ curves are inherited from `curves`, and those that check the fit from `checks`.
 
 from __future__ import annotations
 
-import inspect
 import os
 from collections.abc import Mapping
 from functools import partial
@@ -37,6 +36,7 @@ from vcasync.results.storage import netcdf, pickles
 from vcasync.results.storage.arrays import read_fit
 from vcasync.results.summary import Summary
 from vcasync.support.distributions import check_alpha
+from vcasync.support.warning_filters import callers_frame, thread_safe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,6 +53,7 @@ class _WaldTests(pd.DataFrame):
         return pd.DataFrame(self)
 
 
+@thread_safe
 class VaryingCoefficientResults(CheckableFit):
     """A fitted model: curves with bands and tests, constants, predictions and reports.
 
@@ -515,6 +516,7 @@ def write_report(
     return page.write_report(fit, rows, request, path, command)
 
 
+@thread_safe
 def load(path: str | os.PathLike[str], *, trusted: bool = False) -> VaryingCoefficientResults:
     """Read a result that `VaryingCoefficientResults.save` wrote. Reading runs no code from it.
 
@@ -536,7 +538,6 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> VaryingCoeff
     if not isinstance(trusted, bool | np.bool_):
         raise VcasyncError(f"trusted must be True or False, not {trusted!r}.")
     results = VaryingCoefficientResults(netcdf.read(path), trusted=bool(trusted))
-    here = inspect.currentframe()
-    if trusted and here is not None and here.f_back is not None:
-        results._context = capture_context(results.formula, here.f_back)
+    if trusted:
+        results._context = capture_context(results.formula, callers_frame())
     return results

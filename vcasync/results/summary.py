@@ -6,8 +6,10 @@ from vcasync.report.document.blocks import TextBlock
 from vcasync.report.document.html import as_html
 from vcasync.report.document.latex import as_latex
 from vcasync.report.document.text import as_text
+from vcasync.support.warning_filters import thread_safe
 
 
+@thread_safe
 class Summary:
     """What was fitted, to which data, and what came out. ``results.summary()`` makes one.
 

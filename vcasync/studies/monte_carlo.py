@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import os
-import sys
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -22,11 +21,11 @@ from vcasync.model.model import VaryingCoefficientModel
 from vcasync.results.curves import fitted
 from vcasync.results.results import VaryingCoefficientResults
 from vcasync.studies.checkpoint import Checkpoint
-from vcasync.studies.parallel import collecting_warnings
 from vcasync.studies.replicates import each_replicate
 from vcasync.studies.scoring import Outcome, ReplicateEstimates, Truth, score, true_values
 from vcasync.support.distributions import check_alpha
 from vcasync.support.progress import showing
+from vcasync.support.warning_filters import callers_frame, collecting_warnings, thread_safe
 
 # A fit that fails in the same words this many times from the start is a mistake in the call.
 _EARLY_CHECK = 20
@@ -114,6 +113,7 @@ class _Replicate:
         return estimates
 
 
+@thread_safe
 def monte_carlo(
     generate: Callable[[np.random.Generator], LongitudinalData],
     truth: Truth,
@@ -216,7 +216,7 @@ def monte_carlo(
         description = {"formula": formula, **options, "fits": fits, "truth": truth}
         description |= {"alpha": alpha, "kind": kinds, "seed": seed}
         store = Checkpoint(checkpoint, {key: _as_json(item) for key, item in description.items()})
-    options["context"] = capture_context(formula, sys._getframe(1)) if context is None else context
+    options["context"] = capture_context(formula, callers_frame()) if context is None else context
     replicate = _Replicate(generate, truth, formula, options, fits, kinds, alpha)
 
     outcomes = []

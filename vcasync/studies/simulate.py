@@ -9,6 +9,7 @@ from vcasync.data.container import LongitudinalData, as_synthetic
 from vcasync.errors import VcasyncError, one_of, whole_number
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.limits import require_memory
+from vcasync.support.warning_filters import thread_safe
 
 Curve = Callable[[FloatArray], FloatArray]
 Visits = Callable[[int, np.random.Generator], tuple[IntArray, FloatArray]]
@@ -168,6 +169,7 @@ def at(curve: Curve | float, time: FloatArray) -> FloatArray | float:
     return curve(time) if callable(curve) else curve
 
 
+@thread_safe
 def simulate(
     n: int,
     setting: str = "i",

@@ -3,9 +3,10 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
+from threading import RLock
 from typing import Any, TypeVar
 
 from vcasync.support.progress import track
@@ -15,6 +16,7 @@ _R = TypeVar("_R")
 _FEWEST_BATCHES = 8  # fewer are not worth a pool of threads
 _MOST_THREADS = 4  # more would only wait for the interpreter's lock
 
+_limit_lock = RLock()
 _n_threads: ContextVar[int] = ContextVar("threads", default=1)
 
 
@@ -25,6 +27,27 @@ def thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+@contextmanager
+def one_native_thread() -> Iterator[None]:
+    """Inside the block, limit BLAS and OpenMP to one thread.
+
+    Some libraries have one limit for the whole process. A Python thread that finds it at one
+    already therefore leaves it alone: if it saved and restored that limit, it could do so after
+    the thread that set it had lifted it, and the process would stay limited.
+    """
+    with ExitStack() as undo:
+        with _limit_lock:
+            pools = thread_pools()
+            unlimited = [pool["filepath"] for pool in pools.info() if pool["num_threads"] != 1]
+            if unlimited:
+                undo.enter_context(pools.select(filepath=unlimited).limit(limits=1))
+        try:
+            yield
+        finally:
+            with _limit_lock:
+                undo.close()
 
 
 @contextmanager
@@ -40,7 +63,7 @@ def taking_threads() -> Iterator[None]:
         return
     token = _n_threads.set(min(allowed, _MOST_THREADS))
     try:
-        with blas.limit(limits=1):
+        with one_native_thread():
             yield
     finally:
         _n_threads.reset(token)

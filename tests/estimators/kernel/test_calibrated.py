@@ -12,8 +12,8 @@ from vcasync.estimators.fit import Options
 from vcasync.estimators.kernel.bandwidth import KernelOptions
 from vcasync.estimators.kernel.calibrated import Calibrated
 from vcasync.results.curves import fitted
-from vcasync.studies.parallel import collecting_warnings
 from vcasync.studies.simulate import cohort, ou_process
+from vcasync.support.warning_filters import collecting_warnings
 
 CURVES = "y ~ tv(x) + tv(async(z))"
 CONSTANTS = "y ~ const(1) + x + async(z)"

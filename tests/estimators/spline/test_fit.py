@@ -12,7 +12,7 @@ from tests.estimators.spline.cohort import GRID, figures, fit, rows
 from vcasync.core.timeline import Timeline
 from vcasync.estimators.spline import balance, estimator, solver
 from vcasync.results.curves import fitted
-from vcasync.studies.parallel import collecting_warnings
+from vcasync.support.warning_filters import collecting_warnings
 
 FORMULA = "y ~ tv(x) + tv(C(group)) + w"
 scales, shifts = st.sampled_from([1e-4, 0.3, 365.25, 1e6]), st.floats(-2000, 2000)

@@ -13,8 +13,8 @@ from tests.estimators.spline import dense
 from tests.estimators.spline.cohort import GRID, figures, fit, rows
 from vcasync.calibration.calibrate import calibrate
 from vcasync.results.curves import fitted
-from vcasync.studies.parallel import collecting_warnings
 from vcasync.studies.simulate import cohort, ou_process
+from vcasync.support.warning_filters import collecting_warnings
 
 
 @pytest.mark.parametrize("balance", [True, False])

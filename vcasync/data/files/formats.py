@@ -3,7 +3,6 @@
 import importlib
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from vcasync.errors import DataError
+from vcasync.support.warning_filters import silenced
 
 _SIGNATURES = {
     rb"\x1f\x8b": "gzip",
@@ -114,8 +114,7 @@ def library_for(format: str) -> Iterator[Any]:
             f"Install it with: pip install {package}"
         ) from None
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, not values
+        with silenced():  # about styles and extensions, not values
             yield reader
     except (DataError, MemoryError):
         raise

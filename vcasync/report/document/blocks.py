@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from vcasync.support.warning_filters import collecting_warnings
 from vcasync.support.wording import MISSING, number
 
 if TYPE_CHECKING:
@@ -123,9 +125,7 @@ class Picture:
         buffer = io.BytesIO()
         width, height = figure.get_size_inches()
         try:
-            with warnings.catch_warnings():
-                # The caption, which the browser sets, has the names that our fonts cannot draw.
-                warnings.filterwarnings("ignore", "Glyph .* missing from")
+            with collecting_warnings() as issued:
                 dpi = min(_DPI, _MAX_PIXELS / max(width, height))
                 figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
         finally:
@@ -133,6 +133,11 @@ class Picture:
                 import matplotlib.pyplot as plt
 
                 plt.close(figure)
+        for message in issued:
+            # The caption, which the browser sets, has the names that our fonts cannot draw.
+            # matplotlib has no category for this warning, so only its words can tell.
+            if not re.match("Glyph .* missing from", message):
+                warnings.warn(message, stacklevel=2)
         return cls(buffer.getvalue(), round(96 * width), caption)
 
 

@@ -19,6 +19,7 @@ from vcasync.results.comparison import compare
 from vcasync.results.curves import fitted
 from vcasync.results.summary import Summary
 from vcasync.studies.adni import published, report
+from vcasync.support.warning_filters import thread_safe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,6 +32,7 @@ _FIGURES = ["estimate", "se", "pvalue"]
 _DEPENDENT = 0.01  # the level at which any two-step fit warns
 
 
+@thread_safe
 class Analysis:
     """The fits, tables and figures of the ADNI analysis. `vcasync.adni.analyze` makes one.
 

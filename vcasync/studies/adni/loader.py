@@ -10,10 +10,12 @@ from vcasync.errors import DataError, one_of
 from vcasync.studies.adni.download import read_download
 from vcasync.studies.adni.prepared import read_prepared
 from vcasync.studies.adni.sheets import Paths, find_files
+from vcasync.support.warning_filters import thread_safe
 
 WHOLE_WHITE_MATTER = "FA_FULLWM"
 
 
+@thread_safe
 def load(
     source: Paths,
     *,

@@ -10,6 +10,7 @@ from vcasync.errors import EstimationError, is_number, one_of
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.studies.adni.analysis import Analysis
 from vcasync.studies.adni.cohort import FINAL, FULL, WITHOUT_AGE, Cohort, complete_cohort
+from vcasync.support.warning_filters import thread_safe
 
 METHODS = ("one-step", "spline")
 
@@ -18,6 +19,7 @@ _STANDARDIZING_WIDTH = 0.108
 _GRID = np.linspace(0.15, 0.9, 76)
 
 
+@thread_safe
 def analyze(
     data: LongitudinalData,
     *,

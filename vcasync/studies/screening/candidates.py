@@ -14,9 +14,9 @@ from vcasync.errors import DataError
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.results.curves import fitted
 from vcasync.results.results import VaryingCoefficientResults
-from vcasync.studies.parallel import collecting_warnings
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.memory import remembering
+from vcasync.support.warning_filters import collecting_warnings
 
 TESTS = ("zero", "constant", "linear")
 SLOT = "{}"

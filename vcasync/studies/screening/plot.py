@@ -13,12 +13,14 @@ from vcasync.plotting.heat_map import plot_heat_map
 from vcasync.studies.screening.candidates import SLOT, TESTS, screens_response
 from vcasync.support.distributions import check_alpha
 from vcasync.support.labels import GivenLabels, check_labels
+from vcasync.support.warning_filters import thread_safe
 from vcasync.support.wording import percent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@thread_safe
 def plot_screen(
     screened: xr.Dataset,
     term: str | None = None,

@@ -5,7 +5,6 @@ small for so few draws to measure are then fitted again with more.
 """
 
 import math
-import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -39,12 +38,14 @@ from vcasync.support.distributions import check_alpha
 from vcasync.support.limits import MAX_DRAWS
 from vcasync.support.memory import remembering
 from vcasync.support.progress import showing, track
+from vcasync.support.warning_filters import callers_frame, thread_safe
 from vcasync.support.wording import quoted
 
 # A p-value counts as measured once this many draws lie beyond its statistic.
 _EXCEEDANCES = 10
 
 
+@thread_safe
 def screen(
     formula: str,
     data: LongitudinalData,
@@ -142,7 +143,7 @@ def screen(
     filled = formula.replace(SLOT, STAND_IN)
     tables, candidates = split_candidates(data, _column_names(columns), filled, [weights, offset])
     if context is None:
-        context = capture_context(filled, sys._getframe(1))
+        context = capture_context(filled, callers_frame())
     model = {"family": family, "weights": weights, "offset": offset, "missing": missing}
     options = {"method": method, "bandwidth": bandwidth, "kernel": kernel, "degree": degree}
     options |= {"grid": grid, "cov_type": cov_type, "multiplier": multiplier, "seed": seed}
