@@ -1,6 +1,7 @@
 """The layers of the package, and what importing it costs."""
 
 import ast
+import re
 import subprocess
 import sys
 from graphlib import TopologicalSorter
@@ -20,6 +21,14 @@ LAYERS = (
 NUMERICAL = LAYERS[LAYERS.index("estimators") :]
 # These only pass on names from the layers.
 FRONTS = ("__init__", "__main__", "adni", "simulation")
+# What a result's stored form is called, and those of its keys and arrays that mean nothing else.
+STORED_HOLDER = re.compile(
+    r"(metadata|record|settings|stored|dataset|\.encoding|to_xarray\(\))(\.(dims|sizes|variables))?$"
+)
+STORED_KEY = re.compile(
+    r"(spline|cv|calibration|test|param)_\w*|visit_(time|count|check)|tested|fixed_df|edf"
+    r"|bandwidth_source|method_description|time_scale|usage|entered|spans_intercept|provenance"
+)
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_text(encoding="utf-8")
@@ -66,6 +75,35 @@ def borrowed(tree, ours):
     return {name for name in (used - set(defined(tree)) | imported) & ours if is_private(name)}
 
 
+def keyed_reads(tree):
+    """Each `x["key"]`, `x.get("key")` and `"key" in x` that is read, as the source of x and key."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.Subscript(value=holder, slice=key, ctx=ast.Load()):
+                pass
+            case ast.Call(func=ast.Attribute(value=holder, attr="get"), args=[key, *_]):
+                pass
+            case ast.Compare(left=key, ops=[ast.In() | ast.NotIn()], comparators=[holder]):
+                pass
+            case _:
+                continue
+        if isinstance(key, ast.JoinedStr):
+            key = key.values[0]
+        if isinstance(key, ast.Constant) and isinstance(key.value, str):
+            yield ast.unparse(holder), key.value
+
+
+def reads_of_the_stored_form(tree):
+    """The keyed reads of a result's metadata or Dataset, known by their holder or by their key."""
+    return [
+        f"{holder}[{key!r}]"
+        for holder, key in keyed_reads(tree)
+        if STORED_HOLDER.search(holder)
+        or STORED_KEY.fullmatch(key)
+        or (holder.endswith("attrs") and key == "vcasync")
+    ]
+
+
 def imports_of(layer):
     return [
         (module, name.split("."))
@@ -105,6 +143,30 @@ def test_no_modules_import_each_other_in_a_circle():
 
 def test_nothing_under_results_imports_the_results_class():
     assert [m for m, name in imports_of("results") if name[1:3] == ["results", "results"]] == []
+
+
+def test_reads_of_the_stored_form_are_found_and_writes_are_not():
+    reads = [
+        "fit.metadata['nobs']",
+        "record.get('lags')",
+        "saved.attrs['vcasync']",
+        "'spline_knots' in arrays",
+        "'draw' not in fit.stored.dims",
+        "arrays[f'calibration_{name}']",
+    ]
+    for source in reads:
+        assert len(reads_of_the_stored_form(ast.parse(source))) == 1, source
+    others = "metadata['notes'] = notes; arrays = {'edf': edf}; table['estimate']; record.nobs"
+    assert reads_of_the_stored_form(ast.parse(others)) == []
+
+
+def test_only_storage_reads_metadata_by_key_or_tests_for_a_methods_arrays():
+    found = {
+        module: reads_of_the_stored_form(tree)
+        for module, tree in MODULES.items()
+        if not module.startswith("vcasync.results.storage")
+    }
+    assert {module: reads for module, reads in found.items() if reads} == {}
 
 
 def test_every_module_is_in_a_layer():

@@ -46,6 +46,8 @@ class Fit:
     columns: FloatArray | None = None  # (column, row), if the fitted values are to use these
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    # The bandwidth h2 of a fit that paired visits: a width, one for each time, or either by table.
+    pairing_width: Any = None
     is_supported: bool = True  # false if the visits surround no time of a default grid
 
     def adding(

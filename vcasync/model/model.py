@@ -61,9 +61,9 @@ MIN_SUBJECTS = 3
 def _with_terms(frame: ModelFrame) -> Design:
     """The frame's design, with its columns grouped into the formula's terms."""
     terms = []
-    for term in frame.terms:
-        columns = tuple(frame.design.names.index(name) for name in term["columns"])
-        terms.append(Term(term["label"], columns, frozenset(term["factors"])))
+    for term in read_terms(frame.terms):
+        columns = tuple(frame.design.names.index(name) for name in term.columns)
+        terms.append(Term(term.label, columns, frozenset(term.factors)))
     return replace(frame.design, terms=tuple(terms))
 
 

@@ -130,7 +130,8 @@ class CheckableFit(CurveSet):
         """The bandwidths that were used, in a form that `fit` accepts."""
         kernel = self._fit.record.kernel
         if kernel is None:
-            raise VcasyncError(f"The {self.method} method has no bandwidth. See `smoothness`.")
+            method = self._fit.record.method
+            raise VcasyncError(f"The {method} method has no bandwidth. See `smoothness`.")
         widths: dict[str, Any] = {}
         for used in kernel.bandwidths:
             if used.table is None:

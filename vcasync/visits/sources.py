@@ -205,7 +205,7 @@ class VisitWeights:
             design,
             weights=weights / weights.mean() * sampling[design.clocks[0].subject],
             sampling_weights=sampling,
-            weighs_visit_rate=any(part.record["kind"] != "dropout" for part in self.sources),
+            weighs_visit_rate=not all(isinstance(source, InverseDropout) for source in self.given),
         )
 
     def describe(self, frame: ModelFrame) -> tuple[dict[str, Any], list[str]]:

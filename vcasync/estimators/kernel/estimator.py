@@ -286,6 +286,7 @@ class KernelEstimator:
             estimates.leverage.by_unit(self.options.units).shares(),
             settings={"bandwidth": widths, "bandwidth_source": sources, "entered": entered},
             arrays=_loss_arrays(searches),
+            pairing_width=used.h2,
             notes=tuple(notes),
             warnings=tuple(warnings),
             is_supported=is_supported,

@@ -43,7 +43,7 @@ def leaking_lags(design: Design) -> Iterator[str]:
 
 def overlapping_lags(design: Design, fit: Fit) -> Iterator[str]:
     """A warning for each column with two lags that lie within one bandwidth."""
-    widths = fit.settings.get("bandwidth", {}).get("h2")
+    widths = fit.pairing_width
     if widths is None:
         return
     warned_of: set[str] = set()

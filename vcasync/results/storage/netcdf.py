@@ -88,7 +88,7 @@ def read(path: str | os.PathLike[str]) -> xr.Dataset:
         if version == 1:  # which kept the settings of a fit, but not the words for them
             fields = described(dataset, fields)
         read_record(dataset, fields)
-    except (AttributeError, LookupError, TypeError, ValueError):
+    except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError):
         raise _invalid(path, "its settings are damaged") from None
     dataset.attrs = {}
     return with_metadata(dataset, fields)

@@ -11,6 +11,7 @@ from vcasync.data.tables import Table
 from vcasync.errors import DataError
 from vcasync.formula import build_design
 from vcasync.formula.expression import quote
+from vcasync.results.storage.metadata import read_terms
 from vcasync.studies.adni.published import COVARIATES
 from vcasync.support.wording import counted, listed
 
@@ -62,13 +63,13 @@ def complete_cohort(data: LongitudinalData, columns: Mapping[str, str]) -> Cohor
         every_clock=True,
     )
     terms = {}
-    for role, term in zip(COVARIATES, frame.terms[1:], strict=True):
-        if len(term["columns"]) > 1:
+    for role, term in zip(COVARIATES, read_terms(frame.terms)[1:], strict=True):
+        if len(term.columns) > 1:
             raise DataError(
-                f"{columns[role]!r} has {len(term['columns']) + 1} levels, and this analysis takes "
+                f"{columns[role]!r} has {len(term.columns) + 1} levels, and this analysis takes "
                 "one number for it. Convert it to numbers, such as a count of copies."
             )
-        terms[role] = term["columns"][0]
+        terms[role] = term.columns[0]
 
     complete = np.unique(tables.sync.subject[frame.response_rows])
 
