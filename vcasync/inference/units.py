@@ -10,7 +10,7 @@ those columns.
 """
 
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -68,8 +68,7 @@ class Units:
         membership = sparse.csr_array(
             (np.ones(n_subjects), (np.arange(n_subjects), self.of_subject))
         )
-        by_unit: _Matrix = by_subject @ membership
-        return by_unit
+        return cast("_Matrix", by_subject @ membership)
 
     def covariance(self, by_subject: FloatArray) -> FloatArray:
         """The empirical covariance Σ u u′, where u is a unit's sum of (row, subject) columns.
