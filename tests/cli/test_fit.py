@@ -224,3 +224,16 @@ def test_a_bad_label_or_time_is_named_and_does_not_cost_the_fit(flags, message, 
     assert run("y ~ tv(x)", f"--bandwidth .25 {QUICK} --save r.nc {flags}") == 1
     assert message in capsys.readouterr().err
     assert Path("r.nc").exists() == fitted
+
+
+def test_advice_to_widen_the_search_is_a_flag_that_works(capsys):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"id": np.repeat(range(120), 4), "time": np.tile(range(4), 120)})
+    table.assign(x=rng.normal(size=480), y=rng.normal(size=480)).to_csv("visits.csv", index=False)
+    assert run("y ~ tv(x)", "--n-boot 199 --candidates 0.2,0.6") == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "compare a fit with --candidates 0.6,1.2,2.4,3." in printed
+    assert "--method spline needs no bandwidth" in printed
+    assert "vc." not in printed
+    assert run("y ~ tv(x)", "--n-boot 199 --candidates 0.6,1.2,2.4,3") == 0
+    assert "--candidates" not in capsys.readouterr().out

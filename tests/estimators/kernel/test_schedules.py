@@ -79,9 +79,9 @@ def test_a_tie_is_told_with_candidates_that_break_it(method, pointwise):
     search = vc.CrossValidation(candidates=[0.2, 0.4, 0.6], pointwise=pointwise)
     text = said(fit(formula, data, method, bandwidth=search))
     assert "all 3 candidates, from 0.2 to 0.6, have the same loss" in text
-    assert "candidates=[0.6, 1.2, 2.4, 4.8]" in text
+    assert "candidates=[0.6, 1.2, 2.4, 3]" in text
     assert pointwise or "from a tie in cross-validation" in text
-    search = vc.CrossValidation(candidates=[0.6, 1.2, 2.4, 4.8])
+    search = vc.CrossValidation(candidates=[0.6, 1.2, 2.4, 3])
     assert "same loss" not in said(fit(formula, data, method, bandwidth=search))
 
 
@@ -101,8 +101,33 @@ def test_the_widest_candidate_is_told_only_when_it_wins(pointwise):
     options = {"bandwidth": search, "grid": np.linspace(0.1, 0.9, 21)}
     flat = said(fit("y ~ tv(x)", cohort(rows.assign(y=rows.y - rows.z)), **options))
     wavy = said(fit("y ~ tv(x)", cohort(rows.assign(y=9 * np.sin(20 * rows.time))), **options))
-    for words in ("ended at its widest candidate", "candidates=[0.5, 1, 2, 4]", SPLINE):
+    for words in ("ended at its widest candidate", "candidates=[0.5, 1, ", SPLINE):
         assert (words in flat, words in wavy) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("widest", "advice"),
+    [
+        (0.6, "candidates=[0.6, 1.2, 2.4, 4.8])"),
+        (2, "candidates=[2, 4, 4.9])"),
+        (4.9, "already spans the follow-up, whose length is 4.98"),
+        (27, "already spans the follow-up, whose length is 4.98"),
+    ],
+)
+def test_advice_to_widen_stops_at_the_length_of_the_follow_up(widest, advice):
+    rows = visits(np.linspace(10, 14.98, 21), n=60)
+    search = vc.CrossValidation(candidates=[0.3, widest])
+    text = said(fit("y ~ tv(x)", cohort(rows.assign(y=rows.y - rows.z)), bandwidth=search))
+    assert "ended at its widest candidate" in text
+    assert advice in text
+    assert ("candidates=" in text) == (widest < 4.9)
+
+
+def test_a_tie_that_spans_the_follow_up_asks_for_nothing_wider():
+    search = vc.CrossValidation(candidates=[4, 8])
+    text = said(fit("y ~ tv(x)", cohort(visits([0, 1, 2, 3])), bandwidth=search, kernel="uniform"))
+    assert "The widest already spans the follow-up, whose length is 3." in text
+    assert "candidates=" not in text
 
 
 @pytest.mark.parametrize("method", [m for m in KERNEL_METHODS if m != "half-kernel"])

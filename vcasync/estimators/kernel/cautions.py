@@ -8,16 +8,22 @@ from vcasync.core.grid import MIN_SUBJECTS
 from vcasync.estimators.kernel.profile import ProfileFit
 from vcasync.estimators.kernel.regression import Regression, Selection
 from vcasync.support.arrays import BoolArray, FloatArray
+from vcasync.support.interface import on_command_line
 from vcasync.support.wording import list_times, number
 
 UNSUPPORTED = (
     "No grid time has visits close around it on every clock, so the curves are biased by more "
     'than their intervals allow for. Compare method="calibrated".'
 )
-SPLINE = (
-    'fit("spline") needs no bandwidth: it chooses the smoothness of each curve from the data, and '
-    "its curves have no gaps."
-)
+
+
+def spline_note() -> str:
+    """A pointer to the method without a bandwidth, for a fit whose bandwidth gave trouble."""
+    spline = "--method spline" if on_command_line() else 'fit("spline")'
+    return (
+        f"{spline} needs no bandwidth: it chooses the smoothness of each curve from the data, and "
+        "its curves have no gaps."
+    )
 
 
 def clock_advice(regressions: Sequence[Regression]) -> str:
@@ -42,33 +48,63 @@ def search_warnings(chosen: Sequence[Selection], advice: str) -> list[str]:
     return list(dict.fromkeys([*widened, *(text for s in chosen for text in s.warnings)]))
 
 
-def search_notes(chosen: Selection) -> list[str]:
-    """What to say, and to do, if cross-validation found no minimum."""
+def _wider_search(widest: float, follow_up: float) -> str | None:
+    """The option that cross-validates from `widest` upward, as this user would write it.
+
+    The candidates double, and stop at the length of the follow-up, where every window already
+    spans all the visits. There is no option if `widest` is about that long already.
+    """
+    last_digit = 10.0 ** (np.floor(np.log10(follow_up)) - 1)
+    limit = np.floor(follow_up / last_digit + 1e-9) * last_digit  # two digits, rounded down
+    widths = [min(widest * factor, limit) for factor in (1, 2, 4, 8)]
+    candidates = list(dict.fromkeys(number(width, 2) for width in widths))
+    if len(candidates) == 1:
+        return None
+    if on_command_line():
+        return f"--candidates {','.join(candidates)}"
+    return f"bandwidth=vc.CrossValidation(candidates=[{', '.join(candidates)}])"
+
+
+def search_notes(chosen: Selection, follow_up: float) -> list[str]:
+    """What to say, and to do, if cross-validation found no minimum.
+
+    `follow_up` is the time from the first visit to the last, on any clock.
+    """
     search = chosen.losses
     if search is None or not (len(search.tied) or search.widest_won):
         return []
     widest = search.widths[-1]
-    wider = ", ".join(number(widest * factor, 2) for factor in (1, 2, 4, 8))
-    retry = f"bandwidth=vc.CrossValidation(candidates=[{wider}])"
+    retry = _wider_search(widest, follow_up) if follow_up > 0 else None
+    spans_follow_up = f"already spans the follow-up, whose length is {number(follow_up)}"
     if len(search.tied):
         count = len(search.tied)
         which = f"all {count}" if count == len(search.widths) else f"the best {count}"
-        advice = f"To smooth across visits, try {retry}, or give a bandwidth."
+        if search.tied[-1] < widest:
+            advice = "The wider candidates did worse."
+        elif retry:
+            advice = f"To smooth across visits, try {retry}, or give a bandwidth."
+        else:
+            advice = f"The widest {spans_follow_up}."
         return [
             f"Cross-validation did not choose {search.label}: {which} candidates, from "
             f"{number(search.tied[0])} to {number(search.tied[-1])}, have the same loss. That "
             "happens when their windows hold the same visits, as with times in whole years. "
-            + (advice if search.tied[-1] == widest else "The wider candidates did worse.")
+            f"{advice}"
         ]
+
     where = " at most times" if np.isnan(search.best) else ""
-    narrowed = ""
-    if search.used < search.best:
-        narrowed = f" (narrowed to {number(search.used)} to limit bias)"
     note = (
-        f"Cross-validation ended at its widest candidate{where}, {search.label} = "
-        f"{number(widest)}{narrowed}, so a wider one may predict better. To see, compare a fit "
-        f"with {retry}."
+        f"Cross-validation ended at its widest candidate{where}, {search.label} = {number(widest)}"
     )
+    if search.used < search.best:
+        note += f" (narrowed to {number(search.used)} to limit bias)"
+    if retry:
+        note += f", so a wider one may predict better. To see, compare a fit with {retry}."
+    else:
+        note += (
+            f". That {spans_follow_up}, so the fit is close to a single polynomial in time, and "
+            "there is no need to try a wider one."
+        )
     pairs_visits = any(chosen.regression.widths[1:])
     if pairs_visits:
         note += (

@@ -28,6 +28,7 @@ from vcasync.estimators.kernel.regression import (
     bandwidth_used,
     candidates_for,
     check_request,
+    follow_up,
 )
 from vcasync.estimators.kernel.selection import select_bandwidth
 from vcasync.inference.influence import FEW_DEGREES_OF_FREEDOM
@@ -268,10 +269,10 @@ class KernelEstimator:
 
         searches = [selection.losses for selection in chosen if selection.losses]
         for selection in chosen:
-            notes += cautions.search_notes(selection)
+            notes += cautions.search_notes(selection, follow_up(self.whole))
         has_gaps = grid.segment.any() or np.isnan(estimates.curves).any()
         if has_gaps or any(search.widest_won or len(search.tied) for search in searches):
-            notes.append(cautions.SPLINE)
+            notes.append(cautions.spline_note())
 
         entered = counts.entered(chosen[-1], fits[-1], keep) | {"step": len(fits)}
         used, sources = bandwidth_used(chosen)

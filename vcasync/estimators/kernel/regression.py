@@ -62,6 +62,12 @@ def time_span(design: Design) -> float:
     return float(2 * (upper - lower) or last - first or 1.0)
 
 
+def follow_up(design: Design) -> float:
+    """The time from the first visit to the last, on any clock."""
+    ends = [clock.timeline.by_time[1][[0, -1]] for clock in design.clocks]
+    return float(np.ptp(ends))
+
+
 def _unchanged(design: Design, smoother: Smoother) -> tuple[Design, Smoother]:
     return design, smoother
 

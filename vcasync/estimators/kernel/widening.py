@@ -11,7 +11,12 @@ from vcasync.estimators.kernel.bandwidth import Bandwidth, KernelOptions
 from vcasync.estimators.kernel.cautions import clock_advice
 from vcasync.estimators.kernel.grid import round_up, supported, surrounded
 from vcasync.estimators.kernel.pairs import neighbours, paired_rows
-from vcasync.estimators.kernel.regression import Regression, Selection, default_candidates
+from vcasync.estimators.kernel.regression import (
+    Regression,
+    Selection,
+    default_candidates,
+    follow_up,
+)
 from vcasync.support.arrays import FloatArray
 
 _WIDER = 1.3
@@ -73,7 +78,7 @@ def spans_the_holes(selection: Selection, whole: Design, times: FloatArray | Non
 
 def _can_widen(selection: Selection, whole: Design) -> bool:
     """Whether some free bandwidth is still within the length of the follow-up."""
-    length = np.ptp(np.concatenate([clock.timeline.by_time[1][[0, -1]] for clock in whole.clocks]))
+    length = follow_up(whole)
     return bool(selection.free.any() and selection.pilot.widths[selection.free].min() <= length)
 
 
