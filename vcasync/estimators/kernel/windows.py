@@ -172,7 +172,8 @@ def windows(
             key += subject[rank]
             if seen is not None:
                 keep = np.flatnonzero(seen[key])
-                rank, key = rank[keep], key[keep]
+                rank = rank[keep]
+                key = key[keep]
             seen = np.zeros(offsets[-1], bool)
             seen[key] = True
             found.append((rank, key))
@@ -185,7 +186,8 @@ def windows(
         for clock, ((order, time, _), (rank, key)) in enumerate(zip(clocks, found, strict=True)):
             if clock < len(timelines) - 1:
                 keep = np.flatnonzero(seen[key])
-                rank, key = rank[keep], key[keep]
+                rank = rank[keep]
+                key = key[keep]
             # Keys rise from one time to the next, which is all that this search needs.
             count = np.diff(np.searchsorted(key, offsets))
             lag = time[rank] - np.repeat(times[part], count)
