@@ -140,8 +140,8 @@ def usage_table(fit: Fitted) -> Table:
             [label, f"{counts.given:,}", f"{counts.used:,}", f"{counts.given - counts.used:,}"]
         )
         why = [f"{n:,} ({reason})" for reason, n in counts.dropped.items() if n]
-    if why:
-        reasons.append(f"{label} left out: {', '.join(why)}.")
+        if why:
+            reasons.append(f"{label} left out: {', '.join(why)}.")
     entered = _entered(fit)
     if entered:
         header.append("entered")
