@@ -87,8 +87,9 @@ class VaryingCoefficientModel:
     formula : str
         Such as ``"MMSE ~ tv(Age) + APOE4 + async(FA)"``. ``tv()`` makes a coefficient a curve,
         and ``async()`` reads a column from another clock: ``async(z, lag=1)`` one time unit
-        earlier, and ``async(z, lag=(0, 2))`` as its mean over the last two. The intercept is a
-        curve unless the formula has ``const(1)`` or ``0``.
+        earlier, and ``async(z, lag=(0, 2))`` as its mean over the last two. ``between(v)`` is a
+        subject's mean of v, ``within(v)`` is v less that, and ``slope(async(z), over=2)`` is a
+        rate of change. The intercept is a curve unless the formula has ``const(1)`` or ``0``.
     data : LongitudinalData
         The tables.
     family : {"gaussian", "binomial", "poisson"} or statsmodels family
