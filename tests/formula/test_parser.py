@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from vcasync import FormulaError
 from vcasync.formula import quote, variable_names
-from vcasync.formula.parser import parse
+from vcasync.formula.parser import parse, sides
 
 
 def marked(formula):
@@ -143,3 +143,19 @@ def test_any_quoted_name_reads_back_as_itself(name):
     written = quote(name)
     assert variable_names(f"{written} ~ tv(async({written}))") == {name}
     assert variable_names(f"y ~ np.log({written})") == {"y", name}
+
+
+@pytest.mark.parametrize(
+    ("response", "terms"),
+    [
+        ("I(~ill)", "x + I(~a & b)"),
+        ("`FA ~ left`", "tv(`age~60`)"),
+        ("{~ill}", "C(g, Treatment('~)')) + within(Q('a~b'))"),
+    ],
+)
+def test_a_tilde_inside_a_term_or_a_name_does_not_part_the_formula(response, terms):
+    formula = f"{response}~{terms}"
+    assert sides(formula) == [response, terms]
+    parsed = parse(formula)
+    assert parsed.response.written == response
+    assert " + ".join(term.marked for term in parsed.terms[1:]) == terms

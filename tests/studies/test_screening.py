@@ -126,6 +126,11 @@ def test_the_column_may_be_the_response_or_have_a_constant_coefficient(data):
         vc.plot_screen(found)
 
 
+def test_a_tilde_inside_the_response_does_not_hide_that_it_is_screened(data):
+    found = vc.screen("I(~({} > 0)) ~ tv(async(z))", data, ["y"], **OPTIONS)
+    assert vc.plot_screen(found).axes[0].get_title() == "Coefficient of z"
+
+
 def test_any_name_is_screened_drawn_and_saved_as_text(data, tmp_path):
     found = vc.screen(CURVES, data, ODD, **OPTIONS)
     assert found["estimate"].notnull().all()

@@ -5,6 +5,7 @@ from vcasync.formula.context import capture_context, used_context, variable_name
 from vcasync.formula.encoding import summary_definitions
 from vcasync.formula.expression import quote
 from vcasync.formula.frame_summaries import Courses
+from vcasync.formula.parser import sides
 from vcasync.formula.prediction import NewRows, encode_rows
 from vcasync.formula.terms import rewrite
 from vcasync.formula.typical import Typical, typical_summaries, typical_values
@@ -19,6 +20,7 @@ __all__ = [
     "encode_rows",
     "quote",
     "rewrite",
+    "sides",
     "summary_definitions",
     "typical_summaries",
     "typical_values",

@@ -44,6 +44,7 @@ _TOKEN = re.compile(
 _BRACKET = re.compile(
     rf"{STRING}|`[^`]*`|(?P<open>[(\[{{])|(?P<close>[)\]}}])|(?P<comma>,)", re.DOTALL
 )
+_TILDE = re.compile(rf"{_BRACKET.pattern}|(?P<tilde>~)", re.DOTALL)
 _ASYNC = re.compile(rf"{STRING}|`[^`]*`|(?P<marker>\basync\s*\()", re.DOTALL)
 _KEYWORD = re.compile(r"\s*(\w+)\s*=(.*)", re.DOTALL)
 # What continues a name: a call or an index, perhaps after attributes, as in x.clip(0, 1).
@@ -92,6 +93,31 @@ def parse(formula: str, *scopes: Mapping[str, Any]) -> Formula:
         return _parse(formula, frozenset(own))
     except RecursionError:
         raise FormulaError("The formula's brackets are nested too deeply. Remove some.") from None
+
+
+def sides(formula: str) -> list[str]:
+    """The text between a formula's tildes: for a whole formula, its response and its terms.
+
+    A tilde inside brackets, quotes or backticks parts nothing, as in ``I(~ill)``. The text need
+    not be a formula that `parse` accepts.
+    """
+    return _split(formula, _TILDE, "tilde")
+
+
+def _split(text: str, pattern: re.Pattern[str], separator: str) -> list[str]:
+    """Split `text` wherever the group `separator` of `pattern` matches outside all brackets."""
+    pieces = []
+    start = 0
+    depth = 0
+    for match in pattern.finditer(text):
+        if match["open"]:
+            depth += 1
+        elif match["close"]:
+            depth -= 1
+        elif match[separator] and not depth:
+            pieces.append(text[start : match.start()])
+            start = match.end()
+    return [*pieces, text[start:]]
 
 
 @lru_cache(maxsize=256)
@@ -163,19 +189,8 @@ def _is_summary(text: str, own_functions: frozenset[str]) -> bool:
 
 
 def _arguments(call: str) -> list[str]:
-    """The text of a call's arguments, which are parted by the commas outside other brackets."""
-    start = call.index("(") + 1
-    arguments = []
-    depth = 0
-    for match in _BRACKET.finditer(call, start, len(call) - 1):
-        if match["open"]:
-            depth += 1
-        elif match["close"]:
-            depth -= 1
-        elif match["comma"] and not depth:
-            arguments.append(call[start : match.start()])
-            start = match.end()
-    return [*arguments, call[start:-1]]
+    """The text of each of a call's arguments."""
+    return _split(call[call.index("(") + 1 : -1], _BRACKET, "comma")
 
 
 def _next_token(formula: str, start: int) -> tuple[_Token, int]:

@@ -11,6 +11,7 @@ import pandas as pd
 from vcasync.data.container import LongitudinalData, from_tables, tables_of
 from vcasync.data.tables import Tables
 from vcasync.errors import DataError
+from vcasync.formula import sides
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.results.curves import fitted
 from vcasync.results.results import VaryingCoefficientResults
@@ -70,8 +71,7 @@ def _is_named(column: str, formula: str) -> bool:
 
 def screens_response(formula: str) -> bool:
     """Whether the candidates take the place of the response, and not of a covariate."""
-    response = formula.partition("~")[0]
-    return SLOT in response
+    return SLOT in sides(formula)[0]
 
 
 def split_candidates(
