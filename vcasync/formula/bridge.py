@@ -14,6 +14,7 @@ from formulaic.parser import types
 from formulaic.transforms import TRANSFORMS as FORMULAIC_TRANSFORMS
 from formulaic.transforms import C
 
+from vcasync.formula.knots import learn_spline
 from vcasync.formula.terms import too_many_columns
 from vcasync.formula.values import same_values
 from vcasync.support.arrays import FloatArray
@@ -46,6 +47,7 @@ TRANSFORMS: dict[str, Any] = {
     "exp10": lambda x: np.power(10.0, x),
 }
 CONTRASTS = {k: v for k, v in vars(TRANSFORMS["contr"]).items() if not k.startswith("_")}
+SPLINES = {name: TRANSFORMS[name] for name in ("bs", "cc", "cr", "cs")}
 _BASES = [TRANSFORMS[name] for name in ("bs", "cc", "cr", "hashed", "poly")]
 
 
@@ -72,6 +74,10 @@ def call(
             size = len(value) if isinstance(value, Sized) else value
             if isinstance(size, Real) and abs(float(size)) > MAX_DESIGN_COLUMNS:
                 raise too_many_columns(f"A basis has {name} of size {size}", "Make it smaller.")
+    for name, spline in SPLINES.items():
+        if function is spline and not state.get(key):
+            arguments = inspect.signature(function).bind(*args, **kwargs)
+            return learn_spline(name, function, arguments, state.setdefault(key, {}))
     if getattr(function, "__is_stateful_transform__", False):
         return function(*args, _state=state.setdefault(key, {}), **kwargs)
     return function(*args, **kwargs)
