@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.formula.cohort import build, container, encode, frames, merged, tuples
-from vcasync import DataError, FormulaError, VcasyncError, VcasyncWarning
+from vcasync import DataError, FormulaError, VcasyncError
 from vcasync.formula import encode_rows
 
 
@@ -138,13 +138,6 @@ def test_one_frame_cannot_hold_a_name_that_is_read_from_two_clocks():
     tables["scan"]["x"] = tables["scan"]["z"]
     with pytest.raises(DataError, match="from two tables"):
         encode(build("y ~ x + async(I(x))", tables).encoding, tables["sync"])
-
-
-@pytest.mark.parametrize("term", ["I(x - x.mean())", "I(x > x.median())", "pd.qcut(x, 3)"])
-def test_a_term_that_reads_the_whole_column_warns_on_new_rows(term):
-    encoding = build(f"y ~ {term}", context={"pd": pd}).encoding
-    with pytest.warns(VcasyncWarning, match="depends on the whole column"):
-        encode(encoding, frames()["sync"], trusted=True, context={"pd": pd})
 
 
 def test_a_callers_function_needs_trust_even_under_a_transforms_name():

@@ -165,7 +165,7 @@ def test_what_has_no_meaning_is_refused():
     with pytest.raises(vc.VcasyncError, match="nothing to estimate"):
         profiles.difference("low", "low")
     with pytest.raises(vc.VcasyncError, match="depends on the whole column"):
-        fitted("y ~ I(x - x.mean())").profiles({"a": {"x": 1}})
+        fitted("y ~ x.rank()").profiles({"a": {"x": 1}})
 
 
 @pytest.mark.parametrize("kind", ["studentized", "flat"])

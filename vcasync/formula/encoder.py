@@ -14,8 +14,9 @@ from vcasync.data.levels import score_advice
 from vcasync.errors import DataError, FormulaError, warn
 from vcasync.formula.arithmetic import as_python, as_zero_and_one
 from vcasync.formula.bridge import Evaluated
-from vcasync.formula.encoding import Encoding, StoredFactor, damaged, level_to_json
+from vcasync.formula.encoding import Categories, Encoding, StoredFactor, damaged, level_to_json
 from vcasync.formula.evaluate import evaluate, needs_trust
+from vcasync.formula.knots import has_disordered_knots
 from vcasync.formula.values import (
     Column,
     as_levels,
@@ -24,6 +25,7 @@ from vcasync.formula.values import (
     refuse_numbers_as_text,
     without_objects,
 )
+from vcasync.formula.whole_column import compared_with_text, reads_codes
 from vcasync.support.arrays import BoolArray, FloatArray
 from vcasync.support.limits import require_memory
 from vcasync.support.wording import listing
@@ -73,6 +75,8 @@ class Encoder:
             return using, values
         for i, factor in factors.items():
             given = {name: without_objects(columns[name][rows]) for name in factor.columns}
+            if not self.as_fitted:
+                given = _with_fitted_categories(factor, given)
             coded = self._code(factor, given, lambda row: place(rows[row]))
             for product, j in zip(values, using, strict=True):
                 for k in (k for owner, k in parts[j] if owner == i):
@@ -162,12 +166,52 @@ class Encoder:
                 "kept. Have the transform keep only numbers, text and short lists in its state."
             )
         if not self.as_fitted and not factor.row_by_row:
+            raise FormulaError(
+                f"{label} depends on the whole column, in a way that this fit could not keep, so "
+                "it has no value for new rows. Make it a column of the table, or use center(), "
+                "scale() or a fixed cut-off, and fit the model again."
+            )
+        if has_disordered_knots(factor.state or {}):
             warn(
-                f"{label} depends on the whole column, and was computed afresh from the new rows, "
-                "so it may not mean what it did in the fit. center(), scale(), bs() and fixed "
-                "cut-offs keep their meaning."
+                f"{label} was fitted by an earlier version of vcasync with its knots out of order, "
+                "so its columns are not a spline's. Fit the model again."
             )
         return factor.state or {}
+
+
+def _with_fitted_categories(factor: StoredFactor, given: Mapping[str, Column]) -> dict[str, Column]:
+    """The new columns, with the levels and the order that each had in the fit."""
+    label = factor.expression.label
+    for name in compared_with_text(factor.expression, given):
+        if name not in factor.categories:
+            raise DataError(
+                f"{label} depends on the order of the levels of {name!r}, which this result does "
+                f"not hold. Give {name!r} as an ordered pandas Categorical, or fit the model again."
+            )
+    columns = dict(given)
+    for name, fitted in factor.categories.items():
+        values = given.get(name)
+        if values is None:
+            continue
+        if isinstance(values, pd.Categorical) and Categories.of(values.dtype) == fitted:
+            continue
+        if fitted is None:
+            columns[name] = np.asarray(values)
+            continue
+        codes, levels = as_levels(values)
+        position = {level: i for i, level in enumerate(fitted.levels)}
+        unseen = [level for level in levels if level_to_json(level) not in position]
+        if not unseen:
+            known = np.array([position[level_to_json(level)] for level in levels])
+            columns[name] = pd.Categorical.from_codes(
+                known[codes], pd.Index(fitted.levels), fitted.ordered
+            )
+        elif fitted.ordered or reads_codes(factor.expression):
+            raise DataError(
+                f"{name!r} has no level {listing(unseen)} in the fitted model, so {label} cannot "
+                f"place it. Use one of {listing(fitted.levels, 20)}, or leave those rows out."
+            )
+    return columns
 
 
 def _warn_of_earlier_arithmetic(

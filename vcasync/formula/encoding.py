@@ -12,14 +12,17 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from vcasync.core.lag import NO_LAG, Lag
 from vcasync.data.tables import Scaling, Table, Tables
 from vcasync.errors import VcasyncError
+from vcasync.formula.evaluate import STATISTICS
 from vcasync.formula.expression import Expression, parse_expression
 from vcasync.formula.factors import CodedFactor
 from vcasync.formula.layout import DesignColumn, used_labels
 from vcasync.formula.rows import Rows
+from vcasync.formula.whole_column import names_a_statistic
 from vcasync.support.arrays import FloatArray
 from vcasync.support.limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH
 from vcasync.support.wording import number
@@ -27,6 +30,20 @@ from vcasync.support.wording import number
 _N_QUANTILES = 48
 _MAX_ITEMS = 500  # more than any transform needs, and fewer than a table's rows would take
 _MAX_STATE_LENGTH = 50_000  # characters of JSON; the widest basis needs about 12,000
+
+
+@dataclass(frozen=True)
+class Categories:
+    """The levels that a categorical column had in the fit, in their order."""
+
+    levels: list[Any]
+    ordered: bool
+
+    @classmethod
+    def of(cls, dtype: pd.CategoricalDtype) -> "Categories":
+        return cls(
+            [level_to_json(level) for level in dtype.categories.tolist()], bool(dtype.ordered)
+        )
 
 
 @dataclass(frozen=True)
@@ -44,6 +61,7 @@ class StoredFactor:
     contrasts: FloatArray  # (column, level)
     lag: Lag
     labels: list[str]  # of a summary's columns, without the summary; empty for any other factor
+    categories: dict[str, Categories | None]  # of its columns; None for one of plain text
 
 
 @dataclass(frozen=True)
@@ -133,6 +151,11 @@ def _write_factor(factor: CodedFactor, labels: Mapping[int, str]) -> dict[str, A
         state = _to_json(factor.state)
     levels = factor.levels
     by_position = [labels.get(index, "") for index in range(len(factor.columns))]
+    categories = {
+        name: None if dtype is None else asdict(Categories.of(dtype))
+        for name, dtype in factor.categories.items()
+        if dtype is None or len(dtype.categories) <= _MAX_ITEMS
+    }
     return {
         "code": source.expression.code,
         "table": source.table.name,
@@ -145,6 +168,7 @@ def _write_factor(factor: CodedFactor, labels: Mapping[int, str]) -> dict[str, A
         "contrasts": None if levels is None else [column.tolist() for column in factor.columns],
         **({} if source.lag == NO_LAG else {"lag": source.lag.to_json()}),
         **({"labels": by_position} if source.lag.is_summary else {}),
+        **({"categories": categories} if categories else {}),
     }
 
 
@@ -201,19 +225,31 @@ def _read_factor(entry: Mapping[str, Any]) -> StoredFactor:
         or len(contrasts) > 2 * MAX_DESIGN_COLUMNS
     ):
         raise ValueError("malformed factor")
+    expression = parse_expression(entry["code"])
+    state = None if entry["state"] is None else dict(_from_json(entry["state"]))
+    # Earlier releases kept no statistics, and could take a split at the median for a fixed one.
+    lacks_statistics = STATISTICS not in (state or ()) and names_a_statistic(expression, columns)
+    categories = entry.get("categories", {})
     return StoredFactor(
-        expression=parse_expression(entry["code"]),
+        expression=expression,
         table=str(entry["table"]),
         columns=columns,
         constants={name: _from_json(value) for name, value in entry["constants"].items()},
         callers=[str(name) for name in entry["callers"]],
-        state=None if entry["state"] is None else dict(_from_json(entry["state"])),
-        row_by_row=bool(entry["row_by_row"]),
+        state=state,
+        row_by_row=bool(entry["row_by_row"]) and not lacks_statistics,
         levels=None if levels is None else {level: i for i, level in enumerate(levels)},
         contrasts=contrasts,
         lag=lag,
         labels=[str(label) for label in entry.get("labels", ())],
+        categories={name: _read_categories(stored) for name, stored in categories.items()},
     )
+
+
+def _read_categories(entry: Mapping[str, Any] | None) -> Categories | None:
+    if entry is None:
+        return None
+    return Categories(list(dict.fromkeys(entry["levels"])), bool(entry["ordered"]))
 
 
 def damaged() -> VcasyncError:

@@ -7,7 +7,8 @@ only arithmetic, comparisons, formulaic's transforms and contrasts, and NumPy's 
 import ast
 import copy
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import lru_cache
 from types import CodeType
 from typing import Any
@@ -48,6 +49,7 @@ _COMPARISONS: dict[type, Function] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+STATISTICS = "statistics"  # the key, in a factor's state, of the values that are kept from the fit
 _MAX_EXPONENT = 64  # for two Python integers, whose power has no upper bound
 
 _UFUNCS = {k: v for k, v in vars(np).items() if isinstance(v, np.ufunc) and not v.signature}
@@ -69,7 +71,19 @@ _CONTRASTS = [*bridge.CONTRASTS.values(), *(bridge.TRANSFORMS[k] for k in PATSY_
 
 
 class _RouteCalls(ast.NodeTransformer):
-    """Sends every call and operator through ``_call``, with the key of its state."""
+    """Sends every call and operator through ``_call``, with the key of its state.
+
+    A part whose code is among `statistics` is looked up instead.
+    """
+
+    def __init__(self, statistics: frozenset[str]) -> None:
+        self.statistics = statistics
+
+    def visit(self, node: ast.AST) -> Any:
+        if self.statistics and isinstance(node, ast.expr) and ast.unparse(node) in self.statistics:
+            kept = ast.Name("_statistics", ast.Load())
+            return ast.Subscript(kept, ast.Constant(ast.unparse(node)), ast.Load())
+        return super().visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.Call:
         key = ast.Constant(ast.unparse(node))
@@ -93,8 +107,8 @@ class _RouteCalls(ast.NodeTransformer):
 
 
 @lru_cache(maxsize=1024)
-def _compile(node: ast.expr) -> CodeType:
-    tree = ast.Expression(_RouteCalls().visit(copy.deepcopy(node)))
+def _compile(node: ast.expr, statistics: frozenset[str]) -> CodeType:
+    tree = ast.Expression(_RouteCalls(statistics).visit(copy.deepcopy(node)))
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
@@ -119,7 +133,8 @@ def evaluate(
     callers
         The caller's own functions and values, by their alias in the expression.
     state
-        What stateful transforms have learnt. They add to it whatever it does not hold yet.
+        What stateful transforms have learnt. They add to it whatever it does not hold yet. Under
+        `STATISTICS` it holds the values of parts such as ``np.median(x)``, which are not run again.
     part
         A node of the expression's tree, to evaluate instead of the whole.
     trusted
@@ -129,6 +144,36 @@ def evaluate(
     """
     if expression.is_column:
         return bridge.Evaluated({"": next(iter(columns.values()))})
+    n_rows = len(next(iter(columns.values())))
+    with _reporting_failure(expression):
+        value = _run(expression, part or expression.tree, columns, callers, state, trusted, rule)
+        result = bridge.unwrap(value)
+        result.columns.update({k: _one_a_row(v, n_rows) for k, v in result.columns.items()})
+    return result
+
+
+def value_of_part(
+    expression: Expression,
+    columns: Mapping[str, Column],
+    callers: Mapping[str, Any],
+    state: dict[str, Any],
+    part: ast.expr,
+) -> Any:
+    """Whatever a part of a trusted expression gives, column or not. See `evaluate`."""
+    with _reporting_failure(expression):
+        return _run(expression, part, columns, callers, state, True, as_zero_and_one)
+
+
+def _run(
+    expression: Expression,
+    node: ast.expr,
+    columns: Mapping[str, Column],
+    callers: Mapping[str, Any],
+    state: dict[str, Any],
+    trusted: bool,
+    rule: Rule,
+) -> Any:
+    """The value of one `node` of the expression. The other arguments are those of `evaluate`."""
     names = {}
     for alias, reference in expression.references.items():
         if alias in callers:
@@ -137,22 +182,25 @@ def evaluate(
             names[alias] = pd.Series(columns[reference.name], name=reference.name, copy=True)
         elif reference.name in STOCK:
             names[alias] = STOCK[reference.name]
-    n_rows = len(next(iter(columns.values())))
-    node = part or expression.tree
+    statistics = dict(state.get(STATISTICS, {}))
 
     def call(key: str, function: Function, /, *args: Any, **kwargs: Any) -> Any:
         function, converted = rule(function, args)
         return bridge.call(state, key, function, *converted, **kwargs)
 
+    if not trusted:
+        return _Interpreter(names, call, statistics).value(node)
+    scope = {**names, **_OPERATORS, "_call": call, "_statistics": statistics}
+    return eval(_compile(node, frozenset(statistics)), scope)
+
+
+@contextmanager
+def _reporting_failure(expression: Expression) -> Iterator[None]:
+    """Turn whatever goes wrong in a user's code into an error that names the factor."""
     try:
         # What is not finite is reported afterwards, with its row.
         with np.errstate(all="ignore"), silenced():
-            if trusted:
-                value = eval(_compile(node), {**names, **_OPERATORS, "_call": call})
-            else:
-                value = _Interpreter(names, call).value(node)
-            result = bridge.unwrap(value)
-            result.columns.update({k: _one_a_row(v, n_rows) for k, v in result.columns.items()})
+            yield
     except _NotAllowed:
         raise needs_trust(expression.label, "is outside what is safe to run") from None
     except VcasyncError:
@@ -161,7 +209,6 @@ def evaluate(
         raise FormulaError(
             f"Cannot evaluate {expression.label}: {type(error).__name__}: {error}"
         ) from error
-    return result
 
 
 def _one_a_row(values: Any, n_rows: int) -> Column:
@@ -212,12 +259,15 @@ def _number(value: Any) -> Any:
 class _Interpreter:
     """Walks the syntax tree of code from a file that anyone may have made."""
 
-    def __init__(self, names: dict[str, Any], call: Function) -> None:
+    def __init__(self, names: dict[str, Any], call: Function, statistics: dict[str, Any]) -> None:
+        self.statistics = statistics
         self.names = names
         self.apply = call
 
     def value(self, node: ast.expr | None) -> Any:
         """The value of a node, if it is of a kind that is allowed."""
+        if self.statistics and node is not None and ast.unparse(node) in self.statistics:
+            return self.statistics[ast.unparse(node)]
         match node:
             case ast.Constant(value=None | bool() | int() | float() | str() as constant):
                 return constant

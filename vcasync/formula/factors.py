@@ -7,8 +7,10 @@ prediction. A factor that cannot be right is refused, with the row at fault wher
 
 import ast
 import copy
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +18,9 @@ import pandas as pd
 
 from vcasync.data.levels import score_advice
 from vcasync.errors import DataError, FormulaError, VcasyncError
-from vcasync.formula import bridge, r_habits
+from vcasync.formula import bridge, r_habits, whole_column
 from vcasync.formula.arithmetic import Rule, as_floats, as_zero_and_one
-from vcasync.formula.evaluate import evaluate
+from vcasync.formula.evaluate import STATISTICS, evaluate, value_of_part
 from vcasync.formula.expression import parse_expression
 from vcasync.formula.rows import Rows
 from vcasync.formula.sources import Source
@@ -34,6 +36,7 @@ from vcasync.formula.values import (
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.limits import MAX_DESIGN_COLUMNS
 
+_N_TRIED_ALONE = 12  # rows, for each column that goes into or comes out of an unknown function
 _MISSING_VALUE_METHODS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 
 
@@ -50,6 +53,8 @@ class CodedFactor:
     row_by_row: bool  # whether a row's value is free of the other rows, given the state
     levels: list[Any] | None = None
     codes: IntArray = field(default_factory=lambda: np.empty(0, np.intp))
+    # For each column that it reads, the categories that it had, or None if it was plain text.
+    categories: dict[str, pd.CategoricalDtype | None] = field(default_factory=dict)
 
     def column(self, index: int) -> FloatArray:
         """One column, on the rows of the factor's table."""
@@ -76,6 +81,17 @@ class _FactorEvaluator:
             holder.require_finite(values, name)
             self.columns[name] = values if holder is self.rows else values[self.rows.subject]
 
+    @property
+    def categories(self) -> dict[str, pd.CategoricalDtype | None]:
+        """`CodedFactor.categories`. A bare column needs none: its levels are matched by name."""
+        found: dict[str, pd.CategoricalDtype | None] = {}
+        for name, values in () if self.source.expression.is_column else self.columns.items():
+            if isinstance(values, pd.Categorical):
+                found[name] = values.dtype
+            elif whole_column.is_text(values):
+                found[name] = None
+        return found
+
     def run(
         self, columns: dict[str, Column], part: ast.expr | None = None, rule: Rule = as_zero_and_one
     ) -> bridge.Evaluated:
@@ -99,13 +115,19 @@ class _FactorEvaluator:
         self._refuse_ambiguous_logic(result)
         if not result.declared_categorical and not all(map(is_numeric, result.columns.values())):
             self._refuse_text_and_dates(result)
-        row_by_row = expression.is_column or self._is_row_by_row(result)
+        row_by_row = self._keep_statistics(result)
         row = _first_undefined(result)
         if row is not None:
             self._require_defined_parts(expression.parts())
             raise self._undefined_error(row)
         self._require_defined_parts(expression.compared())
         self._warn_of_boolean_arguments(result)
+        for name in whole_column.compared_with_text(expression, self.columns):
+            self.warnings[f"{self.label} {name}"] = (
+                f"{self.label} compares the text in {name!r} alphabetically, which may not be the "
+                "order of its levels. Make it an ordered pandas Categorical, or name the levels "
+                f"that you mean, as in I(({name} == 'b') | ({name} == 'c'))."
+            )
         return result, row_by_row
 
     def _with_advice(self, error: FormulaError) -> FormulaError:
@@ -195,22 +217,53 @@ class _FactorEvaluator:
             return False
         return all(same_values(v[rows], again.columns[k]) for k, v in result.columns.items())
 
-    def _is_row_by_row(self, result: bridge.Evaluated) -> bool:
-        """Whether each row's value is free of the others. One that needs their order is refused."""
+    def _keep_statistics(self, result: bridge.Evaluated) -> bool:
+        """Keep the statistics that the factor takes of its columns, and say if those suffice.
+
+        If so, each row's value is from now on free of the other rows. A factor that depends on the
+        order of the rows is refused.
+        """
+        expression = self.source.expression
+        callers = self.source.callers
+        if whole_column.is_elementwise(expression, callers):
+            return True
         n_rows = len(self.rows.index)
         learnt = self.state
         self.state = copy.deepcopy(learnt)
-        generator = np.random.default_rng(0)
-        sample = generator.choice(n_rows, min(max(n_rows // 2, 1), 200), replace=False)
-        # One row alone shows a mean or a median of the column, which a sample may share.
-        row_by_row = all(self._agrees(result, rows) for rows in (sample, sample[:1], sample[-1:]))
-        if not row_by_row and not self._agrees(result, generator.permutation(n_rows)):
+        if not self._agrees(result, np.random.default_rng(0).permutation(n_rows)):
             raise FormulaError(
                 f"{self.label} depends on the order of the rows, so it would mix up subjects. "
                 "Make it a column of the table, and name that column in the formula."
             )
-        self.state = learnt
+        run = partial(value_of_part, expression, self.columns, callers, self.state)
+        statistics = whole_column.find_statistics(expression, self.columns, n_rows, run)
+        self.state[STATISTICS] = statistics
+        # A table of counts, for one, is more than its numbers, and cannot be kept as those.
+        if not self._agrees(result, np.arange(n_rows)):
+            statistics.clear()
+        row_by_row = whole_column.is_elementwise(expression, callers, statistics) or all(
+            self._agrees(result, rows) for rows in self._telling_rows(result)
+        )
+        self.state = learnt | {STATISTICS: statistics}
         return row_by_row
+
+    def _telling_rows(self, result: bridge.Evaluated) -> Iterator[IntArray]:
+        """Sets of rows on which to try a function whose code cannot be read, such as the user's.
+
+        A row alone is its own mean, median and extreme, so a function that uses those treats it
+        otherwise. The rows run from the least to the greatest of the distinct values of each input
+        and output, which takes in both sides of any split and whatever is trimmed.
+        """
+        n_rows = len(self.rows.index)
+        yield np.random.default_rng(0).choice(n_rows, min(max(n_rows // 2, 1), 200), replace=False)
+        alone: set[int] = set()
+        for values in (*self.columns.values(), *result.columns.values()):
+            codes = values if is_numeric(values) else pd.factorize(values)[0]
+            first_rows = np.unique(codes, return_index=True)[1]
+            places = np.linspace(0, len(first_rows) - 1, _N_TRIED_ALONE).round().astype(int)
+            alone.update(first_rows[places].tolist())
+        for row in sorted(alone):
+            yield np.array([row])
 
     def _require_defined_parts(self, parts: list[ast.expr]) -> None:
         """Find the row at fault in center(np.log(x)), where one zero spoils every row."""
@@ -294,14 +347,15 @@ def code_factor(source: Source, tables: dict[str, Rows], warnings: dict[str, str
         if not columns:
             raise FormulaError(f"{label} gives no column. Raise its degree, or leave it out.")
         spans = result.spans_intercept
-        return _summarizable(CodedFactor(source, columns, full, reduced, spans, state, row_by_row))
+        coded = CodedFactor(source, columns, full, reduced, spans, state, row_by_row)
+        return _summarizable(replace(coded, categories=evaluator.categories))
     if len(result.columns) != 1 or next(iter(result.columns.values())).dtype.kind == "c":
         raise FormulaError(f"{label} must give real numbers, or one column of categories.")
     codes, levels = as_levels(*result.columns.values())
     columns, full, reduced = _contrasts(label, result, levels)
     spans = result.spans_intercept or not result.declared_categorical
     coded = CodedFactor(source, columns, full, reduced, spans, state, row_by_row, levels, codes)
-    return _summarizable(coded)
+    return _summarizable(replace(coded, categories=evaluator.categories))
 
 
 def _summarizable(factor: CodedFactor) -> CodedFactor:

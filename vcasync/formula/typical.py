@@ -112,6 +112,9 @@ def typical_values(encoding: Mapping[str, Any]) -> dict[str, Typical]:
                     is_mean=False,
                     levels=tuple(factor.levels),
                 )
+            for column, categories in factor.categories.items():
+                if categories and categories.ordered and not found[column].levels:
+                    found[column] = replace(found[column], levels=tuple(categories.levels))
     except (AttributeError, LookupError, TypeError, ValueError):
         raise damaged() from None
     return {name: _with_readings(typical, stored, name) for name, typical in found.items()}
