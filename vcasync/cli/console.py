@@ -12,6 +12,7 @@ from typing import TypeAlias
 
 from vcasync.errors import VcasyncError
 from vcasync.report.document.blocks import printable
+from vcasync.support.file_formats import names_a_format
 from vcasync.support.warning_filters import diverting
 
 Subparsers: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
@@ -30,10 +31,23 @@ _ARGUMENT = re.compile(
 )
 
 
+def _folder_name(text: str) -> str:
+    """Refuse to make a folder whose name reads as a file's, such as ``report.pdf``."""
+    if names_a_format(text) and not Path(text).expanduser().exists():
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is named as a file, but this command writes several files into a folder. "
+            "Leave out the ending"
+        )
+    return text
+
+
 def add_output_option(parser: argparse.ArgumentParser, default: str) -> None:
     """Add ``--output``, whose value `output_folder` takes. `default` is only for the help."""
     parser.add_argument(
-        "--output", metavar="FOLDER", help=f"where to write the files (default: ./{default})"
+        "--output",
+        type=_folder_name,
+        metavar="FOLDER",
+        help=f"where to write the files (default: ./{default})",
     )
 
 

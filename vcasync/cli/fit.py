@@ -25,12 +25,14 @@ from vcasync.results.curves import fitted
 from vcasync.results.results import write_report
 from vcasync.support.atomic import check_writable
 from vcasync.support.distributions import check_alpha
+from vcasync.support.file_formats import REPORT, SAVED_RESULT, TABLE, check_ending
 from vcasync.support.wording import quoted
 from vcasync.visits.sources import Source, source_columns
 from vcasync.visits.weight_models import InverseDropout, InverseIntensity
 
 _MODEL_FLAGS = ("family", "weights", "offset", "missing")
 _FIT_FLAGS = ("method", "grid", "cov_type", "multiplier", "n_boot", "seed", "progress")
+_OUTPUT_FORMATS = {"report": REPORT, "save": SAVED_RESULT, "csv": TABLE}
 _WIDTH_FLAGS = ("h", "h1", "h2")
 _SEARCH_FLAGS = ("folds", "candidates", "pointwise")
 # The flags that only some methods take, and the argument of `fit` that each sets.
@@ -288,7 +290,7 @@ def _check_outputs(arguments: argparse.Namespace, inputs: Sequence[str | None]) 
     """Refuse, before any work, a file that cannot be written or that would replace another."""
     sources = [Path(path).expanduser() for path in inputs if path is not None]
     targets: dict[Path, str] = {}
-    for name, path in _given(arguments, ("report", "save", "csv")).items():
+    for name, path in _given(arguments, _OUTPUT_FORMATS).items():
         target = check_writable(path)
         try:
             tempfile.TemporaryFile(dir=target.parent).close()
@@ -301,3 +303,4 @@ def _check_outputs(arguments: argparse.Namespace, inputs: Sequence[str | None]) 
         other = targets.setdefault(target, name)
         if other != name:
             raise VcasyncError(f"--{other} and --{name} are both '{path}'. Give each its own file.")
+        check_ending(path, _OUTPUT_FORMATS[name])

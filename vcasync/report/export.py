@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from vcasync.support.atomic import replacing
+from vcasync.support.file_formats import TABLE, ending_of
 
 # Spreadsheets skip leading blanks, and some read the full-width signs as the plain ones.
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
@@ -22,6 +23,8 @@ def _as_text(cell: object) -> object:
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> Path:
     """Write `frame`, with its index unless that only counts the rows.
 
+    The cells are separated by tabs if the name ends in .tsv or .tab, and otherwise by commas.
+
     A cell or heading that a spreadsheet would run as a formula gets a leading apostrophe. A
     failure leaves an existing file as it was.
     """
@@ -31,9 +34,10 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> Path:
         if not pd.api.types.is_numeric_dtype(dtype):
             cells = [_as_text(cell) for cell in safe.iloc[:, j]]
             safe.isetitem(j, pd.Series(cells, dtype=object).to_numpy())
-    text = safe.rename(columns=_as_text).to_csv(index=False, lineterminator="\r\n")
+    separator = "\t" if ending_of(path) in ("tsv", "tab") else ","
+    text = safe.rename(columns=_as_text).to_csv(sep=separator, index=False, lineterminator="\r\n")
     # Without the mark, Excel reads UTF-8 in the local code page.
     encoding = "utf-8" if text.isascii() else "utf-8-sig"
-    with replacing(path) as scratch:
+    with replacing(path, TABLE) as scratch:
         scratch.write_text(text, encoding=encoding, errors="backslashreplace", newline="")
     return Path(path).expanduser()

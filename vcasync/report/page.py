@@ -28,7 +28,6 @@ from vcasync.report.document.blocks import (
 )
 from vcasync.report.document.html import write_page
 from vcasync.report.methods import methods, model_in_words
-from vcasync.support.atomic import check_writable
 from vcasync.support.wording import counted
 
 if TYPE_CHECKING:
@@ -72,7 +71,6 @@ def write_report(
     command : str or None
         The shell command that made the report, if one did.
     """
-    check_writable(path)
     record = fit.record
     last = Section("Reproducing this fit", reproduction(fit, command))
     size = f"{counted(record.n_subjects, 'subject')}, {counted(record.nobs, 'visit')}"

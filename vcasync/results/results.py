@@ -35,7 +35,9 @@ from vcasync.results.simplify import simplify
 from vcasync.results.storage import netcdf, pickles
 from vcasync.results.storage.arrays import read_fit
 from vcasync.results.summary import Summary
+from vcasync.support.atomic import check_writable
 from vcasync.support.distributions import check_alpha
+from vcasync.support.file_formats import REPORT
 from vcasync.support.warning_filters import callers_frame, thread_safe
 
 if TYPE_CHECKING:
@@ -439,7 +441,8 @@ class VaryingCoefficientResults(CheckableFit):
         Parameters
         ----------
         path : str or path-like
-            Such as ``"fit.html"``. An existing file is replaced.
+            Such as ``"fit.html"``. An existing file is replaced. The ending of another format,
+            such as ``.pdf``, is refused.
         profiles : mapping or Profiles, optional
             What `profiles` takes or gives. The report then opens with them, and with each one's
             difference from the first.
@@ -458,7 +461,8 @@ class VaryingCoefficientResults(CheckableFit):
         Parameters
         ----------
         path : str or path-like
-            Such as ``"fit.nc"``. An existing file is replaced.
+            Such as ``"fit.nc"``. An existing file is replaced. The ending of another format,
+            such as ``.csv`` or ``.pkl``, is refused.
 
         Returns
         -------
@@ -501,6 +505,7 @@ def write_report(
     labels: GivenLabels = None,
 ) -> Path:
     """Write the report of a fit, as `report` does, with the shell `command` that made it."""
+    check_writable(path, REPORT)
     request = report_request(results._predictor, profiles, times, labels)
     fit = fitted(results)
     rows = None

@@ -16,6 +16,7 @@ import numpy as np
 
 from vcasync.errors import VcasyncError
 from vcasync.support.atomic import check_writable
+from vcasync.support.file_formats import CHECKPOINT, check_ending
 
 _APPLICATION_ID = 0x76636131  # "vca1", where 1 is the version of the format
 _ADVICE = "Give another path, or delete the file to start afresh."
@@ -61,6 +62,9 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], description: Mapping[str, Any]) -> None:
         self._name = os.fspath(path)
         self._path = check_writable(path)
+        # A checkpoint that an earlier version began resumes under any name.
+        if not (self._path.exists() and self._path.stat().st_size):
+            check_ending(path, CHECKPOINT)
         with self._database() as database:
             database.execute("BEGIN IMMEDIATE")
             if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:

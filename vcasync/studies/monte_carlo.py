@@ -165,7 +165,8 @@ def monte_carlo(
         ``joblib.parallel_config`` chooses the backend, such as Dask.
     checkpoint : path, optional
         A file that keeps each replicate as it ends. The same call then resumes, and a larger
-        `replicates` adds to it. It is an SQLite database, with no pickle. It is refused, and left
+        `replicates` adds to it. It is an SQLite database, with no pickle, and a new one may not
+        have the ending of another format, such as ``.csv``. It is refused, and left
         as it is, if the formula, options or seed differ, or if its first and last replicates come
         out differently when run again.
     progress : bool, optional

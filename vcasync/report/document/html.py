@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from vcasync._version import __version__
 from vcasync.report.document.blocks import Block, Section
 from vcasync.support.atomic import replacing
+from vcasync.support.file_formats import REPORT
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -42,6 +43,6 @@ def write_page(
     """Write one self-contained HTML file. A failure leaves an existing file as it was."""
     page = _templates().get_template("page.html")
     text = page.render(title=title, subtitle=subtitle, sections=sections, version=__version__)
-    with replacing(path) as scratch:
+    with replacing(path, REPORT) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
     return Path(path).expanduser()

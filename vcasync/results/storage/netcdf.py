@@ -23,6 +23,7 @@ from vcasync.results.storage.metadata import (
 )
 from vcasync.results.storage.schema import first_problem
 from vcasync.support.atomic import replacing
+from vcasync.support.file_formats import SAVED_RESULT
 from vcasync.support.limits import require_memory
 
 FORMAT_VERSION = 2
@@ -50,7 +51,7 @@ def save(dataset: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     stored.attrs = {
         METADATA: json.dumps({"format_version": FORMAT_VERSION, **fields, "labels": labels})
     }
-    with replacing(path) as scratch:
+    with replacing(path, SAVED_RESULT) as scratch:
         scratch.touch()  # a folder that cannot be written to fails here, in plain words
         stored.to_netcdf(scratch, engine="h5netcdf")
         with scratch.open("r+b") as file:

@@ -19,6 +19,8 @@ from vcasync.results.comparison import compare
 from vcasync.results.curves import fitted
 from vcasync.results.summary import Summary
 from vcasync.studies.adni import published, report
+from vcasync.support.atomic import check_writable
+from vcasync.support.file_formats import REPORT
 from vcasync.support.warning_filters import thread_safe
 
 if TYPE_CHECKING:
@@ -158,12 +160,13 @@ class Analysis:
         Parameters
         ----------
         path : path
-            The file to write.
+            Such as ``"adni.html"``. The ending of another format, such as ``.pdf``, is refused.
 
         Returns
         -------
         pathlib.Path
         """
+        check_writable(path, REPORT)
         return report.write_report(findings(self), path)
 
     def _beside_published(

@@ -31,7 +31,6 @@ from vcasync.report.summary import SHAPES, shape_tests_table, usage_table
 from vcasync.report.visits import check_table
 from vcasync.studies.adni import published
 from vcasync.studies.adni.cohort import Cohort
-from vcasync.support.atomic import check_writable
 from vcasync.support.wording import counted, duration, listed, number, pvalue, with_error
 
 if TYPE_CHECKING:
@@ -125,7 +124,6 @@ def write_report(
     found: Findings, path: str | os.PathLike[str], drawn: Mapping[str, Picture] | None = None
 ) -> Path:
     """Write the page, with the `drawn` pictures if the caller has them already."""
-    check_writable(path)
     drawn = drawn or pictures(found)
     columns = found.cohort.columns
     steps: dict[str, list[Block]] = {
