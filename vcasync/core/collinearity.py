@@ -32,7 +32,8 @@ BUT_FOR_ONE_SUBJECT = "in all subjects but one, which leaves no way to tell its 
 
 def involved(names: Sequence[str], share: FloatArray) -> list[str]:
     """The columns whose `share` in a linear dependence is more than rounding error."""
-    return [names[j] for j in np.flatnonzero(share >= _INVOLVED * share.max())]
+    at_fault = np.flatnonzero(share >= _INVOLVED * share.max()).tolist()
+    return list(dict.fromkeys(names[j] for j in at_fault))
 
 
 def refuse_collinear(names: Sequence[str], share: FloatArray, where: str) -> NoReturn:

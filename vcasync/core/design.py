@@ -122,13 +122,18 @@ class Design:
     def smooth_terms(self) -> tuple[Term, ...]:
         return tuple(term for term in self.terms if term.is_smooth)
 
-    def named(self, columns: BoolArray) -> list[str]:
-        """The names of some columns, for a message. Those of an s() term share its label."""
+    @property
+    def shown_names(self) -> list[str]:
+        """What a message calls each column. Those of an s() term share its label."""
         names = list(self.names)
         for term in self.smooth_terms:
             for j in term.columns:
                 names[j] = term.label
-        return list(dict.fromkeys(compress(names, columns)))
+        return names
+
+    def named(self, columns: BoolArray) -> list[str]:
+        """The `shown_names` of some columns, each once."""
+        return list(dict.fromkeys(compress(self.shown_names, columns)))
 
     @property
     def curve_names(self) -> tuple[str, ...]:

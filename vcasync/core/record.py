@@ -28,6 +28,14 @@ class TermRecord:
     factors: tuple[str, ...]  # the names of the factors that it multiplies
     written: str  # as in a formula, without tv()
     spans_intercept: bool  # whether a full set of its columns would sum to one
+    # For an s() term: what stands inside s(), and the term that is a straight line in that.
+    argument: str = ""
+    as_line: str = ""
+    roughness: tuple[float, ...] = ()  # the penalty on each of its columns, at λ = 1
+
+    @property
+    def is_smooth(self) -> bool:
+        return bool(self.argument)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -202,6 +210,18 @@ class SplineRecord:
     n_knots: int = field(default=0, compare=False)
 
 
+@dataclass(frozen=True, kw_only=True)
+class SmoothRecord:
+    """The smoothness of an s() term, and the score tests of its shape."""
+
+    label: str
+    edf: float  # effective degrees of freedom; a straight line has 1
+    fixed: bool  # whether the user gave them
+    # Each test is a statistic and a p-value, or empty if the data could not make it.
+    zero: tuple[float, ...]
+    linear: tuple[float, ...]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VariogramRecord:
     """The empirical and the fitted semivariance in each bin of lags that holds a pair: (bin,)."""
@@ -301,6 +321,7 @@ class FitRecord:
     # The parts that only some fits have.
     kernel: KernelRecord | None = None
     spline: SplineRecord | None = None
+    smooths: tuple[SmoothRecord, ...] = ()
     calibration: tuple[CalibrationCheck, ...] | None = field(default=None, compare=False)
     visit_weights: VisitWeightsRecord | None = None
     visit_check: VisitCheck | None = None

@@ -24,8 +24,9 @@ def smoothness_frame(record: FitRecord) -> pd.DataFrame:
             f"This {record.method} fit has no degrees of freedom for its curves. See "
             "bandwidth, or fit with method='spline'."
         )
-    curves = pd.Index(list(record.spline.edf), name="term")
-    frame = pd.DataFrame({"edf": list(record.spline.edf.values())}, curves, dtype=float)
+    edf = {**record.spline.edf, **{smooth.label: smooth.edf for smooth in record.smooths}}
+    curves = pd.Index(list(edf), name="term")
+    frame = pd.DataFrame({"edf": list(edf.values())}, curves, dtype=float)
     return frame.assign(fixed=curves.isin(record.spline.fixed_df))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from vcasync.core.record import KernelRecord, TermRecord
 from vcasync.errors import VcasyncError
+from vcasync.estimates import effects
 from vcasync.estimates.diagnostics import calibration_checks
 from vcasync.estimates.fitted import Fitted, ratio_base
 from vcasync.estimates.labels import Labels, is_categorical
@@ -20,6 +22,7 @@ from vcasync.plotting import bands, calibration, diagnostics, style
 from vcasync.plotting.curve import Band, Panel
 from vcasync.plotting.style import AxesLike
 from vcasync.support.arrays import FloatArray
+from vcasync.support.wording import number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -110,6 +113,78 @@ def _best_shape(curve: Curve, alpha: float, kind: str, shape: str) -> FloatArray
     return (inside or shapes.fitted_shape(curve, shape))(curve.time)
 
 
+def effect_panel(
+    fit: Fitted,
+    curve: Curve,
+    *,
+    title: str,
+    covariate: str,
+    alpha: float,
+    kinds: Sequence[str],
+    exponentiate: bool,
+    labels: Labels,
+    has_levels: bool = False,
+) -> Panel:
+    """The panel of a covariate's effect, with a band of each of the `kinds`, the widest first.
+
+    A covariate that `has_levels` is drawn as separate points.
+    """
+    order = np.argsort(curve.time, kind="stable")
+    segment = np.arange(len(order)) if has_levels else np.zeros(len(order), np.intp)
+    shaded = {}
+    for kind in kinds:
+        limits = effects.effect_limits(fit, curve, alpha, kind, exponentiate)[:, order]
+        shaded[bands.band_label(alpha, kind)] = Band(curve.time[order], segment, *limits)
+    return Panel(title, _effect_ylabel(fit, exponentiate, labels), shaded, covariate=covariate)
+
+
+def _effect_ylabel(fit: Fitted, exponentiate: bool, labels: Labels) -> str:
+    """What a covariate's effect against a reference value is, in words for an axis."""
+    link = fit.record.family.link
+    if exponentiate or link in ("logit", "log"):
+        ratio = f"{ratio_base(fit.record.family)} ratio of {labels.response}"
+        return ratio if exponentiate else f"log {ratio}"
+    mean = ylabel(replace(fit, quantity="mean"), "", False, labels)
+    return f"difference in {mean}" if link == "identity" else f"difference in {link} of {mean}"
+
+
+def _smooth_panel(
+    fit: Fitted,
+    label: str,
+    alpha: float,
+    kinds: Sequence[str],
+    exponentiate: bool,
+    line: bool,
+    labels: Labels,
+) -> Panel:
+    """The panel of the s() term with this `label`, and with `line` its best straight line."""
+    curve = effects.smooth_curve(fit, label)
+    median = number(effects.basis_of(fit, label).median, 3)
+    panel = effect_panel(
+        fit,
+        curve,
+        title=f"{labels(label)}, against its median, {median}",
+        covariate=labels(effects.term_record(fit, label).argument),
+        alpha=alpha,
+        kinds=kinds,
+        exponentiate=exponentiate,
+        labels=labels,
+    )
+    if not line:
+        return panel
+    best = _best_shape(curve, alpha, kinds[0], "linear")
+    return replace(panel, shapes={"line": fit.scaled(best, exponentiate)})
+
+
+def _chosen_for_plot(fit: Fitted, terms: Terms) -> tuple[list[str], list[str]]:
+    """The curves in time, and the s() terms, that `terms` stand for."""
+    names = fit.names
+    wanted = [*names.curves, *names.smooths] if terms is None else names.resolve(terms)
+    smooths = [label for label in names.smooths if label in wanted]
+    in_time = [name for name in wanted if name not in smooths]
+    return (names.to_plot(in_time) if in_time or not smooths else []), smooths
+
+
 def plot_bands(
     fit: Fitted,
     terms: Terms,
@@ -125,7 +200,12 @@ def plot_bands(
     axes: AxesLike = None,
 ) -> Figure:
     """Draw a panel for each of `terms`. The arguments are those of `CurveSet.plot_bands`."""
-    names = fit.names.to_plot(terms)
+    names, smooths = _chosen_for_plot(fit, terms)
+    if together and smooths and len(names) + len(smooths) > 1:
+        raise VcasyncError(
+            f"{smooths[0]!r} is a curve in its own covariate, so it cannot share an axis. Leave "
+            "out `together`, or choose curves in time with `terms`."
+        )
     alpha, kind = fit.check_band(alpha, kind)
     kinds = [kind, "pointwise"] if pointwise else [kind]
     overlays = {"constant": ("constant", constant), "line": ("linear", line)}
@@ -141,6 +221,8 @@ def plot_bands(
         }
         quantity = ylabel(fit, name, exponentiate, labels)
         panels.append(Panel(labels.curve(fit, name), quantity, shaded, lines, is_level(fit, name)))
+    for label in smooths:
+        panels.append(_smooth_panel(fit, label, alpha, kinds, exponentiate, line, labels))
     if together is None:
         together = fit.quantity == "mean" and np.size(np.asarray(axes, dtype=object)) == 1
     figure = bands.plot_bands(

@@ -114,7 +114,8 @@ class Fitted:
             "df": constants.df,
             "pvalue": t_pvalue(t, constants.df),
         }
-        return pd.DataFrame(columns, self.names.constants, dtype=float, copy=True)
+        table = pd.DataFrame(columns, self.names.constants, dtype=float, copy=True)
+        return table.loc[self.names.plain_constants] if self.names.smooths else table
 
     def curve(self, name: str) -> Curve:
         """One curve on the grid, with its draws."""
@@ -177,7 +178,7 @@ class Fitted:
         """The level and the kind of a band, once it is clear that the draws can give it."""
         alpha = check_alpha(alpha)
         kind = one_of("kind", kind, KINDS, VcasyncError)
-        if kind != "pointwise" and self.names.curves:
+        if kind != "pointwise" and (self.names.curves or self.names.smooths):
             check_draws(self.n_draws, alpha)
         return alpha, kind
 
@@ -364,7 +365,7 @@ class Fitted:
             "pvalue": (np.full(n_curve_rows, np.nan), constants["pvalue"]),
         }
         columns: dict[str, Any] = {
-            "term": [name for name in self.names.curves for _ in time] + self.names.constants,
+            "term": [name for name in self.names.curves for _ in time] + list(constants.index),
             "varying": np.arange(n_curve_rows + len(constants)) < n_curve_rows,
         }
         for name, (of_curves, of_constants) in pieces.items():
@@ -383,7 +384,7 @@ class Fitted:
         is_f_test = self.record.cov_type != "sandwich"
         rows = {}
         for label, columns in self.names.groups.items():
-            if columns[0] not in self.names.constants:
+            if columns[0] not in self.names.plain_constants:
                 continue
             own = [self.names.constants.index(name) for name in columns]
             estimate = constants.estimate[own]

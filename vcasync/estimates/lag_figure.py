@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from vcasync.core.lag import NO_LAG
 from vcasync.core.record import LaggedCovariate
 from vcasync.errors import VcasyncError
 from vcasync.estimates.figures import captioned, ylabel
@@ -25,6 +26,9 @@ if TYPE_CHECKING:
 def _chosen(fit: Fitted, column: str | None) -> list[LaggedCovariate]:
     """The lagged covariates that have the name `column`, or else are made from that column."""
     covariates = list(fit.record.lags)
+    has_lags = any(factor.lag != NO_LAG for factor in fit.record.factors)
+    if not covariates and has_lags and fit.names.smooths:
+        raise VcasyncError("An s() term has a whole curve at each lag. Use plot_bands().")
     if not covariates:
         raise VcasyncError("This model has no lags to plot. Write one as async(z, lag=1).")
     if column is None:

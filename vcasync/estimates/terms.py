@@ -15,6 +15,11 @@ def _bare(name: str) -> str:
     return re.sub(r"\b(?:tv|async|C)\(|[`()]", "", name).lower()
 
 
+def _bare_smooth(label: str) -> str:
+    """An s() term's label without the call: "x" for "s(x, k=5)". A lag stays."""
+    return re.sub(r"^s\(`?(.*?)`?(?:, k=\w+)?\)(?=[^()]*$)", r"\1", label)
+
+
 @dataclass(frozen=True)
 class Names:
     """The curves and constants of a fit, and the columns that each term of its formula has."""
@@ -22,10 +27,36 @@ class Names:
     curves: list[str]
     constants: list[str]
     groups: Mapping[str, list[str]]
+    smooths: tuple[str, ...] = ()  # the s() terms, whose coefficients are among the constants
+
+    @property
+    def plain_constants(self) -> list[str]:
+        """The constants that mean something alone, which those of an s() term do not."""
+        hidden = {name for label in self.smooths for name in self.groups[label]}
+        return [name for name in self.constants if name not in hidden]
+
+    def resolve(self, terms: str | Iterable[str]) -> list[str]:
+        """The user's terms as a list. ``x`` stands for ``s(x)`` if it names nothing else."""
+        names = [terms] if isinstance(terms, str) or not isinstance(terms, Iterable) else terms
+        taken = [*self.curves, *self.constants, *self.groups]
+        resolved = []
+        for name in names:
+            near = [label for label in self.smooths if _bare_smooth(label) == name]
+            resolved.append(near[0] if len(near) == 1 and name not in taken else name)
+        return resolved
+
+    def refuse_smooth(self, name: object) -> None:
+        """Refuse an s() term where a curve in time or a single coefficient is needed."""
+        if isinstance(name, str) and name in self.smooths:
+            raise VcasyncError(
+                f"{name!r} is a curve in a covariate, not in time. Read it from the fit's "
+                "effect() or plot_effect(), or compare two profiles()."
+            )
 
     def columns(self, name: object) -> list[str]:
         """The coefficient of that name, or all those of a factor or a spline."""
-        known = [*self.curves, *self.constants]
+        self.refuse_smooth(name)
+        known = [*self.curves, *self.plain_constants, *self.smooths]
         if isinstance(name, str) and name in known:
             return [name]
         if isinstance(name, str) and name in self.groups:

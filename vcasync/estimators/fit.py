@@ -44,6 +44,8 @@ class Fit:
     settings: Mapping[str, Any] = field(default_factory=dict)  # JSON, for the result's metadata
     arrays: Arrays = field(default_factory=dict)  # for the result's Dataset
     columns: FloatArray | None = None  # (column, row), if the fitted values are to use these
+    # For each s() term, the (value, constant) weights that give its effect at a few values.
+    smooths: Mapping[str, FloatArray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     # The bandwidth h2 of a fit that paired visits: a width, one for each time, or either by table.

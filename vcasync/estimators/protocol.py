@@ -26,6 +26,8 @@ class Backend(ABC):
     every_clock: bool = True
     # Whether each of its fits also tests if the response predicts the next visit, or dropout.
     checks_visits: bool = False
+    # Whether it can fit s(), which needs a penalty.
+    fits_smooth_terms: bool = False
 
     @property
     def reads_only_earlier(self) -> bool:

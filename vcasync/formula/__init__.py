@@ -2,11 +2,12 @@
 
 from vcasync.formula.build import ModelFrame, build_design
 from vcasync.formula.context import capture_context, used_context, variable_names
-from vcasync.formula.encoding import summary_definitions
+from vcasync.formula.encoding import encoding_of_columns, smooth_basis_of, summary_definitions
 from vcasync.formula.expression import quote
 from vcasync.formula.frame_summaries import Courses
 from vcasync.formula.parser import sides
 from vcasync.formula.prediction import NewRows, encode_rows
+from vcasync.formula.smooth import SmoothBasis
 from vcasync.formula.terms import rewrite
 from vcasync.formula.typical import Typical, typical_summaries, typical_values
 
@@ -14,13 +15,16 @@ __all__ = [
     "Courses",
     "ModelFrame",
     "NewRows",
+    "SmoothBasis",
     "Typical",
     "build_design",
     "capture_context",
     "encode_rows",
+    "encoding_of_columns",
     "quote",
     "rewrite",
     "sides",
+    "smooth_basis_of",
     "summary_definitions",
     "typical_summaries",
     "typical_values",

@@ -15,6 +15,7 @@ from formulaic.transforms import TRANSFORMS as FORMULAIC_TRANSFORMS
 from formulaic.transforms import C
 
 from vcasync.formula.knots import learn_spline
+from vcasync.formula.smooth import smooth_columns
 from vcasync.formula.terms import too_many_columns
 from vcasync.formula.values import same_values
 from vcasync.support.arrays import FloatArray
@@ -44,6 +45,7 @@ def _categorical(
 TRANSFORMS: dict[str, Any] = {
     **{name: value for name, value in FORMULAIC_TRANSFORMS.items() if name not in ("lag", "Q")},
     "C": _categorical,
+    "s": smooth_columns,
     "exp10": lambda x: np.power(10.0, x),
 }
 CONTRASTS = {k: v for k, v in vars(TRANSFORMS["contr"]).items() if not k.startswith("_")}
@@ -53,7 +55,7 @@ _BASES = [TRANSFORMS[name] for name in ("bs", "cc", "cr", "hashed", "poly")]
 
 def is_stock(name: str, value: object) -> bool:
     """Whether the caller's `name` is only an import of a transform, from formulaic or patsy."""
-    if name not in TRANSFORMS:
+    if name not in FORMULAIC_TRANSFORMS or name not in TRANSFORMS:
         return False
     package = str(getattr(value, "__module__", "")).partition(".")[0]
     return value is FORMULAIC_TRANSFORMS[name] or package == "patsy"

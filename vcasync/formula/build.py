@@ -8,8 +8,9 @@ As in formulaic and patsy, a "factor" is any expression that a term multiplies, 
 ``bs(z, df=4)``. It need not be categorical. A "clock" is one table's visit times.
 """
 
+import ast
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -25,13 +26,14 @@ from vcasync.errors import DataError, FormulaError, one_of
 from vcasync.formula import summaries
 from vcasync.formula.context import variable_names
 from vcasync.formula.encoding import write_encoding, write_subject_rows
+from vcasync.formula.expression import parse_expression
 from vcasync.formula.factors import CodedFactor, code_factor, response_values
 from vcasync.formula.lag_argument import refuse_unreachable_lags
 from vcasync.formula.layout import DesignColumn, FactorColumn, lay_out, used_labels
 from vcasync.formula.parser import parse
 from vcasync.formula.rows import Rows, select_rows
 from vcasync.formula.sources import Locator, Source
-from vcasync.formula.terms import Formula
+from vcasync.formula.terms import Factor, Formula
 from vcasync.formula.typical import summarize
 from vcasync.formula.values import numbers
 from vcasync.support.arrays import FloatArray, IntArray
@@ -140,7 +142,7 @@ def build_design(
         response_rows=visits.index,
         n_incomplete=selection.n_incomplete,
         warnings=(*locator.warnings.values(), *copies),
-        lags=_describe_lags(columns, sources),
+        lags=_describe_lags(columns, coded),
     )
 
 
@@ -331,21 +333,38 @@ def _describe_terms(
                 "spans_intercept": all(by_factor[f].spans_intercept for f in term.factors),
             }
         )
+        for factor in term.factors:
+            if by_factor[factor].roughness:
+                terms[-1] |= _describe_smooth(factor, by_factor[factor])
     return terms
 
 
+def _describe_smooth(factor: Factor, coded: CodedFactor) -> dict[str, Any]:
+    """What results need to know of an s() term, besides what they know of any term."""
+    # The normalized code is "s(argument)" or "s(argument, k=...)".
+    tree = factor.expression.tree
+    assert isinstance(tree, ast.Call)
+    inside = factor.code.removeprefix("s(").removesuffix(")")
+    argument = parse_expression(inside.rpartition(", k=")[0] if tree.keywords else inside)
+    is_factor = isinstance(argument.tree, ast.Name | ast.Call)
+    line = replace(factor, written=argument.code if is_factor else f"I({argument.code})")
+    return {"roughness": coded.roughness, "argument": argument.label, "as_line": line.marked}
+
+
 def _describe_lags(
-    columns: Sequence[DesignColumn], sources: Sequence[Source]
+    columns: Sequence[DesignColumn], coded: Sequence[CodedFactor]
 ) -> list[dict[str, Any]]:
     """The sets of design columns that differ in their lag alone, as JSON.
 
     A column that multiplies factors at two different lags is in no set, and nor is a summary
-    of an asynchronous covariate.
+    of an asynchronous covariate, or a column of s().
     """
+    sources = [factor.source for factor in coded]
     sets: dict[tuple[str, ...], dict[Lag, DesignColumn]] = {}
     for column in columns:
         lags = {part.lag for part in column.parts if sources[part.factor].is_asynchronous}
-        if len(lags) == 1 and not any(lag.is_summary for lag in lags):
+        is_smooth = any(coded[part.factor].roughness for part in column.parts)
+        if len(lags) == 1 and not is_smooth and not any(lag.is_summary for lag in lags):
             labels = tuple(sorted(map(_without_lag, column.parts)))
             sets.setdefault(labels, {})[lags.pop()] = column
 

@@ -53,6 +53,13 @@ def is_callers(reference: Reference, context: Mapping[str, Any]) -> bool:
     return reference.role != "function" or callable(context[name])
 
 
+def is_stock_name(reference: Reference) -> bool:
+    """Whether Python or the transforms define the name. ``s`` counts only where it is called."""
+    if reference.name == "s":
+        return reference.role == "function"
+    return reference.role != "column" and reference.name in STOCK
+
+
 def may_be_column(reference: Reference, context: Mapping[str, Any]) -> bool:
     """Whether a column of this name would be what is meant; `np` in np.log(x) never is."""
     if reference.role == "owner":

@@ -4,6 +4,7 @@ It holds each factor's code, learnt state, levels and contrasts, which is all th
 It plays the part of patsy's DesignInfo or formulaic's ModelSpec, but can be saved without pickling.
 """
 
+import ast
 import json
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -22,6 +23,7 @@ from vcasync.formula.expression import Expression, parse_expression
 from vcasync.formula.factors import CodedFactor
 from vcasync.formula.layout import DesignColumn, used_labels
 from vcasync.formula.rows import Rows
+from vcasync.formula.smooth import SmoothBasis
 from vcasync.formula.whole_column import names_a_statistic
 from vcasync.support.arrays import FloatArray
 from vcasync.support.limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH
@@ -250,6 +252,29 @@ def _read_categories(entry: Mapping[str, Any] | None) -> Categories | None:
     if entry is None:
         return None
     return Categories(list(dict.fromkeys(entry["levels"])), bool(entry["ordered"]))
+
+
+def encoding_of_columns(encoding: Mapping[str, Any], wanted: Sequence[int]) -> dict[str, Any]:
+    """The encoding of only some design columns, which needs only the data that they read."""
+    columns = [encoding["columns"][j] for j in wanted]
+    factors = sorted({i for column in columns for i, _ in column})
+    return {
+        **encoding,
+        "offset": None,
+        "factors": [encoding["factors"][i] for i in factors],
+        "columns": [[[factors.index(i), k] for i, k in column] for column in columns],
+    }
+
+
+def smooth_basis_of(encoding: Mapping[str, Any], position: int) -> SmoothBasis:
+    """The basis that the factor at `position`, which is a call of s(), learnt in the fit."""
+    factor = read_encoding(encoding).factors[position]
+    try:
+        basis = SmoothBasis(**(factor.state or {})[ast.unparse(factor.expression.tree)])
+        basis(np.array([basis.median, *basis.bulk]))
+    except (LookupError, TypeError, ValueError):
+        raise damaged() from None
+    return basis
 
 
 def damaged() -> VcasyncError:

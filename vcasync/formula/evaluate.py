@@ -65,7 +65,7 @@ _INPUTS: list[tuple[Any, tuple[int, ...]]] = [
 ]
 _OF_A_COLUMN = [
     bridge.TRANSFORMS[name]
-    for name in ("C", "I", "bs", "cc", "cr", "center", "poly", "scale", "standardize")
+    for name in ("C", "I", "bs", "cc", "cr", "center", "poly", "s", "scale", "standardize")
 ]
 _CONTRASTS = [*bridge.CONTRASTS.values(), *(bridge.TRANSFORMS[k] for k in PATSY_CONTRASTS)]
 

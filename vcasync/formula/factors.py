@@ -21,7 +21,7 @@ from vcasync.errors import DataError, FormulaError, VcasyncError
 from vcasync.formula import bridge, r_habits, whole_column
 from vcasync.formula.arithmetic import Rule, as_floats, as_zero_and_one
 from vcasync.formula.evaluate import STATISTICS, evaluate, value_of_part
-from vcasync.formula.expression import parse_expression
+from vcasync.formula.expression import Reference, parse_expression
 from vcasync.formula.rows import Rows
 from vcasync.formula.sources import Source
 from vcasync.formula.terms import too_many_columns
@@ -56,9 +56,29 @@ class CodedFactor:
     # For each column that it reads, the categories that it had, or None if it was plain text.
     categories: dict[str, pd.CategoricalDtype | None] = field(default_factory=dict)
 
+    @property
+    def roughness(self) -> list[float]:
+        """The roughness of each column if the factor is a call of s(), and otherwise nothing."""
+        tree = self.source.expression.tree
+        if tree not in _smooth_calls(self.source):
+            return []
+        return [float(value) for value in self.state[ast.unparse(tree)]["roughness"]]
+
     def column(self, index: int) -> FloatArray:
         """One column, on the rows of the factor's table."""
         return self.columns[index] if self.levels is None else self.columns[index][self.codes]
+
+
+def _smooth_calls(source: Source) -> list[ast.Call]:
+    """The factor's calls of s(), unless that is the caller's own function."""
+    references = source.expression.references
+    calls = []
+    for node in ast.walk(source.expression.tree):
+        match node:
+            case ast.Call(func=ast.Name(id=alias)) if alias not in source.callers:
+                if references.get(alias) == Reference("s", "function"):
+                    calls.append(node)
+    return calls
 
 
 class _FactorEvaluator:
@@ -105,6 +125,11 @@ class _FactorEvaluator:
         """The factor's values, and whether each depends on its own row alone."""
         expression = self.source.expression
         self._refuse_missing_value_methods()
+        if any(call is not expression.tree for call in _smooth_calls(self.source)):
+            raise FormulaError(
+                f"s() is a whole term, so it cannot stand inside {self.label}. Put the arithmetic "
+                "inside it instead, as in s(np.log(x))."
+            )
         try:
             self._learn_on_baseline()
             result = self.run(self.columns)

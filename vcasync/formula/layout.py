@@ -50,6 +50,7 @@ def lay_out(formula: Formula, coded: Sequence[CodedFactor]) -> list[DesignColumn
         if width > MAX_DESIGN_COLUMNS:
             raise too_many_columns(f"{term.label} needs {width:,} columns", fix)
     blocks = bridge.full_rank_blocks(members, tuple(factor.spans_intercept for factor in coded))
+    _refuse_misplaced_smooths(formula, members, coded)
     _refuse_time(formula, members, coded)
     _refuse_flat_reference(formula, members, coded)
 
@@ -102,6 +103,35 @@ def _refuse_shared_names(named: list[tuple[str, Term]]) -> None:
                 f"both be called {name!r}. Rename one of the columns, or put one inside I()."
             )
         seen[name] = term
+
+
+def _refuse_misplaced_smooths(
+    formula: Formula, members: Sequence[tuple[int, ...]], coded: Sequence[CodedFactor]
+) -> None:
+    """Refuse s() inside tv() or in an interaction, where it would be several curves or a surface.
+
+    `members` gives the positions in `coded` of each term's factors.
+    """
+    unpenalized = "an unpenalized spline in its place, such as cr(x, df=4, constraints='center')"
+    for term, factors in zip(formula.terms, members, strict=True):
+        if not any(coded[i].roughness for i in factors):
+            continue
+        if len(factors) > 1:
+            raise FormulaError(
+                f"{term.written} puts s() in an interaction, and s() must be a term of its own. "
+                f"For a curve in each group, write {unpenalized}, or fit the groups apart."
+            )
+        if term.factors[0].lag.is_summary:
+            raise FormulaError(
+                f"{term.written} puts s() inside a summary, which cannot be fitted. Write s() as "
+                "a term of its own, and the summary with the covariate itself."
+            )
+        if term.varying:
+            raise FormulaError(
+                f"{term.marked} would be a surface in time and the covariate, so tv() cannot go "
+                f"around s(). Write {term.written} for a curve that is the same at all times, or "
+                f"{unpenalized}."
+            )
 
 
 def _refuse_time(

@@ -49,6 +49,8 @@ _ASYNC = re.compile(rf"{STRING}|`[^`]*`|(?P<marker>\basync\s*\()", re.DOTALL)
 _KEYWORD = re.compile(r"\s*(\w+)\s*=(.*)", re.DOTALL)
 # What continues a name: a call or an index, perhaps after attributes, as in x.clip(0, 1).
 _TRAILER = re.compile(r"(?:\.\w+)*(?=[(\[])")
+_SMOOTH_OF_ASYNC = re.compile(r"s\(\s*async\s*\(")
+_TRAILING_LAG = re.compile(r",\s*lag\s*=.*", re.DOTALL)
 # What to write instead, for each character that a formula cannot hold outside a call.
 _ADVICE = {
     "|": (
@@ -172,7 +174,11 @@ def _tokenize(formula: str, own_functions: frozenset[str]) -> Iterator[_Token]:
         token, start = _next_token(formula, start)
         if token.kind == "factor" and _is_summary(token.text, own_functions):
             token = _Token("summary", token.text)
-        yield token
+        rewritten = _async_outermost(token.text) if token.kind == "factor" else None
+        if rewritten:
+            yield from list(_tokenize(rewritten, own_functions))[:-1]
+        else:
+            yield token
     yield _Token("end", "")
 
 
@@ -191,6 +197,21 @@ def _is_summary(text: str, own_functions: frozenset[str]) -> bool:
 def _arguments(call: str) -> list[str]:
     """The text of each of a call's arguments."""
     return _split(call[call.index("(") + 1 : -1], _BRACKET, "comma")
+
+
+def _async_outermost(text: str) -> str | None:
+    """Rewrite ``s(async(z, lag=1), k=5)`` as ``async(s(z, k=5), lag=1)``; None for other text."""
+    opening = _SMOOTH_OF_ASYNC.match(text)
+    if opening is None or _closing(text, 1) != len(text):
+        return None
+    end = _closing(text, opening.end() - 1)
+    inside = text[opening.end() : end - 1]
+    after = text[end:]
+    if after.lstrip()[0] not in ",)":
+        return None
+    lag = _TRAILING_LAG.search(inside)
+    covariate = inside[: lag.start()] if lag else inside
+    return f"async(s({covariate}{after}{lag[0] if lag else ''})"
 
 
 def _next_token(formula: str, start: int) -> tuple[_Token, int]:

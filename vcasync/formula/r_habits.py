@@ -38,13 +38,8 @@ _CALLS: dict[str, dict[str, str]] = {
     "sd": {"x": "np.std({x}, ddof=1)"},
 }
 _FOLDS = {"pmin": "minimum", "pmax": "maximum", "np.minimum": "minimum", "np.maximum": "maximum"}
-_SMOOTH = (
-    "Write tv(x) for s(time, by=x), and cr(x, df=4, constraints='center') for a smooth function "
-    "of x. Leave out s(time), which is the intercept, and s(id, bs='re'): errors are already "
-    "clustered by subject."
-)
 _ADVICE = {
-    **dict.fromkeys(("s", "lo", "pspline"), _SMOOTH),
+    **dict.fromkeys(("lo", "pspline"), "Write s(x) for a smooth function of x."),
     **dict.fromkeys(("te", "ti", "t2"), "Write tv(x) for an effect that changes with time."),
     **dict.fromkeys(
         ("cluster", "Error", "frailty"), "Leave it out: errors are already clustered by subject."

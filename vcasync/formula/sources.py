@@ -17,7 +17,7 @@ from vcasync.core.lag import NO_LAG, Lag
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import FormulaError
 from vcasync.formula import r_habits, summaries
-from vcasync.formula.context import STOCK, is_callers, may_be_column
+from vcasync.formula.context import is_callers, is_stock_name, may_be_column
 from vcasync.formula.expression import Expression, Reference, quote
 from vcasync.formula.terms import Factor
 from vcasync.support.interface import on_command_line
@@ -189,7 +189,7 @@ class Locator:
                 names.append(reference.name)
             elif is_callers(reference, self.context):
                 callers[alias] = self.context[reference.name]
-            elif reference.role == "column" or reference.name not in STOCK:
+            elif not is_stock_name(reference):
                 raise self._unknown(reference, factor)
         if not names:
             for reference in references.values():

@@ -28,6 +28,14 @@ class Typical:
     bulk: tuple[float, float] | None = None  # the range of the central 95% of its values
     lags: tuple[Lag, ...] = ()  # at which the model reads its value
     summaries: tuple[str, ...] = ()  # the names of the summaries that are made from it
+    median: float | None = None  # of a number with over two values
+
+    @property
+    def reference(self) -> Any:
+        """An effect's default reference: the median, the reference level, or the lower value."""
+        if not self.is_mean:
+            return self.value
+        return self.levels[0] if self.levels else self.median
 
 
 def summarize(column: Column) -> dict[str, Any]:
@@ -48,7 +56,11 @@ def summarize(column: Column) -> dict[str, Any]:
     mean = mean if abs(mean) > 1e-12 * np.ptp(bulk) else 0.0  # that of a centred column
     if ((numbers == ends[0]) | (numbers == ends[1])).all():
         return {"mean": float(mean), "bulk": ends, "levels": sorted(set(ends))}
-    return {"mean": float(mean), "bulk": bulk.tolist() if bulk[0] < bulk[1] else ends}
+    return {
+        "mean": float(mean),
+        "median": float(np.median(numbers)),
+        "bulk": bulk.tolist() if bulk[0] < bulk[1] else ends,
+    }
 
 
 def _read(entry: Mapping[str, Any]) -> Typical:
@@ -57,7 +69,8 @@ def _read(entry: Mapping[str, Any]) -> Typical:
     if "mean" not in entry:
         return Typical(entry.get("reference"), levels=levels)
     low, high = map(float, entry["bulk"])
-    return Typical(float(entry["mean"]), True, levels, (low, high))
+    median = float(entry["median"]) if "median" in entry else None
+    return Typical(float(entry["mean"]), True, levels, (low, high), median=median)
 
 
 def _is_its_column(factor: StoredFactor) -> bool:

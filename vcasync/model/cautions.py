@@ -8,6 +8,7 @@ from vcasync.core.design import Clock, Design
 from vcasync.core.lag import NO_LAG
 from vcasync.core.record import LaggedCovariate
 from vcasync.estimators.fit import Fit
+from vcasync.inference.combination import combine
 from vcasync.inference.influence import FEW_DEGREES_OF_FREEDOM, Products
 from vcasync.support.wording import list_times, listed, quoted
 
@@ -47,13 +48,30 @@ def weak_spots(design: Design, fit: Fit, covariance: Products, remedy: str) -> I
         for name, is_weak in zip(design.curve_names, curve_is_weak, strict=True)
         if is_weak.any()
     ]
-    weak += [repr(design.constant_names[j]) for j in np.flatnonzero(constant_is_weak)]
+    is_weak = np.zeros(len(design.names), bool)
+    is_weak[~design.varying] = constant_is_weak
+    for term in design.smooth_terms:
+        is_weak[list(term.columns)] = _least_df(fit, term.label, covariance) < 1 / limit
+    weak += [repr(name) for name in design.named(is_weak)]
     if weak:
         yield (
             f"A few subjects decide the estimate of {'; '.join(weak)} (under "
             f"{FEW_DEGREES_OF_FREEDOM} degrees of freedom), so its error is unreliable. A rare "
             f"level or an outlying value does this. Use {remedy}, or fewer varying terms."
         )
+
+
+def _least_df(fit: Fit, label: str, covariance: Products) -> float:
+    """The fewest degrees of freedom that an s() term's effect has at any of a few values."""
+    contrasts = fit.smooths[label]
+    shape = (len(contrasts), *covariance.constants.shape)
+    effect = combine(
+        contrasts,
+        fit.constants,
+        np.broadcast_to(covariance.constants, shape),
+        np.broadcast_to(fit.leverage.constants, shape),
+    )
+    return float(effect.df.min())
 
 
 def lag_notes(design: Design) -> Iterator[str]:

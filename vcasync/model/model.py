@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from vcasync.core.design import Design, Term
 from vcasync.core.families import family_source, resolve_family
 from vcasync.data.container import LongitudinalData, tables_of
-from vcasync.errors import DataError, one_of, warn
+from vcasync.errors import DataError, EstimationError, one_of, warn
 from vcasync.estimates.diagnostics import check_frame
 from vcasync.estimators.fit import Fit, Options
 from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation, KernelOptions
@@ -52,6 +52,7 @@ from vcasync.support.memory import remembered, remembering
 from vcasync.support.progress import showing
 from vcasync.support.threads import taking_threads
 from vcasync.support.warning_filters import callers_frame, thread_safe
+from vcasync.support.wording import quoted
 from vcasync.visits.check import check_visits, quick_check
 from vcasync.visits.sources import Source, VisitWeights, VisitWeightsLike, sources_of
 
@@ -63,7 +64,7 @@ def _with_terms(frame: ModelFrame) -> Design:
     terms = []
     for term in read_terms(frame.terms):
         columns = tuple(frame.design.names.index(name) for name in term.columns)
-        terms.append(Term(term.label, columns, frozenset(term.factors)))
+        terms.append(Term(term.label, columns, frozenset(term.factors), term.roughness))
     return replace(frame.design, terms=tuple(terms))
 
 
@@ -90,6 +91,7 @@ class VaryingCoefficientModel:
         earlier, and ``async(z, lag=(0, 2))`` as its mean over the last two. ``between(v)`` is a
         subject's mean of v, ``within(v)`` is v less that, and ``slope(async(z), over=2)`` is a
         rate of change. The intercept is a curve unless the formula has ``const(1)`` or ``0``.
+        ``s(x)`` is a smooth effect of a covariate's value.
     data : LongitudinalData
         The tables.
     family : {"gaussian", "binomial", "poisson"} or statsmodels family
@@ -371,6 +373,13 @@ class VaryingCoefficientModel:
         Some methods can use a subject who is missing from a clock, and get those subjects too.
         """
         frame = self._frame
+        smooth = [term.label for term in read_terms(frame.terms) if term.is_smooth]
+        if smooth and not backend.fits_smooth_terms:
+            raise EstimationError(
+                f"This method cannot fit {quoted(smooth)}, since it has no penalty for the curve. "
+                'Use fit("spline"), or write an unpenalized spline, such as '
+                "cr(x, df=4, constraints='center')."
+            )
         if frame.copied and not backend.reads_only_earlier:
             raise DataError(frame.copied)
         if frame.n_incomplete and not backend.every_clock:

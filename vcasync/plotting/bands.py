@@ -204,7 +204,9 @@ def draw_panels(
     legends: dict[Axes, dict[str, Artist]] = {}
     lone_axes = []
     for ax, own_panels in by_axes.items():
-        pens, entries = _draw_axes(ax, own_panels, xlabel, ratio, visits)
+        covariate = own_panels[0].covariate
+        own_visits = None if covariate else visits
+        pens, entries = _draw_axes(ax, own_panels, covariate or xlabel, ratio, own_visits)
         drawn += zip(pens, own_panels, strict=True)
         if pens[0].alone:
             lone_axes.append(ax)

@@ -50,6 +50,7 @@ class Panel:
     bands: Mapping[str, Band]  # by label, widest first
     shapes: Mapping[str, FloatArray] = field(default_factory=dict)  # "constant", "line": (time,)
     level: bool = False  # a mean, say, not an effect: zero is then no landmark
+    covariate: str = ""  # what the horizontal axis shows, if that is not time
 
     @property
     def widest(self) -> Band:

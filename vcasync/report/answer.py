@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from vcasync.estimates import figures
+from vcasync.estimates import effects, figures
 from vcasync.estimates.fitted import RATIO_LINKS, Fitted, ratio_base
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.lag_figure import plot_lags
 from vcasync.report import findings, summary
 from vcasync.report.document.blocks import Block, Notes, Paragraph, Picture, Section
+from vcasync.report.smooths import smooths_table
+from vcasync.support.wording import number
 
 ALPHA = 0.05
 _SIZE = (9.0, 3.7)  # inches: the width of the page
@@ -35,6 +37,7 @@ def parts(fit: Fitted, request: Request) -> dict[str, Sequence[Block | Section]]
     return {
         "Profiles": _profiles(request),
         "Curves": _curves(fit, labels),
+        "Smooth effects": _smooths(fit, labels),
         "Constants": _constants(fit, labels),
         "Lags": _lags(fit, labels),
         "The curves in numbers": tables,
@@ -162,8 +165,32 @@ def _curves(fit: Fitted, labels: Labels) -> list[Block | Section]:
     return [*sections, Section("How to read these", [Paragraph(text)])]
 
 
+def _smooths(fit: Fitted, labels: Labels) -> list[Block | Section]:
+    """For each s() term, what its tests found and its figure; then the table of the tests."""
+    if not fit.names.smooths:
+        return []
+    has_tests = summary.has_bands(fit, ALPHA)
+    sections = []
+    for label in fit.names.smooths:
+        covariate = _named(labels, effects.term_record(fit, label).argument)
+        median = number(effects.basis_of(fit, label).median, 3)
+        caption = (
+            f"The effect of {covariate} against its median, {median}, over the middle 95% of its "
+            "values. The band has no width there, since the effect is measured from that value."
+        )
+        blocks: list[Block] = [_picture(fit, [label], labels, caption)]
+        if has_tests:
+            _, zero = effects.smooth_test(fit, label, "zero")
+            _, linear = effects.smooth_test(fit, label, "linear")
+            finding = findings.on_smooth(covariate, zero, linear, ALPHA, fit.n_draws)
+            blocks.insert(0, Paragraph(finding))
+        sections.append(Section(labels(label), blocks))
+    table = smooths_table(fit, labels) if has_tests else summary.too_few_draws(fit, ALPHA)
+    return [table, *sections]
+
+
 def _constants(fit: Fitted, labels: Labels) -> list[Block]:
-    if not fit.names.constants:
+    if not fit.names.plain_constants:
         return []
     sentences = [
         findings.on_constant(labels(name), estimate, p, ALPHA)
@@ -183,7 +210,7 @@ def _tables(fit: Fitted, request: Request) -> list[Block]:
         for scale in _scales(each)
         if each.names.curves
     ]
-    if summary.has_bands(fit, ALPHA):
+    if fit.names.curves and summary.has_bands(fit, ALPHA):
         tests = summary.curve_tests(fit, ALPHA)
         blocks.append(summary.shape_tests_table(fit, request.labels, tests, ALPHA))
     return blocks

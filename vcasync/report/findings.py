@@ -35,6 +35,19 @@ def on_constant(label: str, estimate: float, p: float, alpha: float) -> str:
     return f"{label}: the data are compatible with a zero coefficient ({_p(p)})."
 
 
+def on_smooth(label: str, zero: float, linear: float, alpha: float, n_draws: int) -> str:
+    """One sentence on an s() term, from the p-values of its tests against zero and a line."""
+    if zero <= alpha:
+        text = f"There is evidence of an effect of {label} ({_p(zero, n_draws)})"
+    else:
+        text = f"There is no clear evidence of an effect of {label} ({_p(zero, n_draws)})"
+    if linear <= alpha:
+        return f"{text}. Its curve departs from a straight line ({_p(linear, n_draws)})."
+    if np.isnan(linear):
+        return f"{text}."
+    return f"{text}. The data are compatible with a straight line ({_p(linear, n_draws)})."
+
+
 def on_curve(
     subject: str,
     pvalues: Mapping[str, float],

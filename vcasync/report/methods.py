@@ -23,7 +23,9 @@ def model_in_words(fit: Fitted, labels: Labels) -> str:
         ("varying", "was a smooth function of time", "were smooth functions of time"),
         ("constant", "was constant", "were constant"),
     ):
-        chosen = [term for term in terms if term.varying == (kind == "varying")]
+        chosen = [
+            term for term in terms if term.varying == (kind == "varying") and not term.is_smooth
+        ]
         n_columns = sum(len(term.columns) for term in chosen)
         subjects = ["the intercept"] if fit.record.intercept == kind else []
         verb = several if len(subjects) + n_columns > 1 else one
@@ -33,6 +35,12 @@ def model_in_words(fit: Fitted, labels: Labels) -> str:
         if subjects:
             sentence = f"{listed(subjects)} {verb}."
             sentences.append(sentence[0].upper() + sentence[1:])
+    smoothed = [labels(term.argument) for term in terms if term.is_smooth]
+    if smoothed:
+        sentences.append(
+            f"The effect of {listed(dict.fromkeys(smoothed))} was a smooth function of the "
+            "covariate's value, the same at all times."
+        )
     if fit.record.intercept == "none":
         sentences.append("There was no intercept.")
     others = [labels(term.label) for term in terms if term.asynchronous]

@@ -134,7 +134,7 @@ def _equation(fit: Fitted, labels: Labels) -> Equation:
         column: "γ" if term.asynchronous else "β"
         for term in fit.record.terms
         for column in term.columns
-        if column != "Intercept"
+        if column != "Intercept" and not term.is_smooth
     }
     mean = f"E[{labels.response}(t)]"
     link = fit.record.family.link
@@ -149,6 +149,9 @@ def _equation(fit: Fitted, labels: Labels) -> Equation:
         argument = "(t)" if name in names.curves else ""
         pieces.append((sign + letter, str(n_with_letter[letter])))
         pieces.append((f"{argument}\N{NO-BREAK SPACE}{labels(name)}", ""))
+        sign = " + "
+    for label in names.smooths:
+        pieces.append((sign + labels(label), ""))
         sign = " + "
     if fit.record.offset is not None:
         pieces.append((f" + {fit.record.offset}", ""))

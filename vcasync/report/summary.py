@@ -12,6 +12,7 @@ from vcasync.estimates.fitted import Fitted, ratio_base
 from vcasync.estimates.labels import Labels
 from vcasync.report import visits
 from vcasync.report.document.blocks import Facts, Notes, Table, TextBlock
+from vcasync.report.smooths import smooths_table
 from vcasync.support.arrays import IntArray
 from vcasync.support.wording import MISSING, counted, listed, percent, pvalue, times, with_error
 
@@ -39,15 +40,18 @@ def summary_blocks(
     the times at which to tabulate the curves; by default a few of the grid.
     """
     blocks: list[TextBlock] = [Facts(settings(fit, labels)), usage_table(fit)]
-    if fit.names.constants:
+    if fit.names.plain_constants:
         blocks.append(constants_table(fit, labels, alpha, exponentiate))
+    if fit.names.smooths:
+        has_tests = has_bands(fit, alpha)
+        blocks.append(smooths_table(fit, labels) if has_tests else too_few_draws(fit, alpha))
     if at is not None:
         fit.names.require_curves("to give at those times")
     if fit.names.curves:
         blocks.append(curves_table(fit, labels, alpha, exponentiate, at))
         if has_bands(fit, alpha):
             blocks.append(shape_tests_table(fit, labels, curve_tests(fit, alpha), alpha))
-        else:
+        elif not fit.names.smooths:
             blocks.append(too_few_draws(fit, alpha))
     blocks += [*visits.blocks(fit.record), *visits.unusual(fit.record, named)]
     blocks += notes(fit)
@@ -88,7 +92,7 @@ def settings(fit: Fitted, labels: Labels) -> list[tuple[str, str]]:
     if fit.names.curves:
         lines.append(("Grid", describe_grid(fit)))
     lines.append(("Std. errors", _ERRORS[record.cov_type]))
-    if fit.names.curves:
+    if fit.names.curves or fit.names.smooths:
         draws = counted(record.n_boot, "wild bootstrap draw")
         lines.append(("Bands, tests", f"{draws}, {multiplier_name(fit)}, seed {record.seed}"))
     return lines
@@ -166,7 +170,7 @@ def notes(fit: Fitted) -> list[TextBlock]:
 def has_bands(fit: Fitted, alpha: float) -> bool:
     """Whether the fit has curves, and enough draws for simultaneous bands at this level."""
     draws_in_tail = alpha * (fit.n_draws + 1)
-    return bool(fit.names.curves) and draws_in_tail > 1 - 1e-9
+    return bool(fit.names.curves or fit.names.smooths) and draws_in_tail > 1 - 1e-9
 
 
 def too_few_draws(fit: Fitted, alpha: float) -> Notes:
@@ -227,7 +231,7 @@ def constants_table(fit: Fitted, labels: Labels, alpha: float, exponentiate: boo
         f"[{alpha / 2:.10g}",
         f"{1 - alpha / 2:.10g}]",
     ]
-    note = _scale_note(fit, labels, fit.names.constants, exponentiate)
+    note = _scale_note(fit, labels, fit.names.plain_constants, exponentiate)
     caption = "Constant coefficients" + (", exponentiated" if exponentiate else "")
     return Table(header, rows, caption, note)
 

@@ -121,7 +121,8 @@ class CheckableFit(CurveSet):
     def smoothness(self) -> pd.DataFrame:
         """For a spline fit, each curve's effective degrees of freedom `edf`, by term.
 
-        A straight line has 2. `fixed` says whether they were given, or chosen from the data.
+        A straight line has 2, or 1 for an ``s()`` term, which is centred. `fixed` says whether they
+        were given, or chosen from the data.
         """
         return smoothness_frame(self._fit.record)
 

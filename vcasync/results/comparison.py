@@ -42,12 +42,15 @@ class Comparison:
         self._exponentiate = exponentiate
         every = [fit.names for fit in self._aligned.values()]
         curves = _distinct(name for names in every for name in names.curves)
-        self._constants = _distinct(name for names in every for name in names.constants)
+        self._constants = _distinct(name for names in every for name in names.plain_constants)
         groups = {
             label: _distinct(column for names in every for column in names.groups.get(label, []))
             for label in _distinct(label for names in every for label in names.groups)
         }
-        self._names = Names(curves, [n for n in self._constants if n not in curves], groups)
+        smooths = tuple(_distinct(label for names in every for label in names.smooths))
+        self._names = Names(
+            curves, [n for n in self._constants if n not in curves], groups, smooths
+        )
 
     @property
     def _aligned(self) -> dict[str, Fitted]:
@@ -181,6 +184,8 @@ class Comparison:
             lines.append(self.constants.to_string(float_format="{:.4g}".format))
         if self._names.curves:
             lines.append(f"plot_bands() draws the curves of {quoted(self._names.curves)}.")
+        if self._names.smooths:
+            lines.append(f"Each fit's effect() gives its curve of {quoted(self._names.smooths)}.")
         return "\n".join(lines)
 
     def _repr_html_(self) -> str | None:

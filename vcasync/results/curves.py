@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from vcasync.estimates import figures
+from vcasync.estimates import effects, figures
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.terms import Terms
@@ -110,8 +110,10 @@ class CurveSet:
             `term`, `varying`, `time`, `estimate`, `se`, `df`, `n_subjects`, the pointwise limits
             `ci_lower` and `ci_upper`, a curve's `band_lower` and `band_upper`, and a constant's
             `pvalue`. With `exponentiate`, the error stays that of the logarithm, as `se_log`.
+            If there are ``s()`` terms, their effects come last, at each `value` of the covariate.
         """
-        return self._fit.to_frame(alpha, kind, exponentiate, times)
+        table = self._fit.to_frame(alpha, kind, exponentiate, times)
+        return effects.with_smooth_rows(table, self._fit, alpha, kind, exponentiate)
 
     def test_constant(
         self, terms: Terms = None, *, alpha: float = 0.05, kind: str = "studentized"
@@ -135,12 +137,12 @@ class CurveSet:
             whether any constant at all fits in the band (in a joint test, in each column's).
             `constant` is the 1/se²-weighted mean of the curve, and NaN in a joint test.
         """
-        return self._fit.tests("constant", terms, alpha, kind)
+        return effects.shape_tests(self._fit, "constant", terms, alpha, kind)
 
     def test_linear(
         self, terms: Terms = None, *, alpha: float = 0.05, kind: str = "studentized"
     ) -> pd.DataFrame:
-        """Test that a curve is a straight line in time.
+        """Test that a curve is a straight line in time, or an ``s()`` term one in its covariate.
 
         Parameters
         ----------
@@ -151,14 +153,14 @@ class CurveSet:
         -------
         pandas.DataFrame
             `statistic`, `pvalue` and `inside_band` as in `test_constant`, and the `intercept`
-            (at time zero) and `slope` of the 1/se²-weighted line.
+            (at zero) and `slope` of the 1/se²-weighted line.
         """
-        return self._fit.tests("linear", terms, alpha, kind)
+        return effects.shape_tests(self._fit, "linear", terms, alpha, kind)
 
     def test_zero(
         self, terms: Terms = None, *, alpha: float = 0.05, kind: str = "studentized"
     ) -> pd.DataFrame:
-        """Test that a curve is zero at every time.
+        """Test that a curve is zero at every time, or that an ``s()`` term has no effect.
 
         Parameters
         ----------
@@ -170,7 +172,7 @@ class CurveSet:
         pandas.DataFrame
             `statistic`, `pvalue` and `inside_band`, as in `test_constant`.
         """
-        return self._fit.tests("zero", terms, alpha, kind)
+        return effects.shape_tests(self._fit, "zero", terms, alpha, kind)
 
     def plot_bands(
         self,
@@ -191,7 +193,8 @@ class CurveSet:
         Parameters
         ----------
         terms : str or list of str, optional
-            By default every curve. The name of a factor stands for all of its levels.
+            By default every curve, and every ``s()`` term against its covariate. The name of a
+            factor stands for all of its levels.
         alpha, kind, exponentiate
             As in `bands`. Ratios are drawn on a logarithmic axis.
         pointwise : bool

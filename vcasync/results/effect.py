@@ -35,7 +35,7 @@ _N_VALUES = 101
 _SHARES = (0.1, 0.5, 0.9)  # of the way through the grid
 
 
-def _values(column: str, typical: Typical, given: ArrayLike | None) -> Sequence[Any]:
+def values_to_show(column: str, typical: Typical, given: ArrayLike | None) -> Sequence[Any]:
     """The covariate's values: its levels, or increasing numbers."""
     if given is not None:
         values = pd.Series(np.atleast_1d(np.asarray(given, object)).ravel()).infer_objects()
@@ -112,6 +112,14 @@ def _limits(
     return derived.mean_limits(family, curve.estimate + np.outer([0, -1, 1], width))
 
 
+def label_levels(figure: Figure, axes: style.AxesLike, levels: Sequence[Any]) -> None:
+    """Name a covariate's `levels` along the horizontal axis, where they stand at 0, 1, 2, ..."""
+    ax = figure.axes[0] if axes is None else style.panels(1, axes)[1][0]
+    names = [f"{level:g}" if isinstance(level, float) else level for level in levels]
+    ax.set_xticks(range(len(levels)), [style.plain(name, 16) for name in names])
+    ax.set_xlim(-0.5, len(levels) - 0.5)
+
+
 def plot_effect(
     predictor: Predictor,
     column: str,
@@ -130,7 +138,7 @@ def plot_effect(
     words = Labels.of(fit, labels)
     if column == covariates.time:
         raise VcasyncError(f"{column!r} is the time. Draw the response over it with profiles().")
-    shown = _values(column, typical, values)
+    shown = values_to_show(column, typical, values)
     fixed = covariates.checked({} if others is None else others, "`others`", besides=[column])
     check_draws(fit.n_draws, check_alpha(alpha))
     when = _default_times(covariates, column) if times is None else as_times(times)
@@ -154,7 +162,5 @@ def plot_effect(
         panels.append(Panel(title, ylabel, band, level=True))
     figure = bands.plot_bands(panels, xlabel=words(column), ratio=False, axes=axes, together=True)
     if not is_number:
-        ax = figure.axes[0] if axes is None else style.panels(1, axes)[1][0]
-        ax.set_xticks(x, [style.plain(f"{v:g}" if isinstance(v, float) else v, 16) for v in shown])
-        ax.set_xlim(-0.5, len(x) - 0.5)
+        label_levels(figure, axes, shown)
     return figures.captioned(figure, axes, words.caption(means), synthetic=fit.record.synthetic)

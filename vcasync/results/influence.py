@@ -164,13 +164,21 @@ def subject_influence(
 ) -> SubjectInfluence:
     """Each subject's DFBETAS, and what stands out. `ids` are in the design's order of subjects."""
     influence = fit.influence
-    names = [*design.curve_names, *design.constant_names]
     scales = _reciprocal(np.einsum("tjj->jt", covariance.by_time)[: len(fit.curves)])
     curves = [_largest(influence, j, scale) for j, scale in enumerate(scales)]
-    constants = influence.parameters[: len(fit.constants)].T
-    constants = constants * _reciprocal(np.diag(covariance.constants))
-    dfbetas = _dfbetas(np.vstack([*curves, constants.T]))
-    table = pd.DataFrame(dfbetas.T, ids, pd.Index(names, name="term"))[list(design.names)]
+    on_constants = influence.parameters[: len(fit.constants)]
+    constants = on_constants * _reciprocal(np.diag(covariance.constants))[:, None]
+    shares = dict(zip(design.curve_names, curves, strict=True))
+    shares |= dict(zip(design.constant_names, constants, strict=True))
+    for label, contrasts in fit.smooths.items():
+        variance = np.einsum("vc,cd,vd->v", contrasts, covariance.constants, contrasts)
+        by_value = contrasts @ on_constants * _reciprocal(variance)[:, None]
+        shares[label] = by_value[np.abs(by_value).argmax(axis=0), np.arange(len(ids))]
+    # An s() term stands as one effect, in place of its coefficients.
+    names = [*design.named(design.varying), *design.named(~design.varying)]
+    dfbetas = _dfbetas(np.array([shares[name] for name in names]))
+    in_formula_order = design.named(np.ones(len(design.names), bool))
+    table = pd.DataFrame(dfbetas.T, ids, pd.Index(names, name="term"))[in_formula_order]
     findings = (
         *_outlying_readings(design, response, ids),
         *_influential_subjects(fit, scales, dfbetas, names, ids),

@@ -26,6 +26,7 @@ from vcasync.results.checks import CheckableFit
 from vcasync.results.contrast import Contrast, Weight
 from vcasync.results.curves import fitted
 from vcasync.results.derivative import Derivative
+from vcasync.results.dose_response import draw_effect, effect_frame, find_effect, is_smoothed
 from vcasync.results.effect import plot_effect
 from vcasync.results.influence import SubjectInfluence
 from vcasync.results.prediction import NewData, Prediction, Predictor, Sample, without_rows
@@ -130,7 +131,7 @@ class VaryingCoefficientResults(CheckableFit):
 
     @property
     def params(self) -> pd.Series[float]:
-        """The constant coefficients."""
+        """The constant coefficients. An ``s()`` term has its `effect` instead."""
         return self._by_constant("estimate")
 
     @property
@@ -173,8 +174,10 @@ class VaryingCoefficientResults(CheckableFit):
         -------
         pandas.DataFrame
         """
-        names = self._fit.names.constants
-        return pd.DataFrame(self._fit.estimate.constants.covariance.copy(), names, names)
+        names = self._fit.names
+        covariance = self._fit.estimate.constants.covariance
+        table = pd.DataFrame(covariance.copy(), names.constants, names.constants)
+        return table.loc[names.plain_constants, names.plain_constants]
 
     def contrast(self, weights: Mapping[str, Weight], *, name: str = "contrast") -> Contrast:
         """A linear combination of coefficients, as a curve with its own bands and tests.
@@ -234,6 +237,54 @@ class VaryingCoefficientResults(CheckableFit):
         """
         return Derivative(self._fit, term)
 
+    def effect(
+        self,
+        column: str,
+        values: ArrayLike | None = None,
+        reference: Any = None,
+        *,
+        others: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """The effect of a covariate's value against a reference value: a dose-response curve.
+
+        It runs through every term that the covariate is in, such as ``s(x)``, ``bs(x, df=4)`` or
+        a pair of hinges, and is on the scale of the link. None of those terms may vary in time.
+
+        Parameters
+        ----------
+        column : str
+            As it is named in the table. A column with several lags is held at one value at all of
+            them. The label of an ``s()`` term, such as ``"s(np.log(x))"``, gives that term alone,
+            along what stands inside ``s()``.
+        values : array-like, optional
+            By default its levels, or 101 values over the middle 95% of those that were fitted.
+        reference : optional
+            By default the median. For a factor it is the reference level, and for a covariate
+            with two values the lower one.
+        others : mapping, optional
+            The value of each covariate that it interacts with.
+        alpha, exponentiate
+            As in `conf_int`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `value`, `estimate`, the pointwise limits `lower` and `upper`, and `band_lower` and
+            `band_upper`, which cover all of the values at once. ``attrs["reference"]`` holds the
+            reference.
+
+        Examples
+        --------
+        >>> import vcasync as vc
+        >>> res = vc.VaryingCoefficientModel("y ~ s(x)", vc.simulate(400, seed=1)).fit("spline")
+        >>> res.effect("x", values=[0, 1], reference=0)["estimate"][0].item()
+        0.0
+        """
+        effect = find_effect(self._predictor, column, values, reference, others)
+        return effect_frame(self._predictor, effect, alpha, exponentiate)
+
     def plot_effect(
         self,
         column: str,
@@ -244,10 +295,13 @@ class VaryingCoefficientResults(CheckableFit):
         alpha: float = 0.05,
         labels: GivenLabels = None,
         axes: AxesLike = None,
+        reference: Any = None,
+        exponentiate: bool = False,
     ) -> Figure:
         """Draw the mean response against one covariate, through all the terms that it is in.
 
-        Each time has a curve, whose band covers all of the covariate's values at once.
+        Each time has a curve, whose band covers all of the covariate's values at once. For a
+        covariate inside ``s()``, unless `times` are given, it draws the `effect` instead.
 
         Parameters
         ----------
@@ -264,11 +318,25 @@ class VaryingCoefficientResults(CheckableFit):
             As in `plot_bands`.
         axes : Axes, optional
             Where to draw. By default, on a new figure.
+        reference, exponentiate
+            As in `effect`. Either of them asks for the effect of any covariate, not the mean.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        predictor = self._predictor
+        asks_for_effect = reference is not None or exponentiate
+        if asks_for_effect and times is not None:
+            raise VcasyncError(
+                "`times` draws the mean response, and `reference` and `exponentiate` draw an "
+                "effect that is the same at all times. Leave out one or the other."
+            )
+        if asks_for_effect or (times is None and is_smoothed(predictor, column)):
+            effect = find_effect(predictor, column, values, reference, others)
+            return draw_effect(
+                predictor, effect, alpha=alpha, exponentiate=exponentiate, labels=labels, axes=axes
+            )
         return plot_effect(
             self._predictor,
             column,
@@ -283,7 +351,7 @@ class VaryingCoefficientResults(CheckableFit):
     def wald_test_terms(self) -> pd.DataFrame:
         """For each constant term, the joint test that all of its coefficients are zero.
 
-        A term that varies has `test_zero` instead.
+        A term that varies, or an ``s()`` term, has `test_zero` instead.
 
         Returns
         -------
@@ -300,9 +368,10 @@ class VaryingCoefficientResults(CheckableFit):
 
         A curve stays a curve if `test_constant` rejects. Otherwise it becomes a constant if
         `test_zero` rejects or its average over time differs from zero, and is dropped if not.
-        A constant is dropped unless it differs from zero. The columns of a factor or a spline
-        go together, the parts of an interaction that stays are kept, and the intercept is left
-        as it is. P-values from refitting the suggestion to the same data are too small.
+        A constant is dropped unless it differs from zero. An ``s()`` term stays if `test_linear`
+        rejects, and otherwise becomes a straight line if `test_zero` does. The columns of a factor
+        or a spline go together, the parts of an interaction that stays are kept, and the intercept
+        is left as it is. P-values from refitting the suggestion to the same data are too small.
 
         Parameters
         ----------

@@ -85,7 +85,7 @@ class _Replicate:
         """Keep what is scored of each term that has a truth, with bands of that `kind`."""
         fit = fitted(results)
         terms = fit.names.curves
-        params = fit.names.constants
+        params = fit.names.plain_constants
         time = fit.estimate.time
         estimates = ReplicateEstimates(
             time=time, segment=fit.estimate.segment.astype(float), curves={}, params={}

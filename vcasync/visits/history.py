@@ -201,6 +201,11 @@ class History:
         design = frame.design
         if design.is_intercept.all():
             raise FormulaError("The formula has no term. Name one, such as previous(y).")
+        if any("roughness" in term for term in frame.terms):
+            raise FormulaError(
+                "A weight model has no penalty, so it cannot fit s(). Write an unpenalized spline, "
+                "such as cr(previous(y), df=3, constraints='center')."
+            )
         design = design.select(~design.is_intercept)
         matrix = design.columns()[:, np.argsort(frame.response_rows)]
         blank = np.zeros(matrix.shape, bool)

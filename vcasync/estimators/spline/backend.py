@@ -19,6 +19,7 @@ from vcasync.estimators.spline.estimator import (
     refit_serial,
 )
 from vcasync.estimators.spline.output import as_fit, leverage_nodes
+from vcasync.estimators.spline.smooth_output import smooth_entries
 from vcasync.estimators.spline.solver import SplineFit
 from vcasync.inference.influence import Products
 from vcasync.support.arrays import FloatArray
@@ -63,6 +64,7 @@ class Spline(Backend):
     arguments = ("correlation", "balance", "df")
     every_clock = False
     checks_visits = True
+    fits_smooth_terms = True
 
     def fit(self, design: Design, options: Options, arguments: Arguments) -> Fit:
         correlation = one_of("correlation", arguments["correlation"], ("independence", "serial"))
@@ -111,9 +113,11 @@ class Spline(Backend):
         settings = {
             "correlation": correlation,
             "balance": bool(balance) and not serial,
-            "fixed_df": [name for name, value in zip(design.names, df, strict=True) if value > 0],
+            "fixed_df": design.named(~np.isnan(df)),
             "residual_covariance": vars(splines.covariance),
         }
+        if design.smooth_terms:
+            settings["smooths"] = smooth_entries(splines, influence, df, options)
         return as_fit(splines, influence, leverage, options).adding(
             settings=settings,
             arrays=findings.arrays(factors) if factors else {},

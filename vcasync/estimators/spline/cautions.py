@@ -12,6 +12,7 @@ from vcasync.support.distributions import wald_pvalue
 from vcasync.support.wording import listed, quoted
 
 _DISAGREEMENT = 0.01  # the level at which "serial" is found to differ from the default
+_MOST_OF_SMOOTH = 0.9  # the share of an s() term's basis at which it may be too small
 _NEGLIGIBLE = 0.1  # a difference between the two, in standard errors of the default
 
 
@@ -79,3 +80,14 @@ def basis_notes(fit: SplineFit, df: FloatArray, n_times: int) -> Iterator[str]:
             f"The curve of {listed(design.named(limited))} uses most of its {size} basis "
             "functions, so it may have finer detail than is shown."
         )
+    for term in design.smooth_terms:
+        n_columns = len(term.columns)
+        first = term.columns[0]
+        # A covariate with no more values than knots already has a parameter for each.
+        n_values = len(np.unique(fit.equations.columns[first]))
+        uses_most = fit.df[first] > _MOST_OF_SMOOTH * n_columns and np.isnan(df[first])
+        if uses_most and n_values > n_columns + 1:
+            yield (
+                f"{term.label} uses most of its {n_columns} basis functions, so it may have finer "
+                "detail than is shown. Give it more knots, as in s(x, k=20), and compare."
+            )

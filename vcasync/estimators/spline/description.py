@@ -14,47 +14,85 @@ _CORRELATIONS = {
 }
 
 
+def _effective_df(record: FitRecord, spline: SplineRecord) -> dict[str, float]:
+    """The effective degrees of freedom of each curve in time, and then of each s() term."""
+    return {**spline.edf, **{smooth.label: smooth.edf for smooth in record.smooths}}
+
+
 def describe(record: FitRecord) -> Description:
+    """The words for a spline fit's settings, its errors, its tests and its smoothness."""
     spline = record.spline
     assert spline is not None
+    estimator = " ".join(_sentences(record, spline))
     references = {PAPER: PAPER_REFERENCE}
     errors = findings.ERRORS[record.cov_type] if record.is_asynchronous else ""
     correlation = _CORRELATIONS[spline.correlation, spline.balance]
     if record.visit_weights and not spline.balance:
         correlation = "working independence, with the visit weights"
     lines = [("Correlation", correlation)]
-    if not record.has_curves:
-        return Description(
-            "estimating equations, with constants alone",
-            " ".join(_sentences(record, spline)),
-            lines,
-            errors,
-            references=references,
-        )
-    terms = spline.edf.items()
-    edf = [(name, f"{value:.1f}{' (fixed)' * (name in spline.fixed_df)}") for name, value in terms]
-    freedom = "; ".join(f"{name} {value}" for name, value in edf)
-    assert spline.counted_within is not None
-    near = duration(number(spline.counted_within, 2), record.time_scale.unit)
+    if not record.has_curves and not record.smooths:
+        method = "estimating equations, with constants alone"
+        return Description(method, estimator, lines, errors, references=references)
+
+    edf_lines = []
+    for name, edf in _effective_df(record, spline).items():
+        edf_lines.append((name, f"{edf:.1f} (fixed)" if name in spline.fixed_df else f"{edf:.1f}"))
+    lines.append(("Effective df", "; ".join(f"{name} {edf}" for name, edf in edf_lines)))
+    method = "penalized splines"
+    if record.is_asynchronous:
+        method += " on calibrated covariates"
+    counted = Description.counted
+    if spline.counted_within is not None:
+        near = duration(number(spline.counted_within, 2), record.time_scale.unit)
+        counted = f"with a visit within {near} of the time"
+    df_of_line = "2, or 1 for an s() term, which is centred" if record.smooths else "2"
     return Description(
-        method="penalized splines" + " on calibrated covariates" * record.is_asynchronous,
-        estimator=" ".join(_sentences(record, spline)),
-        lines=[*lines, ("Effective df", freedom)],
+        method=method,
+        estimator=estimator,
+        lines=lines,
         errors=f"{errors}, with an allowance for smoothing bias",
         tests="Whether a curve is zero, constant or linear was tested on its unpenalized "
         "scores, by the most extreme of several sums of their smoothest components, against "
         "as many draws from the scores' estimated distribution.",
-        counted=f"with a visit within {near} of the time",
+        counted=counted,
         references=references,
         remedy="a smaller `df`",
         section_title="Smoothness",
         section_text="Each curve has a smoothness of its own, given here as effective degrees "
-        "of freedom. A straight line has 2. The data chose them, except where they are fixed.",
-        section_lines=edf,
+        f"of freedom. A straight line has {df_of_line}. The data chose them, except where they "
+        "are fixed.",
+        section_lines=edf_lines,
     )
 
 
+def _penalty_sentences(record: FitRecord, spline: SplineRecord) -> Iterator[str]:
+    """The sentences on each kind of spline, and on how its smoothness was chosen."""
+    if record.has_curves:
+        curve = "Each curve in time" if record.smooths else "Each curve"
+        yield (
+            f"{curve} was a cubic spline on {spline.n_knots} knots, with a penalty on its squared "
+            "second derivative."
+        )
+    for term in record.terms:
+        if term.is_smooth:
+            yield (
+                f"{term.label} was a natural cubic spline on {len(term.columns) + 1} knots, "
+                "straight beyond the outer ones, with a penalty on its squared second derivative."
+            )
+    by_reml = (
+        "was chosen by restricted maximum likelihood under a model of the correlation within "
+        "subjects, with a prior against straight lines, and then halved to limit bias"
+    )
+    how = by_reml
+    if spline.fixed_df:
+        how = f"was set to fix the degrees of freedom of {listed(spline.fixed_df)}"
+        if len(spline.fixed_df) < len(_effective_df(record, spline)):
+            how += f", and for the others {by_reml}"
+    yield f"The weight of each term's penalty {how}."
+
+
 def _sentences(record: FitRecord, spline: SplineRecord) -> Iterator[str]:
+    """The sentences on the estimator, for the methods paragraph."""
     if record.is_asynchronous:
         yield findings.in_words(record)
         if record.family.link != "identity":
@@ -62,21 +100,8 @@ def _sentences(record: FitRecord, spline: SplineRecord) -> Iterator[str]:
                 "The mean was averaged over the predictions' normal errors, by Gauss–Hermite "
                 "quadrature on the linear predictor."
             )
-    if record.has_curves:
-        fixed = spline.fixed_df
-        chosen = (
-            "was chosen by restricted maximum likelihood under a model of the correlation within "
-            "subjects, with a prior against straight lines, and then halved to limit bias"
-        )
-        if fixed:
-            given = f"was set to fix the degrees of freedom of {listed(fixed)}"
-            chosen = (
-                given if len(fixed) == len(spline.edf) else f"{given}, and for the others {chosen}"
-            )
-        yield (
-            f"Each curve was a cubic spline on {spline.n_knots} knots, with a penalty "
-            f"on its squared second derivative. The weight of each term's penalty {chosen}."
-        )
+    if record.has_curves or record.smooths:
+        yield from _penalty_sentences(record, spline)
     equations = (
         "estimating equations" if record.is_linear else "quasi-likelihood estimating equations"
     )

@@ -43,7 +43,7 @@ def refuse_unidentified_lines(equations: Equations, model: Linearization, gram: 
     eigenvalues, vectors = np.linalg.eigh(gram)
     if eigenvalues[0] < _SINGULAR * eigenvalues[-1]:
         where = AT_EACH_TIME if design.varying.any() else IN_ALL_ROWS
-        refuse_collinear(design.names, _column_shares(expansion, vectors[:, 0]), where)
+        refuse_collinear(design.shown_names, _column_shares(expansion, vectors[:, 0]), where)
 
     # A subject alone decides some direction if their block of the hat matrix has an eigenvalue of
     # one. The block's trace is cheap, and rules that out for nearly everyone.
@@ -58,7 +58,7 @@ def refuse_unidentified_lines(equations: Equations, model: Linearization, gram: 
         leverages, directions = np.linalg.eigh(own @ own.T)
         if leverages[-1] > 1 - 1e-8:
             share = _column_shares(expansion, whitening @ directions[:, -1])
-            refuse_collinear(design.names, share, BUT_FOR_ONE_SUBJECT)
+            refuse_collinear(design.shown_names, share, BUT_FOR_ONE_SUBJECT)
 
 
 def refuse_functions_of_time(expansion: Expansion, gram: FloatArray) -> None:

@@ -9,6 +9,7 @@ from vcasync.core.grid import DEFAULT_TIMES, quantiles, starting_times
 from vcasync.core.groups import rows_behind
 from vcasync.estimators.fit import Fit, Options
 from vcasync.estimators.spline.score_tests import shape_tests
+from vcasync.estimators.spline.smooth_output import smooth_contrasts
 from vcasync.estimators.spline.solver import SplineFit
 from vcasync.inference.influence import Influence, Products
 from vcasync.support.arrays import Arrays, BoolArray, FloatArray, IntArray
@@ -181,6 +182,7 @@ def as_fit(fit: SplineFit, influence: FloatArray, leverage: Products, options: O
         influence=design_influence,
         leverage=Products(leverage_on_grid, leverage.constants),
         columns=fit.equations.columns,
+        smooths=smooth_contrasts(fit),
     )
     if not design.varying.any():
         return result

@@ -79,7 +79,7 @@ def standardizing_transform(
             null_combination = combination[:, checked] @ vectors[:, 0]
             share = np.abs(null_combination) * np.sqrt(columns**2 @ weights)
             share[own[checked]] += 1e-100
-            refuse_collinear(design.names, share, IN_ALL_ROWS)
+            refuse_collinear(design.shown_names, share, IN_ALL_ROWS)
 
         if term.term.is_smooth:
             rotation = _bends_net_of_line(gram)

@@ -75,6 +75,7 @@ def read_fit(dataset: xr.Dataset) -> Fitted:
         curves=dataset.variables["term"].values.tolist(),
         constants=dataset.variables["param"].values.tolist(),
         groups={term.label: list(term.columns) for term in record.terms},
+        smooths=tuple(smooth.label for smooth in record.smooths),
     )
     return Fitted(read_estimate(dataset), record, names, stored=dataset)
 

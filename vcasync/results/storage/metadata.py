@@ -103,6 +103,7 @@ def read_record(dataset: xr.Dataset, entries: Entries) -> FitRecord:
         unusual=tuple(entries.get("unusual") or ()),
         kernel=_kernel(dataset, entries),
         spline=_spline(dataset, entries),
+        smooths=tuple(_from_keys(parts.SmoothRecord, one) for one in entries.get("smooths") or ()),
         calibration=_calibration(dataset),
         visit_weights=_visit_weights(entries.get("visit_weights")),
         visit_check=None if visit_check is None else read_visit_check(visit_check),

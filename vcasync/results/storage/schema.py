@@ -120,6 +120,9 @@ _IF_PRESENT: dict[str, Any] = {
     "unusual": [str],  # the findings on subjects and readings, without ids
     # For each lagged covariate: the columns that it reads, its coefficients, and their windows.
     "lags": [{"label": str, "reads": [str], "columns": [str], "lags": [[float]]}],
+    # Each s() term's effective degrees of freedom, and the statistic and p-value of its tests. Its
+    # coefficients are among the constants, and its knots in the state of its factor in "encoding".
+    "smooths": [{"label": str, "edf": float, "fixed": bool, "zero": [float], "linear": [float]}],
     "visit_check": dict,  # a spline fit's `check_visits`
     "visit_weights": {  # the weight models, and the weights' spread
         "sources": [{"kind": str, "formula": str}],
@@ -154,6 +157,11 @@ def first_problem(dataset: xr.Dataset, fields: Mapping[str, Any]) -> str | None:
         or not labels.get("coefficient") == labels.get("coefficient_2") == curves + constants
     ):
         return "its coefficients are not named alike throughout"
+    smooth_terms = [term["label"] for term in fields["terms"] if term.get("argument")]
+    smooths = fields.get("smooths") or []
+    has_tests = all(len(one["zero"]) == 2 and len(one["linear"]) in (0, 2) for one in smooths)
+    if [one["label"] for one in smooths] != smooth_terms or not has_tests:
+        return "its s() terms do not match their tests"
     if not (np.diff(dataset["time"].to_numpy()) > 0).all():
         return "its times do not increase"
     if "spline_knot" in dataset.dims:

@@ -11,6 +11,7 @@ import pandas as pd
 from vcasync.data.container import LongitudinalData, from_tables, tables_of
 from vcasync.data.tables import Tables
 from vcasync.errors import DataError
+from vcasync.estimates.effects import smooth_test
 from vcasync.formula import sides
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.results.curves import fitted
@@ -158,9 +159,11 @@ def _column_fit(results: VaryingCoefficientResults) -> ColumnFit:
                 for shape in TESTS
             ]
         )
-    if fit.names.constants:
+    for label in fit.names.smooths:
+        tests[_with_slot(label)] = np.array([smooth_test(fit, label, shape) for shape in TESTS])
+    if fit.names.plain_constants:
         constants = np.column_stack([results.params, results.bse, results.pvalues])
-        params = dict(zip(map(_with_slot, fit.names.constants), constants, strict=True))
+        params = dict(zip(map(_with_slot, fit.names.plain_constants), constants, strict=True))
     return ColumnFit(
         time=fit.estimate.time,
         segment=fit.estimate.segment,

@@ -50,7 +50,7 @@ def collect(by_column: Mapping[str, ColumnFit]) -> xr.Dataset:
     The curves are interpolated to one time axis. What a fit lacks is NaN.
     """
     fits = list(by_column.values())
-    terms = list(dict.fromkeys(name for fit in fits for name in fit.curves))
+    terms = list(dict.fromkeys(name for fit in fits for name in fit.tests))
     params = list(dict.fromkeys(name for fit in fits for name in fit.params))
     labels = {name: label for fit in fits for name, label in fit.labels.items()}
     times = _time_axis(fits)
@@ -62,7 +62,8 @@ def collect(by_column: Mapping[str, ColumnFit]) -> xr.Dataset:
         for name, values in fit.curves.items():
             interpolated = locate(fit.time, fit.segment, times).read(values)
             curves[:, i, terms.index(name)] = interpolated.T
-            tests[:, i, terms.index(name)] = fit.tests[name].T
+        for name, values in fit.tests.items():  # an s() term has tests, but no curve in time
+            tests[:, i, terms.index(name)] = values.T
         for name, values in fit.params.items():
             constants[:, i, params.index(name)] = values
     estimate, se = curves

@@ -82,6 +82,11 @@ def plot_screen(
     alpha = check_alpha(screened.attrs.get("alpha", 0.05) if alpha is None else alpha)
     chosen = screened.sel(term=term, test=test).transpose("column", "time", ...)
     colour = chosen["estimate"].values
+    if not np.isfinite(colour).any() and np.isfinite(screened["pvalue"].sel(term=term)).any():
+        raise VcasyncError(
+            f"{term!r} has tests, but no curve in time to draw. Read them from 'adjusted_pvalue', "
+            "and fit a column on its own to see its effect()."
+        )
     label = "coefficient"
     if one_of("values", values, ("t", "estimate"), VcasyncError) == "t":
         se = chosen["se"].values

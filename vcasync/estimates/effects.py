@@ -1,0 +1,173 @@
+"""The effect of a covariate's value against a reference value, and the tests of ``s()`` terms.
+
+An effect is a contrast of constant coefficients: the design's columns at a value, less those at the
+reference. It is on the scale of the link. Its covariance is the constants', which for an ``s()``
+term includes the allowance for smoothing bias.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from vcasync.core.record import SmoothRecord, TermRecord
+from vcasync.errors import VcasyncError, one_of
+from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.terms import Terms
+from vcasync.formula import SmoothBasis, smooth_basis_of
+from vcasync.inference import shapes
+from vcasync.inference.bands import KINDS, check_draws, half_width
+from vcasync.inference.combination import combine
+from vcasync.inference.curve import Curve
+from vcasync.support.arrays import FloatArray
+from vcasync.support.distributions import check_alpha
+
+N_VALUES = 101  # at which a curve in a covariate is shown
+
+
+def effect_curve(
+    fit: Fitted, names: Sequence[str], contrasts: FloatArray, positions: FloatArray
+) -> Curve:
+    """Estimate some contrasts of the constants, as a curve with errors and draws.
+
+    Parameters
+    ----------
+    fit
+        The fit.
+    names
+        The constants that the contrasts weight.
+    contrasts : (value, name)
+        Their weights at each of the covariate's values.
+    positions : (value,)
+        Where the values lie along the curve's axis.
+    """
+    constants = fit.estimate.constants
+    own = [fit.names.constants.index(name) for name in names]
+    block = np.ix_(own, own)
+    shape = (len(contrasts), len(own), len(own))
+    found = combine(
+        contrasts,
+        constants.estimate[own],
+        np.broadcast_to(constants.covariance[block], shape),
+        np.broadcast_to(constants.leverage_products[block], shape),
+    )
+    draws = constants.draws[:, own] @ contrasts.T
+    return Curve(positions, found.estimate, found.se, found.df, draws)
+
+
+def effect_limits(
+    fit: Fitted, curve: Curve, alpha: float, kind: str, exponentiate: bool
+) -> FloatArray:
+    """An effect with its band of that `kind`: (estimate, lower, upper; value)."""
+    margin = half_width(curve, alpha, kind)
+    return fit.scaled(curve.estimate + np.outer([0, -1, 1], margin), exponentiate)
+
+
+def term_record(fit: Fitted, label: str) -> TermRecord:
+    return next(term for term in fit.record.terms if term.label == label)
+
+
+def smooth_record(fit: Fitted, label: str) -> SmoothRecord:
+    return next(smooth for smooth in fit.record.smooths if smooth.label == label)
+
+
+def basis_of(fit: Fitted, label: str) -> SmoothBasis:
+    """The basis of the s() term with this label."""
+    first_column = fit.record.design_columns.index(fit.names.groups[label][0])
+    (factor,) = fit.record.column_factors[first_column]
+    return smooth_basis_of(fit.record.encoding, factor)
+
+
+def smooth_curve(
+    fit: Fitted, label: str, values: FloatArray | None = None, reference: float | None = None
+) -> Curve:
+    """An s() term's effect at some `values` of what stands inside s(), against the `reference`.
+
+    By default the values span the middle 95% of those that were fitted, and the reference is their
+    median.
+    """
+    basis = basis_of(fit, label)
+    if values is None:
+        values = np.linspace(*basis.bulk, N_VALUES)
+    if reference is None:
+        reference = basis.median
+    contrasts = basis(values) - basis(np.array([reference]))
+    return effect_curve(fit, fit.names.groups[label], contrasts, values)
+
+
+def smooth_test(fit: Fitted, label: str, shape: str) -> tuple[float, float]:
+    """The statistic and the p-value of an s() term's score test; NaN if it has no such test."""
+    record = smooth_record(fit, label)
+    test = {"zero": record.zero, "linear": record.linear}.get(shape)
+    return (test[0], test[1]) if test else (np.nan, np.nan)
+
+
+def _smooth_test_row(
+    fit: Fitted, label: str, shape: str, alpha: float, kind: str
+) -> dict[str, Any]:
+    """The row of `shape_tests` for one s() term."""
+    if shape == "constant":
+        raise VcasyncError(
+            f"{label!r} is a curve in a covariate, and is the same at all times. Use test_zero to "
+            "ask whether it is flat, or test_linear whether it is straight."
+        )
+    statistic, pvalue = smooth_test(fit, label, shape)
+    if np.isnan(pvalue):
+        raise VcasyncError(
+            f"test_{shape} cannot test {label!r}, since these data can show none of its bends."
+        )
+    curve = smooth_curve(fit, label).informative()
+    inside = shapes.shape_in_band(curve, half_width(curve, alpha, kind), shape)
+    row = {"statistic": statistic, "pvalue": pvalue, "inside_band": inside is not None}
+    if shape == "linear":
+        line = shapes.fitted_shape(curve, shape)
+        row |= {"intercept": line.level - line.slope * line.centre, "slope": line.slope}
+    return row
+
+
+def shape_tests(fit: Fitted, shape: str, terms: Terms, alpha: float, kind: str) -> pd.DataFrame:
+    """Test curves in time and s() terms alike, in the order given. See `CurveSet.test_zero`."""
+    if terms is None:
+        names = [*fit.names.curves, *(fit.names.smooths if shape != "constant" else ())]
+    else:
+        names = fit.names.resolve(terms)
+    smooths = [name for name in names if name in fit.names.smooths]
+    in_time = fit.tests(shape, [name for name in names if name not in smooths], alpha, kind)
+    if not smooths:
+        return in_time
+    check_draws(fit.n_draws, check_alpha(alpha))
+    one_of("kind", kind, KINDS, VcasyncError)
+    rows: dict[Any, Any] = in_time.to_dict("index")
+    rows |= {label: _smooth_test_row(fit, label, shape, alpha, kind) for label in smooths}
+    order = pd.Index(list(dict.fromkeys(names)), name="term")
+    return pd.DataFrame([rows[name] for name in order], order)
+
+
+def with_smooth_rows(
+    table: pd.DataFrame, fit: Fitted, alpha: float, kind: str, exponentiate: bool
+) -> pd.DataFrame:
+    """Add each s() term's effect to the table of `Fitted.to_frame`, with a column `value`."""
+    if not fit.names.smooths:
+        return table
+    parts = [table]
+    for label in fit.names.smooths:
+        curve = smooth_curve(fit, label)
+        estimate, lower, upper = effect_limits(fit, curve, alpha, "pointwise", exponentiate)
+        _, band_lower, band_upper = effect_limits(fit, curve, alpha, kind, exponentiate)
+        columns = {
+            "term": label,
+            "varying": False,
+            "estimate": estimate,
+            "se_log" if exponentiate else "se": curve.se,
+            "df": curve.df,
+            "n_subjects": fit.record.n_subjects,
+            "ci_lower": lower,
+            "ci_upper": upper,
+            "band_lower": band_lower,
+            "band_upper": band_upper,
+            "value": curve.time,
+        }
+        parts.append(pd.DataFrame(columns))
+    joined = pd.concat([part for part in parts if len(part)], ignore_index=True)
+    return joined.reindex(columns=[*table.columns, "value"])
