@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from hypothesis import strategies as st
 
 from tests.calibration.cohorts import design_of, process_on, simple_design, timelines
 from vcasync.calibration.calibrate import calibrate
-from vcasync.calibration.covariate import spline_basis
+from vcasync.calibration.mean import natural_spline, place_knots
 from vcasync.core.timeline import Timeline
 from vcasync.errors import EstimationError
 
@@ -153,7 +154,7 @@ def test_one_subject_with_2000_measurements_does_not_take_over():
 
 
 def test_repeated_rows_change_no_prediction(monkeypatch):
-    monkeypatch.setattr("vcasync.calibration.calibrate._TOLERANCE", 1e-5)
+    monkeypatch.setattr("vcasync.calibration.model._TOLERANCE", 1e-5)
     home, other = SMALL.clocks
     twice = replace(SMALL, clocks=(home, other.take(np.repeat(np.arange(len(other.time)), 2))))
     np.testing.assert_allclose(predicted(twice), predicted(SMALL), atol=0.002)
@@ -161,7 +162,7 @@ def test_repeated_rows_change_no_prediction(monkeypatch):
 
 def test_a_weight_of_two_is_close_to_entering_the_subject_twice(monkeypatch):
     # The number of knots follows the number of rows, which a weight cannot change.
-    monkeypatch.setattr("vcasync.calibration.covariate._MAX_KNOTS", 7)
+    monkeypatch.setattr("vcasync.calibration.mean._MAX_KNOTS", 7)
     design = simple_design(200, 8, error=0.5, correlation=0.5)
     home = design.clocks[0]
     # The doubled subjects are the ones with high values, so that the weights matter.
@@ -191,7 +192,7 @@ def test_weights_that_differ_within_a_subject_count_by_their_mean():
 def test_the_spline_does_not_swing_between_bunches_of_visits():
     rng = np.random.default_rng(9)
     time = rng.choice([0.0, 1.0, 5.0], 3000) + rng.normal(0, 0.01, 3000)
-    basis = spline_basis(time, np.ones(3000))
+    basis = partial(natural_spline, place_knots(time, np.ones(3000)))
     coefficients = np.linalg.lstsq(basis(time), rng.normal(size=3000), rcond=None)[0]
     assert np.abs(basis(np.linspace(-3, 9, 200)) @ coefficients).max() < 0.25
 

@@ -10,7 +10,7 @@ from vcasync.core.timeline import Timeline
 
 
 def diagnose(design):
-    return calibrate(design, 0).factors[0].diagnostics
+    return calibrate(design, 0).variables[0].diagnostics
 
 
 def test_the_figures_match_a_known_process_in_its_own_units():

@@ -9,16 +9,17 @@ from scipy.special import expit
 import vcasync as vc
 from benchmarks.spline import same_visits
 from tests.calibration.test_process import fit as fit_series
-from tests.calibration.test_process import literal_covariance
+from tests.calibration.test_process import literal_covariance, with_covariance
 from tests.lagged_cohort import cohort, fit, frames, said
 from vcasync.calibration.calibrate import calibrate
 from vcasync.calibration.covariance import Covariance
+from vcasync.calibration.mean import natural_spline
 from vcasync.calibration.prediction_errors import error_covariance
 from vcasync.calibration.series import Series
 from vcasync.core.lag import Lag
 from vcasync.core.timeline import Timeline
 from vcasync.formula import build_design
-from vcasync.support.memory import remembering
+from vcasync.support.cache import StepCache
 
 LAGS = [Lag(0, 0), Lag(0.3, 0.3), Lag(0, 0.6), Lag(-0.2, 0.1)]
 EVERY_LAG = " + ".join(f"async(z, lag={lag.written})" for lag in LAGS)
@@ -37,10 +38,10 @@ def fine_grid(time, lag, steps=400):
 def test_every_lag_and_window_is_literal_kriging_from_one_model():
     design = design_of(f"y ~ {EVERY_LAG}")
     calibration = calibrate(design, 0)
-    (factor,) = calibration.factors
-    model, found = factor.predictions.model, calibration.design.columns()[1:]
-    process, series, visits = model.process, model.trend.series, design.clocks[0]
-    p = process.covariance
+    (predictions,) = calibration.predictions
+    model, process = predictions.paths.model, predictions.paths.process
+    found = calibration.design.columns()[1:]
+    series, visits, p = process.series, design.clocks[0], model.covariance
     for row in range(0, len(visits.time), 23):
         own = series.subject == visits.subject[row]
         times = series.time[own]
@@ -48,8 +49,10 @@ def test_every_lag_and_window_is_literal_kriging_from_one_model():
         alpha = np.linalg.solve(matrix, process.residuals[own])
         for lag, value in zip(LAGS, found[:, row], strict=True):
             grid = fine_grid(visits.time[row], lag, 4000)
-            residual = literal_covariance(p, series.rescale(grid), times) @ alpha
-            residual += model.trend.basis(series.rescale(grid)) @ process.coefficients
+            residual = literal_covariance(p, series.standardize(grid), times) @ alpha
+            residual += natural_spline(
+                model.trend.knots, series.standardize(grid), model.coefficients
+            )
             expected = np.mean(model.trend.mean(grid) + model.trend.scale * residual)
             assert value == pytest.approx(expected, abs=2e-5 if lag.is_window else 1e-10)
 
@@ -74,7 +77,7 @@ def test_a_lag_reads_the_model_where_an_earlier_visit_would():
 
 def literal_errors(p, series, subject, time):
     times = series.time[series.subject == subject]
-    grids = [series.rescale(fine_grid(time, lag, 500 if lag.is_window else 1)) for lag in LAGS]
+    grids = [series.standardize(fine_grid(time, lag, 500 if lag.is_window else 1)) for lag in LAGS]
     prior = np.array([[literal_covariance(p, s, t).mean() for s in grids] for t in grids])
     cross = np.array([literal_covariance(p, grid, times).mean(axis=0) for grid in grids])
     matrix = literal_covariance(p, times, times) + p[-1] * np.eye(len(times))
@@ -87,7 +90,9 @@ def process():
     rng, counts = np.random.default_rng(0), [5, 0, 150, 1]
     time = np.concatenate([np.sort(rng.random(count)) for count in counts])
     series = Series.of(Timeline(np.repeat(range(4), counts), time), np.ones(4))
-    return replace(fit_series(series, rng.normal(size=len(time)), tolerance=1e3), covariance=ROUGH)
+    return with_covariance(
+        fit_series(series, rng.normal(size=len(time)), tolerance=1e3).process, ROUGH
+    )
 
 
 VISITS = Timeline(np.array([0, 0, 1, 2, 3]), np.array([0.1, 0.8, 0.5, 0.7, 0.4]))
@@ -105,7 +110,7 @@ def test_the_errors_gradient_is_its_difference_quotient(process):
     found = error_covariance(process, VISITS, LAGS)[1]
     for k, step in enumerate(1e-5 * np.eye(len(ROUGH))):
         up, down = (
-            error_covariance(replace(process, covariance=Covariance(*moved)), VISITS, LAGS)[0]
+            error_covariance(with_covariance(process, moved), VISITS, LAGS)[0]
             for moved in (ROUGH + step, ROUGH - step)
         )
         np.testing.assert_allclose(found[..., k], (up - down) / 2e-5, atol=1e-6)
@@ -115,9 +120,10 @@ def test_a_column_times_its_own_lag_has_the_mean_of_that_product():
     design = design_of("y ~ async(z) * async(z, lag=0.3)")
     calibration = calibrate(design, 0)
     _, now, before, product = calibration.one_clock().columns()
-    model, visits = calibration.factors[0].predictions.model, design.clocks[0]
+    paths, visits = calibration.predictions[0].paths, design.clocks[0]
+    model = paths.model
     for row in (0, 100, 500):
-        p, series = model.process.covariance, model.trend.series
+        p, series = model.covariance, paths.process.series
         shared = literal_errors(p, series, visits.subject[row], visits.time[row])[0, 1]
         expected = now[row] * before[row] + model.trend.scale**2 * shared
         assert product[row] == pytest.approx(expected)
@@ -127,7 +133,7 @@ def test_under_a_link_the_mean_is_averaged_over_the_joint_errors():
     formula = "event ~ const(1) + async(z) + async(z, lag=(0, 0.6))"
     design = design_of(formula)
     calibration = calibrate(design, 0)
-    columns, errors = calibration.design.columns(), calibration.factors[0].predictions.errors[0]
+    columns, errors = calibration.design.columns(), calibration.predictions[0].errors[0]
     nodes, weights = np.polynomial.hermite_e.hermegauss(9)
     pairs = np.array(np.meshgrid(nodes, nodes)).reshape(2, -1)
     missed = np.linalg.cholesky(errors.transpose(2, 0, 1)) @ pairs
@@ -155,7 +161,7 @@ def test_the_errors_carry_the_model_through_every_lag(monkeypatch, method, respo
         data = vc.LongitudinalData(
             visits.assign(y=fit(formula).fittedvalues + visits["x"] / 100), scans
         )
-    fit_process, influences = vc.calibration.covariate.fit_process, []
+    fit_mixed_model, influences = vc.calibration.covariate.fit_mixed_model, []
     uncertainty = vc.model.model.uncertainty
 
     def kept(found, options):
@@ -164,19 +170,19 @@ def test_the_errors_carry_the_model_through_every_lag(monkeypatch, method, respo
 
     def params(moved, claimed):
         def changed(series, values, predictors, *args, **options):
-            process = fit_process(series, values, predictors, *args, **options)
-            k, step = len(process.coefficients), np.zeros(process.influence.shape[1])
+            found = fit_mixed_model(series, values, predictors, *args, **options)
+            k, step = len(found.coefficients), np.zeros(found.influence.shape[1])
             step[[1, k + 2, k + 4, k + 7]] = [1e-4, 1e-4, 3e-4, 1e-4]
-            coefficients = process.coefficients + moved * step[:k]
+            coefficients = found.coefficients + moved * step[:k]
+            process = replace(found.process, residuals=values - predictors @ coefficients)
             return replace(
-                process,
+                found,
                 coefficients=coefficients,
-                residuals=values - predictors @ coefficients,
-                covariance=Covariance(*(process.covariance + moved * step[k:])),
-                influence=np.broadcast_to(claimed * step, process.influence.shape),
+                process=with_covariance(process, process.covariances.common + moved * step[k:]),
+                influence=np.broadcast_to(claimed * step, found.influence.shape),
             )
 
-        monkeypatch.setattr("vcasync.calibration.covariate.fit_process", changed)
+        monkeypatch.setattr("vcasync.calibration.covariate.fit_mixed_model", changed)
         return fit(formula, method, data, family=family, grid=None).params.to_numpy()
 
     monkeypatch.setattr("vcasync.model.model.uncertainty", kept)
@@ -186,12 +192,11 @@ def test_the_errors_carry_the_model_through_every_lag(monkeypatch, method, respo
     assert np.linalg.norm(carried - change) < 0.1 * np.linalg.norm(change)
 
 
-def test_what_is_remembered_depends_on_the_lags():
-    formulas = [f"y ~ async(z, lag={lag})" for lag in (0.1, 0.3, (0.1, 0.3))]
-    owner = vc.VaryingCoefficientModel("y ~ x", cohort())
-    with remembering(owner):
-        shared = [fit(formula).params.item() for formula in formulas]
-    assert shared == [fit(formula).params.item() for formula in formulas]
+def test_what_is_cached_depends_on_the_lags():
+    designs = [design_of(f"y ~ async(z, lag={lag})") for lag in (0.1, 0.3, (0.1, 0.3))]
+    cache = StepCache()
+    shared = [calibrate(design, 0, cache).design.columns()[1, 0] for design in designs]
+    assert shared == [calibrate(design, 0).design.columns()[1, 0] for design in designs]
     assert len(set(shared)) == 3
 
 

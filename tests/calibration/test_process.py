@@ -6,9 +6,9 @@ from scipy import optimize, stats
 
 from tests.calibration.cohorts import process_on, timelines
 from vcasync.calibration import likelihood
-from vcasync.calibration.covariance import Covariance
-from vcasync.calibration.kriging import krige, kriging_gradient
-from vcasync.calibration.likelihood import fit_process
+from vcasync.calibration.covariance import Covariance, SubjectCovariances
+from vcasync.calibration.kriging import krige, kriging_gradient, kriging_variance
+from vcasync.calibration.likelihood import fit_mixed_model
 from vcasync.calibration.series import MAX_BLOCK, Series
 from vcasync.core.timeline import Timeline
 
@@ -36,60 +36,99 @@ def noisy_series(n, seed):
 
 def fit(series, values, **options):
     predictors = np.column_stack([np.ones(len(values)), series.time])
-    return fit_process(series, values, predictors, np.full(2, 1e-8), **{"seed": 0, **options})
+    return fit_mixed_model(series, values, predictors, np.full(2, 1e-8), **{"seed": 0, **options})
+
+
+def with_covariance(process, parameters, covariates=None):
+    """`process` with other parameters: the common ones, then any log ratios for `covariates`."""
+    if covariates is None:
+        covariates = np.empty((len(process.series.size), 0))
+    log_ratios = np.reshape(parameters[8:], (3, covariates.shape[1]))
+    covariances = SubjectCovariances(Covariance(*parameters[:8]), log_ratios, covariates)
+    return replace(process, covariances=covariances)
+
+
+def own_parameters(parameters, covariate):
+    """A subject's parameters, if the variances depend on one covariate."""
+    level, serial, nugget = np.exp(np.multiply(parameters[8:], covariate))
+    return parameters[:8] * np.array([level, level, serial, 1, 1, 1, 1, nugget])
 
 
 @pytest.fixture(scope="module")
 def process():
-    return fit(*noisy_series(60, 0), tolerance=1e-6)
+    return fit(*noisy_series(60, 0), tolerance=1e-6).process
 
 
-def test_a_general_optimizer_cannot_improve_the_literal_likelihood():
+@pytest.mark.parametrize("n_log_ratios", [0, 3])
+def test_a_general_optimizer_cannot_improve_the_literal_likelihood(n_log_ratios):
     series, values = noisy_series(25, 1)
-    process = fit(series, values, tolerance=1e-6)
+    group = np.resize([-1.0, 1.0], 25)
+    covariates = group[:, None] if n_log_ratios else None
+    found = fit(series, values, tolerance=1e-6, variance_covariates=covariates)
+    mean, sd, lower, upper = (
+        likelihood._rule(name, n_log_ratios) for name in ("start", "prior_sd", "lower", "upper")
+    )
 
     def loss(parameters):
-        p, total = parameters[2:], 0.0
+        total = 0.0
         for i in range(25):
+            p = own_parameters(parameters[2:], group[i]) if n_log_ratios else parameters[2:]
             time, y = series.time[series.subject == i], values[series.subject == i]
             matrix = literal_covariance(p, time, time) + p[-1] * np.eye(len(time))
             normal = stats.Covariance.from_cholesky(np.linalg.cholesky(matrix))
             total -= stats.multivariate_normal.logpdf(
                 y, np.polyval(parameters[1::-1], time), normal
             )
-        return total + 0.5 * likelihood._PULL @ (p - likelihood._START) ** 2
+        return total + 0.5 * np.sum(((parameters[2:] - mean) / sd) ** 2)
 
-    ours = np.r_[process.coefficients, process.covariance]
-    bounds = [(None, None)] * 2 + list(zip(likelihood._LOWER, likelihood._UPPER, strict=True))
+    covariances = found.process.covariances
+    ours = np.r_[found.coefficients, covariances.common, covariances.log_ratios.ravel()]
+    bounds = [(None, None)] * 2 + list(zip(lower, upper, strict=True))
     best = optimize.minimize(loss, ours, bounds=bounds, options={"maxiter": 4})
     assert loss(ours) - best.fun < 1e-3
 
 
 def test_kriging_is_the_conditional_mean_and_zero_without_measurements(process):
     series = replace(process.series, size=np.r_[process.series.size, 0])
+    parameters = np.r_[process.covariances.common, 0.3, -0.2, 0.5]
+    covariates = np.linspace(-2, 2, 61)[:, None]
     at = Timeline(np.repeat(np.arange(61), 3), np.tile([-0.2, 0.3, 0.9], 61))
     expected = [
         literal_kriging(
-            process.covariance,
+            own_parameters(parameters, covariates[i, 0]),
             series.time[series.subject == i],
             process.residuals[series.subject == i],
-            series.rescale(at.time[:3]),
+            series.standardize(at.time[:3]),
         )
         for i in range(61)
     ]
-    np.testing.assert_allclose(krige(replace(process, series=series), at), np.ravel(expected))
+    np.testing.assert_allclose(
+        krige(with_covariance(replace(process, series=series), parameters, covariates), at),
+        np.ravel(expected),
+    )
 
 
-def test_the_gradient_matches_finite_differences(process):
+@pytest.mark.parametrize("log_ratios", [[], [0.3, -0.2, 0.5]])
+def test_the_gradients_match_finite_differences(process, log_ratios):
     at = Timeline(np.repeat(np.arange(60), 2), np.tile([0.2, 0.7], 60))
+    parameters = np.r_[process.covariances.common, log_ratios]
+    covariates = np.linspace(-2, 2, 60)[:, None] if log_ratios else None
 
     def moved(step):
         residuals = process.residuals - process.predictors @ step[:2]
-        covariance = Covariance(*(process.covariance + step[2:]))
-        return krige(replace(process, residuals=residuals, covariance=covariance), at)
+        return with_covariance(
+            replace(process, residuals=residuals), parameters + step[2:], covariates
+        )
 
-    expected = [(moved(step) - moved(-step)) / 2e-6 for step in 1e-6 * np.eye(10)]
-    np.testing.assert_allclose(kriging_gradient(process, at).T, expected, atol=1e-6)
+    steps = 1e-6 * np.eye(2 + len(parameters))
+    here = moved(0 * steps[0])
+    expected = [(krige(moved(step), at) - krige(moved(-step), at)) / 2e-6 for step in steps]
+    np.testing.assert_allclose(kriging_gradient(here, at).T, expected, atol=1e-6)
+    expected = [
+        (kriging_variance(moved(step), at)[0] - kriging_variance(moved(-step), at)[0]) / 2e-6
+        for step in steps[2:]
+    ]
+    np.testing.assert_allclose(kriging_variance(here, at)[1].T, expected, atol=1e-6)
 
 
 def test_tied_measurements_predict_as_separate_noisy_ones(process):
@@ -97,7 +136,10 @@ def test_tied_measurements_predict_as_separate_noisy_ones(process):
     series, residuals = Series.of(clock, np.ones(1)), np.array([0.3, -1.0, 0.2, 0.9])
     tied = replace(process, series=series, residuals=series.average(residuals))
     expected = literal_kriging(
-        process.covariance, series.rescale(clock.time), residuals, series.rescale(np.array([0.5]))
+        process.covariances.common,
+        series.standardize(clock.time),
+        residuals,
+        series.standardize(np.array([0.5])),
     )
     np.testing.assert_allclose(krige(tied, Timeline(np.zeros(1, int), np.array([0.5]))), expected)
 
@@ -108,8 +150,8 @@ def test_a_long_series_is_predicted_from_the_measurements_around_each_time(proce
     series, residuals = Series.of(clock, np.ones(1)), process_on([clock], 3.0, rng)[0]
     # This process is Markov, so the two neighbours of a time say all that the 300 do.
     markov = Covariance(0.0, 0.0, 1.0, 0.0, 0.0, 1.0, 0.0, 1e-9)
-    long = replace(process, series=series, residuals=residuals, covariance=markov)
-    expected = literal_kriging(markov, series.time, residuals, series.rescale(at.time))
+    long = with_covariance(replace(process, series=series, residuals=residuals), markov)
+    expected = literal_kriging(markov, series.time, residuals, series.standardize(at.time))
     np.testing.assert_allclose(krige(long, at), expected, atol=1e-6)
 
 
@@ -128,18 +170,18 @@ def test_influence_is_the_change_on_lowering_a_subjects_weight():
     at = Timeline(np.arange(400), np.full(400, 0.5))
     weights = np.where(np.arange(400) % 3 == 0, 0.9, 1.0)
     lowered = fit(replace(series, weights=weights), values, tolerance=1e-9)
-    change = krige(full, at) - krige(lowered, at)
-    predicted = kriging_gradient(full, at) @ ((1 - weights) @ full.influence)
+    change = krige(full.process, at) - krige(lowered.process, at)
+    predicted = kriging_gradient(full.process, at) @ ((1 - weights) @ full.influence)
     assert np.linalg.norm(change - predicted) < 0.25 * np.linalg.norm(change)
 
 
 def test_a_subsample_only_supplies_the_start(monkeypatch):
     series, values = noisy_series(300, 4)
     at = Timeline(np.arange(300), np.full(300, 0.5))
-    whole = krige(fit(series, values, tolerance=1e-3), at)
+    whole = krige(fit(series, values, tolerance=1e-3).process, at)
     monkeypatch.setattr(likelihood, "SUBSAMPLE", 60)
     first, again, other = (
-        krige(fit(series, values, tolerance=1e-3, seed=s), at) for s in (1, 1, 2)
+        krige(fit(series, values, tolerance=1e-3, seed=s).process, at) for s in (1, 1, 2)
     )
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
@@ -150,7 +192,7 @@ def test_a_sample_of_blocks_gives_the_information_of_all(monkeypatch):
     series, values = noisy_series(3000, 4)
     whole = fit(series, values, tolerance=1e-3)
     monkeypatch.setattr(likelihood, "SUBSAMPLE", 1000)
-    sampled = fit(series, values, tolerance=1e-3, quick=True)
+    sampled = fit(series, values, tolerance=1e-3)
     errors = [np.linalg.norm(process.influence, axis=0) for process in (sampled, whole)]
     assert not np.array_equal(*errors)
     np.testing.assert_allclose(*errors, rtol=0.1)

@@ -23,14 +23,14 @@ def data():
 @pytest.fixture
 def processes(monkeypatch):
     """A weak reference to each covariate's model that gets fitted."""
-    fitted, fit_process = [], covariate.fit_process
+    fitted, fit_mixed_model = [], covariate.fit_mixed_model
 
     def counted(*args, **kwargs):
-        process = fit_process(*args, **kwargs)
-        fitted.append(weakref.ref(process))
-        return process
+        fit = fit_mixed_model(*args, **kwargs)
+        fitted.append(weakref.ref(fit.process))
+        return fit
 
-    monkeypatch.setattr(covariate, "fit_process", counted)
+    monkeypatch.setattr(covariate, "fit_mixed_model", counted)
     return fitted
 
 
@@ -70,7 +70,7 @@ def test_a_screen_shares_what_its_columns_share(data, processes):
 def test_what_is_kept_goes_with_the_model_and_stays_out_of_its_pickle(data, processes):
     model = vc.VaryingCoefficientModel(FORMULA, data)
     model.fit("spline", **QUICK)
-    assert b"Covariate" not in pickle.dumps(model)
+    assert b"CovariateModel" not in pickle.dumps(model)
     assert processes[-1]() is not None
     del model
     gc.collect()

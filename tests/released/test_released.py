@@ -32,7 +32,13 @@ def assert_same(found, recorded):
 
 @pytest.mark.parametrize("name", program.CASES)
 def test_the_program_gives_the_figures_of_the_release(name):
-    assert_same(program.CASES[name](), FIGURES[name])
+    found, recorded = program.CASES[name](), dict(FIGURES[name])
+    if name == "large cohort":
+        # Its calibration starts from a subsample, so the optimizer's tolerance enters. The standard
+        # errors are over 0.01, and the promise allows a twentieth of one.
+        expected = recorded.pop("calibrated")
+        np.testing.assert_allclose(found["calibrated"], expected, rtol=1e-5, atol=1e-4)
+    assert_same(found, recorded)
 
 
 @pytest.fixture

@@ -24,6 +24,7 @@ EXACT_CASES = {
     *("both weights, one-step", "lag, one-step", "profiles, one-step"),
 }
 OPTIMIZED_USES = {"data", "models", "a result's model", "held out", "held out, visit weights"}
+LARGE_CALIBRATED = "large cohort, calibrated"
 
 pytestmark = pytest.mark.filterwarnings("ignore::vcasync.VcasyncWarning")
 
@@ -39,17 +40,22 @@ def assert_same(found, recorded, tolerance, where=""):
         )
 
 
-@pytest.mark.parametrize("name", FIGURES["cases"])
+@pytest.mark.parametrize("name", [name for name in FIGURES["cases"] if name != LARGE_CALIBRATED])
 def test_the_program_gives_the_figures_of_the_release(name):
     tolerance = EXACT if name in EXACT_CASES else OPTIMIZED
     assert_same(program.CASES[name](), FIGURES["cases"][name], tolerance)
 
 
-@pytest.mark.parametrize("figure", ["estimate", "se"])
-def test_a_large_cohorts_spline_is_within_a_twentieth_of_a_standard_error(figure):
-    recorded = FIGURES["large cohort"]
-    change = np.subtract(program.large_cohort("spline")[figure], recorded[figure])
-    assert np.max(np.abs(change) / recorded["se"]) < 0.05
+@pytest.mark.parametrize("method", ["spline", "calibrated"])
+def test_a_large_cohort_is_within_a_twentieth_of_a_standard_error(method):
+    """Its calibration starts from a subsample, so the optimizer's tolerance enters."""
+    if method == "spline":
+        found, recorded = program.large_cohort("spline"), FIGURES["large cohort"]
+    else:
+        found, recorded = program.CASES[LARGE_CALIBRATED](), FIGURES["cases"][LARGE_CALIBRATED]
+    for figure in ("estimate", "se"):
+        change = np.subtract(found[figure], recorded[figure])
+        assert np.max(np.abs(change) / recorded["se"]) < 0.05
 
 
 @pytest.mark.parametrize("name", FIGURES["files"])

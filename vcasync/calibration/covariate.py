@@ -1,4 +1,8 @@
-"""The model of one covariate: a spline in time, a regression on what else is known, a process."""
+"""The model of one covariate, and the path that it predicts for each subject.
+
+`CovariateModel` holds parameters alone, so it can be saved and applied to other subjects.
+`Trajectories` is that model together with some subjects' readings.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -6,230 +10,270 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from vcasync.calibration.covariance import Covariance, SubjectCovariances
 from vcasync.calibration.kriging import krige, kriging_gradient
-from vcasync.calibration.likelihood import Process, fit_process
+from vcasync.calibration.likelihood import MixedModelFit, Process, fit_mixed_model
+from vcasync.calibration.mean import FixedEffects, Trend
 from vcasync.calibration.series import Series
 from vcasync.core.timeline import Timeline
-from vcasync.support.arrays import BoolArray, FloatArray, row_batches, sorted_with_order
-from vcasync.support.threads import in_threads
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray, row_batches
 
-NEGLIGIBLE = 1e-4  # of a standard deviation; above the rounding of single precision
-_MAX_KNOTS = 20
-# Prior precision of a standardized coefficient. It matters only where the data say next to
+# Prior precisions of standardized fixed effects. They matter only where the data say next to
 # nothing: collinear predictors, or one that cannot be predicted at the covariate's times.
-_RIDGE = 4.0
+_SPLINE_PRECISION = 1e-4
+_PREDICTOR_PRECISION = 4.0
+_BEND_PRECISION = 1.0
+_MOST_EXTREME = 3.0  # standard deviations, at which a covariate of the variance is cut off
 
-Reader = Callable[[Timeline], FloatArray]  # gives (quantity, time)
+Evaluator = Callable[[Timeline], FloatArray]  # gives (predictor, row) at any subjects and times
 
 
 @dataclass(frozen=True)
-class Basis:
-    """A natural cubic spline that is flat beyond its knots."""
+class Predictors:
+    """What a covariate is regressed on, each on a standard scale.
 
-    knots: FloatArray
-
-    def __call__(self, time: FloatArray, values: FloatArray | None = None) -> FloatArray:
-        """The spline with `values` at the knots or, without any, the basis: (row, knot)."""
-        from scipy.interpolate import CubicSpline
-
-        values = np.eye(len(self.knots)) if values is None else values
-        if len(self.knots) == 1:
-            return np.repeat(values, len(time), axis=0)
-        spline = CubicSpline(self.knots, values, bc_type="natural")
-        return np.asarray(spline(np.clip(time, self.knots[0], self.knots[-1])), dtype=float)
-
-
-def spline_basis(time: FloatArray, weights: FloatArray) -> Basis:
-    """A spline over the range of `time`.
-
-    The knots are quantiles, thinned so that a bunch of visits has one: two would measure a
-    slope inside the bunch and carry it across the gap to the next.
+    The first of them are the baseline covariates, which do not change in time.
     """
-    low, high = time.min(), time.max()
-    if low == high:
-        return Basis(np.array([low]))
-    count = min(round(1.7 * len(time) ** 0.2), _MAX_KNOTS)
-    order = sorted_with_order(time)[1]
-    share = np.cumsum(weights[order]) / weights.sum()
-    wanted = np.r_[0.05, 0.95, np.linspace(0, 1, count)[1:-1]]
-    early, late, *inner = time[order[np.searchsorted(share, wanted + 1e-9)]]
-    gap, knots = (late - early) / (2.01 * count), [low]
-    for knot in inner:
-        if min(knot - knots[-1], high - knot) > gap:
-            knots.append(knot)
-    return Basis(np.array([*knots, high]))
 
-
-@dataclass(frozen=True)
-class Known:
-    """Quantities on standard scales, with a value at every row of every clock."""
-
-    timelines: tuple[Timeline, ...]  # (clock,), the response's first
-    values: list[FloatArray]  # (clock,) of (quantity, row)
-    readers: tuple[Reader, ...]  # give the same quantities, a few each, at any other times
+    timelines: tuple[Timeline, ...]  # (table,): the response's, then each asynchronous table's
+    values: list[FloatArray]  # (table,) of (predictor, row)
+    evaluators: tuple[Evaluator, ...]  # give the same predictors, a few each, at any other times
+    baseline: FloatArray  # (baseline predictor, subject)
 
     @classmethod
-    def by_subject(cls, timelines: tuple[Timeline, ...], values: FloatArray) -> "Known":
-        """From quantities that do not change in time: (quantity, subject)."""
+    def by_subject(cls, timelines: tuple[Timeline, ...], values: FloatArray) -> "Predictors":
+        """From predictors that do not change in time: (predictor, subject)."""
 
-        def read(times: Timeline) -> FloatArray:
+        def evaluate(times: Timeline) -> FloatArray:
             return values[:, times.subject]
 
-        return cls(timelines, list(map(read, timelines)), (read,))
+        return cls(timelines, [evaluate(times) for times in timelines], (evaluate,), values)
 
-    def joined(self, others: Sequence["Known"]) -> "Known":
-        by_clock = zip(self.values, *(other.values for other in others), strict=True)
-        readers = tuple(read for known in (self, *others) for read in known.readers)
-        return Known(self.timelines, [np.vstack(parts) for parts in by_clock], readers)
+    def __len__(self) -> int:
+        return len(self.values[0])
+
+    def followed_by(self, others: Sequence["Predictors"]) -> "Predictors":
+        every = [self, *others]
+        by_table = zip(*(part.values for part in every), strict=True)
+        evaluators = tuple(evaluate for part in every for evaluate in part.evaluators)
+        return replace(self, values=[np.vstack(parts) for parts in by_table], evaluators=evaluators)
+
+    def at(self, times: Timeline) -> FloatArray:
+        return np.vstack([evaluate(times) for evaluate in self.evaluators])
 
 
 @dataclass(frozen=True)
-class Trend:
-    """A covariate's mean in time, and the spread around it."""
+class Readings:
+    """One covariate's readings."""
 
+    table: int  # among the timelines of `Predictors`
     series: Series
-    basis: Basis
-    coefficients: FloatArray  # (knot,)
-    scale: float  # 0 if the covariate is a function of time
-
-    @classmethod
-    def fit(cls, series: Series, values: FloatArray) -> "Trend":
-        weights, averaged = series.weights[series.subject], series.average(values)
-        basis, centre = spline_basis(series.time, weights), averaged.mean()
-
-        def sums(rows: slice) -> FloatArray:
-            columns = basis(series.time[rows])
-            return (columns.T * weights[rows]) @ np.column_stack([columns, averaged[rows] - centre])
-
-        both = np.asarray(sum(in_threads(sums, row_batches(len(averaged)), "Calibration")))
-        shape = np.linalg.lstsq(both[:, :-1], both[:, -1], rcond=1e-13)[0]
-        left = averaged - centre - basis(series.time, shape)
-        scale = float(np.sqrt(np.average(left**2, weights=weights)))
-        is_left = np.ptp(values) > 0 and scale > NEGLIGIBLE * averaged.std()
-        return cls(series, basis, centre + shape, scale if is_left else 0.0)
-
-    def mean(self, time: FloatArray) -> FloatArray:
-        return self.basis(self.series.rescale(time), self.coefficients)
-
-    def deviation(self, time: FloatArray, values: FloatArray) -> FloatArray:
-        """`values` less the mean, in units of the spread."""
-        return (values - self.mean(time)) / self.scale
-
-    def predictors(self, time: FloatArray, known: FloatArray) -> FloatArray:
-        """The spline, and each known quantity with its product with time: (row, predictor)."""
-        out = np.empty((len(time), len(self.coefficients) + 2 * len(known)))
-
-        def fill(rows: slice) -> None:
-            spline, own = self.basis(self.series.rescale(time[rows])), known[:, rows]
-            np.concatenate([spline, own.T, (own * self._drift(time[rows])).T], 1, out=out[rows])
-
-        list(in_threads(fill, row_batches(len(time)), "Calibration"))
-        return out
-
-    def regression(self, time: FloatArray, known: FloatArray, values: FloatArray) -> FloatArray:
-        """The `predictors` times their coefficients' `values`, without holding them."""
-        size = len(self.coefficients)
-        level, slope = values[size:].reshape(2, len(known)) @ known
-        spline = self.basis(self.series.rescale(time), values[:size])
-        return np.asarray(spline + level + slope * self._drift(time))
-
-    def _drift(self, time: FloatArray) -> FloatArray:
-        return np.clip(self.series.rescale(time), self.basis.knots[0], self.basis.knots[-1])
+    values: FloatArray  # (row of the table,)
 
 
 @dataclass(frozen=True)
-class Covariate:
-    """A covariate's model, to be read at the response's visits."""
+class Structure:
+    """How a covariate's model departs from the basic one. Each entry is a position of a predictor.
 
-    trend: Trend
+    In the basic model every predictor has a coefficient that drifts linearly in time, and all
+    subjects have one covariance.
+    """
+
+    courses: tuple[int, ...] = ()  # baseline predictors whose coefficient is a spline in time
+    variances: tuple[int, ...] = ()  # baseline predictors that the variances depend on
+    left_out: tuple[int, ...] = ()
+
+
+BASIC = Structure()
+
+
+@dataclass(frozen=True)
+class CovariateModel:
+    """A covariate's fitted linear mixed model. It holds no subject's data.
+
+    A reading is trend + scale × (fixed effects + a Gaussian process + measurement error).
+    """
+
+    fixed_effects: FixedEffects
+    used: IntArray  # the predictors that the fixed effects have
+    coefficients: FloatArray  # (column of the fixed effects,)
+    covariance: Covariance
+    variance_predictors: IntArray  # the baseline predictors that the variances depend on
+    log_ratios: FloatArray  # (variance component, such a predictor)
+
+    @property
+    def trend(self) -> Trend:
+        return self.fixed_effects.trend
+
+    def given(self, table: int, values: FloatArray, predictors: Predictors) -> "Trajectories":
+        """Condition on any subjects' readings: `values`, at the times of `table` in `predictors`.
+
+        The result predicts, but has no gradient.
+        """
+        timeline = predictors.timelines[table]
+        series = Series.of(timeline, np.ones(predictors.baseline.shape[1]), self.trend.standardize)
+        own_predictors = predictors.values[table][self.used]
+        fixed = self.fixed_effects.evaluate(timeline.time, own_predictors, self.coefficients)
+        residuals = series.average(self.trend.deviation(timeline.time, values) - fixed)
+        covariates = _variance_covariates(predictors, self.variance_predictors)
+        covariances = SubjectCovariances(self.covariance, self.log_ratios, covariates)
+        process = Process(series, np.empty((len(residuals), 0)), residuals, covariances)
+        return Trajectories.at_visits(self, process, predictors)
+
+
+def _variance_covariates(predictors: Predictors, chosen: IntArray) -> FloatArray:
+    return predictors.baseline[chosen].T.clip(-_MOST_EXTREME, _MOST_EXTREME)
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """The subjects' predicted paths of one covariate, to be evaluated at `times`."""
+
+    model: CovariateModel
     process: Process
-    visits: Timeline
-    known: FloatArray  # (quantity, visit)
-    read_known: Reader
-    timelines: tuple[Timeline, ...]  # of every measurement that the predictions draw on
+    predictors: Predictors
+    times: Timeline
+    predictors_at_times: FloatArray  # (used predictor, row)
 
     @classmethod
-    def fit(
-        cls,
-        trend: Trend,
-        values: FloatArray,
-        clock: int,
-        known: Known,
-        *,
-        seed: int,
-        tolerance: float,
-        quick: bool,
-    ) -> "Covariate":
-        """Regress `values`, which are on the rows of `clock`, on time and on what is known."""
-        series, time = trend.series, known.timelines[clock].time
-        is_seen = np.asarray(known.values[clock].any(axis=1))
-        here, there = known.values[clock][is_seen], known.values[0][is_seen]
-        predictors = np.ascontiguousarray(series.average(trend.predictors(time, here).T).T)
-        # A quantity that hardly varies where it is fitted must not be trusted where it is used.
-        leap = np.mean(there**2, axis=1) / np.mean(here**2, axis=1).clip(1e-12)
-        ridge = np.r_[np.full(len(trend.coefficients), 1e-4), np.tile(_RIDGE * leap.clip(1), 2)]
-        deviation = series.average(trend.deviation(time, values))
-        process = fit_process(
-            series, deviation, predictors, ridge, seed=seed, tolerance=tolerance, quick=quick
-        )
-        read = partial(_read, known.readers, is_seen)
-        return cls(trend, process, known.timelines[0], there, read, known.timelines)
+    def at_visits(
+        cls, model: CovariateModel, process: Process, predictors: Predictors
+    ) -> "Trajectories":
+        """The paths, to be evaluated at the response's visits."""
+        visits = predictors.timelines[0]
+        return cls(model, process, predictors, visits, predictors.values[0][model.used])
 
-    def at(self, times: Timeline) -> "Covariate":
-        """The same model, to be read at other times."""
-        if times is self.visits:
+    def at(self, times: Timeline) -> "Trajectories":
+        """The same paths, to be evaluated at other times."""
+        if times is self.times:
             return self
-        return replace(self, visits=times, known=self.read_known(times))
+        predictors = self.predictors.at(times)[self.model.used]
+        return replace(self, times=times, predictors_at_times=predictors)
 
-    def take(self, rows: slice | BoolArray) -> "Covariate":
-        """The same model, to be read at some of its visits."""
-        visits = Timeline(self.visits.subject[rows], self.visits.time[rows])
-        return replace(self, visits=visits, known=self.known[:, rows])
+    def take(self, rows: slice | BoolArray) -> "Trajectories":
+        """The same paths, to be evaluated at some of their times."""
+        times = Timeline(self.times.subject[rows], self.times.time[rows])
+        return replace(self, times=times, predictors_at_times=self.predictors_at_times[:, rows])
 
     @cached_property
     def kriged(self) -> FloatArray:
-        """The residual's prediction at each visit."""
-        return krige(self.process, self.visits)
+        """The BLUP of the residual, on the model's standard scale: (row,)."""
+        return krige(self.process, self.times)
 
     def predict(self) -> FloatArray:
-        """The prediction at each visit, in the covariate's own unit."""
-        time = self.visits.time
-        regression = self.trend.regression(time, self.known, self.process.coefficients)
-        deviation = regression + self.kriged
-        return self.trend.mean(time) + self.trend.scale * deviation
+        """The BLUP of the covariate, in its own unit: (row,)."""
+        model = self.model
+        time = self.times.time
+        fixed = model.fixed_effects.evaluate(time, self.predictors_at_times, model.coefficients)
+        return model.trend.mean(time) + model.trend.scale * (fixed + self.kriged)
 
     def gradient(self) -> FloatArray:
-        """The derivatives of `predict` in the process's parameters: (visit, parameter)."""
-        gradient = kriging_gradient(self.process, self.visits)
+        """The derivatives of `predict` in the mixed model's parameters: (row, parameter)."""
+        gradient = kriging_gradient(self.process, self.times)
         for rows in row_batches(len(gradient)):
-            predictors = self.trend.predictors(self.visits.time[rows], self.known[:, rows])
-            gradient[rows, : predictors.shape[1]] += predictors
-        gradient *= self.trend.scale
+            design = self.model.fixed_effects.design(
+                self.times.time[rows], self.predictors_at_times[:, rows]
+            )
+            gradient[rows, : design.shape[1]] += design
+        gradient *= self.model.trend.scale
         return gradient
 
-    def error_at(self, times: Timeline, kriged: FloatArray) -> tuple[BoolArray, FloatArray]:
-        """Which `times` have a measurement, and its residual less the `kriged` one, or else 0."""
-        series, time = self.trend.series, self.trend.series.rescale(times.time)
-        row = series.position(times.subject, time).clip(max=len(series.time) - 1)
-        is_shared = (series.subject[row] == times.subject) & (series.time[row] == time)
-        return is_shared, is_shared * (self.process.residuals[row] - kriged)
+    def as_predictors(self) -> Predictors:
+        """This covariate's kriged residual, as a predictor when calibrating the others.
 
-    def as_known(self, timelines: tuple[Timeline, ...]) -> Known:
-        """What this covariate can tell the model of another: its kriged residual.
-
-        Errors made at one sitting may be correlated. So where it was measured at the time of
-        another clock's row, its error is a second quantity, which the response's clock never has.
+        Errors made at one sitting may be correlated. So where the covariate was measured at the
+        time of another table's row, its estimated error is a second predictor. At the response's
+        visits that one is always zero.
         """
-        read = partial(_signal, self.process)
-        values = [read(timeline) for timeline in timelines]
-        for timeline, (signal, error) in zip(timelines[1:], values[1:], strict=True):
-            error += self.error_at(timeline, signal)[1]
-        return Known(timelines, values, (read,))
+        timelines = self.predictors.timelines
+        evaluate = partial(_kriged_and_no_error, self.process)
+        values = [evaluate(timeline) for timeline in timelines]
+        for timeline, (kriged, error) in zip(timelines[1:], values[1:], strict=True):
+            error += measurement_errors(self.process, timeline, kriged)[1]
+        return Predictors(timelines, values, (evaluate,), self.predictors.baseline[:0])
 
 
-def _signal(process: Process, times: Timeline) -> FloatArray:
+def _kriged_and_no_error(process: Process, times: Timeline) -> FloatArray:
     return np.array([krige(process, times), np.zeros(len(times.time))])
 
 
-def _read(readers: Sequence[Reader], wanted: BoolArray, times: Timeline) -> FloatArray:
-    return np.asarray(np.vstack([read(times) for read in readers])[wanted])
+def measurement_errors(
+    process: Process, times: Timeline, kriged: FloatArray
+) -> tuple[BoolArray, FloatArray]:
+    """Which `times` have a reading, and its residual less the `kriged` one there, or else 0."""
+    series = process.series
+    if not len(series.time):
+        return np.zeros(len(kriged), bool), np.zeros(len(kriged))
+    time = series.standardize(times.time)
+    row = series.position(times.subject, time).clip(max=len(series.time) - 1)
+    has_reading = (series.subject[row] == times.subject) & (series.time[row] == time)
+    return has_reading, has_reading * (process.residuals[row] - kriged)
+
+
+def fit_covariate(
+    readings: Readings,
+    trend: Trend,
+    predictors: Predictors,
+    structure: Structure = BASIC,
+    *,
+    seed: int,
+    tolerance: float,
+    start: Covariance | None = None,
+) -> tuple[Trajectories, MixedModelFit]:
+    """Fit a covariate's linear mixed model.
+
+    Parameters
+    ----------
+    readings
+        The covariate's readings.
+    trend
+        Their mean in time and their spread, which standardize them.
+    predictors
+        What they are regressed on, besides time.
+    structure
+        How the model departs from the basic one.
+    seed, tolerance, start
+        As for `fit_mixed_model`.
+
+    Returns
+    -------
+    The fitted subjects' trajectories, which hold the model, and the fit's scores and information.
+    """
+    series = readings.series
+    time = predictors.timelines[readings.table].time
+    is_used = np.asarray(predictors.values[readings.table].any(axis=1))
+    is_used[list(structure.left_out)] = False
+    used = np.flatnonzero(is_used)
+    fixed_effects = FixedEffects(trend, np.flatnonzero(np.isin(used, structure.courses)))
+    at_readings = predictors.values[readings.table][used]
+    design = np.ascontiguousarray(series.average(fixed_effects.design(time, at_readings).T).T)
+
+    # A predictor that hardly varies where it is fitted must not be trusted where it is used.
+    at_visits = predictors.values[0][used]
+    variance_ratio = np.mean(at_visits**2, axis=1) / np.mean(at_readings**2, axis=1).clip(1e-12)
+    ridge = np.r_[
+        np.full(len(trend.knots), _SPLINE_PRECISION),
+        np.tile(_PREDICTOR_PRECISION * variance_ratio.clip(1), 2),
+        np.full(len(fixed_effects.courses) * fixed_effects.n_bends, _BEND_PRECISION),
+    ]
+    variance_predictors = np.array(structure.variances, np.intp)
+    fit = fit_mixed_model(
+        series,
+        series.average(trend.deviation(time, readings.values)),
+        design,
+        ridge,
+        seed=seed,
+        tolerance=tolerance,
+        variance_covariates=_variance_covariates(predictors, variance_predictors),
+        start=start,
+    )
+    covariances = fit.process.covariances
+    model = CovariateModel(
+        fixed_effects,
+        used,
+        fit.coefficients,
+        covariances.common,
+        variance_predictors,
+        covariances.log_ratios,
+    )
+    return Trajectories.at_visits(model, fit.process, predictors), fit

@@ -1,11 +1,16 @@
-"""How well a covariate's model fits its measurements, and how much it can predict."""
+"""How well a covariate's model fits its readings, and how much it can predict.
+
+The checks are the empirical variogram against the fitted one (Diggle, Heagerty, Liang and Zeger,
+2002, Analysis of Longitudinal Data, 2nd edition, chapters 3 and 5), and leave-one-out
+cross-validation of each reading from the subject's others.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from vcasync.calibration.covariance import precision
-from vcasync.calibration.covariate import Covariate
+from vcasync.calibration.covariate import Trajectories
 from vcasync.calibration.likelihood import Process
 from vcasync.calibration.series import Blocks, in_batches
 from vcasync.support.arrays import FloatArray, IntArray
@@ -50,13 +55,30 @@ class Diagnostics:
     n_unmeasured: int
     misfit: str | None  # why the fit is poor, if it is
 
+    @property
+    def reliability(self) -> float:
+        """The share of one reading's residual variance that is not measurement error."""
+        return max(1 - (self.measurement_error_sd / self.residual_sd) ** 2, 0.0)
+
 
 def _ratio(
     top: FloatArray, bottom: FloatArray, subject: IntArray, group: IntArray, n_groups: int
 ) -> tuple[FloatArray, FloatArray]:
-    """Σ top / Σ bottom in each group, and its standard error with subjects as clusters."""
-    cell, size = subject * n_groups + group, (subject.max() + 1) * n_groups
-    above, below = (np.bincount(cell, v, size).reshape(-1, n_groups) for v in (top, bottom))
+    """The ratio estimator Σ top / Σ bottom in each group, and its linearized standard error.
+
+    Parameters
+    ----------
+    top, bottom
+        Each item's part in the numerator and the denominator.
+    subject
+        Each item's subject. Subjects are the clusters of the standard error.
+    group, n_groups
+        Each item's group, and the number of groups.
+    """
+    cell = subject * n_groups + group
+    n_cells = (subject.max() + 1) * n_groups
+    above = np.bincount(cell, top, n_cells).reshape(-1, n_groups)
+    below = np.bincount(cell, bottom, n_cells).reshape(-1, n_groups)
     total = np.where(below.any(axis=0), below.sum(axis=0), np.nan)
     ratio = above.sum(axis=0) / total
     se = np.sqrt(((above - ratio * below) ** 2).sum(axis=0)) / total
@@ -66,7 +88,8 @@ def _ratio(
 def _pairs(process: Process, batch: Blocks, matrix: FloatArray) -> FloatArray:
     """Each pair's block, lag, and observed and expected half squared difference: (4, pair)."""
     i, j = np.triu_indices(batch.rows.shape[1], 1)
-    time, residuals = process.series.time[batch.rows], process.residuals[batch.rows]
+    time = process.series.time[batch.rows]
+    residuals = process.residuals[batch.rows]
     columns = (
         batch.blocks[:, None],
         time[:, j] - time[:, i],
@@ -77,8 +100,12 @@ def _pairs(process: Process, batch: Blocks, matrix: FloatArray) -> FloatArray:
 
 
 def _held_out(process: Process, batch: Blocks, matrix: FloatArray) -> FloatArray:
-    """Each row's block, time, residual, and prediction from the other rows: (4, row)."""
-    inverse, residuals = precision(matrix, batch)[0], process.residuals[batch.rows]
+    """Each row's block, time, residual, and prediction from the other rows: (4, row).
+
+    The error of that prediction is (C⁻¹r)ᵢ / (C⁻¹)ᵢᵢ, so nothing is refitted.
+    """
+    inverse = precision(matrix, batch)[0]
+    residuals = process.residuals[batch.rows]
     diagonal = np.where(batch.real, np.einsum("bii->bi", inverse), 1.0)
     predicted = residuals - np.einsum("bij,bj->bi", inverse, residuals) / diagonal
     columns = batch.blocks[:, None], process.series.time[batch.rows], residuals, predicted
@@ -86,6 +113,7 @@ def _held_out(process: Process, batch: Blocks, matrix: FloatArray) -> FloatArray
 
 
 def _variogram(pairs: FloatArray, subject: IntArray, weights: FloatArray) -> Variogram:
+    """Average the result of `_pairs` in bins of the lag, given each pair's subject and weight."""
     _, lag, empirical, fitted = pairs
     # The margin keeps lags that are equal, but for rounding, in one bin.
     edges = np.quantile(lag, _LAG_QUANTILES, method="nearest") * (1 + 1e-6)
@@ -108,6 +136,7 @@ def _slopes(
 
 
 def _misfit(variogram: Variogram, variance: float, slope: FloatArray, se: FloatArray) -> str | None:
+    """Why the model fits poorly, or None. `slope` and `se` are those of `_slopes`."""
     miss = np.abs(variogram.empirical - variogram.fitted)
     if (miss > np.maximum(_VARIOGRAM_MISS * variance, _STANDARD_ERRORS * variogram.se)).any():
         return "its fitted variogram misses the empirical one"
@@ -116,9 +145,21 @@ def _misfit(variogram: Variogram, variance: float, slope: FloatArray, se: FloatA
     return None
 
 
-def diagnose(covariate: Covariate, seed: int) -> Diagnostics:
-    """Check a covariate's model, and what it predicts at the response's visits."""
-    process, series, scale = covariate.process, covariate.trend.series, covariate.trend.scale
+def diagnose(paths: Trajectories, converged: bool, seed: int) -> Diagnostics:
+    """Check a covariate's model, and what it predicts at the response's visits.
+
+    Parameters
+    ----------
+    paths
+        The fitted subjects' trajectories.
+    converged
+        Whether the likelihood was maximized.
+    seed
+        Draws the subjects that stand for a large cohort.
+    """
+    process = paths.process
+    series = process.series
+    scale = paths.model.trend.scale
     start, size, weights = series.blocks()
     blocks = np.flatnonzero(size > 1)
     if len(blocks) > _MAX_BLOCKS:
@@ -127,34 +168,39 @@ def diagnose(covariate: Covariate, seed: int) -> Diagnostics:
     weights = weights[blocks]
 
     def part(batch: Blocks) -> tuple[FloatArray, FloatArray]:
-        matrix = process.covariance.of_measurements(series, batch)
+        matrix = process.covariance_of(batch).of_readings(series, batch)
         return _pairs(process, batch, matrix), _held_out(process, batch, matrix)
 
     parts = in_threads(part, list(in_batches(start[blocks], size[blocks])), "Calibration")
     pairs, rows = map(np.hstack, zip(*parts, strict=True))
-    of_pair, of_row = pairs[0].astype(np.intp), rows[0].astype(np.intp)
+    of_pair = pairs[0].astype(np.intp)
+    of_row = rows[0].astype(np.intp)
 
     variogram = _variogram(pairs, owner[of_pair], weights[of_pair])
     slope, slope_se = _slopes(rows, owner[of_row], weights[of_row])
+    _, _, residuals, predicted = rows
     # The floor is the nugget's, for a covariate that the regression fits exactly.
-    variance = max(float(np.average(rows[2] ** 2, weights=weights[of_row])), 1e-6)
-    error = float(np.average((rows[2] - rows[3]) ** 2, weights=weights[of_row]))
-    visits = covariate.visits
+    variance = max(float(np.average(residuals**2, weights=weights[of_row])), 1e-6)
+    error = float(np.average((residuals - predicted) ** 2, weights=weights[of_row]))
+    visits = paths.times
     measured = series.weights[visits.subject] * (series.size[visits.subject] > 0)
-    explained = float(np.average(covariate.kriged**2, weights=measured))
+    explained = float(np.average(paths.kriged**2, weights=measured))
+    nuggets = np.broadcast_to(process.covariances.nugget, len(series.size))
+    nugget = float(np.average(nuggets, weights=series.weights * series.size))
+    misfit: str | None = "its likelihood did not converge"
+    if converged:
+        misfit = _misfit(variogram, variance, slope, slope_se)
     return Diagnostics(
         variogram=Variogram(
-            variogram.lag * series.unit,
+            variogram.lag * series.standardize.unit,
             *(v * scale**2 for v in (variogram.empirical, variogram.fitted, variogram.se)),
         ),
         residual_sd=scale * variance**0.5,
-        measurement_error_sd=scale * float(process.covariance.nugget) ** 0.5,
+        measurement_error_sd=scale * nugget**0.5,
         held_out_r2=1 - error / variance,
         held_out_slope=float(slope[0]),
         explained=min(explained / variance, 1.0),
         n_repeated=int((series.size > 1).sum()),
         n_unmeasured=int((series.size == 0).sum()),
-        misfit=_misfit(variogram, variance, slope, slope_se)
-        if process.converged
-        else "its likelihood did not converge",
+        misfit=misfit,
     )

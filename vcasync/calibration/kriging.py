@@ -1,111 +1,143 @@
-"""Predict a subject's residual at any time from their own measurements."""
+"""Kriging: the best linear prediction of a subject's residual at any time, from their readings.
+
+With r the residuals of the readings, C their covariance and c their covariance with the residual
+at the wanted time, the prediction is c′C⁻¹r and its error has variance C(t, t) − c′C⁻¹c. This is
+the BLUP of a mixed model (Robinson, 1991, Statistical Science 6, 15-32). The nugget is in C but not
+in c, so what is predicted is the true value and not a new reading.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 
-from vcasync.calibration.covariance import precision
+from vcasync.calibration.covariance import N_PARAMETERS, precision
 from vcasync.calibration.likelihood import Process
 from vcasync.calibration.series import MAX_BLOCK, Blocks, Series, Times, in_batches
 from vcasync.core.timeline import Timeline
 from vcasync.support.arrays import FloatArray, IntArray, ranges
 from vcasync.support.threads import in_threads
 
-_MOST_TARGETS = 32  # of one block; a window with more is solved again for them
+_MOST_TARGETS = 32  # of one block; a block with more is solved again for the rest
 
 
-def _in_windows(
+def _for_each_batch(
     series: Series, at: Timeline, work: Callable[[Blocks, IntArray, IntArray], None]
 ) -> None:
-    """Work on each batch of measurements, the targets that they predict, and each target's block.
+    """Call ``work(batch, targets, block)`` until every row of `at` has been a target.
 
-    Targets are sorted by subject and time, so those that share a window are consecutive.
+    `batch` holds blocks of readings, `targets` the rows of `at` that they predict, and `block` each
+    target's block in the batch. Subjects without readings are passed over. `at` is sorted by
+    subject, so the targets that share a block are consecutive.
     """
     measured = np.flatnonzero(series.size[at.subject])
-    window = series.window(at.subject[measured], series.rescale(at.time[measured]))
+    window = series.window(at.subject[measured], series.standardize(at.time[measured]))
     first = np.flatnonzero(np.diff(window, prepend=-1))
-    place = ranges(np.zeros_like(first), np.diff(first, append=len(window)))
-    first = np.flatnonzero(place % _MOST_TARGETS == 0)
-    start, count = window[first], np.diff(first, append=len(window))
+    place_in_window = ranges(np.zeros_like(first), np.diff(first, append=len(window)))
+    first = np.flatnonzero(place_in_window % _MOST_TARGETS == 0)
+    n_targets = np.diff(first, append=len(window))
 
-    def one(batch: Blocks) -> None:
-        targets = measured[ranges(first[batch.blocks], count[batch.blocks])]
-        work(batch, targets, np.repeat(np.arange(len(batch.blocks)), count[batch.blocks]))
+    def work_on(batch: Blocks) -> None:
+        counts = n_targets[batch.blocks]
+        targets = measured[ranges(first[batch.blocks], counts)]
+        work(batch, targets, np.repeat(np.arange(len(counts)), counts))
 
+    start = window[first]
     size = np.minimum(series.size[series.subject[start]], MAX_BLOCK)
-    list(in_threads(one, list(in_batches(start, size)), "Kriging"))
+    list(in_threads(work_on, list(in_batches(start, size)), "Kriging"))
 
 
-def _lags(series: Series, time: FloatArray, batch: Blocks, block: IntArray) -> tuple[Times, Times]:
-    """Some targets' rescaled times, and those of their blocks' measurements."""
+def _targets_and_readings(
+    series: Series, time: FloatArray, batch: Blocks, block: IntArray
+) -> tuple[Times, Times]:
+    """Some targets' standardized times, (target, 1), and their readings', (target, width)."""
     return Times.of(time[:, None]), series.times.take(batch.rows).take(block)
 
 
 def krige(process: Process, at: Timeline) -> FloatArray:
-    """The residual's best linear prediction, without the nugget; 0 for an unmeasured subject."""
-    series, covariance = process.series, process.covariance
-    time, predicted = series.rescale(at.time), np.zeros(len(at.time))
+    """The predicted residual at each row of `at`. It is 0 for a subject without readings."""
+    series = process.series
+    time = series.standardize(at.time)
+    predicted = np.zeros(len(time))
 
     def fill(batch: Blocks, targets: IntArray, block: IntArray) -> None:
-        inverse = precision(covariance.of_measurements(series, batch), batch)[0]
+        covariance = process.covariance_of(batch)
+        inverse = precision(covariance.of_readings(series, batch), batch)[0]
         alpha = np.einsum("bij,bj->bi", inverse, process.residuals[batch.rows])
-        cross = covariance.between(*_lags(series, time[targets], batch, block))
+        times = _targets_and_readings(series, time[targets], batch, block)
+        cross = covariance.take(block).between(*times)
         predicted[targets] = np.einsum("ti,ti->t", cross, alpha[block])
 
-    _in_windows(series, at, fill)
+    _for_each_batch(series, at, fill)
     return predicted
 
 
 def kriging_gradient(process: Process, at: Timeline) -> FloatArray:
-    """The derivatives of `krige` in the coefficients, then the covariance: (row, parameter)."""
-    series, covariance = process.series, process.covariance
-    time, k = series.rescale(at.time), len(process.coefficients)
-    gradient = np.zeros((len(time), k + len(covariance)))
+    """The derivatives of `krige` in the fixed effects, then the covariance: (row, parameter).
+
+    With α = C⁻¹r they are −c′C⁻¹X in the fixed effects, and ∂c′α − c′C⁻¹ ∂C α in the covariance.
+    """
+    series = process.series
+    time = series.standardize(at.time)
+    k = process.predictors.shape[1]
+    gradient = np.zeros((len(time), k + N_PARAMETERS + process.covariances.log_ratios.size))
 
     def fill(batch: Blocks, targets: IntArray, block: IntArray) -> None:
+        n, width = batch.rows.shape
+        covariance = process.covariance_of(batch)
         matrix, derivatives = covariance.with_derivatives(series, batch)
-        inverse, (n, width) = precision(matrix, batch)[0], batch.rows.shape
+        inverse = precision(matrix, batch)[0]
         alpha = inverse @ process.residuals[batch.rows, None]
         derivatives = batch.triangle.unpack(derivatives).reshape(n, -1, width)
-        moved = (derivatives @ alpha).reshape(n, -1, width).swapaxes(1, 2)
+        derivatives_alpha = (derivatives @ alpha).reshape(n, -1, width).swapaxes(1, 2)
         predictors = process.predictors.take(batch.rows, axis=0)
-        alpha_gradient = inverse @ np.concatenate([predictors, moved], axis=2)
-        across = covariance.derivatives(*_lags(series, time[targets], batch, block))
-        cross = np.einsum("p,tpi->ti", covariance[:3], across[:, :3])
+        minus_alpha_gradient = inverse @ np.concatenate([predictors, derivatives_alpha], axis=2)
+
+        of_targets = covariance.take(block)
+        times = _targets_and_readings(series, time[targets], batch, block)
+        cross_derivatives = of_targets.derivatives(*times)
+        cross = of_targets.from_derivatives(cross_derivatives)
+        # As a sparse matrix, each target's c meets its own block's rows without a copy of them.
         columns = width * block[:, None] + np.arange(width)
-        rows = sparse.csr_array(
+        minus_cross = sparse.csr_array(
             (-cross.ravel(), columns.ravel(), width * np.arange(len(block) + 1)),
             (len(block), n * width),
         )
-        total = rows @ alpha_gradient.reshape(n * width, -1)
-        total[:, k:] += (across @ alpha[block])[..., 0]
-        gradient[targets] = total
+        total = minus_cross @ minus_alpha_gradient.reshape(n * width, -1)
+        total[:, k:] += (cross_derivatives @ alpha[block])[..., 0]
+        gradient[targets, :k] = total[:, :k]
+        gradient[targets, k:] = of_targets.chain_rule(total[:, k:])
 
-    _in_windows(series, at, fill)
+    _for_each_batch(series, at, fill)
     return gradient
 
 
 def kriging_variance(process: Process, at: Timeline) -> tuple[FloatArray, FloatArray]:
-    """The variance of what `krige` misses, and its derivatives in the covariance: (row, ...)."""
-    series, covariance = process.series, process.covariance
-    time = series.rescale(at.time)
-    same = (Times.of(time),) * 2
-    variance, gradient = covariance.between(*same), covariance.derivatives(*same)
+    """The variance of the error of `krige`, (row,), and its derivatives in the covariance.
+
+    With weights w = C⁻¹c they are ∂C(t, t) − 2 w′∂c + w′ ∂C w: (row, parameter).
+    """
+    series = process.series
+    time = series.standardize(at.time)
+    of_rows = process.covariances.take(at.subject)
+    gradient = of_rows.derivatives(Times.of(time), Times.of(time))
+    variance = of_rows.from_derivatives(gradient)
 
     def fill(batch: Blocks, targets: IntArray, block: IntArray) -> None:
+        covariance = process.covariance_of(batch)
         matrix, derivatives = covariance.with_derivatives(series, batch)
-        derivatives = batch.triangle.unpack(derivatives)
-        lags = _lags(series, time[targets], batch, block)
-        cross = covariance.between(*lags)
+        of_targets = covariance.take(block)
+        times = _targets_and_readings(series, time[targets], batch, block)
+        cross_derivatives = of_targets.derivatives(*times)
+        cross = of_targets.from_derivatives(cross_derivatives)
         weights = np.einsum("tij,tj->ti", precision(matrix, batch)[0][block], cross)
         variance[targets] -= np.einsum("ti,ti->t", weights, cross)
-        by_parameter = (
-            part.swapaxes(0, 1) for part in (derivatives, covariance.derivatives(*lags))
-        )
-        for total, own, across in zip(gradient.T, *by_parameter, strict=True):
-            moved = np.einsum("tij,tj->ti", own[block], weights) - 2 * across
-            total[targets] += np.einsum("ti,ti->t", moved, weights)
 
-    _in_windows(series, at, fill)
-    return variance.clip(0), gradient
+        squares = batch.triangle.fold(weights[:, :, None] * weights[:, None])
+        change = -2 * np.einsum("tpi,ti->tp", cross_derivatives, weights)
+        for parameter in range(N_PARAMETERS):
+            change[:, parameter] += np.einsum("te,te->t", derivatives[block, parameter], squares)
+        gradient[targets] += change
+
+    _for_each_batch(series, at, fill)
+    return variance.clip(0), of_rows.chain_rule(gradient)

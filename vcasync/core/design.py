@@ -22,6 +22,15 @@ _ROUNDING = 1e-14  # of a time plus a lag, as a share of their size
 
 
 @dataclass(frozen=True)
+class Argument:
+    """An expression that a factor is a function of, as z is for the columns of ``bs(z)``."""
+
+    label: str
+    values: FloatArray  # (row,)
+    is_number: bool = True  # False if the values are only the codes of categories
+
+
+@dataclass(frozen=True)
 class Clock:
     """One table's visits, and the distinct factors that the design takes from it at one lag.
 
@@ -33,6 +42,8 @@ class Clock:
     values: FloatArray  # (factor, row)
     labels: tuple[str, ...]  # (factor,), without the lag
     lag: Lag = NO_LAG
+    # For each asynchronous factor, what it is a function of, from the outermost inwards.
+    arguments: tuple[tuple[Argument, ...], ...] = ()
 
     @property
     def subject(self) -> IntArray:
@@ -45,7 +56,11 @@ class Clock:
     def take(self, rows: BoolArray | IntArray) -> "Clock":
         """The same clock with only `rows`, which must keep their order."""
         timeline = Timeline(self.subject[rows], self.time[rows])
-        return replace(self, timeline=timeline, values=self.values[:, rows])
+        arguments = tuple(
+            tuple(replace(argument, values=argument.values[rows]) for argument in of_factor)
+            for of_factor in self.arguments
+        )
+        return replace(self, timeline=timeline, values=self.values[:, rows], arguments=arguments)
 
     def shifted(self, visits: Timeline) -> "Clock":
         """The clock with its lag added to its times. A window or a summary stays put.
@@ -225,6 +240,6 @@ class Design:
 
     def on_response_clock(self, columns: FloatArray) -> "Design":
         """A one-clock design, given every column's value at the response rows: (column, row)."""
-        clock = replace(self.clocks[0], values=columns, labels=self.names)
+        clock = replace(self.clocks[0], values=columns, labels=self.names, arguments=())
         factors = np.where(self.is_intercept, ABSENT, np.arange(len(self.names)))
         return replace(self, clocks=(clock,), factors=factors[None])

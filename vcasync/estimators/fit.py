@@ -8,6 +8,7 @@ from vcasync.core.families import Family
 from vcasync.inference.influence import Influence, Products
 from vcasync.inference.variance import VarianceOptions
 from vcasync.support.arrays import Arrays, FloatArray, IntArray
+from vcasync.support.cache import StepCache
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,10 +21,13 @@ class Options(VarianceOptions):
         The response's link and variance function.
     grid : array or int, optional
         The times at which to report the curves, or how many of them to lay.
+    cache : StepCache, optional
+        Where the model keeps the costly steps of its fits, such as the calibration.
     """
 
     family: Family = field(default_factory=Family)
     grid: FloatArray | int | None = None
+    cache: StepCache | None = None
 
 
 @dataclass(frozen=True)

@@ -18,12 +18,13 @@ import numpy as np
 
 from vcasync.core.collinearity import refuse_degenerate_columns
 from vcasync.core.copies import check_copies_across_clocks
-from vcasync.core.design import ABSENT, Clock, Design
+from vcasync.core.design import ABSENT, Argument, Clock, Design
 from vcasync.core.lag import NO_LAG, Lag, subject_means
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, FormulaError, one_of
 from vcasync.formula import summaries
+from vcasync.formula.arguments import shared_arguments
 from vcasync.formula.context import variable_names
 from vcasync.formula.encoding import write_encoding, write_subject_rows
 from vcasync.formula.expression import parse_expression
@@ -248,7 +249,19 @@ def _clock(
         values = np.empty((len(products), len(rows.index)))
         for i, parts in enumerate(products):
             values[i] = _product(parts, labels[i], rows, coded)
-    return Clock(rows.table.name, rows.timeline, values, labels, lag), taken
+    arguments = tuple(_arguments(parts, coded) for parts in products)
+    return Clock(rows.table.name, rows.timeline, values, labels, lag, arguments), taken
+
+
+def _arguments(parts: list[FactorColumn], coded: Sequence[CodedFactor]) -> tuple[Argument, ...]:
+    """What a product of some factors' columns is a function of."""
+    if len(parts) == 1 or not coded[parts[0].factor].source.is_asynchronous:
+        return coded[parts[0].factor].arguments
+    of_factors = []
+    for part in parts:
+        factor = coded[part.factor]
+        of_factors.append((Argument(part.label, factor.column(part.column)), *factor.arguments))
+    return shared_arguments(of_factors)
 
 
 def _product(

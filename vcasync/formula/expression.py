@@ -69,6 +69,12 @@ class Expression:
         found = (self.references.get(n.id) for n in ast.walk(node) if isinstance(n, ast.Name))
         return [ref.name for ref in found if ref and ref.role != "function"]
 
+    def label_of(self, node: ast.expr) -> str:
+        """A part of the expression, as results would name it."""
+        if isinstance(node, ast.Name):
+            return self.references[node.id].name
+        return _unparse(node, self.references)
+
     def parts(self) -> list[ast.expr]:
         """The calls and arithmetic in the expression, inner ones first."""
         return [n for n in list(ast.walk(self.tree))[::-1] if isinstance(n, ast.Call | ast.BinOp)]

@@ -16,9 +16,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from vcasync.core.design import Argument
 from vcasync.data.levels import score_advice
 from vcasync.errors import DataError, FormulaError, VcasyncError
 from vcasync.formula import bridge, r_habits, whole_column
+from vcasync.formula.arguments import arguments_of
 from vcasync.formula.arithmetic import Rule, as_floats, as_zero_and_one
 from vcasync.formula.evaluate import STATISTICS, evaluate, value_of_part
 from vcasync.formula.expression import Reference, parse_expression
@@ -55,6 +57,7 @@ class CodedFactor:
     codes: IntArray = field(default_factory=lambda: np.empty(0, np.intp))
     # For each column that it reads, the categories that it had, or None if it was plain text.
     categories: dict[str, pd.CategoricalDtype | None] = field(default_factory=dict)
+    arguments: tuple[Argument, ...] = ()  # what it is a function of, if it is asynchronous
 
     @property
     def roughness(self) -> list[float]:
@@ -154,6 +157,18 @@ class _FactorEvaluator:
                 f"that you mean, as in I(({name} == 'b') | ({name} == 'c'))."
             )
         return result, row_by_row
+
+    def arguments(self) -> tuple[Argument, ...]:
+        """What an asynchronous factor is a function of. Call it after `learn`."""
+        if not self.source.is_asynchronous:
+            return ()
+        learnt = self.state
+        self.state = copy.deepcopy(learnt)
+        found = arguments_of(
+            self.source.expression, list(self.columns), lambda part: self._try(self.columns, part)
+        )
+        self.state = learnt
+        return found
 
     def _with_advice(self, error: FormulaError) -> FormulaError:
         """The error of an evaluation, and the fix if the cause is a habit from R or labels."""
@@ -365,6 +380,7 @@ def code_factor(source: Source, tables: dict[str, Rows], warnings: dict[str, str
     result, row_by_row = evaluator.learn()
     label = source.expression.label
     state = evaluator.state
+    arguments = evaluator.arguments()
     if not result.declared_categorical and all(map(is_numeric, result.columns.values())):
         columns = [np.asarray(values, dtype=float) for values in result.columns.values()]
         full = {label + suffix: i for i, suffix in enumerate(result.columns)}
@@ -373,14 +389,16 @@ def code_factor(source: Source, tables: dict[str, Rows], warnings: dict[str, str
             raise FormulaError(f"{label} gives no column. Raise its degree, or leave it out.")
         spans = result.spans_intercept
         coded = CodedFactor(source, columns, full, reduced, spans, state, row_by_row)
-        return _summarizable(replace(coded, categories=evaluator.categories))
+        return _summarizable(replace(coded, categories=evaluator.categories, arguments=arguments))
     if len(result.columns) != 1 or next(iter(result.columns.values())).dtype.kind == "c":
         raise FormulaError(f"{label} must give real numbers, or one column of categories.")
     codes, levels = as_levels(*result.columns.values())
     columns, full, reduced = _contrasts(label, result, levels)
     spans = result.spans_intercept or not result.declared_categorical
+    if source.is_asynchronous and not arguments:
+        arguments = (Argument(label, codes.astype(float), is_number=False),)
     coded = CodedFactor(source, columns, full, reduced, spans, state, row_by_row, levels, codes)
-    return _summarizable(replace(coded, categories=evaluator.categories))
+    return _summarizable(replace(coded, categories=evaluator.categories, arguments=arguments))
 
 
 def _summarizable(factor: CodedFactor) -> CodedFactor:

@@ -47,8 +47,8 @@ from vcasync.results.storage.metadata import (
     read_visit_check,
     with_metadata,
 )
+from vcasync.support.cache import StepCache
 from vcasync.support.limits import within_memory
-from vcasync.support.memory import remembered, remembering
 from vcasync.support.progress import showing
 from vcasync.support.threads import taking_threads
 from vcasync.support.warning_filters import callers_frame, thread_safe
@@ -121,6 +121,7 @@ class VaryingCoefficientModel:
     """
 
     _visit_weights: VisitWeights | None = None
+    _cache: StepCache | None = None  # the calibration and other costly steps, for the next fit
 
     def __init__(
         self,
@@ -356,11 +357,12 @@ class VaryingCoefficientModel:
         if self._visit_weights is not None:
             design = self._visit_weights.weigh(design, frame)
         check_size(design, options)
+        cache = self._cache = self._cache or StepCache()
 
-        with showing(progress), remembering(self), taking_threads(), within_memory("The fit"):
-            fit = backend.fit(design, options, request.arguments)
+        with showing(progress), taking_threads(), within_memory("The fit"):
+            fit = backend.fit(design, replace(options, cache=cache), request.arguments)
             if backend.checks_visits:
-                found = remembered("visit check", design, lambda: quick_check(design))
+                found = cache.get("visit check", design, lambda: quick_check(design))
                 fit = fit.adding(settings={"visit_check": found})
             errors = uncertainty(fit, options)
             failed_checks = backend.check(self._frame.design, options, request.arguments)
@@ -580,6 +582,11 @@ class VaryingCoefficientModel:
         index = pd.MultiIndex.from_tuples(pairs, names=["asynchronous", "synchronous"])
         header = [["separately", "jointly"], ["estimate", "se", "pvalue"]]
         return pd.DataFrame(table, index, pd.MultiIndex.from_product(header))
+
+
+def share_cache(model: VaryingCoefficientModel, cache: StepCache) -> None:
+    """Let a model reuse the steps of other models that have been given the same `cache`."""
+    model._cache = cache
 
 
 _DEFAULTS = dict(inspect.unwrap(VaryingCoefficientModel.fit).__kwdefaults__)

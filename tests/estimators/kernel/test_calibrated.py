@@ -89,7 +89,7 @@ def test_measurement_error_and_confounding_are_corrected():
     ],
 )
 def test_influence_follows_a_refit_of_both_stages(monkeypatch, formula, family):
-    monkeypatch.setattr("vcasync.calibration.calibrate._TOLERANCE", 1e-6)
+    monkeypatch.setattr("vcasync.calibration.model._TOLERANCE", 1e-6)
     rng = np.random.default_rng(2)
     response = quiet if family == "gaussian" else lambda mean, *_: np.exp(2 + mean / 4)
     data = cohort(

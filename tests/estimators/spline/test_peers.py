@@ -73,7 +73,7 @@ def test_serial_lines_are_generalized_least_squares():
 
 
 def test_errors_are_within_a_tenth_of_refits_that_calibrate_again(monkeypatch):
-    monkeypatch.setattr("vcasync.calibration.calibrate._TOLERANCE", 1e-4)
+    monkeypatch.setattr("vcasync.calibration.model._TOLERANCE", 1e-4)
 
     def every_part(subject, time, rng):
         level, slope = rng.normal(size=(2, subject.max() + 1))[:, subject]

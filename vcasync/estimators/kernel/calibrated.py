@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +12,6 @@ from vcasync.calibration.calibrate import Calibration, calibrate
 from vcasync.core.design import Design
 from vcasync.core.families import Family
 from vcasync.core.grid import MIN_SUBJECTS
-from vcasync.core.lag import NO_LAG
 from vcasync.core.record import FitRecord
 from vcasync.errors import EstimationError
 from vcasync.estimators.fit import Fit
@@ -28,7 +26,6 @@ from vcasync.estimators.protocol import PAPER
 from vcasync.inference.influence import Influence
 from vcasync.support.arrays import FloatArray
 from vcasync.support.limits import require_memory
-from vcasync.support.wording import listed
 
 LOCAL_QUADRATIC = Range(-0.35, -0.2)
 
@@ -38,30 +35,37 @@ _NODES_PER_BANDWIDTH = 4  # the calibration's influence is smooth in time, and n
 _MISSED_ON_THE_LINK_SCALE = 0.3
 
 
-def _link_warnings(design: Design, factors: findings.Factors, fit: Fit) -> Iterator[str]:
-    """A link turns what Ẑ misses of Z into bias, in proportion to its variance on that scale."""
-    coefficients = np.empty((len(design.names), max(len(fit.times), 1)))
+def _link_warnings(calibration: Calibration, fit: Fit) -> Iterator[str]:
+    """Warn of a covariate whose prediction error is large on the scale of the linear predictor.
+
+    A link turns that error into bias, in proportion to its variance.
+    """
+    design = calibration.design
+    time = design.clocks[0].time
+    coefficients = np.empty((len(design.names), len(time)))
     coefficients[~design.varying] = fit.constants[:, None]
-    coefficients[design.varying, : len(fit.times)] = fit.curves
-    for factor in factors:
-        found, predictions = factor.diagnostics, factor.predictions
-        if predictions.lags == (NO_LAG,):
-            missed = np.array([[found.residual_sd**2 * (1 - found.explained)]])
-        else:
-            missed = predictions.errors[0].mean(axis=2)
-        alone = [(design.factors[c] == j) & ~design.crosses_clocks for c, j in factor.places]
-        effects = np.array([coefficients[columns].sum(axis=0) for columns in alone])
-        variance = np.nanmean(np.einsum("jt,jk,kt->t", effects, missed, effects))
+    for j, curve in zip(np.flatnonzero(design.varying), fit.curves, strict=True):
+        found = np.isfinite(curve)
+        coefficients[j] = np.interp(time, fit.times[found], curve[found]) if found.any() else 0.0
+
+    missed: dict[str, float] = {}
+    for predictions in calibration.predictions:
+        effects = calibration.effects(predictions, coefficients)
+        variance = np.einsum("jr,jkr,kr->", effects, predictions.errors[0], effects) / len(time)
+        covariate = predictions.variable.covariate
+        missed[covariate] = missed.get(covariate, 0.0) + float(variance)
+    for covariate, variance in missed.items():
         if variance > _MISSED_ON_THE_LINK_SCALE:
-            names = listed(map(repr, compress(design.names, np.any(alone, axis=0))))
             yield (
-                f"The effect of {names} is too strong, for how well it is predicted, for "
-                "calibration's approximation under a link. It may be biased toward zero "
-                f"by 5% or more, which its interval does not allow for. {findings.COMPARE}"
+                f"The effect of {covariate!r} is too strong, for how well it is predicted, for "
+                "calibration's approximation under a link. It may be biased toward zero by 5% or "
+                'more, which its interval does not allow for. Use method="spline", which corrects '
+                "for this."
             )
 
 
 def _nodes(fit: ProfileFit, times: FloatArray) -> FloatArray:
+    """A few of `times`, between which anything as smooth as the curves can be interpolated."""
     spacing = fit.local.smoother.widths.min() / _NODES_PER_BANDWIDTH
     return thin_out(np.unique(times), spacing) if len(times) else times
 
@@ -69,14 +73,16 @@ def _nodes(fit: ProfileFit, times: FloatArray) -> FloatArray:
 def _coefficients(fit: ProfileFit, estimates: Estimates) -> FloatArray:
     """Each coefficient at each response row, roughly: (column, row)."""
     time = fit.design.clocks[0].time
-    p, names = fit.orthogonal.n_varying, fit.orthogonal.names
+    p = fit.orthogonal.n_varying
+    names = fit.orthogonal.names
     by_name = {n: np.full(len(time), c) for n, c in zip(names[p:], fit.constants, strict=True)}
     if p:
         nodes = _nodes(fit, time)
         local = fit.local.fit(nodes)
         curves = np.where(local.n_subjects >= MIN_SUBJECTS, fit.read(local.curves), np.nan)
         if np.isnan(curves[0]).all():
-            nodes, curves = fit.times, estimates.curves
+            nodes = fit.times
+            curves = estimates.curves
         found = np.isfinite(curves[0])
         for name, curve in zip(names, curves, strict=False):
             by_name[name] = np.interp(time, nodes[found], curve[found])
@@ -101,8 +107,20 @@ def _linearized(fit: ProfileFit, coefficients: FloatArray) -> ProfileFit:
 
 
 def _propagate(calibration: Calibration, fit: ProfileFit, estimates: Estimates) -> Influence:
-    """Each subject's influence on the estimates, directly and through the calibration."""
-    own, grid = estimates.influence, fit.times
+    """Each subject's influence on the estimates, directly and through the calibration.
+
+    This is the first-order correction for a two-stage estimator, as in Murphy and Topel (1985),
+    Journal of Business and Economic Statistics 3, 370-379.
+
+    Parameters
+    ----------
+    calibration
+        The first stage.
+    fit, estimates
+        The second stage, whose influence holds the predictions fixed.
+    """
+    own = estimates.influence
+    grid = fit.times
     require_memory(
         32.0 * len(own.local) * len(grid) * fit.design.n_subjects,
         "Every subject's influence through the calibration",
@@ -112,8 +130,10 @@ def _propagate(calibration: Calibration, fit: ProfileFit, estimates: Estimates) 
     if not fit.local.family.is_linear:
         fit = _linearized(fit, coefficients)
     nodes = _nodes(fit, grid[np.isfinite(estimates.curves).all(axis=0)])
-    by_row, to_grid = fit.sensitivity(nodes, own.loading), Interpolation.between(nodes, grid)
-    local, constants = [curve.toarray() for curve in own.local], own.parameters.copy()
+    by_row = fit.sensitivity(nodes, own.loading)
+    to_grid = Interpolation.between(nodes, grid)
+    local = [curve.toarray() for curve in own.local]
+    constants = own.parameters.copy()
     for shift, parameters in calibration.influence(coefficients):
         constants -= (by_row.parameters @ shift) @ parameters
         for curve, moves in zip(local, by_row.local, strict=True):
@@ -123,7 +143,8 @@ def _propagate(calibration: Calibration, fit: ProfileFit, estimates: Estimates) 
 
 def _scored_times(estimator: KernelEstimator) -> FloatArray:
     """Windows are wide, so cross-validation scores only some of the grid's times."""
-    request, times = estimator.options.bandwidth, estimator.grid.times
+    request = estimator.options.bandwidth
+    times = estimator.grid.times
     if len(times) < 2 or (isinstance(request, CrossValidation) and request.pointwise):
         return times
     narrowest = min(candidate.widths.min() for candidate in estimator.selections[0].candidates)
@@ -133,7 +154,9 @@ def _scored_times(estimator: KernelEstimator) -> FloatArray:
 
 
 def _smooth(calibration: Calibration, estimator: KernelEstimator) -> Fit:
-    chosen, notes = estimator.select(estimator.selections[0], _scored_times(estimator)), []
+    """Choose the bandwidth, and fit local quadratics to the calibrated design."""
+    chosen = estimator.select(estimator.selections[0], _scored_times(estimator))
+    notes = []
     if len(estimator.times) and not estimator.grid.is_given:
         keep = determined(chosen.regression.design, chosen.pilot, estimator.times)
         if keep.any() and not keep.all():
@@ -150,6 +173,8 @@ def _smooth(calibration: Calibration, estimator: KernelEstimator) -> Fit:
 
 
 class Calibrated(KernelBackend):
+    """Regression calibration, followed by local quadratic regression on the response's clock."""
+
     description = "calibration of the asynchronous covariates by kriging"
     degree = 2
     every_clock = False
@@ -161,30 +186,33 @@ class Calibrated(KernelBackend):
                 "The calibrated estimator needs an async() term. For a model on one clock, use "
                 'method="one-step".'
             )
-        calibration = calibrate(design, options.seed)
-        regression, factors = standard_regression(calibration.one_clock()), calibration.factors
+        calibration = calibrate(design, options.seed, options.cache)
+        regression = standard_regression(calibration.one_clock())
         if design.varying.any():
             regression = replace(regression, range=LOCAL_QUADRATIC)
         fit = run(design, [regression], options, partial(_smooth, calibration))
         fit = fit.adding(
-            notes=findings.notes(design, factors),
-            warnings=findings.warnings(design, factors),
-            arrays=findings.arrays(factors),
+            notes=findings.notes(design, calibration.variables),
+            warnings=findings.warnings(design, calibration.variables),
+            arrays=findings.arrays(calibration.variables),
         )
-        if (link := options.family.link_name) == "identity":
+        link = options.family.link_name
+        if link == "identity":
             return fit
         note = (
             f"With the {link} link, calibration is an approximation: it is best when the "
             "asynchronous effects are moderate and well predicted."
         )
-        return fit.adding(notes=[note], warnings=_link_warnings(design, factors, fit))
+        return fit.adding(notes=[note], warnings=_link_warnings(calibration, fit))
 
     def pairing(self, record: FitRecord) -> str:
-        approximate = " With this link, the calibration is an approximation."
-        return (
+        words = (
             f"{findings.in_words(record)} This calibrated estimator is vcasync's own, is not in "
             f"{PAPER}, and is supported by simulation rather than by theory."
-        ) + ("" if record.family.link == "identity" else approximate)
+        )
+        if record.family.link != "identity":
+            words += " With this link, the calibration is an approximation."
+        return words
 
     def citations(self, record: FitRecord) -> list[str]:
         return [PAPER]

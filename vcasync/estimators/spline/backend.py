@@ -23,7 +23,7 @@ from vcasync.estimators.spline.smooth_output import smooth_entries
 from vcasync.estimators.spline.solver import SplineFit
 from vcasync.inference.influence import Products
 from vcasync.support.arrays import FloatArray
-from vcasync.support.memory import remembered
+from vcasync.support.cache import StepCache
 
 
 def _influence(
@@ -34,15 +34,16 @@ def _influence(
     influence, leverage = equations.influence(
         model, fit.bread, leverage_nodes(fit), jackknife=options.jackknife
     )
-    for factor in calibration.factors if options.jackknife else ():
-        predictions = factor.predictions
-        cofactors = np.zeros((len(factor.places), *equations.columns.shape))
-        for of_lag, place in zip(cofactors, factor.places, strict=True):
-            has_it, values = calibration.cofactors(place)
-            of_lag[has_it] = values
+    for variable in calibration.variables if options.jackknife else ():
+        predictions = variable.predictions
+        jacobian = np.zeros((predictions.n_moments, *equations.columns.shape))
+        for in_moment, (has_it, values) in zip(
+            jacobian, calibration.jacobian(predictions), strict=True
+        ):
+            in_moment[has_it] = values
         errors = None if model.curvature is None else predictions.errors[1]
-        scores = equations.scores(model, fit.parameters, cofactors, predictions.gradients, errors)
-        influence += fit.bread @ scores @ predictions.model.process.influence.T
+        scores = equations.scores(model, fit.parameters, jacobian, predictions.gradients, errors)
+        influence += fit.bread @ scores @ variable.influence.T
     return influence, leverage
 
 
@@ -50,8 +51,8 @@ def _under_independence(
     calibration: Calibration, weights: FloatArray, df: FloatArray, options: Options
 ) -> tuple[SplineFit, FloatArray, Products]:
     errors = [
-        PredictionError([*map(calibration.cofactors, factor.places)], factor.predictions.errors[0])
-        for factor in calibration.factors
+        PredictionError(calibration.jacobian(predictions), predictions.errors[0])
+        for predictions in calibration.predictions
         if options.family.link_name != "identity"
     ]
     splines = fit_splines(
@@ -75,17 +76,14 @@ class Spline(Backend):
         df = requested_df(design, arguments["df"], n_times)
         refuse_unsuited(design, n_times, serial=serial)
 
-        calibration = (
-            calibrate(design, options.seed, quick=True)
-            if len(design.clocks) > 1
-            else Calibration(design, ())
-        )
-        factors = calibration.factors
+        cache = options.cache or StepCache()
+        calibration = calibrate(design, options.seed, cache)
+        variables = calibration.variables
         # A short gap is what a high rate of visits gives, so both weights would correct twice.
         balance = balance and not design.weighs_visit_rate
         weights = balance_weights(visits) if balance else np.ones(len(visits.time))
         weights = weights if design.weights is None else weights * design.weights
-        splines, influence, leverage = remembered(
+        splines, influence, leverage = cache.get(
             "splines",
             (
                 design,
@@ -98,7 +96,7 @@ class Spline(Backend):
             ),
             lambda: _under_independence(calibration, weights, df, options),
         )
-        warnings = list(findings.warnings(design, factors))
+        warnings = list(findings.warnings(design, variables))
         if serial:
             default = splines, options.units.total(influence)
             splines = refit_serial(splines, df)
@@ -120,8 +118,8 @@ class Spline(Backend):
             settings["smooths"] = smooth_entries(splines, influence, df, options)
         return as_fit(splines, influence, leverage, options).adding(
             settings=settings,
-            arrays=findings.arrays(factors) if factors else {},
-            notes=[*basis_notes(splines, df, n_times), *findings.notes(design, factors)],
+            arrays=findings.arrays(variables) if variables else {},
+            notes=[*basis_notes(splines, df, n_times), *findings.notes(design, variables)],
             warnings=warnings,
         )
 

@@ -13,11 +13,11 @@ from vcasync.data.tables import Tables
 from vcasync.errors import DataError
 from vcasync.estimates.effects import smooth_test
 from vcasync.formula import sides
-from vcasync.model.model import VaryingCoefficientModel
+from vcasync.model.model import VaryingCoefficientModel, share_cache
 from vcasync.results.curves import fitted
 from vcasync.results.results import VaryingCoefficientResults
 from vcasync.support.arrays import FloatArray, IntArray
-from vcasync.support.memory import remembering
+from vcasync.support.cache import StepCache
 from vcasync.support.warning_filters import collecting_warnings
 
 TESTS = ("zero", "constant", "linear")
@@ -109,13 +109,15 @@ class Fitter:
     tables: Tables
     model_options: Mapping[str, Any]
     fit_options: Mapping[str, Any]
+    cache: StepCache = field(default_factory=StepCache)
 
     def __call__(self, candidate: Candidate) -> ColumnFit:
-        with collecting_warnings() as issued, remembering(self):
+        with collecting_warnings() as issued:
             try:
                 model = VaryingCoefficientModel(
                     self.formula, self._data_with(candidate), **self.model_options
                 )
+                share_cache(model, self.cache)
                 fit = _column_fit(model.fit(**self.fit_options, progress=False))
             except (ValueError, ArithmeticError) as error:
                 fit = ColumnFit(failure=str(error) or type(error).__name__)

@@ -36,7 +36,6 @@ from vcasync.studies.screening.candidates import (
 from vcasync.studies.screening.dataset import collect
 from vcasync.support.distributions import check_alpha
 from vcasync.support.limits import MAX_DRAWS
-from vcasync.support.memory import remembering
 from vcasync.support.progress import showing, track
 from vcasync.support.warning_filters import callers_frame, thread_safe
 from vcasync.support.wording import quoted
@@ -152,7 +151,7 @@ def screen(
     options |= {"correlation": correlation, "balance": balance, "df": df}
     fitter = Fitter(filled, tables, {**model, "context": context}, {**options, "n_boot": n_boot})
 
-    with showing(progress), remembering(fitter):
+    with showing(progress):
         fits = _fit_each(fitter, candidates, n_jobs, "Columns")
         _report_failures(fits)
         found = collect(fits)

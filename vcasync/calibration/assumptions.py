@@ -1,0 +1,111 @@
+"""Tests of what calibration assumes about the readings and the response."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from vcasync.calibration.covariate import measurement_errors
+from vcasync.calibration.model import FittedVariable
+from vcasync.core.design import Design
+from vcasync.core.lag import NO_LAG
+from vcasync.support.arrays import FloatArray
+from vcasync.support.distributions import t_pvalue
+
+_FEWEST_SUBJECTS = 20
+
+
+def _residuals(columns: FloatArray, targets: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Least squares of (row, target) on (row, column): the coefficients and the residuals."""
+    coefficients = np.asarray(np.linalg.lstsq(columns, targets, rcond=1e-10)[0], float)
+    return coefficients, targets - columns @ coefficients
+
+
+def shared_error_pvalue(
+    design: Design, variables: Sequence[FittedVariable], tested: FittedVariable
+) -> float:
+    """Test whether the response follows what calibration takes for measurement error.
+
+    If it does, the smooth predictions get the credit for that part too. A covariate's effect is
+    misstated, and its lags combine to recover that part, with large coefficients of opposite sign.
+    This is a score test, clustered by subject, of the estimated errors in a linear model of the
+    response. It uses the visits that measured both, and is NaN if there are too few.
+
+    Parameters
+    ----------
+    design
+        The design, with each table's own readings.
+    variables
+        All of its calibrated variables.
+    tested
+        The one whose errors are tested.
+    """
+    predictions = tested.predictions
+    paths = predictions.paths
+    visits = design.clocks[0]
+    is_shared, error = measurement_errors(paths.process, visits.timeline, paths.kriged)
+    subject = visits.subject[is_shared]
+    n_subjects = len(np.unique(subject))
+    if n_subjects < _FEWEST_SUBJECTS:
+        return np.nan
+
+    lags = list(dict.fromkeys([NO_LAG, *predictions.lags]))
+    own = predictions.means_at(lags)
+    others = [mean for one in variables if one is not tested for mean in one.predictions.means]
+    for one in variables:
+        uses = zip(one.variable.uses, one.predictions.factors, strict=True)
+        others += [factor.values for use, factor in uses if use.function is not None]
+    offset = [] if design.offset is None else [design.offset]
+    covariates = np.vstack([*own, *others, *offset, visits.values])[:, is_shared]
+    spread = np.where(np.ptp(covariates, axis=1) > 0, covariates.std(axis=1), np.inf)[:, None]
+    covariates = (covariates - covariates.mean(axis=1, keepdims=True)) / spread
+    time = paths.model.trend.standardize(visits.time[is_shared])
+    columns = np.column_stack([*covariates, *covariates * time, np.vander(time, 4)])
+    coefficients, residuals = _residuals(
+        columns, np.column_stack([design.response, error])[is_shared]
+    )
+    residual, error = residuals.T
+    if error.std() < 1e-6:  # the predictions pass through the readings
+        return np.nan
+
+    # Were the error's variance overestimated, the response would rightly follow some of it. So the
+    # score's variance allows for the estimation of the mixed model.
+    level, drift = coefficients[: 2 * len(covariates), 0].reshape(2, -1, 1) / spread
+    effects = (level + drift * time)[: len(own)]
+    gradients = predictions.mean_gradients(lags, is_shared)
+    in_parameters = sum((e * error) @ g for e, g in zip(effects, gradients, strict=True))
+    scores = np.bincount(subject, residual * error, design.n_subjects)
+    se = np.linalg.norm(scores - tested.influence @ in_parameters)
+    return float(t_pvalue(scores.sum() / se, np.array(n_subjects - 1.0)))
+
+
+def informative_readings(design: Design, tested: FittedVariable) -> tuple[float, float]:
+    """Test whether subjects with higher values have more readings, for the time followed.
+
+    The level is the mean of a subject's residuals. If the times of the readings are unrelated to
+    their values, it has mean zero however many there are. Both it and the logarithm of the number
+    of readings are regressed on the length of follow-up and the baseline covariates.
+
+    Returns
+    -------
+    The partial correlation, and its p-value by a robust score test. Both are NaN if the numbers of
+    readings do not vary.
+    """
+    paths = tested.predictions.paths
+    series = paths.process.series
+    measured = np.flatnonzero(series.size)
+    size = series.size[measured]
+    level = np.add.reduceat(paths.process.residuals, series.first[measured]) / size
+
+    visits = design.clocks[0].timeline
+    first, stop = np.searchsorted(visits.subject, [measured, measured + 1])
+    ends = paths.model.trend.standardize(visits.time[[first.clip(max=stop - 1), stop - 1]])
+    start = np.minimum(ends[0], series.time[series.first[measured]])
+    end = np.maximum(ends[1], series.time[series.first[measured] + size - 1])
+    followed = np.sqrt(end - start)
+    columns = np.column_stack([np.vander(followed, 4), paths.predictors.baseline[:, measured].T])
+    count, level = _residuals(columns, np.column_stack([np.log(size), level]))[1].T
+    if len(measured) < _FEWEST_SUBJECTS + columns.shape[1] or min(count.std(), level.std()) < 1e-6:
+        return np.nan, np.nan
+    scores = count * level
+    pvalue = t_pvalue(scores.sum() / np.linalg.norm(scores), np.array(len(scores) - 1.0))
+    return float(scores.mean() / count.std() / level.std()), float(pvalue)
