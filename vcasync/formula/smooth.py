@@ -55,7 +55,7 @@ def _natural_splines(knots: FloatArray, heights: FloatArray, points: FloatArray)
 class SmoothBasis:
     """What ``s()`` learns from its covariate. Saved results hold it, field by field."""
 
-    knots: FloatArray  # (knot,)
+    knots: list[float]
     heights: FloatArray  # (knot, column): each column's value at each knot
     roughness: FloatArray  # (column,) ∫ f″², with the range of the knots as the unit
     median: float
@@ -63,7 +63,7 @@ class SmoothBasis:
 
     def __call__(self, values: FloatArray) -> FloatArray:
         """The columns at some values of the covariate: (value, column)."""
-        return _natural_splines(self.knots, self.heights, values)
+        return _natural_splines(np.array(self.knots), self.heights, values)
 
 
 def _learn(values: FloatArray, n_knots: int, name: str) -> SmoothBasis:
@@ -92,7 +92,7 @@ def _learn(values: FloatArray, n_knots: int, name: str) -> SmoothBasis:
     heights = np.column_stack([scaled_knots / scaled_knots.std(), bends])
     low, high = np.quantile(values, [0.025, 0.975])
     return SmoothBasis(
-        knots=knots,
+        knots=knots.tolist(),
         heights=heights - _natural_splines(knots, heights, values).mean(axis=0),
         roughness=np.append(0.0, singular_values[::-1] ** 2),
         median=float(np.median(values)),
