@@ -28,6 +28,7 @@ with atheris.instrument_imports(include=["vcasync"]):
     from vcasync.formula.values import plain_values
 
 SEEDS = [
+    "y ~ between(x) * tv(within(async(z, lag=1))) + async(slope(np.exp(z), over=2 / 3), lag=1)",
     "y ~ tv(x) + async(z) + const(1)",
     "y ~ async(z, lag=-1 / 2) * tv(async(np.exp(z), lag=(0, 1e1))) - async(z, lag=0)",
     "np.log(y) ~ 0 + tv(x * g - g) / async(center(z)) + x %in% g",

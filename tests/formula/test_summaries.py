@@ -79,6 +79,9 @@ def test_taking_out_a_covariate_leaves_its_summaries():
         ),
         ("between(async(z:k))", "takes one covariate"),
         ("I(within(x)**2)", "stands as a term"),
+        ("s(within(async(z)))", r"within\(\) stands as a term"),
+        ("s(slope(async(z), over=1))", r"slope\(\) stands as a term"),
+        ("between(np.exp(y))", "made from the response itself"),
         ("within(tv(x))", r"tv\(\) goes around"),
         ("between(within(x))", "cannot stand inside between"),
         ("between(async(z, lag=(0, 1)))", "cannot stand inside between"),
@@ -91,6 +94,11 @@ def test_taking_out_a_covariate_leaves_its_summaries():
 def test_a_summary_that_cannot_work_is_refused_with_the_fix(terms, message):
     with pytest.raises((FormulaError, DataError), match=message):
         build(f"y ~ {terms}")
+
+
+def test_a_summary_is_no_response():
+    with pytest.raises(FormulaError, match="cannot be the response"):
+        parse("within(y) ~ within(x)")
 
 
 def test_change_is_refused_in_readings_that_never_change():

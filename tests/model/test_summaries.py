@@ -75,6 +75,12 @@ def test_a_method_that_pairs_visits_names_one_that_can(data, method):
         fit(FORMULA, data, method)
 
 
+def test_a_weight_model_cannot_look_ahead_through_a_subjects_mean(data):
+    weights = vc.InverseIntensity("within(previous(y, 0))", end=6)
+    with pytest.raises(vc.FormulaError, match="later visits"):
+        vc.VaryingCoefficientModel("y ~ x", data, visit_weights=weights).fit("spline")
+
+
 def test_profiles_take_summaries_by_name_or_from_the_covariates_course(result, data):
     between, within, slope = result.params
     profiles = {

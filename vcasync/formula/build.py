@@ -33,7 +33,7 @@ from vcasync.formula.lag_argument import refuse_unreachable_lags
 from vcasync.formula.layout import DesignColumn, FactorColumn, lay_out, used_labels
 from vcasync.formula.parser import parse
 from vcasync.formula.rows import Rows, select_rows
-from vcasync.formula.sources import Locator, Source
+from vcasync.formula.sources import Locator, Source, refuse_summaries_of_response
 from vcasync.formula.terms import Factor, Formula
 from vcasync.formula.typical import summarize
 from vcasync.formula.values import numbers
@@ -96,6 +96,7 @@ def build_design(
     locator = Locator(tables, context)
     response = locator.response(parsed.response)
     sources = locator.covariates(parsed.factors)
+    refuse_summaries_of_response(response, sources)
     if weights is not None:
         locator.option("weights", weights, tables.baseline, "the baseline table")
     if offset is not None:

@@ -17,6 +17,7 @@ from vcasync.errors import FormulaError
 from vcasync.support.warning_filters import silenced
 
 MARKERS = ("tv", "async", "const")
+SUMMARIES = ("between", "within", "slope")
 PATSY_CONTRASTS = ("Treatment", "Poly", "Sum", "Helmert", "Diff")
 STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _WORD = re.compile(rf"{STRING}|`(?P<quoted>[^`]*)`|(?P<name>[^\W\d]\w*)", re.DOTALL)
@@ -106,6 +107,15 @@ def marked_response(bare: str) -> FormulaError:
     return FormulaError(
         "The response takes no marker: its visits are the clock that the model is on. "
         f"Write {bare} ~ ..."
+    )
+
+
+def nested_summary(kind: str, label: str) -> FormulaError:
+    """The error for between(), within() or slope() inside the expression `label`."""
+    return FormulaError(
+        f"{kind}() stands as a term or in an interaction, so {label} cannot be fitted. A transform "
+        f"goes inside it, as in {kind}(np.log(...)). For a function of the summary itself, compute "
+        "the summary as a column of the response's table."
     )
 
 
@@ -208,6 +218,8 @@ class _Names(ast.NodeTransformer):
             if name == "Q":
                 return self._name(Reference(self._quoted(node), "column"))
             self._refuse(name)
+            if name in SUMMARIES and self._calls_async(node) and not self.is_response:
+                raise nested_summary(name, self.label)
             if name == "C":
                 for argument in [*node.args[1:], *(named.value for named in node.keywords)]:
                     if isinstance(argument, ast.Name) and argument.id in PATSY_CONTRASTS:
@@ -218,6 +230,13 @@ class _Names(ast.NodeTransformer):
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(argument) for argument in node.keywords]
         return node
+
+    def _calls_async(self, node: ast.AST) -> bool:
+        calls = [call.func for call in ast.walk(node) if isinstance(call, ast.Call)]
+        found = [
+            self.hidden.get(function.id) for function in calls if isinstance(function, ast.Name)
+        ]
+        return Reference("async", "value") in found
 
     def _quoted(self, node: ast.Call) -> str:
         """The column that ``Q('name')`` stands for."""

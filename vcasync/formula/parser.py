@@ -12,7 +12,14 @@ from typing import Any, Literal
 
 from vcasync.errors import FormulaError
 from vcasync.formula import r_habits, summaries
-from vcasync.formula.expression import MARKERS, STRING, marked_response, parse_expression, quote
+from vcasync.formula.expression import (
+    MARKERS,
+    STRING,
+    SUMMARIES,
+    marked_response,
+    parse_expression,
+    quote,
+)
 from vcasync.formula.lag_argument import FORMS, parse_lag
 from vcasync.formula.terms import (
     ONE,
@@ -90,7 +97,7 @@ def parse(formula: str, *scopes: Mapping[str, Any]) -> Formula:
             f"The formula has {len(formula):,} characters, and the limit is "
             f"{MAX_FORMULA_LENGTH:,}. Use fewer terms or shorter names."
         )
-    own = {name for name in summaries.SUMMARIES for scope in scopes if callable(scope.get(name))}
+    own = {name for name in SUMMARIES for scope in scopes if callable(scope.get(name))}
     try:
         return _parse(formula, frozenset(own))
     except RecursionError:
@@ -148,6 +155,11 @@ def _response(tokens: list[_Token]) -> Factor:
             f"The response must be one column, not {' '.join(texts)!r}. Fit a "
             "model for each response; put arithmetic inside I(), and an unusual name in backticks."
         )
+    if inner[0].kind == "summary":
+        raise FormulaError(
+            f"{inner[0].text} cannot be the response. Fit the response as it is: the coefficient "
+            "of within(x) is already the effect within a subject."
+        )
     return _factor(inner[0], is_response=True)
 
 
@@ -188,7 +200,7 @@ def _is_summary(text: str, own_functions: frozenset[str]) -> bool:
     No function can take async(...) as an argument, so a call that holds it is never the user's.
     """
     name, bracket, _ = text.partition("(")
-    if not bracket or name not in summaries.SUMMARIES or _closing(text, len(name)) < len(text):
+    if not bracket or name not in SUMMARIES or _closing(text, len(name)) < len(text):
         return False
     holds_async = any(match["marker"] for match in _ASYNC.finditer(text))
     return holds_async or name not in own_functions

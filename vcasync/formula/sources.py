@@ -16,9 +16,9 @@ import pandas as pd
 from vcasync.core.lag import NO_LAG, Lag
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import FormulaError
-from vcasync.formula import r_habits, summaries
+from vcasync.formula import r_habits
 from vcasync.formula.context import is_callers, is_stock_name, may_be_column
-from vcasync.formula.expression import Expression, Reference, quote
+from vcasync.formula.expression import SUMMARIES, Expression, Reference, nested_summary, quote
 from vcasync.formula.terms import Factor
 from vcasync.support.interface import on_command_line
 from vcasync.support.wording import first_few, nearest
@@ -100,6 +100,18 @@ def _summary_of_baseline(factor: Factor) -> FormulaError:
         f"{factor.written} is in the baseline table, and has one value for each subject, so "
         f"{factor.marked} would be {value}. Write {factor.written} alone."
     )
+
+
+def refuse_summaries_of_response(response: Source, covariates: Sequence[Source]) -> None:
+    """Refuse between(y) or within(y) as a covariate of y: each row's own response is part of it."""
+    for source in covariates:
+        is_of_response = source.table is response.table and source.columns == response.columns
+        if source.lag.is_summary and is_of_response:
+            raise FormulaError(
+                f"{source.lag.name(source.expression.label)} is made from the response itself, "
+                "which would then explain itself. Leave it out: standard errors already allow for "
+                "each subject's own level."
+            )
 
 
 class Locator:
@@ -214,10 +226,10 @@ class Locator:
         if reference.role == "function":
             if name == "offset":
                 return FormulaError("An offset is not a term. Pass its column's name as offset=.")
-            if name in summaries.SUMMARIES:
-                return summaries.misused(name)
+            if name in SUMMARIES:
+                return nested_summary(name, factor.expression.label)
             known = [
-                *summaries.SUMMARIES,
+                *SUMMARIES,
                 "tv",
                 "async",
                 "const",

@@ -21,7 +21,6 @@ from vcasync.formula.terms import Factor, Term, lagged
 from vcasync.support.arrays import FloatArray
 from vcasync.support.wording import listed
 
-SUMMARIES = ("between", "within", "slope")
 _SLOPE_FORM = "Write slope(async(z), over=2) for z's change per unit of time over the last two."
 
 
@@ -56,16 +55,14 @@ def summarized(kind: str, terms: list[Term], options: Mapping[str, str]) -> list
 
 
 def misused(kind: str) -> FormulaError:
-    """The error for a summary with the wrong arguments, or inside an expression."""
+    """The error for a summary with the wrong arguments."""
     if kind == "slope":
         return FormulaError(
-            "slope() takes one covariate on another clock and a span of time, and stands as a term "
-            f"or in an interaction. {_SLOPE_FORM}"
+            f"slope() takes one covariate on another clock, and a span of time. {_SLOPE_FORM}"
         )
     return FormulaError(
-        f"{kind}() takes one covariate, and stands as a term or in an interaction. Write "
-        f"{kind}(a) + {kind}(b) for two covariates. A transform or arithmetic goes inside it, as "
-        f"in {kind}(np.log(a)) or {kind}(I(a - b))."
+        f"{kind}() takes one covariate. Write {kind}(a) + {kind}(b) for two. A transform or "
+        f"arithmetic goes inside it, as in {kind}(np.log(a)) or {kind}(I(a - b))."
     )
 
 

@@ -14,6 +14,7 @@ from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, FormulaError
 from vcasync.formula import build_design, variable_names
 from vcasync.formula.context import STOCK
+from vcasync.formula.parser import parse
 from vcasync.formula.sources import by_subject, describe, suggestion
 from vcasync.support.arrays import BoolArray, FloatArray
 from vcasync.visits.cox import Intervals
@@ -74,7 +75,13 @@ class HistoryFormula:
         return cls(f"`{_ROW}` ~ {terms}", previous)
 
     def other_names(self, context: Mapping[str, Any]) -> list[str]:
-        """The names outside previous() that could be columns."""
+        """The names outside previous() that could be columns. A subject's mean is refused."""
+        for factor in parse(self.formula, context).factors:
+            if factor.lag.is_summary:
+                raise FormulaError(
+                    f"{factor.label} uses a subject's later visits, and a weight model may know "
+                    "only the past. Leave it out, and use previous()."
+                )
         return sorted(variable_names(self.formula, context) - {_ROW, *self.previous})
 
     def columns(self, context: Mapping[str, Any]) -> list[str]:
