@@ -34,6 +34,11 @@ def test_a_knot_at_or_beyond_an_end_is_refused(spline, knot):
         build(f"y ~ {spline}(x, knots=[2, {knot}])", tables)
 
 
+def test_more_columns_than_distinct_values_are_refused():
+    with pytest.raises(vc.FormulaError, match="too many knots for a covariate with 3 distinct"):
+        build("y ~ cr(np.round(x), df=4, constraints='center')")
+
+
 def test_an_earlier_releases_fit_with_knots_out_of_order_warns():
     encoding = build("y ~ bs(x, knots=[1.5, 2.5])").encoding
     ((_, learnt),) = encoding["factors"][0]["state"]["dict"]

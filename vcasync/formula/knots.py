@@ -57,6 +57,12 @@ def learn_spline(
     if name == "bs" and lower < upper:
         inner = np.array(learnt["knots"][degree + 1 : -degree - 1])
         _refuse_coinciding(written, inner, values, degree, (lower, upper))
+    n_distinct = len(np.unique(values))
+    if 1 < n_distinct < len(basis):
+        raise FormulaError(
+            f"{written} has too many knots for a covariate with {n_distinct} distinct values. "
+            "Lower df, give fewer knots, or make it a factor with C()."
+        )
     state.update(learnt)
     return basis
 
