@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vcasync.core.lag import NO_LAG, Lag
-from vcasync.core.timeline import Timeline
+from vcasync.core.timeline import Timeline, position
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
 ABSENT = -1  # in `Design.factors`: the column has no factor on this clock
@@ -44,6 +44,7 @@ class Clock:
     lag: Lag = NO_LAG
     # For each asynchronous factor, what it is a function of, from the outermost inwards.
     arguments: tuple[tuple[Argument, ...], ...] = ()
+    time_error: float = 0.0  # a bound on the rounding error of its times, and of the response's
 
     @property
     def subject(self) -> IntArray:
@@ -71,6 +72,11 @@ class Clock:
         if self.lag == NO_LAG or not self.lag.is_point:
             return self
         time = self.time + self.lag.near
+        own = position(visits, self.subject, time - 2 * self.time_error, after=False)
+        own = own.clip(max=len(visits.time) - 1)
+        is_near = np.abs(visits.time[own] - time) <= 2 * self.time_error
+        time = np.where(is_near & (visits.subject[own] == self.subject), visits.time[own], time)
+        # The rounding of the sum itself is also undone at other subjects' visits.
         _, targets, _ = visits.by_time
         slack = _ROUNDING * (np.abs(self.time).max() + abs(self.lag.near))
         following = np.searchsorted(targets, time - slack)

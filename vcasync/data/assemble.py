@@ -303,9 +303,10 @@ def assemble(
         baseline = _baseline_table(
             frames["baseline"], id_of["baseline"], codes["baseline"], ids, notes
         )
-    times, scale, date_warnings = numeric_times(
-        given_times, codes, len(ids), frames.get("baseline"), origin, unit
-    )
+    numeric = numeric_times(given_times, codes, len(ids), frames.get("baseline"), origin, unit)
+    times = numeric.by_table
+    scale = numeric.scale
+    notes += numeric.notes
 
     timed = []
     for name, time_column in time_of.items():
@@ -331,6 +332,7 @@ def assemble(
                 n_given=len(frames[name]),
                 dropped=dropped,
                 given_index=frames[name].index.copy(deep=True),
+                time_error=numeric.error,
             )
         )
 
@@ -339,7 +341,7 @@ def assemble(
     checked_clocks = [clock for clock in clocks if clock.name in checked]
     warnings = (
         *subjects.warnings,
-        *date_warnings,
+        *numeric.warnings,
         *cautions.repeated_row_warnings(timed),
         *cautions.digit_date_warnings(sync, scale),
         *cautions.range_warnings(sync, checked_clocks, from_dates),

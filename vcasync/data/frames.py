@@ -108,6 +108,11 @@ def as_pandas(obj: Any, name: str) -> pd.DataFrame:
     return frame
 
 
+def is_float32(values: pd.Series | pd.Index) -> bool:
+    """Whether `values` are in single precision, with a NumPy, nullable or Arrow dtype."""
+    return str(values.dtype).lower().startswith(("float32", "float["))
+
+
 def _plain_numbers(column: pd.Series) -> pd.Series:
     """Numbers as int64, bool or float64. Integers that those would round stay Python objects."""
     whole = types.is_integer_dtype(column) or types.infer_dtype(column) == "integer"

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data import id_spelling
-from vcasync.data.frames import EXACT_INTEGERS, plain_dtype
+from vcasync.data.frames import EXACT_INTEGERS, is_float32, plain_dtype
 from vcasync.errors import DataError
 from vcasync.support.arrays import IntArray
 from vcasync.support.wording import listing
@@ -51,10 +51,10 @@ def _distinct(column: pd.Series, where: str) -> tuple[IntArray, pd.Series]:
         raise DataError(f"{where} must hold numbers or text, one value in each row.") from None
     if isinstance(distinct, pd.CategoricalIndex):
         distinct = distinct.categories.take(distinct.codes)
-    is_float32 = str(distinct.dtype).lower().startswith(("float32", "float["))
+    is_single = is_float32(distinct)
     ids = plain_dtype(pd.Series(distinct))
     if ids.dtype == np.float64:
-        limit = id_spelling.EXACT_IN_SINGLE if is_float32 else EXACT_INTEGERS
+        limit = id_spelling.EXACT_IN_SINGLE if is_single else EXACT_INTEGERS
         inexact = ids[ids.abs() >= limit]
         if len(inexact):
             raise DataError(
@@ -64,7 +64,7 @@ def _distinct(column: pd.Series, where: str) -> tuple[IntArray, pd.Series]:
             )
         if (ids % 1 == 0).all():
             ids = ids.astype(np.int64)
-        elif is_float32:  # or 1.1 would be 1.100000023841858
+        elif is_single:  # or 1.1 would be 1.100000023841858
             ids = pd.Series(ids.to_numpy(np.float32).astype(str).astype(np.float64))
     return codes, ids
 

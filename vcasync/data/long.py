@@ -11,6 +11,7 @@ from vcasync.data.assemble import assemble, name_tables
 from vcasync.data.frames import as_names, as_pandas, no_such_column, plain_column, plain_dtype
 from vcasync.data.ids import number_subjects
 from vcasync.data.levels import tidy_levels
+from vcasync.data.rounding import ClockTimes, rounding_notes, settle_times, single_precision_error
 from vcasync.data.tables import Tables
 from vcasync.data.times import time_values
 from vcasync.errors import DataError
@@ -77,6 +78,23 @@ def _side_by_side(parts: Mapping[str, pd.DataFrame], keys: list[str]) -> tuple[p
     return wide, int(np.count_nonzero(repeat))
 
 
+def _settle_before_joining(parts: list[pd.DataFrame], subjects: list[IntArray], time: str) -> int:
+    """Merge the times that differ only by rounding, in place, so that their rows can be joined.
+
+    `subjects` has the subject of each row of each part. The number of changed rows is returned.
+    """
+    if len(parts) == 1 or parts[0][time].dtype.kind != "f":
+        return 0
+    clocks = [
+        ClockTimes(subject, part[time].to_numpy(np.float64), single_precision_error(part[time]))
+        for part, subject in zip(parts, subjects, strict=True)
+    ]
+    settled = settle_times(clocks)
+    for part, times in zip(parts, settled.times, strict=True):
+        part[time] = times.astype(part[time].to_numpy().dtype)
+    return settled.n_moved
+
+
 def _baseline_from(parts: Mapping[str, pd.DataFrame], id: str) -> pd.DataFrame:
     """The variables side by side. Values that conflict make two rows, which `assemble` refuses."""
     once = {name: part[[id, name]].dropna().drop_duplicates() for name, part in parts.items()}
@@ -130,6 +148,11 @@ def split_long(
     for name, own in rows.items():
         parts[name] = keys.take(own).set_axis(frame.index.take(own))
         parts[name][name] = _values(frame[names["value"]].take(own)).array
+    n_moved = _settle_before_joining(
+        [parts[name] for name in responses],
+        [subjects.codes["frame"][rows[name]] for name in responses],
+        time,
+    )
     visits, repeats = _side_by_side({name: parts.pop(name) for name in responses}, [id, time])
     if by_name:
         chosen = {name: parts.pop(name) for name in constants}
@@ -137,7 +160,7 @@ def split_long(
     split = name_tables(visits, parts, baseline)
     tables = assemble(split, id, time, origin, unit, split_from=subjects)
 
-    notes = list(tables.notes)
+    notes = [*rounding_notes(n_moved), *tables.notes]
     warnings = list(tables.warnings)
     unnamed = len(frame) - sum(map(len, rows.values()))
     if unnamed:

@@ -44,6 +44,7 @@ class Table:
     dropped: Mapping[str, int]  # reason -> number of rows
     given_index: pd.Index  # (given row,) the index of the caller's frame, without its names
     standardized: tuple[Scaling, ...] = ()
+    time_error: float = 0.0  # a bound on the rounding error of any time in the cohort
 
     @property
     def measured(self) -> list[str]:

@@ -8,15 +8,22 @@ rows of a prediction.
 import datetime as dt
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from vcasync.data.cautions import placeholder_warnings
 from vcasync.data.dates import DateProblem, match_date, parse_dates
-from vcasync.data.frames import no_such_column, plain_column
-from vcasync.data.tables import TimeScale
+from vcasync.data.frames import is_float32, no_such_column, plain_column
+from vcasync.data.rounding import (
+    ClockTimes,
+    rounding_notes,
+    settle_against,
+    settle_times,
+    single_precision_error,
+)
+from vcasync.data.tables import Tables, TimeScale
 from vcasync.errors import DataError, one_of
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.wording import listing
@@ -32,6 +39,16 @@ _SECONDS = {
 }
 _INFINITE = 1e307  # past this a difference of times overflows
 _DURATION = re.compile(r"-?\d{1,5} days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?", re.ASCII)
+
+
+class NumericTimes(NamedTuple):
+    """The times of a cohort's tables, on one scale."""
+
+    by_table: dict[str, FloatArray]  # (row,); NaN where the time or the origin is missing
+    scale: TimeScale
+    error: float  # a bound on their rounding error
+    notes: list[str]
+    warnings: list[str]
 
 
 def _kind(column: pd.Series) -> str:
@@ -64,7 +81,7 @@ def _from_text(column: pd.Series, where: str) -> pd.Series:
 
 
 def time_values(column: pd.Series, table: str) -> pd.Series:
-    """A time column as float64, datetime or timedelta."""
+    """A time column as floats, dates or durations. Single precision is kept, to be recognized."""
     where = f"column {column.name!r} of table {table!r}"
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
@@ -81,7 +98,7 @@ def time_values(column: pd.Series, table: str) -> pd.Series:
             f"The time in {where} is infinite in row {listing(values.index[infinite], 1)}, or "
             "nearly so. Correct it, or set it to NaN to leave the row out."
         )
-    return values if values.dtype == np.float64 else values.astype(np.float64)
+    return values.astype(np.float32 if is_float32(column) else np.float64)
 
 
 def _microseconds(column: pd.Series, universal: bool) -> FloatArray:
@@ -100,7 +117,9 @@ def _on_one_axis(columns: list[pd.Series]) -> list[FloatArray]:
     """Columns of one kind as numbers. Time zones count only if every column has one."""
     universal = all(isinstance(column.dtype, pd.DatetimeTZDtype) for column in columns)
     return [
-        column.to_numpy() if _kind(column) == "numbers" else _microseconds(column, universal)
+        column.to_numpy(np.float64)
+        if _kind(column) == "numbers"
+        else _microseconds(column, universal)
         for column in columns
     ]
 
@@ -184,6 +203,12 @@ def _scale(column: str, unit: str | None, origin: str | None, value: str | None)
     )
 
 
+def _total_error(*errors: FloatArray | None) -> FloatArray | None:
+    """The sum of the bounds that are not None, or None if all are."""
+    present = [error for error in errors if error is not None]
+    return np.asarray(np.sum(present, axis=0)) if present else None
+
+
 def numeric_times(
     columns: Mapping[str, pd.Series],
     subject: Mapping[str, IntArray],
@@ -191,8 +216,10 @@ def numeric_times(
     baseline: pd.DataFrame | None,
     origin: Any,
     unit: str | None,
-) -> tuple[dict[str, FloatArray], TimeScale, list[str]]:
+) -> NumericTimes:
     """Convert every table's time to a number on the cohort's one scale.
+
+    Times that then differ only by rounding become one time, as `rounding` describes.
 
     Parameters
     ----------
@@ -206,15 +233,6 @@ def numeric_times(
         The user's baseline table, which may hold the origin.
     origin, unit
         The options `origin` and `time_unit` of `LongitudinalData`.
-
-    Returns
-    -------
-    times : dict of str to (row,) array
-        NaN where the time or the subject's origin is missing.
-    scale : TimeScale
-        How they are counted.
-    warnings : list of str
-        About dates that look like placeholders.
     """
     kind = _common_kind(columns)
     if unit is not None:
@@ -228,6 +246,7 @@ def numeric_times(
     warnings = []
     # Each subject's origin. The extra last entry is what a missing id's code of -1 picks.
     zero = np.full(n_subjects + 1, np.nan)
+    zero_error = None  # if the origins were in single precision
     if origin is None:
         times = _on_one_axis(list(columns.values()))
         if kind == "dates":
@@ -239,6 +258,10 @@ def numeric_times(
         if source == "column":
             value = origin
             zero[subject["baseline"]] = start
+            start_error = single_precision_error(values)
+            if start_error is not None:
+                zero_error = np.zeros(n_subjects + 1)
+                zero_error[subject["baseline"]] = start_error
             if kind == "dates":  # judged alone, since dates of birth are far from every visit
                 warnings = placeholder_warnings({f"the baseline column {origin!r}": start})
         else:
@@ -248,11 +271,27 @@ def numeric_times(
     if kind == "dates":
         warnings += placeholder_warnings(dict(zip(map(repr, columns), times, strict=True)))
 
-    result = {}
+    ticks_per_unit = 1.0 if kind == "numbers" else 1e6 * _SECONDS[str(unit)]
+    clocks = []
     for name, time in zip(columns, times, strict=True):
         elapsed = time if source is None else time - zero[subject[name]]
-        result[name] = elapsed if kind == "numbers" else elapsed / (1e6 * _SECONDS[str(unit)])
-    return result, _scale(str(columns["sync"].name), unit, source, value), warnings
+        extra_error = _total_error(
+            single_precision_error(columns[name]),
+            None if zero_error is None else zero_error[subject[name]],
+        )
+        clocks.append(ClockTimes(subject[name], elapsed / ticks_per_unit, extra_error))
+    if kind == "numbers":
+        origins = np.abs(zero[~np.isnan(zero)])
+        settled = settle_times(clocks, float(np.median(origins)) if len(origins) else 0.0)
+    else:  # dates and durations are exact, but for being cut to whole microseconds
+        settled = settle_times(clocks, error=0.75 / ticks_per_unit)
+    return NumericTimes(
+        by_table=dict(zip(columns, settled.times, strict=True)),
+        scale=_scale(str(columns["sync"].name), unit, source, value),
+        error=settled.error,
+        notes=rounding_notes(settled.n_moved),
+        warnings=warnings,
+    )
 
 
 def new_times(frame: pd.DataFrame, time_scale: TimeScale, time_column: str) -> FloatArray:
@@ -264,7 +303,7 @@ def new_times(frame: pd.DataFrame, time_scale: TimeScale, time_column: str) -> F
     kind = _kind(values)
     origin = time_scale.origin_value
     if kind == "numbers":
-        return values.to_numpy(copy=True)
+        return values.to_numpy(np.float64, copy=True)
     as_numbers = f"Give {time_column!r} as numbers ({time_scale.label})"
     if time_scale.unit is None or (kind == "dates" and time_scale.origin is None):
         raise DataError(f"The new rows hold {kind}, but the model's time did not. {as_numbers}.")
@@ -285,3 +324,21 @@ def new_times(frame: pd.DataFrame, time_scale: TimeScale, time_column: str) -> F
         )
     end, zero = _on_one_axis([values, start])
     return (end - zero) / per_unit
+
+
+def on_cohort_times(tables: Tables, times: FloatArray, sources: list[pd.Series]) -> FloatArray:
+    """Move each subject's time, such as the end of follow-up, onto any that it misses by rounding.
+
+    Parameters
+    ----------
+    tables : Tables
+        The cohort, whose own times stay as they are.
+    times : (subject,) array
+        On the cohort's scale, with NaN where missing.
+    sources : list of (subject,) Series
+        The columns that `times` were computed from, which show their precision.
+    """
+    extra_error = _total_error(*map(single_precision_error, sources))
+    new = ClockTimes(np.arange(len(times)), times, extra_error)
+    visits = [ClockTimes(table.subject, table.time) for table in tables.timed]
+    return settle_against(new, visits, tables.sync.time_error)

@@ -251,7 +251,8 @@ def _clock(
         for i, parts in enumerate(products):
             values[i] = _product(parts, labels[i], rows, coded)
     arguments = tuple(_arguments(parts, coded) for parts in products)
-    return Clock(rows.table.name, rows.timeline, values, labels, lag, arguments), taken
+    table = rows.table
+    return Clock(table.name, rows.timeline, values, labels, lag, arguments, table.time_error), taken
 
 
 def _arguments(parts: list[FactorColumn], coded: Sequence[CodedFactor]) -> tuple[Argument, ...]:

@@ -6,6 +6,8 @@ import numpy as np
 
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
+_BEYOND_END = 5e-7  # of the grid's range: a few steps of single precision
+
 
 @dataclass(frozen=True)
 class Position:
@@ -28,6 +30,10 @@ def locate(grid: FloatArray, segment: IntArray, times: FloatArray) -> Position:
 
     `segment` has a number for each grid time, which changes at each gap.
     """
+    # A fitted row may come back with the rounding of single precision, which was merged away when
+    # the data were assembled. That must not put it beyond an end of the grid.
+    within = np.clip(times, grid[0], grid[-1])
+    times = np.where(np.abs(times - within) <= _BEYOND_END * (grid[-1] - grid[0]), within, times)
     rounding = 1e-10 * (grid[-1] - grid[0]) + 4 * np.spacing(np.abs(grid).max())
     outside = (times < grid[0] - rounding) | (times > grid[-1] + rounding)
     left = np.maximum(np.searchsorted(grid, times + rounding, side="right") - 1, 0)

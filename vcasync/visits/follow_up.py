@@ -7,7 +7,7 @@ import numpy as np
 
 from vcasync.core.timeline import Timeline, position
 from vcasync.data.tables import Tables
-from vcasync.data.times import new_times
+from vcasync.data.times import new_times, on_cohort_times
 from vcasync.errors import DataError
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 from vcasync.support.wording import counted, listing
@@ -50,7 +50,7 @@ def read_follow_up(model: WeightModel, tables: Tables, visits: Timeline) -> Foll
         entry = _times(tables, model.start)
         lacking[str(model.start)] = np.isnan(entry)
 
-    rounding = _ROUNDING * np.ptp(visits.time)
+    rounding = max(_ROUNDING * np.ptp(visits.time), 2 * tables.sync.time_error)
     for side, argument, visit, limit, is_outside in (
         ("before", "start", first_visit, entry, entry - first_visit > rounding),
         ("after", "end", last_visit, end, last_visit - end > rounding),
@@ -74,7 +74,7 @@ def read_follow_up(model: WeightModel, tables: Tables, visits: Timeline) -> Foll
 def _times(tables: Tables, given: str | float) -> FloatArray:
     """`start` or `end` for each subject, on the model's scale of time."""
     if not isinstance(given, str):
-        return np.full(len(tables.ids), float(given))
+        return on_cohort_times(tables, np.full(len(tables.ids), float(given)), [])
     scale = tables.time_scale
     frame = baseline_column(tables, given, _AT_BASELINE).to_frame()
     origin = scale.origin_value if scale.origin == "column" else None
@@ -89,7 +89,7 @@ def _times(tables: Tables, given: str | float) -> FloatArray:
         ) from error
     if origin is not None and frame[origin].dtype.kind in "if":
         times -= frame[origin].to_numpy()  # as was done to the time column
-    return times
+    return on_cohort_times(tables, times, [frame[name] for name in frame])
 
 
 def _dropped(tables: Tables, name: str) -> FloatArray:
