@@ -218,7 +218,6 @@ def test_offsets_and_short_years_are_read():
         (["13/01/2020"], False, "rules out"),
         (["20/03/04"], None, "with the day or with the year"),
         (["2020-04-03", "13/04/2020"], None, "mixes dates"),
-        (["2020-04-03 10:00Z", "2020-04-03 10:00"], None, "time zone on some"),
         (["2020-04-03", "unknown"], None, "'unknown', which is not a date"),
     ],
 )

@@ -80,6 +80,7 @@ class TimeRecord:
     origin: str | None
     origin_value: str | None
     description: str
+    local_time: bool = False
 
 
 @dataclass(frozen=True)

@@ -337,7 +337,7 @@ def assemble(
         )
 
     sync, *clocks = timed
-    from_dates = given_times["sync"].dtype.kind == "M"
+    from_dates = given_times["sync"].dtype.kind in "MO"
     checked_clocks = [clock for clock in clocks if clock.name in checked]
     warnings = (
         *subjects.warnings,

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,10 +38,11 @@ class DateProblem(Exception):
 
 
 class Dates(NamedTuple):
-    """The dates, and whether their years had to be given a century."""
+    """Some dates as they were written."""
 
-    values: pd.DatetimeIndex
-    short_years: bool
+    values: pd.Index  # of dates; of datetime objects if they do not all have one offset from UTC
+    local: pd.DatetimeIndex  # what the local clock showed, without the offset
+    short_years: bool  # whether some years had to be given a century
 
 
 def match_date(text: str) -> re.Match[str] | None:
@@ -124,20 +126,31 @@ def _iso(match: re.Match[str], day_first: bool, this_year: int) -> str:
 
 
 def _moment(iso: str, text: str) -> dt.datetime:
-    """The moment that `iso` spells, in UTC if it has a zone. An error quotes the user's `text`."""
+    """The moment that `iso` spells, with any offset. An error quotes the user's `text`."""
     try:
         moment = dt.datetime.fromisoformat(iso)
-        return (moment.astimezone(dt.UTC) if moment.tzinfo else moment).replace(tzinfo=None)
+        if moment.tzinfo:
+            moment.astimezone(dt.UTC)  # which fails at the very ends of the calendar
+        return moment
     except (OverflowError, ValueError):
         raise DateProblem(
             f"holds {text!r}, which is not a usable date. Correct it, or blank it."
         ) from None
 
 
+def local_clock(moments: Iterable[dt.datetime]) -> pd.DatetimeIndex:
+    """What the local clock showed at each of `moments`, whatever its time zone."""
+    naive = [moment.replace(tzinfo=None) for moment in moments]
+    return pd.DatetimeIndex(np.array(naive, dtype="datetime64[us]"))
+
+
 def parse_dates(texts: list[str], dayfirst: bool | None = None) -> Dates:
-    """The dates that `texts` spell. A two-digit year is the latest that is not in the future."""
+    """The dates that `texts` spell. A two-digit year is the latest that is not in the future.
+
+    Each keeps its own offset from UTC, since whether that counts depends on the other tables.
+    """
     iso = texts
-    zoned = False
+    has_offsets = False
     short_years = False
     if not all(map(_ISO_WITHOUT_ZONE.fullmatch, texts)):
         matches = []
@@ -146,19 +159,18 @@ def parse_dates(texts: list[str], dayfirst: bool | None = None) -> Dates:
             if match is None:
                 raise DateProblem(f"holds {text!r}, which is not a date. Correct it, or blank it.")
             matches.append(match)
-        zoned = bool(matches[0]["zone"])
-        odd = next((match for match in matches if bool(match["zone"]) != zoned), None)
-        if odd:
-            raise DateProblem(
-                f"has a time zone on some dates only ({texts[0]!r}, {odd[0]!r}). "
-                "Write them all in one way."
-            )
         day_first = _day_comes_first(matches, dayfirst)
         this_year = dt.date.today().year
         iso = [_iso(match, day_first, this_year) for match in matches]
+        has_offsets = any(match["zone"] for match in matches)
         short_years = any(len(match["year"]) == 2 for match in matches)
-    values = pd.to_datetime(iso, format="ISO8601", utc=zoned, errors="coerce")
-    if values.hasnans:  # before pandas 3, so is every date outside the years 1677 to 2262
-        values = pd.DatetimeIndex(np.array(list(map(_moment, iso, texts)), dtype="datetime64[us]"))
-        values = values.tz_localize("UTC") if zoned else values
-    return Dates(values, short_years)
+    if not has_offsets:
+        local = pd.to_datetime(iso, format="ISO8601", errors="coerce")
+        if local.hasnans:  # before pandas 3, so is every date outside the years 1677 to 2262
+            local = local_clock(map(_moment, iso, texts))
+        return Dates(local, local, short_years)
+    moments = list(map(_moment, iso, texts))
+    local = local_clock(moments)
+    if len({moment.tzinfo for moment in moments}) == 1:
+        return Dates(local.tz_localize(moments[0].tzinfo), local, short_years)
+    return Dates(pd.Index(moments, dtype=object), local, short_years)

@@ -143,9 +143,10 @@ def _plain_objects(column: pd.Series) -> pd.Series:
     if kind in {"timedelta", "timedelta64"}:
         return pd.to_timedelta(column)
     if kind in {"date", "datetime", "datetime64"}:
-        zones = {getattr(value, "tzinfo", None) for value in column.dropna().unique()}
+        if len({getattr(value, "tzinfo", None) for value in column.dropna()}) > 1:
+            return column  # no dtype keeps both the moments and their local clocks
         try:
-            return pd.to_datetime(column, utc=len(zones) > 1)
+            return pd.to_datetime(column)
         except (ValueError, TypeError):
             return column
     return column

@@ -143,7 +143,8 @@ def split_long(
     subject = pd.Series(subjects.ids, dtype=object).array.take(
         subjects.codes["frame"], allow_fill=True
     )
-    keys = pd.DataFrame({id: subject, time: time_values(frame[time], "frame").array})
+    times = time_values(frame[time], "frame").reset_index(drop=True)
+    keys = pd.DataFrame({id: subject, time: times})
     parts = {}
     for name, own in rows.items():
         parts[name] = keys.take(own).set_axis(frame.index.take(own))

@@ -83,6 +83,7 @@ class TimeScale:
     origin: str | None  # "first visit", "column" or "date"; None if nothing was subtracted
     origin_value: str | None  # the baseline column, or the date in ISO form
     description: str  # one sentence for the summary
+    local_time: bool = False  # whether dates were read by their local clocks, as some had no zone
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,14 @@ rows of a prediction.
 import datetime as dt
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from vcasync.data.cautions import placeholder_warnings
-from vcasync.data.dates import DateProblem, match_date, parse_dates
+from vcasync.data.dates import DateProblem, local_clock, match_date, parse_dates
 from vcasync.data.frames import is_float32, no_such_column, plain_column
 from vcasync.data.rounding import (
     ClockTimes,
@@ -53,7 +54,7 @@ class NumericTimes(NamedTuple):
 
 def _kind(column: pd.Series) -> str:
     """What a column from `time_values` holds: "dates", "durations" or "numbers"."""
-    return {"M": "dates", "m": "durations"}.get(column.dtype.kind, "numbers")
+    return {"M": "dates", "O": "dates", "m": "durations"}.get(column.dtype.kind, "numbers")
 
 
 def _from_text(column: pd.Series, where: str) -> pd.Series:
@@ -69,7 +70,8 @@ def _from_text(column: pd.Series, where: str) -> pd.Series:
         values = pd.to_timedelta(texts).array
     elif any(map(match_date, texts[:20])):
         try:
-            values = parse_dates(texts).values.array
+            dates = parse_dates(texts).values
+            values = dates.to_numpy() if dates.dtype == object else dates.array
         except DateProblem as problem:
             raise DataError(f"The time in {where} {problem}") from None
     else:
@@ -77,20 +79,25 @@ def _from_text(column: pd.Series, where: str) -> pd.Series:
             f"The time in {where} must be numbers, dates or durations, but it holds "
             f"{listing(distinct[numbers.isna().to_numpy()])}. Correct or blank such values."
         )
-    return pd.Series(pd.api.extensions.take(values, codes, allow_fill=True), index=column.index)
+    by_row = pd.api.extensions.take(values, codes, allow_fill=True)
+    return pd.Series(by_row, index=column.index, dtype=by_row.dtype)
 
 
 def time_values(column: pd.Series, table: str) -> pd.Series:
-    """A time column as floats, dates or durations. Single precision is kept, to be recognized."""
+    """A time column as floats, dates or durations.
+
+    Single precision is kept, so that it can be recognized. Dates in several time zones, or with
+    several offsets from UTC, are datetime objects.
+    """
     where = f"column {column.name!r} of table {table!r}"
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     values = plain_column(column)
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = plain_column(values.astype(object))
-    if values.dtype.kind not in "mMif":
+    if values.dtype.kind not in "mMif" and pd.api.types.infer_dtype(values) != "datetime":
         values = _from_text(values, where)
-    if values.dtype.kind in "mM":
+    if values.dtype.kind in "mMO":
         return values
     infinite = np.flatnonzero(np.abs(values.to_numpy()) > _INFINITE)
     if len(infinite):
@@ -107,21 +114,40 @@ def _microseconds(column: pd.Series, universal: bool) -> FloatArray:
     These are exact in float64 for 285 years either way. Dates with a time zone are taken in UTC if
     `universal`, and by their local clock if not.
     """
+    if column.dtype == object:
+        known = column.notna().to_numpy()
+        moments = column[known].tolist()
+        if universal:
+            moments = [moment.astimezone(dt.UTC) for moment in moments]
+        microseconds = np.full(len(column), np.nan)
+        microseconds[known] = local_clock(moments).to_numpy().view(np.int64)
+        return microseconds
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         column = column.dt.tz_convert(None) if universal else column.dt.tz_localize(None)
     ticks = column.to_numpy().astype(f"{column.dtype.kind}8[us]")
     return np.where(np.isnat(ticks), np.nan, ticks.view(np.int64))
 
 
-def _on_one_axis(columns: list[pd.Series]) -> list[FloatArray]:
-    """Columns of one kind as numbers. Time zones count only if every column has one."""
-    universal = all(isinstance(column.dtype, pd.DatetimeTZDtype) for column in columns)
-    return [
-        column.to_numpy(np.float64)
-        if _kind(column) == "numbers"
-        else _microseconds(column, universal)
-        for column in columns
-    ]
+def _zoned(columns: list[pd.Series]) -> set[bool]:
+    """A set with True if some of the dates have a time zone, and False if some have none."""
+    found = set()
+    for column in columns:
+        if column.dtype == object:
+            found |= {moment.tzinfo is not None for moment in column.dropna()}
+        else:
+            found.add(isinstance(column.dtype, pd.DatetimeTZDtype))
+    return found
+
+
+def _on_one_axis(columns: list[pd.Series], local_time: bool = False) -> list[FloatArray]:
+    """Columns of one kind as numbers.
+
+    Time zones count only if every date has one, and `local_time` does not set them aside.
+    """
+    if _kind(columns[0]) == "numbers":
+        return [column.to_numpy(np.float64) for column in columns]
+    universal = not local_time and _zoned(columns) == {True}
+    return [_microseconds(column, universal) for column in columns]
 
 
 def _common_kind(columns: Mapping[str, pd.Series]) -> str:
@@ -247,14 +273,16 @@ def numeric_times(
     # Each subject's origin. The extra last entry is what a missing id's code of -1 picks.
     zero = np.full(n_subjects + 1, np.nan)
     zero_error = None  # if the origins were in single precision
+    with_origin = list(columns.values())
     if origin is None:
-        times = _on_one_axis(list(columns.values()))
+        times = _on_one_axis(with_origin)
         if kind == "dates":
             source = "first visit"
             np.fmin.at(zero, subject["sync"], times[0])
     else:
         source, values = _origin_values(origin, baseline, kind)
-        *times, start = _on_one_axis([*columns.values(), values])
+        with_origin.append(values)
+        *times, start = _on_one_axis(with_origin)
         if source == "column":
             value = origin
             zero[subject["baseline"]] = start
@@ -285,11 +313,16 @@ def numeric_times(
         settled = settle_times(clocks, float(np.median(origins)) if len(origins) else 0.0)
     else:  # dates and durations are exact, but for being cut to whole microseconds
         settled = settle_times(clocks, error=0.75 / ticks_per_unit)
+    notes = rounding_notes(settled.n_moved)
+    scale = _scale(str(columns["sync"].name), unit, source, value)
+    if _zoned(with_origin) == {True, False}:
+        scale = replace(scale, local_time=True)
+        notes.append("Some dates have a time zone and others none, so all are read as local times.")
     return NumericTimes(
         by_table=dict(zip(columns, settled.times, strict=True)),
-        scale=_scale(str(columns["sync"].name), unit, source, value),
+        scale=scale,
         error=settled.error,
-        notes=rounding_notes(settled.n_moved),
+        notes=notes,
         warnings=warnings,
     )
 
@@ -322,7 +355,7 @@ def new_times(frame: pd.DataFrame, time_scale: TimeScale, time_column: str) -> F
             f"{time_scale.description} The new rows hold dates, but not that starting date. "
             f"{as_numbers}{other}."
         )
-    end, zero = _on_one_axis([values, start])
+    end, zero = _on_one_axis([values, start], time_scale.local_time)
     return (end - zero) / per_unit
 
 

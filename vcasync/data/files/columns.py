@@ -187,13 +187,14 @@ def _dates(
         if fold(column.name) in options.expected:
             raise DataError(f"Column {column.name!r} {problem}") from None
         return None
-    is_missing = in_na_values(pd.Series(dates.values), options)
+    is_missing = in_na_values(pd.Series(dates.local), options)
     present = present.without(is_missing.tolist())
     values = dates.values[~is_missing]
     if dates.short_years and len(values):
-        years = f"{values.year.min()} to {values.year.max()}"
+        year = dates.local.year[~is_missing]
+        years = f"{year.min()} to {year.max()}"
         notes.append(f"the two-digit years of column {column.name!r} were read as {years}")
-    return present, present.by_row(values.array)
+    return present, present.by_row(values.to_numpy() if values.dtype == object else values.array)
 
 
 def _words(column: _Column, options: ReadOptions, notes: list[str]) -> tuple[_Column, pd.Series]:

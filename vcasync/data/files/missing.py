@@ -45,7 +45,7 @@ def _dates_in_na_values(dates: pd.Series, options: ReadOptions) -> BoolArray:
     found = np.zeros(len(dates), dtype=bool)
     for text in options.na_values:
         with suppress(DateProblem):
-            code = parse_dates([text], options.dayfirst).values.tz_localize(None).to_numpy()[0]
+            code = parse_dates([text], options.dayfirst).local.to_numpy()[0]
             day = code.astype("datetime64[D]")
             rows = np.flatnonzero(days == day)
             if code != day:
