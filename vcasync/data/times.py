@@ -7,7 +7,7 @@ rows of a prediction.
 
 import datetime as dt
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -25,8 +25,8 @@ from vcasync.data.rounding import (
     single_precision_error,
 )
 from vcasync.data.tables import Tables, TimeScale
-from vcasync.errors import DataError, one_of
-from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.errors import DataError, one_of, warn
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 from vcasync.support.wording import listing
 
 _SECONDS = {
@@ -357,6 +357,61 @@ def new_times(frame: pd.DataFrame, time_scale: TimeScale, time_column: str) -> F
         )
     end, zero = _on_one_axis([values, start], time_scale.local_time)
     return (end - zero) / per_unit
+
+
+def with_origin_subtracted(
+    frame: pd.DataFrame,
+    time_scale: TimeScale,
+    time_column: str,
+    is_beyond: Callable[[FloatArray], BoolArray],
+) -> pd.DataFrame:
+    """A user's new rows, with a numeric origin subtracted from their times if they hold one.
+
+    Unlike dates, numbers do not show whether that has been done, and rows may hold the origin
+    only because it is a covariate too. So their times are left alone if more of them are within
+    the fit's range that way. Unless the range settles it, there is a warning.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        The new rows. It is not changed.
+    time_scale, time_column
+        The fit's scale of time, and the name of its time column.
+    is_beyond : callable
+        Which of some times on that scale are outside the fit's range.
+    """
+    origin = time_scale.origin_value
+    if time_scale.origin != "column" or origin not in frame or time_column not in frame:
+        return frame
+    given = time_values(frame[time_column], "new rows")
+    if _kind(given) != "numbers":
+        return frame
+    try:
+        start = time_values(frame[origin], "new rows")
+    except DataError:  # dates that are only carried along, and that cannot be read
+        return frame
+    if _kind(start) != "numbers" or start.isna().all():
+        return frame
+    as_given, zero = _on_one_axis([given, start])
+    elapsed = as_given - zero
+    n_as_given = np.count_nonzero(~np.isnan(as_given) & ~is_beyond(as_given))
+    n_elapsed = np.count_nonzero(~np.isnan(elapsed) & ~is_beyond(elapsed))
+    found = f"The new rows hold {origin!r}, from which the model counts time."
+    if n_as_given > n_elapsed:
+        if n_elapsed:
+            warn(
+                f"{found} It was not subtracted from {time_column!r}, since more rows are within "
+                "the fit's range as they are. If it should be, subtract it yourself."
+            )
+        return frame
+    if n_as_given == n_elapsed and n_elapsed and zero.any():
+        warn(
+            f"{found} It was subtracted from {time_column!r}, as it was for the fit. If those "
+            f"times count from it already, leave {origin!r} out of the rows, or add it to them."
+        )
+    subtracted = frame.copy(deep=False)
+    subtracted[time_column] = elapsed
+    return subtracted
 
 
 def on_cohort_times(tables: Tables, times: FloatArray, sources: list[pd.Series]) -> FloatArray:

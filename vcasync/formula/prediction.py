@@ -83,7 +83,7 @@ def encode_rows(
     stored = read_encoding(encoding)
     encoder = Encoder(stored, context, trusted, as_fitted=fitted_rows is not None)
     if isinstance(new, LongitudinalData):
-        require_same_time_scale(tables_of(new).time_scale, time_scale)
+        require_same_time_scale(tables_of(new), time_scale)
         names = [name for factor in stored.factors for name in factor.columns]
         names += stored.subject_rows.needed if stored.subject_rows else []
         tables = tables_of(new, filter(None, [*names, stored.offset]))

@@ -5,21 +5,33 @@ import math
 import numpy as np
 import pandas as pd
 
-from vcasync.data.tables import Scaling, TimeScale
+from vcasync.data.tables import Scaling, Tables, TimeScale
 from vcasync.errors import DataError, warn
 from vcasync.support.wording import number
 
 _EVIDENCE = 2.0  # the log likelihood ratio past which values are taken for raw ones
 
 
-def require_same_time_scale(new: TimeScale, fitted: TimeScale) -> None:
-    """Refuse a cohort whose time has another unit or origin than the fit's."""
+def require_same_time_scale(tables: Tables, fitted: TimeScale) -> None:
+    """Refuse a cohort whose time has another unit or origin than the fit's.
+
+    A cohort without an origin is taken to count time as the fit does. That gets a warning if its
+    baseline table holds the fit's origin, since the option was then probably forgotten.
+    """
+    new = tables.time_scale
     units_differ = new.unit and fitted.unit and new.unit != fitted.unit
     origins = [(scale.origin, scale.origin_value) for scale in (new, fitted) if scale.origin]
     if units_differ or len(set(origins)) > 1:
         raise DataError(
             f"The new data count time as {new.label!r}, and the model as {fitted.label!r}. "
             "Make the LongitudinalData with the model's origin and time_unit."
+        )
+    baseline = [] if tables.baseline is None else tables.baseline.measured
+    if new.origin is None and fitted.origin == "column" and fitted.origin_value in baseline:
+        warn(
+            f"The model counts time from {fitted.origin_value!r}, which the new data hold but do "
+            "not have as their origin. Their times are used as they are. Unless those count from "
+            f"it already, make the LongitudinalData with origin={fitted.origin_value!r}."
         )
 
 

@@ -12,7 +12,9 @@ import xarray as xr
 
 from vcasync.core.families import Family, family_from_record
 from vcasync.data.container import LongitudinalData, tables_of
+from vcasync.data.frames import as_pandas
 from vcasync.data.tables import TimeScale
+from vcasync.data.times import with_origin_subtracted
 from vcasync.errors import FormulaError, VcasyncError, warn
 from vcasync.estimates.derived import mean_response
 from vcasync.estimates.fitted import Fitted
@@ -224,6 +226,14 @@ class Predictor:
     def _rows(self, data: NewData) -> NewRows:
         if data is None:
             return self.fitted_rows("The mean at the fitted rows")[0]
+        if not isinstance(data, LongitudinalData):
+            record = self.fit.record
+            data = with_origin_subtracted(
+                as_pandas(data, "data"),
+                TimeScale(**asdict(record.time_scale)),
+                record.encoding["time"],
+                lambda times: self.fit.estimate.at(times).position.outside,
+            )
         return self.encode(data)
 
     def _at(self, rows: NewRows, *, quiet: bool = False) -> _AtRows:
