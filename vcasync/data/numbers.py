@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,11 @@ _OTHER = {".": ",", ",": "."}
 _GRAMMAR = {mark: _grammar(mark, other) for mark, other in _OTHER.items()}
 _TO_PLAIN = {mark: str.maketrans(mark, ".", other + _SPACES) for mark, other in _OTHER.items()}
 _NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
+_BEYOND_LIMIT = re.compile(
+    r"(?P<sign>[<>≤≥])=? ?(?:(?P<limit>[\d.,]*\d(?:e[-+]?\d+)?)(?: ?[^\d\s]\S*)?|[LU]?LO[DQ]|DL)"
+    r"|BLQ|BQL|BDL|BLOQ",
+    re.IGNORECASE,
+)
 _NOT_PLAIN = re.compile(r"[^-+.0-9eE]")
 _GROUPED = re.compile(r"[-+]?(?:\d+|[1-9]\d{0,2}\.\d{3})")
 
@@ -69,3 +75,32 @@ def disagree(values: dict[str, FloatArray]) -> BoolArray:
     first, *others = values.values()
     last = others[0] if others else first
     return np.asarray((first != last) & ~(pd.isna(first) & pd.isna(last)))
+
+
+def beyond_limit(text: object) -> re.Match[str] | None:
+    """The parts of a result beyond a limit of detection, such as "<3", ">= 1700" or "<LOD"."""
+    return _BEYOND_LIMIT.fullmatch(unicodedata.normalize("NFKC", str(text)).strip())
+
+
+def detection_limit_advice(texts: Iterable[object]) -> str:
+    """Sentences to end an error with, if some of the `texts` are results beyond a limit.
+
+    Otherwise, an empty string.
+    """
+    matches = [match for match in map(beyond_limit, texts) if match]
+    if not matches:
+        return ""
+    below = [match for match in matches if match["sign"] not in (">", "≥")]
+    example = (below or matches)[0]
+    substitute = "half the limit" if below else "the limit itself"
+    if example["limit"]:
+        limit = readings([example["limit"]])
+        if not disagree(limit).any():
+            value = next(iter(limit.values()))[0]
+            substitute += f" ({value / 2 if below else value:g})"
+    return (
+        f" A value such as {example[0]!r} is {'below' if below else 'above'} a limit of detection. "
+        f"Replace it with a substitute such as {substitute}, and check that another substitute "
+        f"gives a similar result. Do not make it missing: leaving out the "
+        f"{'lowest' if below else 'highest'} values biases the estimates."
+    )

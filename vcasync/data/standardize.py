@@ -12,6 +12,7 @@ import pandas as pd
 
 from vcasync.core.timeline import Timeline
 from vcasync.data.lookup import tables_with
+from vcasync.data.numbers import detection_limit_advice
 from vcasync.data.tables import Scaling, Table, Tables
 from vcasync.errors import DataError, is_number, warn
 from vcasync.estimators.kernel.kernels import KERNELS
@@ -187,7 +188,7 @@ def _numbers(table: Table, column: str) -> FloatArray:
         odd = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
         raise DataError(
             f"{where} holds {listing(odd if len(odd) else distinct)}, which are not numbers, so "
-            "it cannot be standardized. Convert it, or leave it out."
+            "it cannot be standardized. Convert it, or leave it out." + detection_limit_advice(odd)
         )
     values = series.to_numpy(dtype=np.float64)
     infinite = np.flatnonzero(np.isinf(values))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from vcasync.data.frames import no_such_column, plain_column
 from vcasync.data.levels import score_advice
+from vcasync.data.numbers import detection_limit_advice
 from vcasync.errors import DataError, FormulaError, warn
 from vcasync.formula.arithmetic import as_python, as_zero_and_one
 from vcasync.formula.bridge import Evaluated
@@ -127,7 +128,9 @@ class Encoder:
                 refuse_numbers_as_text(column, label)
                 raise DataError(
                     f"{label} was a number in the fit, but is {column[0]!r} in {place(0)}. "
-                    "Convert the column to numbers." + score_advice(given)
+                    "Convert the column to numbers."
+                    + score_advice(given)
+                    + detection_limit_advice(pd.unique(column))
                 )
         coded = np.array(values, dtype=float)
         # A spline's extrapolation="na" asks for NaN beyond its bounds.

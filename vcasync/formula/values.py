@@ -7,11 +7,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from vcasync.data.levels import score_advice
+from vcasync.data.numbers import beyond_limit, detection_limit_advice
 from vcasync.errors import DataError
 from vcasync.support.arrays import FloatArray
 
 Column: TypeAlias = "NDArray[Any] | pd.Categorical"
 
+_MOST_NUMBERED_LEVELS = 10  # of a factor such as "<1", "1", "2" and ">2"
 _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
@@ -56,7 +58,10 @@ def refuse_numbers_as_text(values: Column, name: str) -> None:
     codes, distinct = pd.factorize(np.asarray(values))
     text = pd.Series([str(value).strip().replace(",", ".") for value in distinct], dtype=object)
     is_number = pd.to_numeric(text, errors="coerce").notna().to_numpy()
-    if is_number[codes].mean() <= 0.5:
+    is_result = is_number.copy()
+    if is_number.sum() > _MOST_NUMBERED_LEVELS:  # then most rows may be below a limit of detection
+        is_result[~is_number] = [bool(beyond_limit(value)) for value in distinct[~is_number]]
+    if is_result[codes].mean() <= 0.5:
         return
     if is_number.all():
         raise DataError(
@@ -64,10 +69,17 @@ def refuse_numbers_as_text(values: Column, name: str) -> None:
             "pandas.to_numeric, or put it in C() if the numbers are categories."
         )
     words = sorted(map(repr, distinct[~is_number]))
+    limit_advice = detection_limit_advice(distinct[~is_number])
+    if limit_advice:
+        fix = f"{limit_advice} If the column is categorical, put it in C()."
+    else:
+        fix = (
+            " Replace the text with numbers or missing values, or put the column in C() if it is "
+            "categorical."
+        )
     raise DataError(
         f"{name!r} holds numbers, but also text in {np.count_nonzero(~is_number[codes]):,} of its "
-        f"rows: {', '.join(words[:5])}{', ...' if len(words) > 5 else ''}. Replace the text with "
-        "numbers or missing values, or put the column in C() if it is categorical."
+        f"rows: {', '.join(words[:5])}{', ...' if len(words) > 5 else ''}.{fix}"
     )
 
 

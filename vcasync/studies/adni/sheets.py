@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from vcasync.data.files import read_table
+from vcasync.data.numbers import detection_limit_advice
 from vcasync.errors import DataError
 from vcasync.support.wording import counted, listed
 
@@ -97,7 +98,7 @@ class Sheet:
             raise DataError(
                 f"The column {column} of '{self.name}' holds {shown}, where {expected} belongs "
                 f"({counted(len(cells), 'row')}). Correct or blank those cells, or use the file as "
-                "it was downloaded."
+                "it was downloaded." + detection_limit_advice(cells.unique())
             )
 
     def remove(self, unusable: pd.Series, reason: str) -> None:
