@@ -100,3 +100,14 @@ def test_dates_count_from_the_first_response():
 def test_mistakes_are_explained(rows, options, message):
     with pytest.raises(DataError, match=message):
         from_long(rows, **options)
+
+
+@pytest.mark.parametrize("other", ["SBP", "sbp.", "\uff53\uff42\uff50"])
+def test_variables_with_nearly_the_same_name_get_a_warning(other):
+    frame = pd.DataFrame({"id": 1, "time": [0, 1, 2], "test": ["sbp", other, "sbp"], "value": 120})
+    with pytest.warns(VcasyncWarning, match="nearly the same name") as caught:
+        data = LongitudinalData.from_long(
+            frame, id="id", time="time", variable="test", value="value", sync="sbp"
+        )
+    assert repr(other) in str(caught[0].message)
+    assert data.sync["time"].tolist() == [0, 2]

@@ -1,8 +1,8 @@
 """Tidy the levels of factors, so that they depend neither on invisible spaces nor on row order."""
 
 import unicodedata
-from collections import Counter
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,6 +68,14 @@ def tidy_levels(column: pd.Series) -> Tidied:
         values[rows] = levels[codes[rows]]
     tidy = pd.Series(values, index=column.index, dtype=values.dtype, name=column.name)
     return Tidied(tidy, had_blanks="" in changes.values(), had_respelt_levels=any(changes.values()))
+
+
+def look_alikes(texts: Iterable[str]) -> list[list[str]]:
+    """The groups of distinct `texts` that differ only in letter case, width or a final stop."""
+    groups = defaultdict(list)
+    for text in texts:
+        groups[unicodedata.normalize("NFKC", text).casefold().removesuffix(".")].append(text)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def sorted_levels(column: pd.Series) -> pd.Series:

@@ -10,13 +10,13 @@ import pandas as pd
 from vcasync.data.assemble import assemble, name_tables
 from vcasync.data.frames import as_names, as_pandas, no_such_column, plain_column, plain_dtype
 from vcasync.data.ids import number_subjects
-from vcasync.data.levels import tidy_levels
+from vcasync.data.levels import look_alikes, tidy_levels
 from vcasync.data.rounding import ClockTimes, rounding_notes, settle_times, single_precision_error
 from vcasync.data.tables import Tables
 from vcasync.data.times import time_values
 from vcasync.errors import DataError
 from vcasync.support.arrays import IntArray
-from vcasync.support.wording import listing
+from vcasync.support.wording import first_few, listing
 
 
 def _values(column: pd.Series) -> pd.Series:
@@ -124,6 +124,7 @@ def split_long(
     id = names["id"]
     time = names["time"]
     rows = _rows_by_variable(frame[names["variable"]])
+    no_variables = "none: that column is blank" if len(frame) else "none: the frame is empty"
     by_name = isinstance(baseline, str | list | tuple | set)
     responses = as_names(sync)
     constants = as_names(baseline) if by_name else ()
@@ -131,7 +132,7 @@ def split_long(
         if name not in rows:
             raise DataError(
                 f"No row has {name!r} in column {names['variable']!r}. "
-                f"The variables are {listing(rows, 15) or 'none: the frame is empty'}."
+                f"The variables are {listing(rows, 15) or no_variables}."
             )
     if not responses or set(responses) & set(constants):
         raise DataError("sync= must name at least one variable, and none that baseline= names.")
@@ -169,6 +170,13 @@ def split_long(
     unused = [column for column in frame.columns if column not in names.values()]
     if unused:
         notes.append(f"Columns of the long table that were not used: {listing(unused)}.")
+    alike = look_alikes(rows)
+    if alike:
+        warnings.append(
+            f"Some variables in column {names['variable']!r} have nearly the same name "
+            f"({first_few(map(listing, alike), 3)}). Each is a variable of its own, so a model of "
+            "one leaves out the rows of the others. If they are the same, spell them alike."
+        )
     if repeats:
         warnings.append(
             f"Some values of {listing(responses)} ({repeats:,}) repeat a variable for the same "

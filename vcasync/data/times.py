@@ -39,6 +39,7 @@ _SECONDS = {
     "seconds": 1.0,
 }
 _INFINITE = 1e307  # past this a difference of times overflows
+_DAY_NUMBERS = " (A spreadsheet saves dates as day numbers unless they have a date format.)"
 _DURATION = re.compile(r"-?\d{1,5} days?(?:,? \+?\d\d?:\d\d:\d\d(?:\.\d+)?)?", re.ASCII)
 
 
@@ -155,11 +156,10 @@ def _common_kind(columns: Mapping[str, pd.Series]) -> str:
     kinds = {name: _kind(column) for name, column in columns.items()}
     for name, kind in kinds.items():
         if kind != kinds["sync"]:
-            serial = " (A spreadsheet saves dates as day numbers unless they have a date format.)"
             raise DataError(
                 f"Time is in {kinds['sync']} in table 'sync' and in {kind} in table {name!r}. "
                 "Use dates in every table, or numbers in one unit in every table."
-                + (serial if {kind, kinds["sync"]} == {"dates", "numbers"} else "")
+                + (_DAY_NUMBERS if {kind, kinds["sync"]} == {"dates", "numbers"} else "")
             )
     return kinds["sync"]
 
@@ -181,6 +181,7 @@ def _origin_values(origin: Any, baseline: pd.DataFrame | None, kind: str) -> tup
         raise DataError(
             f"origin={origin!r} is not a baseline column, and time is already in {kind}, not "
             "dates. Leave origin out, or name the baseline column to subtract from time."
+            + (_DAY_NUMBERS if kind == "numbers" else "")
         )
     if isinstance(origin, str):
         try:

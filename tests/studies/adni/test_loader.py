@@ -394,3 +394,9 @@ def test_a_whole_cohort_written_as_a_download_comes_back(tmp_path):
     assert_allclose(data.sync, cohort.sync, atol=0.006)
     assert_allclose(scans(data), scans(cohort))
     assert_allclose(data.baseline, cohort.baseline)
+
+
+@pytest.mark.parametrize("status", ["Complete.", "\uff23omplete"])
+def test_a_scan_is_complete_however_that_was_typed(load, status):
+    data = load({"merge": MERGE, "dti": DTI.replace("Complete", status)})
+    assert scans(data)["FA"].tolist() == [0.41, 0.40, 0.38]

@@ -56,8 +56,9 @@ class Sheet:
         return cells.mask(cells.isin(_MISSING))
 
     def matches(self, column: str, pattern: str) -> pd.Series:
-        """Whether each cell is `pattern`, in any letter case."""
-        return self.text(column).str.fullmatch(pattern, case=False, na=False).astype(bool)
+        """Whether each cell is `pattern`, in any letter case or width, and with any final stop."""
+        cells = self.text(column).str.normalize("NFKC").str.removesuffix(".")
+        return cells.str.fullmatch(pattern, case=False, na=False).astype(bool)
 
     def numbers(self, column: str) -> pd.Series:
         """The cells as floats."""
