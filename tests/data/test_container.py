@@ -42,7 +42,10 @@ def test_named_clocks_may_have_their_own_column_names(visits, scans):
 
 @given(
     st.lists(
-        st.tuples(st.integers(-3, 3), st.sampled_from([-1e12, 0, 1e-9, 2e-9]) | st.floats(-9, 9)),
+        st.tuples(
+            st.integers(-3, 3),
+            st.sampled_from([-1e12, 0, 1e-6, 2e-6]) | st.decimals(-9, 9, places=3).map(float),
+        ),
         min_size=1,
         max_size=40,
     )

@@ -199,6 +199,6 @@ def test_dense_continuous_times_keep_their_exact_numbers(precision, start):
     assert_array_equal(times_of(data), [first, second])
 
 
-def test_a_stray_huge_time_does_not_make_the_others_one():
-    time = [0.25, 0.5, 0.75, 1.25, 1.5, 1e15]
+@pytest.mark.parametrize("time", [[0.25, 0.5, 0.75, 1.25, 1.5, 1e15], [-1e12, 0, 0.5]])
+def test_a_stray_huge_time_does_not_make_the_others_one(time):
     assert vc.LongitudinalData(clock(1, time)).sync["time"].tolist() == time

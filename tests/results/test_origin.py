@@ -18,7 +18,7 @@ def fitted(first_entry):
     elapsed = rng.integers(0, 1460, 600)
     rows = rows.assign(time=rows["entry"] + elapsed, y=elapsed / 200 + rng.normal(size=600))
     data = vc.LongitudinalData(rows.drop(columns="entry"), baseline=subjects, origin="entry")
-    result = vc.VaryingCoefficientModel("y ~ const(entry)", data).fit("spline", n_boot=20)
+    result = vc.VaryingCoefficientModel("y ~ entry", data).fit("spline", n_boot=20)
     return result, rows, rows.assign(time=elapsed)
 
 

@@ -97,8 +97,9 @@ def single_precision_error(column: pd.Series) -> FloatArray | None:
 
 def _spread(distinct: FloatArray) -> float:
     """Twice the interquartile range of sorted `distinct` times, which a stray one cannot sway."""
-    last = len(distinct) - 1
-    return float(2 * (distinct[3 * last // 4] - distinct[last // 4]))
+    lower = (len(distinct) + 2) // 4
+    upper = max(len(distinct) - 1 - lower, lower)
+    return float(2 * (distinct[upper] - distinct[lower]))
 
 
 def _double_precision_error(distinct: FloatArray, origin_size: float) -> float:

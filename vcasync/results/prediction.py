@@ -231,7 +231,7 @@ class Predictor:
             data = with_origin_subtracted(
                 as_pandas(data, "data"),
                 TimeScale(**asdict(record.time_scale)),
-                record.encoding["time"],
+                record.time_column,
                 lambda times: self.fit.estimate.at(times).position.outside,
             )
         return self.encode(data)
