@@ -22,6 +22,7 @@ from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
 _DOUBLE_ERROR = 1e-14  # of a number's size: 15 digits, and a few steps of arithmetic
 _ORIGIN_RATIO = 20_000  # of an origin that the user may have subtracted, to the spread of the times
+_EPOCH_TIMES = 1e6  # times that start past this, as epoch seconds do, had no origin subtracted
 _EXACT_IN_SINGLE = 2**24  # whole numbers up to this lose nothing in single precision
 _SAMPLE = 100  # values that are examined to tell whether a column was written from single precision
 _WIDER_GAPS = np.array([2, 10, 100, 1_000, 10_000])  # in multiples of the tolerance
@@ -105,11 +106,11 @@ def _spread(distinct: FloatArray) -> float:
 def _double_precision_error(distinct: FloatArray, origin_size: float) -> float:
     """A bound on the error of times that came from doubles, or from text with 15 digits.
 
-    Times that start near zero may be differences of much larger numbers, such as calendar years.
+    Times since entry, and ages, may be differences of much larger numbers, such as calendar years.
     """
     spread = _spread(distinct)
     size = abs(distinct[len(distinct) // 2]) + spread + 2 * origin_size
-    if distinct[0] <= 5 * spread:
+    if distinct[0] < _EPOCH_TIMES:
         size += _ORIGIN_RATIO * spread
     return float(_DOUBLE_ERROR * size)
 
