@@ -323,8 +323,8 @@ class VaryingCoefficientModel:
             not rule the fit. False counts every row alike. ``"serial"`` needs no such weights,
             and visit weights other than `InverseDropout` take their place.
         df : float or mapping, optional
-            The degrees of freedom of every curve, or of some by name; 2 is a straight line. By
-            default the data decide.
+            The degrees of freedom of every curve, or of some by name. A straight line has 2, or
+            1 for an ``s()`` term. By default the data decide.
 
         Returns
         -------

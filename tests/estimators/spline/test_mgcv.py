@@ -13,8 +13,10 @@ import pandas as pd
 import pytest
 
 from tests.estimators.spline.cohort import figures, fit
+from vcasync.estimates.effects import basis_of
 from vcasync.estimators.spline import estimator
 from vcasync.estimators.spline.equations import Equations
+from vcasync.results.curves import fitted
 
 FOLDER = Path(__file__).parent / "mgcv"
 DATA = pd.read_csv(FOLDER / "synthetic.csv")
@@ -47,3 +49,12 @@ def test_curves_in_time_match_mgcv(family):
     np.testing.assert_allclose(results.to_xarray()["spline_knots"], KNOTS.get_group("time"))
     expected = FIGURES.get_group(("curves", family))
     np.testing.assert_allclose(figures(results)[0], expected, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_smooth_effect_matches_mgcv_within_its_knots_and_beyond_them(family):
+    results = fit(f"{family} ~ s(dose) + w", DATA, family=family, df={"Intercept": 6, "s(dose)": 4})
+    np.testing.assert_allclose(basis_of(fitted(results), "s(dose)").knots, KNOTS.get_group("dose"))
+    effect = results.effect("dose", [0.05, 0.5, 1.5, 3, 8], reference=1)
+    expected = FIGURES.get_group(("smooth", family))
+    np.testing.assert_allclose(effect["estimate"], expected, atol=1e-7, rtol=0)

@@ -30,5 +30,10 @@ for (family in c("gaussian", "binomial", "poisson")) {
   at <- function(x, w) predict(model, data.frame(time = times, centred = x - mean(data$x), w = w))
   estimate <- c(at(0, 0), at(1, 0) - at(0, 0), coef(model)["w"])
   figures <- rbind(figures, data.frame(model = "curves", family, estimate))
+
+  model <- with_df(y ~ s(time, bs = "bs", k = 16) + s(dose, bs = "cr", k = 12) + w, family, c(5, 4))
+  at <- function(dose) predict(model, data.frame(time = 0.5, dose = dose, w = 0))
+  estimate <- at(c(0.05, 0.5, 1.5, 3, 8)) - c(at(1))
+  figures <- rbind(figures, data.frame(model = "smooth", family, estimate))
 }
 write.csv(figures, "figures.csv", row.names = FALSE)
