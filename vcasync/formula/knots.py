@@ -58,7 +58,7 @@ def learn_spline(
         inner = np.array(learnt["knots"][degree + 1 : -degree - 1])
         _refuse_coinciding(written, inner, values, degree, (lower, upper))
     n_distinct = len(np.unique(values))
-    if 1 < n_distinct < len(basis):
+    if 1 < n_distinct < min(len(basis), len(values)):  # too few because of ties
         raise FormulaError(
             f"{written} has too many knots for a covariate with {n_distinct} distinct values. "
             "Lower df, give fewer knots, or make it a factor with C()."
