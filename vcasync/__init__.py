@@ -18,6 +18,7 @@ if typing.TYPE_CHECKING:
     from vcasync.data.container import LongitudinalData
     from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation
     from vcasync.model.model import VaryingCoefficientModel
+    from vcasync.model.one_call import fit
     from vcasync.results.comparison import Comparison, compare
     from vcasync.results.contrast import Contrast
     from vcasync.results.derivative import Derivative
@@ -52,6 +53,7 @@ __all__ = [
     "adni",
     "compare",
     "datasets",
+    "fit",
     "load",
     "plot_screen",
     "screen",
@@ -78,6 +80,7 @@ _HOMES = {
     "VaryingCoefficientModel": "model.model",
     "VaryingCoefficientResults": "results.results",
     "compare": "results.comparison",
+    "fit": "model.one_call",
     "load": "results.results",
     "plot_screen": "studies.screening.plot",
     "screen": "studies.screening.screen",

@@ -44,6 +44,11 @@ def _rows_by_variable(column: pd.Series) -> dict[str, IntArray]:
     return dict(zip(names, np.split(order, starts)[1:], strict=True))
 
 
+def variables_in(column: pd.Series) -> list[str]:
+    """The tidied names in a long table's column of variables."""
+    return list(_rows_by_variable(column))
+
+
 def _repeat_numbers(values: pd.Series, visit: IntArray) -> IntArray:
     """Number the values of each `visit` 0, 1, ... from the smallest, whatever their row order."""
     if values.dtype == object:
