@@ -121,3 +121,10 @@ def test_an_arrow_dictionary_in_pandas_is_sorted_and_may_hold_the_ids():
     frame = LongitudinalData(pd.DataFrame(with_keys(column)).assign(id=column)).sync
     assert frame["g"].cat.categories.tolist() == ["a", "b"]
     assert frame["id"].tolist() == frame["g"].tolist() == ["b", "a"]
+
+
+def test_levels_that_look_alike_stay_apart_with_a_note():
+    sex = ["male", "Male", "female", "male."]
+    data = LongitudinalData(pd.DataFrame({"id": range(4), "time": 0, "sex": sex}))
+    assert data.sync["sex"].tolist() == sex
+    assert "look alike ('Male', 'male', 'male.')" in " ".join(repr(data).split())

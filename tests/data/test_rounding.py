@@ -202,3 +202,21 @@ def test_dense_continuous_times_keep_their_exact_numbers(precision, start):
 @pytest.mark.parametrize("time", [[0.25, 0.5, 0.75, 1.25, 1.5, 1e15], [-1e12, 0, 0.5]])
 def test_a_stray_huge_time_does_not_make_the_others_one(time):
     assert vc.LongitudinalData(clock(1, time)).sync["time"].tolist() == time
+
+
+@pytest.mark.parametrize("method", ["one-step", "half-kernel"])
+def test_a_schedule_in_single_precision_gets_the_same_grid_and_predictions(method):
+    rng = np.random.default_rng(0)
+    schedule = np.arange(6) * 182 / 365.25
+    rows = clock(np.arange(1200) // 6, np.tile(schedule, 200), y=rng.normal(size=1200))
+    rows["z"] = rng.normal(size=1200)
+
+    def fitted(rows):
+        data = vc.LongitudinalData(rows.drop(columns="z"), rows.drop(columns="y"))
+        model = vc.VaryingCoefficientModel("y ~ async(z)", data)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", vc.VcasyncWarning)  # about the gaps between visits
+            default, given = (model.fit(method, grid=grid, n_boot=20) for grid in (None, schedule))
+            return np.concatenate([default.curves["time"], given.predict(rows)])
+
+    assert_allclose(fitted(rows.astype({"time": np.float32})), fitted(rows), atol=1e-5)

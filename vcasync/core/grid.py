@@ -102,7 +102,7 @@ def starting_times(design: Design, count: int) -> FloatArray:
         scheduled = scheduled[np.linspace(0, len(scheduled) - 1, count).round().astype(np.intp)]
     if len(scheduled):  # An even time that is a scheduled one but for rounding gives way to it.
         distance = np.abs(even[:, None] - scheduled).min(axis=1)
-        even = even[distance > 1e-9 * (high - low)]
+        even = even[distance > 5e-7 * (high - low)]
     if not len(even) and not len(scheduled):
         ranges = "; ".join(
             f"{clock.name!r} from {first:.4g} to {last:.4g}"

@@ -167,6 +167,12 @@ def _copy_rows(
                 with_blanks.append(name)
             if tidy.had_respelt_levels:
                 with_respelt_levels.append(name)
+            if tidy.alike:
+                notes.append(
+                    f"In table {table!r}, {name!r} has values that look alike "
+                    f"({listing(tidy.alike)}). Each is a level of its own. If they mean the same, "
+                    "spell them alike."
+                )
         # Naming the dtype stops pandas from turning objects into its own string type.
         is_object = pd.api.types.is_object_dtype(values.dtype)
         columns[name] = pd.Series(values, dtype=object if is_object else None, copy=False)

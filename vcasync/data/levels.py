@@ -2,12 +2,13 @@
 
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+_MOST_LEVELS = 200
 _ZERO_WIDTH = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))
 
 
@@ -17,6 +18,7 @@ class Tidied(NamedTuple):
     column: pd.Series
     had_blanks: bool = False  # blank text became missing
     had_respelt_levels: bool = False  # levels that differed only in their spaces became one
+    alike: tuple[str, ...] = ()  # levels that were kept apart, but look like one typed in two ways
 
 
 def plain_spaces(text: str) -> str:
@@ -39,6 +41,14 @@ def _respellings(levels: list[Any]) -> dict[int, str]:
     return {i: text for i, text in untidy.items() if not text or counts[text] > 1}
 
 
+def _alike_levels(levels: Collection[Any]) -> tuple[str, ...]:
+    """The first group of levels that look alike, in a column with few enough to be a factor."""
+    if len(levels) > _MOST_LEVELS:
+        return ()
+    groups = look_alikes(sorted({level for level in levels if isinstance(level, str)}))
+    return tuple(groups[0]) if groups else ()
+
+
 def tidy_levels(column: pd.Series) -> Tidied:
     """`column` with blank text missing, and texts that differ only in their spaces made one."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -53,7 +63,7 @@ def tidy_levels(column: pd.Series) -> Tidied:
         return Tidied(column)
     changes = _respellings(distinct.tolist())
     if not changes:
-        return Tidied(column)
+        return Tidied(column, alike=_alike_levels(distinct))
     levels = distinct.copy()
     for position, text in changes.items():
         levels[position] = text or np.nan
@@ -67,7 +77,12 @@ def tidy_levels(column: pd.Series) -> Tidied:
         rows = np.isin(codes, list(changes))
         values[rows] = levels[codes[rows]]
     tidy = pd.Series(values, index=column.index, dtype=values.dtype, name=column.name)
-    return Tidied(tidy, had_blanks="" in changes.values(), had_respelt_levels=any(changes.values()))
+    return Tidied(
+        tidy,
+        had_blanks="" in changes.values(),
+        had_respelt_levels=any(changes.values()),
+        alike=_alike_levels(levels),
+    )
 
 
 def look_alikes(texts: Iterable[str]) -> list[list[str]]:

@@ -30,10 +30,15 @@ def locate(grid: FloatArray, segment: IntArray, times: FloatArray) -> Position:
 
     `segment` has a number for each grid time, which changes at each gap.
     """
-    # A fitted row may come back with the rounding of single precision, which was merged away when
-    # the data were assembled. That must not put it beyond an end of the grid.
-    within = np.clip(times, grid[0], grid[-1])
-    times = np.where(np.abs(times - within) <= _BEYOND_END * (grid[-1] - grid[0]), within, times)
+    # A visit's time may have the rounding of single precision, and the grid not. That must not put
+    # it beyond an end of the grid, or in a gap.
+    breaks = np.flatnonzero(np.diff(segment))
+    starts = grid[np.append(0, breaks + 1)]
+    ends = grid[np.append(breaks, -1)]
+    slack = _BEYOND_END * (grid[-1] - grid[0])
+    nearest = np.maximum(np.searchsorted(starts, times + slack, side="right") - 1, 0)
+    within = np.clip(times, starts[nearest], ends[nearest])
+    times = np.where(np.abs(times - within) <= slack, within, times)
     rounding = 1e-10 * (grid[-1] - grid[0]) + 4 * np.spacing(np.abs(grid).max())
     outside = (times < grid[0] - rounding) | (times > grid[-1] + rounding)
     left = np.maximum(np.searchsorted(grid, times + rounding, side="right") - 1, 0)
