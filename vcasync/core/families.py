@@ -12,7 +12,7 @@ import numpy as np
 
 from vcasync.core.record import FamilyRecord
 from vcasync.errors import DataError, EstimationError
-from vcasync.support.arrays import FloatArray
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
 _NAMED = {"gaussian": "Gaussian", "binomial": "Binomial", "poisson": "Poisson"}
 _LINK_PARAMETERS = {"Power": "power", "NegativeBinomial": "alpha"}
@@ -23,6 +23,14 @@ _LINKS = (
 _FAMILY_PARAMETERS = {"alpha": "alpha", "var_power": "power"}  # with the variance's name for each
 # All families of one of these kinds share a variance object, so a new one shows a change too.
 _VARIANCE_POWERS = {"Poisson": 1, "Gamma": 2, "InverseGaussian": 3}
+_MEAN_RANGES = {
+    "binomial": (0.0, 1.0),
+    **dict.fromkeys(
+        ("poisson", "negativebinomial", "tweedie", "gamma", "inversegaussian"), (0.0, np.inf)
+    ),
+}
+_PROBES = np.array([-30.0, -2.0, -0.5, 0.5, 2.0, 30.0])  # linear predictors at which to try a link
+_MAX_HALVINGS = 30
 _MODIFIED = "modified "
 UNWRITTEN_FAMILY = "family"
 
@@ -77,24 +85,100 @@ class Family:
         return ratio * slope, ratio * (response - mean)
 
     def deviance(self, response: FloatArray, predictor: FloatArray) -> FloatArray:
-        """Each row's contribution to the deviance."""
+        """Each row's contribution to the deviance, which is NaN for an impossible mean."""
         with np.errstate(all="ignore"):
-            return np.asarray(self.distribution.resid_dev(response, self.mean(predictor)) ** 2)
+            residual = self.distribution.resid_dev(response, self.mean(predictor))
+            return np.where(self.is_impossible(predictor), np.nan, residual**2)
+
+    @property
+    def _kind(self) -> str:
+        """The name of the statsmodels family that this one is, or was made from."""
+        for base in type(self.distribution).__mro__:
+            if base.__name__.lower() in _MEAN_RANGES:
+                return base.__name__.lower()
+        return self.name.removeprefix(_MODIFIED)
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        """The least and the greatest mean that a response of this family can have."""
+        return _MEAN_RANGES.get(self._kind, (-np.inf, np.inf))
+
+    @property
+    def has_pole(self) -> bool:
+        """Whether the mean is infinite at a linear predictor of zero, as with the inverse link."""
+        return bool(getattr(self.link, "power", 0) < 0)
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether some linear predictors give no possible mean, unlike with the log or logit."""
+        return self.has_pole or bool(self._is_outside(_PROBES).any())
+
+    def _is_outside(self, predictor: FloatArray) -> BoolArray:
+        low, high = self.mean_range
+        mean = self.mean(predictor)
+        is_inside = (low <= mean) & (mean <= high)
+        if self.has_pole and low == 0:
+            is_inside &= predictor > 0  # An even power is positive beyond the pole too.
+        return np.asarray(~is_inside & ~np.isnan(predictor))
+
+    def is_impossible(self, predictor: FloatArray) -> BoolArray:
+        """Whether each linear predictor gives a mean outside `mean_range`, or no mean at all.
+
+        statsmodels' variance functions take the absolute value of such a mean, or clip it. So the
+        estimating equations have false solutions there, and a solver must be kept from them.
+        """
+        if not self.is_restricted:
+            return np.zeros(np.shape(predictor), bool)
+        return self._is_outside(predictor)
+
+    def halve_steps(self, old: FloatArray, new: FloatArray, bounds: IntArray) -> FloatArray:
+        """Step halving: go from `old` toward `new` linear predictors while the means are possible.
+
+        Both are (row,), and `old` must be possible. Each run of rows between `bounds` belongs to
+        one regression, whose rows all go the same share of the way.
+        """
+        for _ in range(_MAX_HALVINGS):
+            too_far = np.logical_or.reduceat(self.is_impossible(new), bounds[:-1])
+            if not too_far.any():
+                break
+            new = np.where(np.repeat(too_far, np.diff(bounds)), (old + new) / 2, new)
+        return new
+
+    def predictor_unit(self, largest: FloatArray | float) -> FloatArray:
+        """The unit of a tolerance on the linear predictor, given its `largest` absolute value.
+
+        It is 1 on a scale such as the log or logit. Under a power link the predictor has a unit
+        that follows the response's, and all of its values may be far below 1.
+        """
+        if self.is_restricted or hasattr(self.link, "power"):
+            return np.asarray(np.minimum(largest, 1.0))
+        return np.ones_like(largest, dtype=float)
+
+    @property
+    def range_advice(self) -> str:
+        """Sentences for a message on a link that can give an impossible mean; else nothing."""
+        if not self.is_restricted:
+            turns = getattr(self.link, "power", 1) != 1
+            return (
+                f"The {self.link_name} link turns at zero. The log link does not." if turns else ""
+            )
+        low, high = self.mean_range
+        if high == 1:
+            fault = "outside 0 to 1"
+            remedy = "the logit link, or for risk ratios the Poisson family with the log link"
+        else:
+            fault = "that are negative or infinite" if low == 0 else "that are infinite"
+            remedy = "the log link, sm.families.links.Log()"
+        return f"The {self.link_name} link allows means {fault}. To rule them out, use {remedy}."
 
     def check_response(self, name: str, response: FloatArray) -> None:
         """Refuse a response outside the family's range."""
-        kind = self.name.removeprefix(_MODIFIED)
-        if kind == "binomial":
-            outside = (response < 0) | (response > 1)
-            needs = "0 or 1, or a proportion"
-        elif kind in ("poisson", "negativebinomial", "tweedie"):
-            outside = response < 0
-            needs = "zero or more"
-        elif kind in ("gamma", "inversegaussian"):
+        low, high = self.mean_range
+        outside = (response < low) | (response > high)
+        needs = "0 or 1, or a proportion" if high == 1 else "zero or more"
+        if self._kind in ("gamma", "inversegaussian"):
             outside = response <= 0
             needs = "positive"
-        else:
-            return
         if outside.any():
             raise DataError(
                 f"With the {self.name} family the response must be {needs}, but {name!r} is "

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vcasync.core.families import Family
+from vcasync.errors import warn
 from vcasync.estimates.estimate import CurveValues, Estimate, Evaluation
 from vcasync.estimates.fitted import Fitted, Held
 from vcasync.inference.combination import combine
-from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
 _POWER_LINKS = ("inversepower", "inversesquared", "sqrt", "power")
 
@@ -41,7 +42,8 @@ class Means(Fitted):
     def of_link(cls, link: Derived, family: Family, held: Held) -> "Means":
         """The means whose linear predictors are `link`, with the covariates `held` fixed."""
         linear = link.estimate
-        gradient = family.slope(linear.curves)
+        warn_of_impossible_means(family, linear.curves, "points of the profiles")
+        gradient = mean_slope(family, linear.curves)
         means = replace(
             linear,
             curves=mean_response(family, linear.curves),
@@ -56,7 +58,7 @@ class Means(Fitted):
         evaluation, linear = self.link.evaluate_curves(times)
         means = linear._replace(
             estimate=mean_response(self.family, linear.estimate),
-            se=np.abs(self.family.slope(linear.estimate)) * linear.se,
+            se=np.abs(mean_slope(self.family, linear.estimate)) * linear.se,
         )
         return evaluation, means
 
@@ -73,24 +75,50 @@ class Means(Fitted):
         return self.scaled(mean_limits(self.family, linear), exponentiate)
 
 
+def _has_no_mean(family: Family, linear: FloatArray) -> BoolArray:
+    return np.asarray(np.isnan(linear) | family.is_impossible(linear))
+
+
 def mean_response(family: Family, linear: FloatArray) -> FloatArray:
-    """The inverse link, in a new array that keeps NaN as NaN."""
-    with np.errstate(all="ignore"):
-        return np.where(np.isnan(linear), np.nan, family.mean(linear))
+    """The inverse link, in a new array. A mean outside the family's range is NaN."""
+    return np.where(_has_no_mean(family, linear), np.nan, family.mean(linear))
+
+
+def mean_slope(family: Family, linear: FloatArray) -> FloatArray:
+    """The derivative of `mean_response` in the linear predictor, for the delta method."""
+    return np.where(_has_no_mean(family, linear), np.nan, family.slope(linear))
+
+
+def warn_of_impossible_means(family: Family, linear: FloatArray, what: str) -> None:
+    """Say why some means are NaN, if the link is the cause. `what` names them, such as "rows"."""
+    n_impossible = int(family.is_impossible(linear).sum())
+    if n_impossible:
+        warn(
+            f"The model gives an impossible mean for {n_impossible:,} of {linear.size:,} {what}, "
+            f"so these get none. {family.range_advice}"
+        )
 
 
 def mean_limits(family: Family, linear: FloatArray) -> FloatArray:
-    """Put an estimate and its limits, (3, point), through the inverse link, which may decrease."""
+    """Put an estimate and its limits, (3, point), through the inverse link, which may decrease.
+
+    A limit that would leave the family's range stops at the end of that range.
+    """
     estimate, at_lower, at_upper = mean_response(family, linear)
+    _, lower_left_range, upper_left_range = family.is_impossible(linear) & ~np.isnan(estimate)
+    least, greatest = family.mean_range
+    rises = family.slope(linear[0]) > 0
+    at_lower = np.where(lower_left_range, np.where(rises, least, greatest), at_lower)
+    at_upper = np.where(upper_left_range, np.where(rises, greatest, least), at_upper)
     lower = np.minimum(at_lower, at_upper)
     upper = np.maximum(at_lower, at_upper)
     if family.link_name in _POWER_LINKS:
         # A power link turns, or has a pole, at zero. A band that reaches it is open on that side.
         reaches_zero = (linear[1] <= 0) & (linear[2] > 0)
-        at_zero = mean_response(family, np.zeros(1))
+        at_zero = family.mean(np.zeros(1))
         lower = np.where(reaches_zero, np.minimum(at_zero, at_upper), lower)
         upper = np.where(reaches_zero, np.maximum(at_zero, at_upper), upper)
-    return np.array([estimate, lower, upper])
+    return np.where(np.isnan(estimate), np.nan, [estimate, lower, upper])
 
 
 def _weighted(weights: FloatArray) -> IntArray:

@@ -109,6 +109,7 @@ def _limits(
     draws = normal_draws(covariance, fit.n_draws, fit.record.seed) @ columns.T
     curve = Curve(times, linear.estimate[:, 0] + offset, linear.se[:, 0], linear.df[:, 0], draws)
     width = half_width(curve, alpha, "studentized")
+    derived.warn_of_impossible_means(family, curve.estimate, "points of the plot")
     return derived.mean_limits(family, curve.estimate + np.outer([0, -1, 1], width))
 
 

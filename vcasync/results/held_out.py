@@ -10,7 +10,7 @@ import pandas as pd
 from vcasync.core.families import Family
 from vcasync.data.container import tables_of
 from vcasync.errors import VcasyncError, warn, whole_number
-from vcasync.estimates.derived import mean_response
+from vcasync.estimates.derived import mean_response, warn_of_impossible_means
 from vcasync.formula import variable_names
 from vcasync.results.prediction import Predictor
 from vcasync.results.storage.arrays import read_estimate
@@ -171,6 +171,10 @@ def held_out_errors(
             label: _linear(label, predictor, visits[label], folds).reindex(response.index)
             for label, predictor in predictors.items()
         }
+    for label, predictor in predictors.items():
+        values = predicted[label].to_numpy()
+        warn_of_impossible_means(predictor.family, values, f"held-out rows of {label!r}")
+        predicted[label] = predicted[label].mask(predictor.family.is_impossible(values))
     linear = pd.DataFrame(predicted).dropna()
     n_most = max(map(len, visits.values()))
     subjects = linear.index.get_level_values(0)

@@ -16,7 +16,12 @@ from vcasync.data.frames import as_pandas
 from vcasync.data.tables import TimeScale
 from vcasync.data.times import with_origin_subtracted
 from vcasync.errors import FormulaError, VcasyncError, warn
-from vcasync.estimates.derived import mean_response
+from vcasync.estimates.derived import (
+    mean_limits,
+    mean_response,
+    mean_slope,
+    warn_of_impossible_means,
+)
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.times import span_in_words, times_in_words
 from vcasync.formula import Courses, NewRows, encode_rows
@@ -49,7 +54,7 @@ class Prediction:
     def se_mean(self) -> pd.Series[float]:
         """The standard error of `predicted_mean`, by the delta method."""
         with np.errstate(all="ignore"):
-            se = np.abs(self._family.slope(self._linear.estimate)) * self._linear.se
+            se = np.abs(mean_slope(self._family, self._linear.estimate)) * self._linear.se
         return pd.Series(se, self._index.copy())
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -68,12 +73,12 @@ class Prediction:
         """
         linear = self._linear
         width = linear.se * t_quantile(check_alpha(alpha) / 2, linear.df)
-        ends = [mean_response(self._family, linear.estimate + sign * width) for sign in (-1, 1)]
+        _, lower, upper = mean_limits(self._family, linear.estimate + np.outer([0, -1, 1], width))
         columns = {
             "mean": self.predicted_mean.to_numpy(),
             "mean_se": self.se_mean.to_numpy(),
-            "mean_ci_lower": np.minimum(*ends),
-            "mean_ci_upper": np.maximum(*ends),
+            "mean_ci_lower": lower,
+            "mean_ci_upper": upper,
         }
         return pd.DataFrame(columns, index=self._index.copy())
 
@@ -240,6 +245,8 @@ class Predictor:
         coefficients = _AtRows(self.fit, rows)
         if not quiet:
             coefficients.warn_of_missing_times()
+            if self.family.is_restricted:
+                warn_of_impossible_means(self.family, coefficients.linear(), "rows")
         return coefficients
 
     def linear(self, rows: NewRows) -> FloatArray:

@@ -68,7 +68,7 @@ class _Courses:
         for label in (a, b):
             columns, linear = self.linear(label, evaluation)
             means.append(derived.mean_response(family, linear.estimate))
-            gradients.append(family.slope(linear.estimate) * columns)
+            gradients.append(derived.mean_slope(family, linear.estimate) * columns)
         gradient = gradients[0] - gradients[1]
         linearized = derived.combined(self.fit, evaluation, gradient)
         return gradient, linearized._replace(estimate=means[0] - means[1])
@@ -188,6 +188,12 @@ class Difference(CurveSet):
         fit = courses.fit
         on_grid = courses.on_grid()
         weights, values = courses.difference(a, b, on_grid)
+        family = courses.covariates.predictor.family
+        if family.is_restricted and np.isnan(values.estimate).all():
+            raise VcasyncError(
+                f"There is no time at which both {a!r} and {b!r} have a possible mean, so they "
+                f"have no difference. {family.range_advice}"
+            )
         if not np.nan_to_num(weights).any():
             raise VcasyncError(
                 f"The model gives {a!r} and {b!r} the same terms, so their difference has nothing "

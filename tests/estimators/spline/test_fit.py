@@ -170,7 +170,7 @@ def test_steps_that_overshoot_still_converge(monkeypatch):
     data = rows().eval("y = y > 1")
     expected = figures(fit("y ~ tv(x)", data, family="binomial"))
     advance = solver._take_step
-    monkeypatch.setattr(solver, "_take_step", lambda e, p, step: advance(e, p, 2 * step))
+    monkeypatch.setattr(solver, "_take_step", lambda e, p, step, at: advance(e, p, 2 * step, at))
     np.testing.assert_allclose(
         figures(fit("y ~ tv(x)", data, family="binomial")), expected, atol=0.02
     )

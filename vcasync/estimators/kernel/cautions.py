@@ -170,9 +170,16 @@ def curve_cautions(
     warnings = []
     missing = np.any([np.isnan(local.fit.curves[0, 0]) for local in fits], axis=0)
     failed = np.any([local.fit.failed for local in fits], axis=0)
+    cause = "separation"
+    for profile in profiles:
+        family = profile.local.family
+        if family.is_restricted and (failed & keep).any():
+            cause = "separation or an impossible mean"
+            advice = f"{advice} {family.range_advice}"
+            break
     places = where(
         (missing & ~failed, "where too few subjects have data or a covariate does not vary"),
-        (failed, "where separation kept the fit from converging"),
+        (failed, f"where {cause} kept the fit from converging"),
     )
     if places:
         warnings.append(

@@ -182,7 +182,7 @@ class KernelEstimator:
             design, smoother, options.family, self.times, options.units, jackknife=options.jackknife
         )
         if fit.on_grid is not None:
-            refuse_empty(fit.orthogonal, fit.on_grid.fit)
+            refuse_empty(fit.orthogonal, fit.on_grid.fit, fit.local.family)
         return fit
 
     def _still_supported(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from vcasync.core.collinearity import AT_EACH_TIME, BUT_FOR_ONE_SUBJECT, IN_ALL_ROWS, involved
+from vcasync.core.families import Family
 from vcasync.errors import EstimationError
 from vcasync.estimators.kernel.local import LocalFit
 from vcasync.estimators.kernel.orthogonal import OrthogonalDesign
@@ -20,15 +21,16 @@ class NotIdentifiedError(EstimationError):
     """Too little data within the bandwidth. Whoever chose it adds a range that would work."""
 
 
-def refuse_empty(orthogonal: OrthogonalDesign, fit: LocalFit) -> None:
+def refuse_empty(orthogonal: OrthogonalDesign, fit: LocalFit, family: Family) -> None:
     """Raise if a local fit is identified at no time at all."""
     if np.isfinite(fit.curves[0, 0]).any():
         return
     if fit.failed.any():
-        raise EstimationError(
+        message = (
             "The fit separated or did not converge in every window. Use a wider bandwidth, "
-            "degree=0 or fewer varying terms, and check that the response varies."
+            "degree=0 or fewer varying terms, and check that the response varies. "
         )
+        raise EstimationError((message + family.range_advice).rstrip())
     if fit.n_subjects.max(initial=0) <= THIN_WINDOW * orthogonal.n_varying:
         raise NotIdentifiedError("no window holds enough subjects to identify the curves")
     direction = null_direction(fit.gram)

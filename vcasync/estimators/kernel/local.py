@@ -69,6 +69,7 @@ class LocalProblem:
     constants: FloatArray
     units: Units
     jackknife: bool = True
+    provisional: bool = False  # whether the constants are still being sought; see `reweight`
 
     @property
     def k(self) -> int:
@@ -106,7 +107,9 @@ class LocalProblem:
                 )
             else:
                 tuples = self._list_tuples(part)
-                moments, failed = reweight(tuples, self.family, orthogonal.n_varying)
+                moments, failed = reweight(
+                    tuples, self.family, orthogonal.n_varying, provisional=self.provisional
+                )
                 yield WindowMoments(part, sums, moments, tuples, failed)
 
     def _list_tuples(self, part: Windows) -> Tuples:

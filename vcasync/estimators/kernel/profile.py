@@ -69,7 +69,7 @@ def _fit_nodes(
         curves[..., settled] = dense.curves
     fit = problem.fit(nodes[~settled])
     if not settled.any():
-        refuse_empty(orthogonal, fit)
+        refuse_empty(orthogonal, fit, problem.family)
     sound = ~fit.without_slopes & np.isfinite(fit.curves[0, 0])
     curves[..., ~settled] = fit.curves
     fullness[~settled] = sound * fit.n_subjects / (THIN_WINDOW * problem.k)
@@ -279,7 +279,9 @@ class ProfileFit:
         return Influence(constants, loading, tuple(local))
 
 
-def _solve_constants(pairs: PairProblem, family: Family) -> tuple[Moments, Solution]:
+def _solve_constants(
+    pairs: PairProblem, family: Family, *, provisional: bool
+) -> tuple[Moments, Solution]:
     """Solve for the constants on the pairs of visits, or raise an error that says why not."""
     orthogonal = pairs.orthogonal
     p = orthogonal.n_varying
@@ -287,13 +289,12 @@ def _solve_constants(pairs: PairProblem, family: Family) -> tuple[Moments, Solut
     if family.is_linear:
         moments = pairs.moments()
     else:
-        moments, failed = reweight(pairs.tuples(), family, q)
+        moments, failed = reweight(pairs.tuples(), family, q, provisional=provisional)
         if failed.any():
             raise EstimationError(
                 "The constant coefficients did not converge. Some combination of "
                 f"{', '.join(map(repr, orthogonal.names[p:]))} may predict the response perfectly: "
-                "then remove a term, or merge rare levels. Or the link may let the mean leave "
-                "its range, as the identity and inverse links can: then use the log or logit."
+                f"then remove a term, or merge rare levels. {family.range_advice}".rstrip()
             )
     solution = solve(moments, q, q)
     if len(moments.subject) <= q + 1 and not solution.identified[0]:
@@ -350,20 +351,27 @@ def fit_profile(
     rows = paired = paired_rows(len(design.response), spans)
     if not len(paired):
         raise NotIdentifiedError("no subject has a pair of visits that close together")
+    unit = 1.0
+    if not family.is_linear:
+        unit = float(family.predictor_unit(np.abs(family.start(design.response)).max()))
     # With a link the local fits depend on the constants, so the two alternate until they agree.
+    # On the way there they may have impossible means, but not in the last round.
+    local = replace(local, provisional=bool(p) and family.is_restricted)
     for _ in range(_MAX_ROUNDS):
         profile = fit_at_rows(local, rows) if p else None
         rows = rows if profile is None else profile.rows
         pairs = PairProblem(orthogonal, smoother, spans, rows, profile, units)
-        moments, solution = _solve_constants(pairs, family)
+        moments, solution = _solve_constants(pairs, family, provisional=local.provisional)
         before = local.constants
         local = replace(local, constants=solution.coefficients[0, :, 0])
-        if family.is_linear or not p or np.allclose(before, local.constants, 1e-7, 1e-7):
-            break
+        if family.is_linear or not p or np.allclose(before, local.constants, 1e-7, 1e-7 * unit):
+            if not local.provisional:
+                break
+            local = replace(local, provisional=False)
     else:
         raise EstimationError(
             "The constants and the curves did not converge together. Use a wider bandwidth, "
-            "degree=0 or fewer terms."
+            f"degree=0 or fewer terms. {family.range_advice}".rstrip()
         )
     readout = orthogonal.transform[p:, p:]
     influence[:, moments.subject] = cell_influence(

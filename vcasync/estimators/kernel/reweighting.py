@@ -63,7 +63,71 @@ def _sum_products(
     return packed
 
 
-def reweight(tuples: Tuples, family: Family, n_curves: int) -> tuple[Moments, BoolArray]:
+def _fisher_scoring(
+    tuples: Tuples, family: Family, active: BoolArray, wanted: BoolArray, *, halving: bool
+) -> tuple[FloatArray, BoolArray]:
+    """Iterate from the responses until each window's linear predictor settles.
+
+    Parameters
+    ----------
+    tuples, family
+        As in `reweight`.
+    active : (time, regressor) array of bool
+        The regressors that each window identifies.
+    wanted : (time,) array of bool
+        The windows to fit.
+    halving : bool
+        Whether to halve any step that takes a mean out of the family's range. A window has then
+        converged only if its last step was whole.
+
+    Returns
+    -------
+    predictor : (tuple,) array
+    failed : (time,) array of bool
+    """
+    k = tuples.k
+    counts = np.diff(tuples.cell_bounds[tuples.time_bounds])
+    held = tuples.fixed @ tuples.terms[k:] + tuples.offset
+    failed = np.zeros(len(counts), bool)
+    live = wanted.copy()  # the times that are still iterating
+    predictor = family.start(tuples.response) if len(held) else held
+    for iteration in range(_MAX_ITERATIONS):
+        times = np.flatnonzero(live)
+        if not len(times):
+            break
+        rows = slice(None) if live.all() else np.flatnonzero(np.repeat(live, counts))
+        runs = np.concatenate([[0], np.cumsum(counts[times])])
+        terms = tuples.terms[:k, rows]
+        prior = tuples.weight[rows]
+        old = predictor[rows]
+        weight, score = family.working(tuples.response[rows], old)
+        target = weight * (old - held[rows]) + score  # the working response times its weight
+        pooled = unpack(_sum_products(terms, prior * weight, prior * target, runs), k + 1)
+        pooled[~np.isfinite(pooled).all(axis=(1, 2))] = 0
+        # Slopes that the design cannot bear are held at zero.
+        keep = np.pad(active[times], ((0, 0), (0, 1)), constant_values=True)
+        pooled *= keep[:, :, None] & keep[:, None, :]
+        diagonal = np.einsum("tkk->tk", pooled)
+        diagonal += ~keep * diagonal[:, :1]
+        step = solve_pooled(pooled, k, k)
+        by_tuple = np.repeat(step.coefficients[:, :, 0].T, counts[times], axis=1)
+        new = np.einsum("kn,kn->n", terms, by_tuple) + held[rows]
+        move = np.maximum.reduceat(np.abs(new - old), runs[:-1])
+        largest = np.maximum.reduceat(np.abs(new), runs[:-1])
+        unit = family.predictor_unit(largest)
+        is_moving = move > _TOLERANCE * (unit + largest)
+        if halving:
+            is_moving |= np.logical_or.reduceat(family.is_impossible(new), runs[:-1])
+            new = family.halve_steps(old, new, runs)
+        predictor[rows] = new
+        failed[times] = ~step.identified | ((iteration >= _PATIENCE) & (move > 1e-2 * unit))
+        live[times] = ~failed[times] & is_moving
+    return predictor, failed | live
+
+
+def reweight(
+    tuples: Tuples, family: Family, n_curves: int, *, provisional: bool = False
+) -> tuple[Moments, BoolArray]:
     """Solve the quasi-score equations Σ w R (μ′/v)(y − μ) = 0 at each time, by Fisher scoring.
 
     R is the regressors, μ the mean, μ′ its derivative in the linear predictor, and v the variance
@@ -77,6 +141,9 @@ def reweight(tuples: Tuples, family: Family, n_curves: int) -> tuple[Moments, Bo
         The link and the variance function.
     n_curves : int
         How many regressors one degree of the local polynomial has.
+    provisional : bool
+        Whether this is one step of a larger iteration. If so, a solution with impossible means is
+        kept when no other is found.
 
     Returns
     -------
@@ -84,47 +151,29 @@ def reweight(tuples: Tuples, family: Family, n_curves: int) -> tuple[Moments, Bo
         Those of the last weighted least squares, from which the estimate and its influence follow
         as in a linear model.
     failed : (time,) array of bool
-        The times that separated or did not converge. Their moments are zero.
+        The times that separated, or did not converge to means in the family's range. Their moments
+        are zero.
     """
     k = tuples.k
     bounds = tuples.cell_bounds[tuples.time_bounds]
     counts = np.diff(bounds)
     active = solve(tuples.moments(tuples.weight, 0 * tuples.weight), k, n_curves).active
-    held = tuples.fixed @ tuples.terms[k:] + tuples.offset
-    failed = np.zeros(len(counts), bool)
-    live = active[:, 0].copy()  # the times that are still iterating
+    has_fit = active[:, 0]
     with np.errstate(all="ignore"):
-        predictor = family.start(tuples.response) if len(held) else held
-        for iteration in range(_MAX_ITERATIONS):
-            times = np.flatnonzero(live)
-            if not len(times):
-                break
-            rows = slice(None) if live.all() else np.flatnonzero(np.repeat(live, counts))
-            runs = np.concatenate([[0], np.cumsum(counts[times])])
-            terms = tuples.terms[:k, rows]
-            prior = tuples.weight[rows]
-            old = predictor[rows]
-            weight, score = family.working(tuples.response[rows], old)
-            target = weight * (old - held[rows]) + score  # the working response times its weight
-            pooled = unpack(_sum_products(terms, prior * weight, prior * target, runs), k + 1)
-            pooled[~np.isfinite(pooled).all(axis=(1, 2))] = 0
-            # Slopes that the design cannot bear are held at zero.
-            keep = np.pad(active[times], ((0, 0), (0, 1)), constant_values=True)
-            pooled *= keep[:, :, None] & keep[:, None, :]
-            diagonal = np.einsum("tkk->tk", pooled)
-            diagonal += ~keep * diagonal[:, :1]
-            step = solve_pooled(pooled, k, k)
-            by_tuple = np.repeat(step.coefficients[:, :, 0].T, counts[times], axis=1)
-            new = np.einsum("kn,kn->n", terms, by_tuple) + held[rows]
-            move = np.maximum.reduceat(np.abs(new - old), runs[:-1])
-            size = 1 + np.maximum.reduceat(np.abs(new), runs[:-1])
-            predictor[rows] = new
-            failed[times] = ~step.identified | ((iteration >= _PATIENCE) & (move > 1e-2))
-            live[times] = ~failed[times] & (move > _TOLERANCE * size)
+        predictor, failed = _fisher_scoring(tuples, family, active, has_fit, halving=False)
+        if family.is_restricted:
+            # Whole steps may leave the range and come back. Halved ones can stick at its edge, so
+            # they are the second resort.
+            impossible = sum_runs(family.is_impossible(predictor).astype(float), bounds) > 0
+            again = has_fit & (failed | impossible)
+            halved, still_failed = _fisher_scoring(tuples, family, active, again, halving=True)
+            mended = again & ~still_failed
+            predictor = np.where(np.repeat(mended, counts), halved, predictor)
+            failed = (failed if provisional else again) & ~mended
         weight, score = family.working(tuples.response, predictor)
         target = weight * (predictor - tuples.offset) + score
-        failed |= live | (active[:, 0] & ~np.isfinite(sum_runs(target, bounds)))
-        usable = np.repeat(active[:, 0] & ~failed, counts)
+        failed |= has_fit & ~np.isfinite(sum_runs(target, bounds))
+        usable = np.repeat(has_fit & ~failed, counts)
         moments = tuples.moments(
             np.where(usable, tuples.weight * weight, 0), np.where(usable, tuples.weight * target, 0)
         )

@@ -31,6 +31,7 @@ from vcasync.support.threads import in_threads
 
 _BATCH = 2**18  # entries of D
 _HELD = 64  # batches whose gradients are held at once
+_CLEAR_OF_POLE = 4.0  # standard deviations of the error in a predicted linear predictor
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
 
@@ -66,6 +67,11 @@ class Linearization:
     predictor: FloatArray  # (row,) the linear predictor
     slope: FloatArray | float = 1.0  # (row,) the mean's derivative in the linear predictor
     curvature: FloatArray | None = None  # (row,) its second derivative over its first
+
+    @property
+    def is_possible(self) -> bool:
+        """Whether every row has a mean within the family's range. Any other has a NaN residual."""
+        return bool(np.isfinite(self.residuals).all() and np.isfinite(self.columns).all())
 
 
 @dataclass(frozen=True)
@@ -112,7 +118,7 @@ class Equations:
                 for error, (_, by_lag) in zip(self.errors, missed, strict=True):
                     for (has_it, cofactors), shared in zip(error.cofactors, by_lag, strict=True):
                         columns[has_it] += curvature * shared * cofactors
-            sd = np.sqrt(family.variance(mean))
+            sd = np.where(family.is_impossible(predictor), np.nan, np.sqrt(family.variance(mean)))
             slope = slope / sd
             return Linearization(
                 columns * slope, (design.response - mean) / sd, predictor, slope, curvature
@@ -247,7 +253,9 @@ def _averaged(
     `predictor` and the error's `sd` are (row,). Returns the averaged mean, its derivative in the
     predictor, and its second derivative over its first.
     """
-    sd = sd.clip(1e-5)
+    if family.has_pole:  # Across a pole the average does not exist.
+        sd = np.where(np.abs(predictor) < _CLEAR_OF_POLE * sd, np.nan, sd)
+    sd = sd.clip(1e-5 * family.predictor_unit(np.abs(predictor).max()))
     mean, slope, scaled_second = np.zeros((3, len(predictor)))
     for node, weight in zip(_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum(), strict=True):
         shifted = predictor + node * sd

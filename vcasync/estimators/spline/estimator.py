@@ -5,6 +5,7 @@ estimating equations (GEE; Liang and Zeger, 1986) with a roughness penalty on ea
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +22,7 @@ from vcasync.estimators.spline.solver import (
     FINE_TOLERANCE,
     ROUGH_TOLERANCE,
     SplineFit,
+    is_sound_step,
     not_converged,
     solve_penalized,
 )
@@ -34,6 +36,7 @@ BASIS_SIZES = (16, 28, 52)  # tried in turn, until one is large enough
 MOST_OF_BASIS = 0.75  # the share of a basis's size that a curve's degrees of freedom may reach
 _VISIBLE_DETAIL = 3.0  # standard errors
 _MAX_ENLARGED = 600  # parameters
+_MAX_STARTING_STEPS = 25
 
 
 def basis_too_small(fit: SplineFit) -> BoolArray:
@@ -61,6 +64,33 @@ def basis_too_small(fit: SplineFit) -> BoolArray:
     return too_small
 
 
+def _possible_start(equations: Equations) -> FloatArray:
+    """Parameters that give every row a mean within the family's range, if any can be found.
+
+    These are the first steps of iteratively reweighted least squares, from the responses and with
+    step halving, until a whole step is sound.
+    """
+    family = equations.family
+    design = equations.expansion.design
+    offset = 0.0 if design.offset is None else design.offset
+    predictor = family.start(design.response)
+    all_rows = np.array([0, len(predictor)])
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        for _ in range(_MAX_STARTING_STEPS):
+            weight, score = family.working(design.response, predictor)
+            root = np.sqrt(weight)
+            working_response = root * (predictor - offset) + score / root
+            sums = equations.sums(
+                Linearization(equations.columns * root, working_response, predictor)
+            )
+            parameters = solve(sums.gram, sums.score)
+            model = equations.linearize(parameters)
+            if is_sound_step(family, model, predictor):
+                return parameters
+            predictor = family.halve_steps(predictor, model.predictor, all_rows)
+    raise not_converged(equations)
+
+
 def _straight_line_start(equations: Equations, df: FloatArray) -> FloatArray:
     """Starting parameters, from the unpenalized GEE in which every curve is a straight line."""
     full = equations.expansion
@@ -77,8 +107,8 @@ def _straight_line_start(equations: Equations, df: FloatArray) -> FloatArray:
     refuse_unidentified_lines(lines, model, sums.gram)
     parameters = solve(sums.gram, sums.score)
     if not family.is_linear:
-        if not np.isfinite(lines.linearize(parameters).residuals).all():
-            raise not_converged(lines)
+        if not is_sound_step(family, lines.linearize(parameters), family.start(design.response)):
+            parameters = _possible_start(lines)
         parameters = solve_penalized(lines, parameters, None, df, 1e-5).parameters
     return lines.expansion.table(parameters)[full.column, full.function]
 

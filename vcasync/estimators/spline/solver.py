@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vcasync.core.families import Family
 from vcasync.errors import EstimationError
 from vcasync.estimators.spline.equations import Equations, Linearization
 from vcasync.estimators.spline.expansion import Expansion
@@ -74,13 +75,13 @@ def not_converged(equations: Equations) -> EstimationError:
     """The error for iterations that did not settle, with its likely causes."""
     design = equations.expansion.design
     names = ["time", *design.named(~design.is_intercept)]
-    return EstimationError(
-        f"The fit did not converge with the {equations.family.link_name} link. Some combination "
+    family = equations.family
+    message = (
+        f"The fit did not converge with the {family.link_name} link. Some combination "
         f"of {quoted(names)} may predict the response perfectly (separation): then remove "
-        'a term, merge rare levels, or fit the mean itself with family="gaussian". Or the link may '
-        "let the mean leave its range, as the identity and inverse links can: then use the log or "
-        "logit."
+        'a term, merge rare levels, or fit the mean itself with family="gaussian". '
     )
+    return EstimationError((message + family.range_advice).rstrip())
 
 
 def _residuals_above_rounding(equations: Equations, model: Linearization) -> FloatArray:
@@ -92,14 +93,26 @@ def _residuals_above_rounding(equations: Equations, model: Linearization) -> Flo
     return np.resize([least, -least], len(model.residuals))
 
 
+def is_sound_step(family: Family, model: Linearization, before: FloatArray) -> bool:
+    """Whether a step from the linear predictors `before` to `model` may be taken.
+
+    Every mean must be within the family's range, and none may have passed through a pole.
+    """
+    crossed_pole = family.has_pole and (np.sign(model.predictor) != np.sign(before)).any()
+    return model.is_possible and not crossed_pole
+
+
 def _take_step(
-    equations: Equations, parameters: FloatArray, step: FloatArray
-) -> tuple[FloatArray, Linearization]:
-    """Add `step` to the parameters, halving it until the mean stays within the family's range."""
-    for _ in range(_MAX_HALVINGS):
+    equations: Equations, parameters: FloatArray, step: FloatArray, before: FloatArray
+) -> tuple[FloatArray, Linearization, bool]:
+    """Add `step` to the parameters, whose linear predictors are `before`, halving it until sound.
+
+    Returns the new parameters, the model at them, and whether the whole step was taken.
+    """
+    for n_halvings in range(_MAX_HALVINGS):
         model = equations.linearize(parameters + step)
-        if np.isfinite(model.residuals).all() and np.isfinite(model.columns).all():
-            return parameters + step, model
+        if is_sound_step(equations.family, model, before):
+            return parameters + step, model, n_halvings == 0
         step = step / 2
     raise not_converged(equations)
 
@@ -162,9 +175,12 @@ def solve_penalized(
             previous_step = step
 
             before = model.predictor
-            parameters, model = _take_step(equations, parameters, length * step)
-            change = np.abs(model.predictor - before).max() / (1 + np.abs(before).max()) / length
-            if equations.family.is_linear or change < tolerance:
+            parameters, model, is_whole = _take_step(equations, parameters, length * step, before)
+            largest = np.abs(before).max()
+            size = equations.family.predictor_unit(largest) + largest
+            change = np.abs(model.predictor - before).max() / size / length
+            # Halved steps shrink against the edge of the range too, which is no solution.
+            if equations.family.is_linear or (is_whole and change < tolerance):
                 bread = inverse @ weighting
                 return SplineFit(
                     equations, parameters, model, covariance, information, penalty, inverse, bread
