@@ -1,5 +1,7 @@
 """The spline estimator: predict Z at the response's visits, then fit penalized splines."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from vcasync.calibration import findings
@@ -14,10 +16,7 @@ from vcasync.estimators.spline.balance import balance_weights
 from vcasync.estimators.spline.cautions import basis_notes, disagreement_warnings
 from vcasync.estimators.spline.description import describe
 from vcasync.estimators.spline.equations import PredictionError
-from vcasync.estimators.spline.estimator import (
-    fit_splines,
-    refit_serial,
-)
+from vcasync.estimators.spline.estimator import fit_splines, refit_serial
 from vcasync.estimators.spline.output import as_fit, leverage_nodes
 from vcasync.estimators.spline.smooth_output import smooth_entries
 from vcasync.estimators.spline.solver import SplineFit
@@ -26,42 +25,58 @@ from vcasync.support.arrays import FloatArray
 from vcasync.support.cache import StepCache
 
 
-def _influence(
+class _FitWithInfluence(NamedTuple):
+    """A solution of the estimating equations, with what its errors are made from."""
+
+    fit: SplineFit
+    influence: FloatArray  # (parameter, subject)
+    leverage: Products  # at the `leverage_nodes`
+
+
+def _with_influence(
     fit: SplineFit, calibration: Calibration, options: Options
-) -> tuple[FloatArray, Products]:
-    """Each subject's influence, directly and through the calibration, and their leverage."""
-    equations, model = fit.equations, fit.model
+) -> _FitWithInfluence:
+    """Find each subject's influence on the parameters, directly and through the calibration.
+
+    A subject's readings move the covariate's mixed model, that moves everyone's predictions and so
+    the score, and the bread carries the score to the parameters. The plain sandwich leaves this
+    path out, and takes the calibration as known.
+    """
+    equations = fit.equations
     influence, leverage = equations.influence(
-        model, fit.bread, leverage_nodes(fit), jackknife=options.jackknife
+        fit.model, fit.bread, leverage_nodes(fit), jackknife=options.jackknife
     )
     for variable in calibration.variables if options.jackknife else ():
         predictions = variable.predictions
-        jacobian = np.zeros((predictions.n_moments, *equations.columns.shape))
-        for in_moment, (has_it, values) in zip(
-            jacobian, calibration.jacobian(predictions), strict=True
-        ):
-            in_moment[has_it] = values
-        errors = None if model.curvature is None else predictions.errors[1]
-        scores = equations.scores(model, fit.parameters, jacobian, predictions.gradients, errors)
-        influence += fit.bread @ scores @ variable.influence.T
-    return influence, leverage
+        column_jacobian = np.zeros((predictions.n_moments, *equations.columns.shape))
+        for moment, (columns, derivatives) in enumerate(calibration.jacobian(predictions)):
+            column_jacobian[moment, columns] = derivatives
+        variance_gradient = None if fit.model.curvature is None else predictions.errors[1]
+        score_jacobian = equations.score_jacobian(
+            fit.model, fit.parameters, column_jacobian, predictions.gradients, variance_gradient
+        )
+        influence += fit.bread @ score_jacobian @ variable.influence.T
+    return _FitWithInfluence(fit, influence, leverage)
 
 
 def _under_independence(
     calibration: Calibration, weights: FloatArray, df: FloatArray, options: Options
-) -> tuple[SplineFit, FloatArray, Products]:
-    errors = [
-        PredictionError(calibration.jacobian(predictions), predictions.errors[0])
-        for predictions in calibration.predictions
-        if options.family.link_name != "identity"
-    ]
-    splines = fit_splines(
-        calibration.one_clock(), options.family, weights, df, errors, options.units
-    )
-    return splines, *_influence(splines, calibration, options)
+) -> _FitWithInfluence:
+    """Fit the calibrated design under working independence.
+
+    `weights` are by row. `df` is by column, and is NaN where REML is to choose the smoothness.
+    """
+    errors = []
+    if options.family.link_name != "identity":
+        for predictions in calibration.predictions:
+            errors.append(PredictionError(calibration.jacobian(predictions), predictions.errors[0]))
+    fit = fit_splines(calibration.one_clock(), options.family, weights, df, errors, options.units)
+    return _with_influence(fit, calibration, options)
 
 
 class Spline(Backend):
+    """Regression calibration (Carroll et al., 2006), followed by a penalized GEE."""
+
     arguments = ("correlation", "balance", "df")
     every_clock = False
     checks_visits = True
@@ -69,10 +84,13 @@ class Spline(Backend):
 
     def fit(self, design: Design, options: Options, arguments: Arguments) -> Fit:
         correlation = one_of("correlation", arguments["correlation"], ("independence", "serial"))
-        if not isinstance(balance := arguments["balance"], bool | np.bool_):
+        balance = arguments["balance"]
+        if not isinstance(balance, bool | np.bool_):
             raise EstimationError(f"`balance` must be True or False, not {balance!r}.")
-        visits, serial = design.clocks[0].timeline, correlation == "serial"
-        n_times = 1 + int(np.count_nonzero(np.diff(visits.by_time[1])))
+        serial = correlation == "serial"
+        visits = design.clocks[0].timeline
+        _, sorted_times, _ = visits.by_time
+        n_times = 1 + int(np.count_nonzero(np.diff(sorted_times)))
         df = requested_df(design, arguments["df"], n_times)
         refuse_unsuited(design, n_times, serial=serial)
 
@@ -82,8 +100,9 @@ class Spline(Backend):
         # A short gap is what a high rate of visits gives, so both weights would correct twice.
         balance = balance and not design.weighs_visit_rate
         weights = balance_weights(visits) if balance else np.ones(len(visits.time))
-        weights = weights if design.weights is None else weights * design.weights
-        splines, influence, leverage = cache.get(
+        if design.weights is not None:
+            weights = weights * design.weights
+        independent = cache.get(
             "splines",
             (
                 design,
@@ -97,13 +116,13 @@ class Spline(Backend):
             lambda: _under_independence(calibration, weights, df, options),
         )
         warnings = list(findings.warnings(design, variables))
+        splines, influence, leverage = independent
         if serial:
-            default = splines, options.units.total(influence)
-            splines = refit_serial(splines, df)
-            influence, leverage = _influence(splines, calibration, options)
+            refit = refit_serial(independent.fit, df)
+            splines, influence, leverage = _with_influence(refit, calibration, options)
             warnings += disagreement_warnings(
-                (default[0], splines),
-                (default[1], options.units.total(influence)),
+                (independent.fit, splines),
+                (options.units.total(independent.influence), options.units.total(influence)),
                 options.units.count(design.n_subjects) - 1,
             )
 

@@ -36,17 +36,29 @@ _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
 
 class PredictionError(NamedTuple):
-    """What a predicted factor misses of the true one at each lag, which matters inside a link."""
+    """The error of a calibrated covariate's prediction, which matters inside a link.
 
-    # For each lag, the columns that have it, and what multiplies it there: (such a column, row).
-    cofactors: Sequence[tuple[BoolArray, FloatArray]]
-    covariance: FloatArray  # (lag, lag, row)
+    The prediction's moments are its mean at each lag, and its variance if a column is curved in it.
+    """
+
+    # For each moment, the columns that depend on it, and their derivatives: (such a column, row).
+    jacobian: Sequence[tuple[BoolArray, FloatArray]]
+    covariance: FloatArray  # (moment, moment, row) of the errors
 
     def on_predictor(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The variance of its part of the linear predictor, and each lag's covariance with that."""
-        effects = np.array([np.einsum("cr,cr->r", coefficients[c], by) for c, by in self.cofactors])
-        shared = np.einsum("jkr,kr->jr", self.covariance, effects)
-        return np.einsum("jr,jr->r", shared, effects).clip(0), shared
+        """Carry the error to the linear predictor, whose `coefficients` are (column, row).
+
+        Returns the variance that it adds there, (row,), and the covariance of each moment's error
+        with that of the predictor, (moment, row).
+        """
+        effects = np.array(
+            [
+                np.einsum("cr,cr->r", coefficients[columns], derivatives)
+                for columns, derivatives in self.jacobian
+            ]
+        )
+        with_predictor = np.einsum("jkr,kr->jr", self.covariance, effects)
+        return np.einsum("jr,jr->r", with_predictor, effects).clip(0), with_predictor
 
 
 class Sums(NamedTuple):
@@ -115,9 +127,10 @@ class Equations:
                 sd = np.sqrt(sum(variance for variance, _ in missed))
                 mean, slope, curvature = _averaged(family, predictor, sd)
                 columns = columns.copy()
-                for error, (_, by_lag) in zip(self.errors, missed, strict=True):
-                    for (has_it, cofactors), shared in zip(error.cofactors, by_lag, strict=True):
-                        columns[has_it] += curvature * shared * cofactors
+                # The coefficients also move the mean through the size of that error.
+                for error, (_, by_moment) in zip(self.errors, missed, strict=True):
+                    for (own, derivatives), shared in zip(error.jacobian, by_moment, strict=True):
+                        columns[own] += curvature * shared * derivatives
             sd = np.where(family.is_impossible(predictor), np.nan, np.sqrt(family.variance(mean)))
             slope = slope / sd
             return Linearization(
@@ -169,50 +182,69 @@ class Equations:
             empirical_meat=empirical_meat,
         )
 
-    def scores(
+    def score_jacobian(
         self,
         model: Linearization,
         parameters: FloatArray,
-        cofactors: FloatArray,
+        column_jacobian: FloatArray,
         gradients: Callable[[slice], Sequence[FloatArray]],
         variance_gradient: FloatArray | None,
     ) -> FloatArray:
-        """How the score follows the parameters of a predicted factor's model.
+        """The derivative of the score D'Wr in the parameters of one covariate's mixed model.
 
-        `cofactors` is what multiplies the factor in each column: (lag, column, row). The gradients
-        are those of its predictions at some rows, (lag, row, parameter), and, in the last
-        parameters, of their errors' covariance, (lag, lag, row, parameter).
+        It carries the calibration's estimation error into the sandwich, as in any two-stage
+        estimator (Murphy and Topel, 1985).
+
+        Parameters
+        ----------
+        model, parameters
+            The fit.
+        column_jacobian : (moment, column, row)
+            The derivative of each column in each moment of the covariate's prediction.
+        gradients
+            Given some rows, each moment's derivatives in the mixed model's parameters:
+            (moment,) of (row, calibration parameter).
+        variance_gradient : (moment, moment, row, covariance parameter), optional
+            The derivatives of the prediction errors' covariance, which a link needs. The covariance
+            parameters are the last of the calibration's.
+
+        Returns
+        -------
+        (parameter, calibration parameter)
         """
         slope = np.broadcast_to(model.slope, len(model.residuals))
 
-        def part(first: int, held: Sequence[FloatArray], rows: slice) -> FloatArray:
+        def sum_batch(first_row: int, held: Sequence[FloatArray], rows: slice) -> FloatArray:
+            """One batch's part, given the gradients that are `held` from `first_row` on."""
             visits, _, weighted = self._block(model, rows)
             residuals = model.residuals[None, rows]
             if self.working is not None:
                 residuals = self.working.solve(visits, residuals)
             total = np.zeros((len(parameters), held[0].shape[1]))
             effects = np.empty((len(held), len(visits.time)))
-            for effect, multiplier, gradient in zip(effects, cofactors, held, strict=True):
-                moved = self.expansion.expand(multiplier[:, rows], visits.time)
-                effect[:] = parameters @ moved
+            for effect, in_moment, gradient in zip(effects, column_jacobian, held, strict=True):
+                derivative = self.expansion.expand(in_moment[:, rows], visits.time)
+                effect[:] = parameters @ derivative
                 # A prediction enters the score twice: in D, and through the mean in the residual.
-                moved *= residuals * self.weights[rows] * slope[rows]
-                moved -= weighted * (effect * slope[rows])
-                total += moved @ gradient[rows.start - first : rows.stop - first]
+                derivative *= residuals * self.weights[rows] * slope[rows]
+                derivative -= weighted * (effect * slope[rows])
+                total += derivative @ gradient[rows.start - first_row : rows.stop - first_row]
             if variance_gradient is not None and model.curvature is not None:
+                # A larger error moves the averaged mean by half of its second derivative.
                 pairs = effects[:, None] * effects * (slope[rows] * model.curvature[rows] / 2)
-                through = weighted @ np.einsum("jkr,jkrp->rp", pairs, variance_gradient[:, :, rows])
-                total[:, -through.shape[1] :] -= through
+                mean_gradient = np.einsum("jkr,jkrp->rp", pairs, variance_gradient[:, :, rows])
+                total[:, -mean_gradient.shape[1] :] -= weighted @ mean_gradient
             return total
 
-        def run(parts: list[slice]) -> FloatArray:
-            first = parts[0].start
-            work = partial(part, first, gradients(slice(first, parts[-1].stop)))
-            return np.asarray(sum(in_threads(work, parts, "Influence")))
+        def sum_group(group: list[slice]) -> FloatArray:
+            """The part of some consecutive batches, whose gradients are computed together."""
+            first_row = group[0].start
+            work = partial(sum_batch, first_row, gradients(slice(first_row, group[-1].stop)))
+            return np.asarray(sum(in_threads(work, group, "Influence")))
 
-        every = self._batches()
-        runs = track(row_batches(len(every), _HELD), "Influence")
-        return np.asarray(sum(run(every[some]) for some in runs))
+        every_batch = self._batches()
+        groups = track(row_batches(len(every_batch), _HELD), "Influence")
+        return np.asarray(sum(sum_group(every_batch[group]) for group in groups))
 
     def influence(
         self, model: Linearization, bread: FloatArray, nodes: FloatArray, *, jackknife: bool
