@@ -6,6 +6,7 @@ term includes the allowance for smoothing bias.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,43 +25,72 @@ from vcasync.support.arrays import FloatArray
 from vcasync.support.distributions import check_alpha
 
 N_VALUES = 101  # at which a curve in a covariate is shown
+_BAND_FLOOR = 2.0  # standard errors of the centred curve at the reference
+
+
+@dataclass(frozen=True)
+class EffectCurve(Curve):
+    """An effect along a covariate. Its simultaneous band is a multiple of `band_scale`."""
+
+    band_scale: FloatArray  # (value,)
+
+    def for_band(self, kind: str) -> Curve:
+        """The curve, with the errors that a band of this `kind` is scaled by."""
+        se = self.se if kind == "pointwise" else self.band_scale
+        return Curve(self.time, self.estimate, se, self.df, self.draws)
 
 
 def effect_curve(
-    fit: Fitted, names: Sequence[str], contrasts: FloatArray, positions: FloatArray
-) -> Curve:
-    """Estimate some contrasts of the constants, as a curve with errors and draws.
+    fit: Fitted,
+    names: Sequence[str],
+    columns: FloatArray,
+    at_reference: FloatArray,
+    positions: FloatArray,
+) -> EffectCurve:
+    """Estimate an effect, with its errors and its draws.
+
+    The standard error shrinks to zero toward the reference, so a band in proportion to it would
+    claim to know the curve's slope there. A smooth fit does not know that at a threshold. The band
+    of an s() term therefore has a floor, of twice the error of the centred curve at the reference.
+    Any scale gives a valid band, since the critical value is found for that scale.
 
     Parameters
     ----------
     fit
         The fit.
     names
-        The constants that the contrasts weight.
-    contrasts : (value, name)
-        Their weights at each of the covariate's values.
+        The design's columns that depend on the covariate, all with constant coefficients.
+    columns : (value, name)
+        Those columns at each of the covariate's values.
+    at_reference : (name,)
+        The same at the reference value.
     positions : (value,)
         Where the values lie along the curve's axis.
     """
     constants = fit.estimate.constants
     own = [fit.names.constants.index(name) for name in names]
-    block = np.ix_(own, own)
-    shape = (len(contrasts), len(own), len(own))
-    found = combine(
+    covariance = constants.covariance[np.ix_(own, own)]
+    contrasts = columns - at_reference
+    shape = (len(contrasts), *covariance.shape)
+    effect = combine(
         contrasts,
         constants.estimate[own],
-        np.broadcast_to(constants.covariance[block], shape),
-        np.broadcast_to(constants.leverage_products[block], shape),
+        np.broadcast_to(covariance, shape),
+        np.broadcast_to(constants.leverage_products[np.ix_(own, own)], shape),
     )
     draws = constants.draws[:, own] @ contrasts.T
-    return Curve(positions, found.estimate, found.se, found.df, draws)
+
+    smooth_part = np.where(np.isin(names, fit.names.plain_constants), 0.0, at_reference)
+    floor = _BAND_FLOOR * np.sqrt(smooth_part @ covariance @ smooth_part)
+    band_scale = np.where(effect.se > 0, np.hypot(effect.se, floor), 0.0)
+    return EffectCurve(positions, effect.estimate, effect.se, effect.df, draws, band_scale)
 
 
 def effect_limits(
-    fit: Fitted, curve: Curve, alpha: float, kind: str, exponentiate: bool
+    fit: Fitted, curve: EffectCurve, alpha: float, kind: str, exponentiate: bool
 ) -> FloatArray:
     """An effect with its band of that `kind`: (estimate, lower, upper; value)."""
-    margin = half_width(curve, alpha, kind)
+    margin = half_width(curve.for_band(kind), alpha, kind)
     return fit.scaled(curve.estimate + np.outer([0, -1, 1], margin), exponentiate)
 
 
@@ -81,7 +111,7 @@ def basis_of(fit: Fitted, label: str) -> SmoothBasis:
 
 def smooth_curve(
     fit: Fitted, label: str, values: FloatArray | None = None, reference: float | None = None
-) -> Curve:
+) -> EffectCurve:
     """An s() term's effect at some `values` of what stands inside s(), against the `reference`.
 
     By default the values span the middle 95% of those that were fitted, and the reference is their
@@ -92,8 +122,8 @@ def smooth_curve(
         values = np.linspace(*basis.bulk, N_VALUES)
     if reference is None:
         reference = basis.median
-    contrasts = basis(values) - basis(np.array([reference]))
-    return effect_curve(fit, fit.names.groups[label], contrasts, values)
+    (at_reference,) = basis(np.array([reference]))
+    return effect_curve(fit, fit.names.groups[label], basis(values), at_reference, values)
 
 
 def smooth_test(fit: Fitted, label: str, shape: str) -> tuple[float, float]:
@@ -117,7 +147,7 @@ def _smooth_test_row(
         raise VcasyncError(
             f"test_{shape} cannot test {label!r}, since these data can show none of its bends."
         )
-    curve = smooth_curve(fit, label).informative()
+    curve = smooth_curve(fit, label).for_band(kind).informative()
     inside = shapes.shape_in_band(curve, half_width(curve, alpha, kind), shape)
     row = {"statistic": statistic, "pvalue": pvalue, "inside_band": inside is not None}
     if shape == "linear":

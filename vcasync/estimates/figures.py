@@ -115,7 +115,7 @@ def _best_shape(curve: Curve, alpha: float, kind: str, shape: str) -> FloatArray
 
 def effect_panel(
     fit: Fitted,
-    curve: Curve,
+    curve: effects.EffectCurve,
     *,
     title: str,
     covariate: str,
@@ -172,7 +172,7 @@ def _smooth_panel(
     )
     if not line:
         return panel
-    best = _best_shape(curve, alpha, kinds[0], "linear")
+    best = _best_shape(curve.for_band(kinds[0]), alpha, kinds[0], "linear")
     return replace(panel, shapes={"line": fit.scaled(best, exponentiate)})
 
 

@@ -176,7 +176,7 @@ def _smooths(fit: Fitted, labels: Labels) -> list[Block | Section]:
         median = number(effects.basis_of(fit, label).median, 3)
         caption = (
             f"The effect of {covariate} against its median, {median}, over the middle 95% of its "
-            "values. The band has no width there, since the effect is measured from that value."
+            "values. The effect is measured from there, so it is zero at that value."
         )
         blocks: list[Block] = [_picture(fit, [label], labels, caption)]
         if has_tests:

@@ -14,7 +14,6 @@ from vcasync.estimates import effects, figures
 from vcasync.estimates.labels import Labels
 from vcasync.formula import encoding_of_columns
 from vcasync.inference.bands import check_draws
-from vcasync.inference.curve import Curve
 from vcasync.plotting import bands, style
 from vcasync.results.effect import label_levels, values_to_show
 from vcasync.results.prediction import Predictor
@@ -37,7 +36,7 @@ class Effect:
     covariate: str
     values: Sequence[Any]
     reference: Any
-    curve: Curve  # along the values if they are numbers, and otherwise along their positions
+    curve: effects.EffectCurve  # along the values, or along their positions if they are levels
     has_levels: bool = False
 
 
@@ -192,7 +191,7 @@ def _effect_of_column(
         fit.record, encoding=encoding_of_columns(fit.record.encoding, positions_in_design)
     )
     columns = replace(predictor, fit=replace(fit, record=record)).encode(frame).columns.T
-    curve = effects.effect_curve(fit, names, columns[:-1] - columns[-1], positions)
+    curve = effects.effect_curve(fit, names, columns[:-1], columns[-1], positions)
     return Effect(column, shown, reference, curve, has_levels)
 
 

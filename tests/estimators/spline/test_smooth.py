@@ -7,6 +7,7 @@ from scipy.stats import kstest
 
 import vcasync as vc
 from tests.estimators.spline.cohort import fit, rows
+from vcasync.studies.simulate import ou_process
 
 
 def bent(n=300):
@@ -77,3 +78,31 @@ def test_a_curve_that_fills_its_basis_gets_a_note():
 def test_what_a_method_cannot_do_is_refused(formula, options, message):
     with pytest.raises(vc.EstimationError, match=message):
         vc.VaryingCoefficientModel(formula, vc.LongitudinalData(rows())).fit(**options)
+
+
+def test_the_band_stays_open_beside_the_reference_and_is_closed_at_it():
+    effect = fit("y ~ tv(x) + s(w)", bent()).effect("w", [0, 1e-4, 1], reference=0)
+    interval = effect["upper"] - effect["lower"]
+    band = effect["band_upper"] - effect["band_lower"]
+    assert band[0] == 0
+    assert interval[1] < 1e-3 * interval[2]
+    assert band[1] > 0.3 * band[2]
+
+
+def test_it_recovers_the_bent_effect_of_a_noisy_covariate_at_a_lag():
+    rng = np.random.default_rng(0)
+    subject = np.repeat(np.arange(400), 10)
+    time = np.sort(rng.uniform(0, 6, (400, 10))).ravel()
+    z = 0.8 * rng.normal(size=400)[subject] + 0.6 * ou_process(subject, time, 0.5, rng)
+    noise = rng.normal(0, 0.5, (2, len(z)))
+    visits = pd.DataFrame({"id": subject, "time": time + 1, "y": 1 - np.exp(-(z**2)) + noise[0]})
+    readings = pd.DataFrame({"id": subject, "time": time, "z": z + noise[1]})
+    is_visit = rng.random(len(z)) < 0.5
+    data = vc.LongitudinalData(visits[is_visit], readings[~is_visit])
+
+    results = fit("y ~ s(async(z, lag=1))", data, grid=3)
+    effect = results.effect("z", np.linspace(-1.5, 1.5, 13), reference=0)
+    truth = 1 - np.exp(-(effect["value"] ** 2))
+    assert truth.between(effect["band_lower"], effect["band_upper"]).all()
+    assert np.std(effect["estimate"] - truth) < np.std(truth) / 3
+    assert results.test_linear("s(z) (lag 1)")["pvalue"].item() <= 0.01
