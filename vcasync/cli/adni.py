@@ -5,6 +5,7 @@ from pathlib import Path
 
 from vcasync.cli import console
 from vcasync.datasets.synthetic_adni import adni_like
+from vcasync.inference import sandwich
 from vcasync.report.export import write_csv
 from vcasync.studies.adni import report
 from vcasync.studies.adni.analysis import Analysis, findings
@@ -112,15 +113,24 @@ def _write_outputs(analysis: Analysis, folder: Path) -> None:
     # The name keeps a synthetic table from passing for, or replacing, a real one.
     prefix = "synthetic-" if found.synthetic else ""
     frames = {"table3": analysis.table3, "table4": analysis.table4, "tests": analysis.tests}
-    tables = {folder / f"{prefix}{name}.csv": frame for name, frame in frames.items()}
+    warnings = {
+        "table3": " ".join(found.table3_warnings),
+        "table4": sandwich.CAVEAT if found.table4_is_anticonservative else "",
+        "tests": sandwich.CAVEAT if found.full.record.sandwich_too_small else "",
+    }
+    tables = {}
+    for name, frame in frames.items():
+        flat = frame.set_axis([": ".join(column) for column in frame.columns], axis=1)
+        if warnings[name]:
+            flat = flat.assign(warning=warnings[name])
+        tables[folder / f"{prefix}{name}.csv"] = flat
     drawn = report.pictures(found)
     images = {folder / f"{prefix}{name}.png": picture for name, picture in drawn.items()}
     page = folder / f"{prefix}report.html"
     for path in [*tables, *images, page]:
         check_writable(path)
     for path, frame in tables.items():
-        flat = frame.set_axis([": ".join(column) for column in frame.columns], axis=1)
-        console.announce(write_csv(flat, path))
+        console.announce(write_csv(frame, path))
     for path, picture in images.items():
         with replacing(path) as scratch:
             scratch.write_bytes(picture.png)

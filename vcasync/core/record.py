@@ -319,6 +319,9 @@ class FitRecord:
     warnings: tuple[str, ...]
     unusual: tuple[str, ...]  # findings on single subjects and readings, without their ids
 
+    # The coefficients whose sandwich errors rest on too few subjects for their tests to hold.
+    sandwich_too_small: tuple[str, ...] = ()
+
     # The parts that only some fits have.
     kernel: KernelRecord | None = None
     spline: SplineRecord | None = None

@@ -74,6 +74,15 @@ def _least_df(fit: Fit, label: str, covariance: Products) -> float:
     return float(effect.df.min())
 
 
+def degrees_of_freedom(design: Design, fit: Fit) -> dict[str, float]:
+    """The effective number of subjects behind each coefficient; for a curve, at its worst time."""
+    curve_leverage = np.einsum("tjj->jt", fit.leverage.by_time)[: len(fit.curves)]
+    curve_leverage = np.where(np.isnan(fit.curves), 0.0, np.nan_to_num(curve_leverage))
+    leverage = [*curve_leverage.max(axis=1, initial=0.0), *np.diag(fit.leverage.constants)]
+    names = [*design.curve_names, *design.constant_names]
+    return {name: 1 / share for name, share in zip(names, leverage, strict=True) if share > 0}
+
+
 def lag_notes(design: Design) -> Iterator[str]:
     """Say how many responses look back before the first measurements, or ahead past the last."""
     for clock in design.clocks:

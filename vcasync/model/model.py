@@ -31,9 +31,10 @@ from vcasync.formula import (
     summary_definitions,
     used_context,
 )
+from vcasync.inference import sandwich
 from vcasync.inference.variance import Uncertainty, uncertainty
 from vcasync.model.arguments import FitRequest, check_options, check_size, is_jackknife
-from vcasync.model.cautions import close_lags, lag_notes, weak_spots
+from vcasync.model.cautions import close_lags, degrees_of_freedom, lag_notes, weak_spots
 from vcasync.model.record import PythonSource, call_source, versions
 from vcasync.model.refit import Refit
 from vcasync.results.influence import SubjectInfluence, subject_influence
@@ -458,12 +459,18 @@ class VaryingCoefficientModel:
             "unusual": [finding.anonymous for finding in influence.findings],
             "call": self._call(request.keywords),
         }
+        too_small = {}
+        if not request.options.jackknife:
+            too_small = sandwich.too_small(degrees_of_freedom(design, fit))
+        if too_small:
+            entries["sandwich_too_small"] = list(too_small)
         entries = described(dataset, entries)
         record = read_record(dataset, entries)
         new_warnings = [
             *weight_warnings,
             *fit.warnings,
             *weak_spots(design, fit, errors.covariance, record.description.remedy),
+            *sandwich.warnings(too_small),
             *close_lags(design, record.lags, errors.covariance),
             *failed_checks,
         ]

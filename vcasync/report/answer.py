@@ -9,6 +9,7 @@ from vcasync.estimates import effects, figures
 from vcasync.estimates.fitted import RATIO_LINKS, Fitted, ratio_base
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.lag_figure import plot_lags
+from vcasync.inference import sandwich
 from vcasync.report import findings, summary
 from vcasync.report.document.blocks import Block, Notes, Paragraph, Picture, Section
 from vcasync.report.smooths import smooths_table
@@ -89,7 +90,10 @@ def _finding(fit: Fitted, name: str, subject: str) -> list[str]:
     band = ""
     if len(columns) == 1 and not level:
         band = findings.where_band_excludes_zero(fit, columns[0], ALPHA, ratio)
-    return [findings.on_curve(subject, pvalues, ALPHA, fit.n_draws, ratio=ratio, band=band)]
+    sentence = findings.on_curve(subject, pvalues, ALPHA, fit.n_draws, ratio=ratio, band=band)
+    if pvalues and fit.record.sandwich_too_small:
+        sentence += f" Warning: {sandwich.CAVEAT}"
+    return [sentence]
 
 
 def _lags(fit: Fitted, labels: Labels) -> list[Block]:

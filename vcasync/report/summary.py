@@ -10,6 +10,7 @@ from vcasync.core.record import Entered
 from vcasync.estimates.figures import level_columns
 from vcasync.estimates.fitted import Fitted, ratio_base
 from vcasync.estimates.labels import Labels
+from vcasync.inference import sandwich
 from vcasync.report import visits
 from vcasync.report.document.blocks import Facts, Notes, Table, TextBlock
 from vcasync.report.smooths import smooths_table
@@ -232,6 +233,8 @@ def constants_table(fit: Fitted, labels: Labels, alpha: float, exponentiate: boo
         f"{1 - alpha / 2:.10g}]",
     ]
     note = _scale_note(fit, labels, fit.names.plain_constants, exponentiate)
+    if set(fit.names.constants) & set(fit.record.sandwich_too_small):
+        note = f"{note} Warning: {sandwich.CAVEAT}".lstrip()
     caption = "Constant coefficients" + (", exponentiated" if exponentiate else "")
     return Table(header, rows, caption, note)
 
@@ -340,6 +343,8 @@ def shape_tests_table(
     )
     if any((frame["pvalue"] < 1.5 / (n_draws + 1)).any() for frame in tests.values()):
         note += f" With {n_draws:,} draws, no p-value can be below 1/{n_draws + 1:,}."
+    if fit.record.sandwich_too_small:
+        note += f" Warning: {sandwich.CAVEAT}"
     if explain_missing and any(MISSING in row[1:] for row in rows):
         note += f" {MISSING}: the curve has too few times, or too little freedom, for that test."
     return Table(

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
+from vcasync.errors import warn
 from vcasync.estimates import effects, figures
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.terms import Terms
+from vcasync.inference import sandwich
 from vcasync.results.prediction import Predictor
 from vcasync.results.storage import pickles
 from vcasync.support.warning_filters import thread_safe
@@ -137,7 +139,7 @@ class CurveSet:
             whether any constant at all fits in the band (in a joint test, in each column's).
             `constant` is the 1/se²-weighted mean of the curve, and NaN in a joint test.
         """
-        return effects.shape_tests(self._fit, "constant", terms, alpha, kind)
+        return self._shape_tests("constant", terms, alpha, kind)
 
     def test_linear(
         self, terms: Terms = None, *, alpha: float = 0.05, kind: str = "studentized"
@@ -155,7 +157,7 @@ class CurveSet:
             `statistic`, `pvalue` and `inside_band` as in `test_constant`, and the `intercept`
             (at zero) and `slope` of the 1/se²-weighted line.
         """
-        return effects.shape_tests(self._fit, "linear", terms, alpha, kind)
+        return self._shape_tests("linear", terms, alpha, kind)
 
     def test_zero(
         self, terms: Terms = None, *, alpha: float = 0.05, kind: str = "studentized"
@@ -172,7 +174,14 @@ class CurveSet:
         pandas.DataFrame
             `statistic`, `pvalue` and `inside_band`, as in `test_constant`.
         """
-        return effects.shape_tests(self._fit, "zero", terms, alpha, kind)
+        return self._shape_tests("zero", terms, alpha, kind)
+
+    def _shape_tests(self, shape: str, terms: Terms, alpha: float, kind: str) -> pd.DataFrame:
+        """The tests of one shape, with a warning if their p-values are likely too small."""
+        tests = effects.shape_tests(self._fit, shape, terms, alpha, kind)
+        if len(tests) and self._fit.record.sandwich_too_small:
+            warn(sandwich.CAVEAT)
+        return tests
 
     def plot_bands(
         self,

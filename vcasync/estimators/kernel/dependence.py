@@ -17,6 +17,7 @@ from vcasync.estimators.kernel.estimator import KernelEstimator
 from vcasync.estimators.kernel.identification import NotIdentifiedError
 from vcasync.estimators.kernel.regression import RULE, standard_regression
 from vcasync.estimators.kernel.shifted_clocks import paired_at_lags
+from vcasync.inference import sandwich
 from vcasync.support.arrays import FloatArray, IntArray
 
 LEVEL = 0.01  # of the check that a two-step fit runs
@@ -72,10 +73,15 @@ def _regress(
     order = [estimates.constant_names.index(name) for name in design.names]
     estimate = profile.constants[order]
     se = np.sqrt(np.diag(options.units.covariance(profile.influence[order])))
-    df = options.units.degrees_of_freedom(profile.leverage[order]) if options.jackknife else np.inf
+    df = options.units.degrees_of_freedom(profile.leverage[order])
+    warnings = list(fit.warnings)
+    if not options.jackknife:
+        if (df < sandwich.FEWEST_DEGREES_OF_FREEDOM).any():
+            warnings.append(sandwich.CAVEAT)
+        df = np.full(len(order), np.inf)
     with np.errstate(divide="ignore", invalid="ignore"):
         pvalue = 2 * stdtr(df, -np.abs(estimate / se))
-    return np.column_stack([estimate, se, pvalue]), list(fit.warnings)
+    return np.column_stack([estimate, se, pvalue]), warnings
 
 
 def dependence_table(

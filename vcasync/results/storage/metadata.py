@@ -101,6 +101,7 @@ def read_record(dataset: xr.Dataset, entries: Entries) -> FitRecord:
         notes=notes,
         warnings=tuple(entries.get("warnings", ())),
         unusual=tuple(entries.get("unusual") or ()),
+        sandwich_too_small=tuple(entries.get("sandwich_too_small") or ()),
         kernel=_kernel(dataset, entries),
         spline=_spline(dataset, entries),
         smooths=tuple(_from_keys(parts.SmoothRecord, one) for one in entries.get("smooths") or ()),

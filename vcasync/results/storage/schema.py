@@ -117,6 +117,7 @@ _BY_VERSION: dict[int, dict[str, Any]] = {
 }
 _IF_PRESENT: dict[str, Any] = {
     "provenance": {"synthetic": bool, "standardized": [str]},  # the latter names columns
+    "sandwich_too_small": [str],  # names of coefficients
     "unusual": [str],  # the findings on subjects and readings, without ids
     # For each lagged covariate: the columns that it reads, its coefficients, and their windows.
     "lags": [{"label": str, "reads": [str], "columns": [str], "lags": [[float]]}],

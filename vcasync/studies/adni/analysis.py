@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import product
 from math import nan
 from pathlib import Path
@@ -59,6 +59,7 @@ class Analysis:
     """
 
     _one_step: VaryingCoefficientResults | None = None  # where `final` is by another method
+    _table3_warnings: Sequence[str] = ()
 
     def __init__(
         self,
@@ -69,6 +70,7 @@ class Analysis:
         two_step: VaryingCoefficientResults,
         *,
         one_step: VaryingCoefficientResults | None = None,
+        table3_warnings: Sequence[str] = (),
         paper: bool,
         bandwidth: float,
     ) -> None:
@@ -82,6 +84,7 @@ class Analysis:
         self.final = final
         self.two_step = two_step
         self._one_step = one_step
+        self._table3_warnings = tuple(table3_warnings)
 
         by_term = dependence.droplevel(0)
         self.table3 = self._beside_published(
@@ -216,6 +219,7 @@ def findings(analysis: Analysis) -> report.Findings:
         one_step=None if analysis._one_step is None else fitted(analysis._one_step),
         two_step=fitted(analysis.two_step),
         table3=analysis.table3,
+        table3_warnings=analysis._table3_warnings,
         table4=analysis.table4,
         tests=analysis.tests,
         visit_check=analysis.final.model.check_visits(),

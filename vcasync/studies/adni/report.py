@@ -13,6 +13,7 @@ import pandas as pd
 from vcasync.core.record import FitRecord
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
+from vcasync.inference import sandwich
 from vcasync.plotting.style import offscreen
 from vcasync.report.document.blocks import (
     Block,
@@ -71,6 +72,7 @@ class Findings:
     one_step: Fitted | None  # beside a `final` that is a spline
     two_step: Fitted
     table3: pd.DataFrame
+    table3_warnings: Sequence[str]
     table4: pd.DataFrame
     tests: pd.DataFrame
     visit_check: pd.DataFrame
@@ -84,6 +86,14 @@ class Findings:
     @property
     def spline(self) -> bool:
         return self.one_step is not None
+
+    @property
+    def table4_is_anticonservative(self) -> bool:
+        """Whether some p-value in Table 4 is from a sandwich error that is too small."""
+        return any(
+            set(fit.names.constants) & set(fit.record.sandwich_too_small)
+            for fit in (self.final, self.two_step)
+        )
 
     @property
     def fits(self) -> dict[str, Fitted]:
@@ -227,6 +237,8 @@ def _table3(found: Findings) -> Table:
     )
     if found.spline:
         note = f"By the paper's kernel regression. {note}"
+    for message in found.table3_warnings:
+        note += f" Warning: {message}"
     return _side_by_side(found, found.table3, caption, note)
 
 
@@ -239,6 +251,8 @@ def _table4(found: Findings) -> Table:
             f"nearby scans. The spline predicts {found.cohort.columns['FA']} at each visit, "
             "allowing for its measurement error."
         )
+    if found.table4_is_anticonservative:
+        note += f" Warning: {sandwich.CAVEAT}"
     return _side_by_side(found, found.table4, caption, note)
 
 

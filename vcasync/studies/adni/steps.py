@@ -6,11 +6,11 @@ import numpy as np
 
 from vcasync.data.container import LongitudinalData, from_tables, tables_of
 from vcasync.data.standardize import standardize
-from vcasync.errors import EstimationError, is_number, one_of
+from vcasync.errors import EstimationError, is_number, one_of, warn
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.studies.adni.analysis import Analysis
 from vcasync.studies.adni.cohort import FINAL, FULL, WITHOUT_AGE, Cohort, complete_cohort
-from vcasync.support.warning_filters import thread_safe
+from vcasync.support.warning_filters import collecting_warnings, thread_safe
 
 METHODS = ("one-step", "spline")
 
@@ -52,7 +52,8 @@ def analyze(
     paper : bool
         Make every choice the paper's: sandwich errors, flat bands from Rademacher multipliers,
         curves on 0.15 to 0.9 of the follow-up, shapes read from the bands, and a constant
-        intercept in Table 3. Its intervals and bands cover less often than the defaults.
+        intercept in Table 3. Its intervals and bands cover less often than the defaults, and its
+        tests reject too often, which a warning says.
     response, age, education, apoe4, fa : str
         The columns that play these parts. Only `fa` is on another clock than the response.
     bandwidth : float, optional
@@ -99,9 +100,12 @@ def analyze(
     if paper:
         grid = cohort.start + cohort.follow_up * _GRID
         options |= {"cov_type": "sandwich", "multiplier": "rademacher", "grid": grid}
-    dependence = full.check_dependence(
-        width, "constant" if paper else "varying", cov_type="sandwich" if paper else "jackknife"
-    )
+    with collecting_warnings() as table3_warnings:  # to be shown under the table too
+        dependence = full.check_dependence(
+            width, "constant" if paper else "varying", cov_type="sandwich" if paper else "jackknife"
+        )
+    for message in table3_warnings:
+        warn(message)
     method_options = {"seed": seed} if spline else options
     return Analysis(
         cohort,
@@ -111,6 +115,7 @@ def analyze(
         # Table 3 is this fit's check of its assumption, and the analysis reports on it.
         without_age.fit("two-step-centering", check_dependence=False, **options),
         one_step=final.fit(**options) if spline else None,
+        table3_warnings=table3_warnings,
         paper=bool(paper),
         bandwidth=width,
     )

@@ -140,6 +140,8 @@ def verdict(study: PaperStudy) -> Notes:
         f"{study.replicates:,} synthetic data sets for each setting and size, seed {study.seed}. "
         f"Of {study.n_fits:,} fits, {study.n_failed:,} failed and {study.n_warned:,} warned.",
     ]
+    if study.n_warned:
+        sentences.append("The paper's sandwich errors warn wherever a window holds few subjects.")
     if study.replicates < 1000:
         sentences.append(
             "The tolerances are meant for 1,000 replicates. With fewer, Monte Carlo error alone "
