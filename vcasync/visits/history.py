@@ -12,7 +12,7 @@ from vcasync.core.timeline import Timeline, position
 from vcasync.data.container import from_tables
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, FormulaError
-from vcasync.formula import build_design, variable_names
+from vcasync.formula import build_design, sides, variable_names
 from vcasync.formula.context import STOCK
 from vcasync.formula.parser import parse
 from vcasync.formula.sources import by_subject, describe, suggestion
@@ -47,7 +47,9 @@ class HistoryFormula:
 
     @classmethod
     def parse(cls, written: object) -> "HistoryFormula":
-        if not isinstance(written, str) or "~" in written.strip().removeprefix("~"):
+        # The right-hand side may follow a tilde of its own, as in R.
+        text = written.strip().removeprefix("~") if isinstance(written, str) else None
+        if text is None or len(sides(text)) > 1:
             raise FormulaError(
                 "A weight model's formula is text with a right-hand side alone, such as "
                 f"'previous(y) + age', not {written!r}."
@@ -61,7 +63,7 @@ class HistoryFormula:
             previous[label] = Previous(column, None if initial is None else float(initial))
             return f"`{label}`"
 
-        terms = _PREVIOUS.sub(name, written.strip().removeprefix("~"))
+        terms = _PREVIOUS.sub(name, text)
         outside_names = re.sub("`[^`]*`", "", terms)
         found = re.search(r"(?<![\w.])(previous|tv|async)\(", outside_names)
         if found:

@@ -12,7 +12,7 @@ from vcasync.core.timeline import Timeline
 from vcasync.data.container import LongitudinalData, from_tables, tables_of
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, EstimationError, VcasyncError
-from vcasync.formula import ModelFrame, variable_names
+from vcasync.formula import ModelFrame, sides, variable_names
 from vcasync.formula.sources import Locator
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 from vcasync.support.wording import counted, number
@@ -142,7 +142,7 @@ class VisitWeights:
         context_of
             Gives the user's functions and values that a formula names.
         """
-        response = variable_names(f"{formula.partition('~')[0]} ~ 1")
+        response = variable_names(f"{sides(formula)[0]} ~ 1")
         contexts: dict[Source, Mapping[str, Any]] = {}
         names = set(response)
         for source in sources:
