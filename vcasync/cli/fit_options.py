@@ -192,7 +192,12 @@ def _add_visit_weights(parser: argparse.ArgumentParser) -> None:
     add("--visit-weights", metavar="COL", help="a column of the response's table")
     add("--inverse-intensity", metavar="TERMS", help="what the rate of visits follows")
     add("--inverse-dropout", metavar="TERMS", help="what leaving follows")
-    add("--end", type=_column_or_time, metavar="COL|TIME", help="when follow-up ended, for both")
+    add(
+        "--end",
+        type=_column_or_time,
+        metavar="COL|TIME",
+        help="when follow-up ended, for both; for dropout, when each subject left",
+    )
     add(
         "--start",
         type=_column_or_time,

@@ -12,6 +12,7 @@ from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 from vcasync.support.outliers import far_out
 from vcasync.support.wording import counted
 from vcasync.visits.cox import CoxFit, Intervals, fit_cox
+from vcasync.visits.dropout_times import doubtful_dropout, refuse_idle_dropout
 from vcasync.visits.follow_up import FollowUp, ending_at, read_follow_up, split_follow_up
 from vcasync.visits.history import History, HistoryFormula
 from vcasync.visits.weight_models import InverseIntensity, Weighting, WeightModel
@@ -47,12 +48,16 @@ def fit_weight_model(
     is_unknown = np.logical_or.reduce(list(lacking.values()))  # (subject,)
 
     intervals, ending = _at_risk(model, follow_up, is_unknown, visits, history)
+    is_intensity = isinstance(model, InverseIntensity)
+    left = np.zeros(len(tables.ids), bool)
+    if not is_intensity:
+        left[intervals.subject[intervals.event]] = True
+        refuse_idle_dropout(follow_up, left, visits)
     columns, names, waited_for = history.design(intervals)
     fit = fit_cox(intervals, columns, names)
     named_columns = dict(zip(names, columns, strict=False))
     warnings = [*_late_end(follow_up, visits), *_weak_terms(intervals, named_columns)]
 
-    is_intensity = isinstance(model, InverseIntensity)
     at_stop = inverse_intensity(fit) if is_intensity else inverse_dropout(fit, intervals)
     weights = np.where(ending < 0, 1, at_stop[ending])
     weights[is_unknown[visits.subject]] = np.nan
@@ -62,6 +67,8 @@ def fit_weight_model(
     if is_intensity:
         weights /= _rows_of_visit(visits)  # Rows at one time are one visit, and share its weight.
         warnings += _scheduled(fit)
+    else:
+        warnings += doubtful_dropout(follow_up, left, visits)
 
     record = {
         "kind": "intensity" if is_intensity else "dropout",

@@ -96,8 +96,9 @@ class InverseDropout:
     formula : str
         As in `InverseIntensity`.
     end : str or float
-        When follow-up ended: a baseline column, or one time for everyone. A subject whose `end`
-        is their last visit left just after it.
+        A baseline column with the time at which each subject left, or else their follow-up ended.
+        A subject whose `end` is their last visit left just after it. One time for everyone is
+        refused, unless it is the only wave that anyone missed.
     dropped : str
         A baseline column that is 1 if follow-up ended because the subject left, and otherwise 0.
     cap : float, optional
