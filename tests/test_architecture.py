@@ -15,8 +15,8 @@ PACKAGE = ROOT / "vcasync"
 # From the top down. A layer may import itself and the layers after it.
 LAYERS = (
     *("cli", "studies", "datasets", "model", "results", "report", "estimates", "visits", "formula"),
-    *("data", "plotting", "estimators", "calibration", "inference", "core", "support", "errors"),
-    *("_moved", "_version"),
+    *("data", "document", "plotting", "estimators", "calibration", "inference", "core"),
+    *("support", "errors", "_moved", "_version"),
 )
 NUMERICAL = LAYERS[LAYERS.index("estimators") :]
 # These only pass on names from the layers.

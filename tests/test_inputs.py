@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 
 import vcasync as vc
 from tests.results.outputs import AWKWARD
-from vcasync.report.export import write_csv
+from vcasync.document.files import write_csv
 
 FORMULA = "y ~ tv(x) + g + flag + tv(async(z))"
 GRID = np.array([0.25, 0.5, 0.75])

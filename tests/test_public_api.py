@@ -8,9 +8,11 @@ import inspect
 import re
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import vcasync as vc
+from vcasync.document.table import Table
 from vcasync.results.summary import Summary
 
 SNAPSHOT = Path(__file__).with_name("public_api.txt")
@@ -35,11 +37,13 @@ def members(cls):
         and isinstance(node.ctx, ast.Store)
         and ast.unparse(node.value) == "self"
     )
-    return {name for name in (*dir(cls), *assigned) if not name.startswith("_")}
+    of_pandas = set(dir(pd.DataFrame)) if issubclass(cls, pd.DataFrame) else set()
+    return {name for name in (*dir(cls), *assigned) if not name.startswith("_")} - of_pandas
 
 
-# Summary is never imported by name, but users hold one.
-TOP_LEVEL = dict([*exported(vc), ("vcasync.results.summary.Summary", Summary)])
+# Summary and Table are never imported by name, but users hold them.
+HELD = {f"{cls.__module__}.{cls.__name__}": cls for cls in (Summary, Table)}
+TOP_LEVEL = dict(exported(vc)) | HELD
 MEMBERS = {
     f"{owner}.{name}": getattr(item, name, None)
     for owner, item in TOP_LEVEL.items()
@@ -61,6 +65,7 @@ RETURNED = (
     vc.Prediction,
     vc.adni.Analysis,
     Summary,
+    Table,
 )
 
 

@@ -13,8 +13,8 @@ MOVED = {
     # Named by pickles of the first release.
     "vcasync.estimators.bandwidth": "vcasync.estimators.kernel.bandwidth",
     "vcasync.estimators.families": "vcasync.core.families",
-    "vcasync.results.document": "vcasync.report.document",
-    "vcasync.results.document.blocks": "vcasync.report.document.blocks",
+    "vcasync.results.document": "vcasync.document",
+    "vcasync.results.document.blocks": "vcasync.document.blocks",
     "vcasync.results.terms": "vcasync.estimates.terms",
     # Named by pickles of the second release, and some by those of the first too.
     "vcasync.dataset": "vcasync.estimates",
@@ -23,6 +23,8 @@ MOVED = {
     "vcasync.dataset.terms": "vcasync.estimates.terms",
     "vcasync.model.visit_weights": "vcasync.visits.sources",
     "vcasync.model.weight_models": "vcasync.visits.weight_models",
+    "vcasync.report.document": "vcasync.document",
+    "vcasync.report.document.blocks": "vcasync.document.blocks",
     "vcasync.smoothing": "vcasync.core",
     "vcasync.smoothing.design": "vcasync.core.design",
     "vcasync.smoothing.families": "vcasync.core.families",

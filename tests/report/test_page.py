@@ -11,9 +11,9 @@ import pytest
 import vcasync as vc
 from tests.results.outputs import AWKWARD, ID_PREFIX, altered, awkward, fit, frames, mixed
 from tests.results.saved.write import FITS, HERE
+from vcasync.document.blocks import Picture
 from vcasync.estimates.labels import Labels
 from vcasync.report import page as report_page
-from vcasync.report.document.blocks import Picture
 from vcasync.results.curves import fitted
 
 BROWSER_FLAGS = [

@@ -8,8 +8,8 @@ import xarray as xr
 
 import vcasync as vc
 from tests.results.outputs import mixed
-from vcasync.report.document.html import write_page
-from vcasync.report.export import write_csv
+from vcasync.document.files import write_csv
+from vcasync.document.html import write_page
 
 WRITERS = {
     "save": lambda path: mixed().save(path),

@@ -6,8 +6,8 @@ import pytest
 import vcasync as vc
 from tests.results.outputs import mixed
 from vcasync.cli import main
+from vcasync.document.files import write_csv
 from vcasync.report import page
-from vcasync.report.export import write_csv
 from vcasync.studies.checkpoint import Checkpoint
 
 WRITERS = {

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from vcasync.cli import console
 from vcasync.datasets.synthetic_adni import adni_like
+from vcasync.document.files import write_csv
 from vcasync.inference import sandwich
-from vcasync.report.export import write_csv
+from vcasync.model.arguments import DEFAULT_METHOD
 from vcasync.studies.adni import report
 from vcasync.studies.adni.analysis import Analysis, findings
 from vcasync.studies.adni.loader import WHOLE_WHITE_MATTER, load
@@ -46,7 +47,7 @@ def add_parser(subparsers: console.Subparsers) -> None:
     parser.add_argument(
         "--method",
         choices=METHODS,
-        default=METHODS[0],
+        default=DEFAULT_METHOD,
         help="spline is recommended, and shows the paper's estimator beside it (default: one-step)",
     )
     parser.add_argument(

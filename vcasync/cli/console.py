@@ -10,8 +10,8 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TypeAlias
 
+from vcasync.document.blocks import printable
 from vcasync.errors import VcasyncError
-from vcasync.report.document.blocks import printable
 from vcasync.support.file_formats import names_a_format
 from vcasync.support.warning_filters import diverting
 

@@ -4,9 +4,9 @@ import argparse
 
 from vcasync.cli import adni, console
 from vcasync.datasets.health_records import nafld
+from vcasync.document.blocks import Picture
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.plotting.style import offscreen
-from vcasync.report.document.blocks import Picture
 from vcasync.results.comparison import compare
 from vcasync.results.results import write_report
 from vcasync.support.atomic import check_writable, replacing

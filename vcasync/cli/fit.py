@@ -13,6 +13,7 @@ from vcasync.cli.fit_options import add_options
 from vcasync.core.families import resolve_family
 from vcasync.core.record import FamilyRecord
 from vcasync.data.container import LongitudinalData
+from vcasync.document.files import write_csv
 from vcasync.errors import VcasyncError, one_of
 from vcasync.estimates.fitted import Fitted, ratio_base
 from vcasync.estimates.labels import Labels, factors
@@ -20,7 +21,6 @@ from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation
 from vcasync.estimators.registry import BACKENDS
 from vcasync.formula import variable_names
 from vcasync.model.model import VaryingCoefficientModel
-from vcasync.report.export import write_csv
 from vcasync.results.curves import fitted
 from vcasync.results.results import write_report
 from vcasync.support.atomic import check_writable

@@ -41,11 +41,11 @@ def add_parser(subparsers: console.Subparsers) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Run or resume the study, print its tables, and write them with the figure and a report."""
+    from vcasync.document.blocks import Picture, Section
+    from vcasync.document.files import write_csv
+    from vcasync.document.html import write_page
+    from vcasync.document.text import as_text
     from vcasync.plotting import style
-    from vcasync.report.document.blocks import Picture, Section
-    from vcasync.report.document.html import write_page
-    from vcasync.report.document.text import as_text
-    from vcasync.report.export import write_csv
     from vcasync.studies.paper import figure, tables
     from vcasync.studies.paper.study import run_study
     from vcasync.support.atomic import check_writable, replacing

@@ -323,6 +323,8 @@ class FitRecord:
     sandwich_too_small: tuple[str, ...] = ()
 
     # The parts that only some fits have.
+    default_method: bool = False  # whether the user named no method
+    baseline_time: float | None = None  # the median time of a first visit, kept only then
     kernel: KernelRecord | None = None
     spline: SplineRecord | None = None
     smooths: tuple[SmoothRecord, ...] = ()

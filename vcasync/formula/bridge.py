@@ -174,3 +174,14 @@ def full_rank_blocks(
     for term, coded in zip(order, matrix.model_spec.structure, strict=True):
         blocks[term] = tuple(map(factors_of, coded.scoped_terms))
     return tuple(blocks[term] for term in terms)
+
+
+def linear_constraints(text: str, names: list[str]) -> tuple[FloatArray, FloatArray] | None:
+    """R and q of equations Rθ = q in the `names`, or None if `text` holds no such equations."""
+    from formulaic.utils.constraints import LinearConstraints
+
+    try:
+        found = LinearConstraints.from_spec(text, variable_names=names)
+    except Exception:  # its parser raises all kinds
+        return None
+    return np.asarray(found.constraint_matrix, float), np.asarray(found.constraint_values, float)

@@ -17,6 +17,15 @@ from vcasync.support.limits import MAX_DRAWS, require_memory
 from vcasync.support.wording import listed
 
 
+class _Unnamed(str):
+    """A method's name as a default, which can be told from the same name typed by the user."""
+
+    __slots__ = ()
+
+
+DEFAULT_METHOD: str = _Unnamed("one-step")
+
+
 @dataclass(frozen=True)
 class FitRequest:
     """What one call of `fit` asks for."""
@@ -25,6 +34,7 @@ class FitRequest:
     options: Options  # those that every method takes
     arguments: Arguments  # the method's own, which its backend checks
     changed: Arguments  # those of `arguments` that are not at their defaults
+    is_default_method: bool = False  # whether the user named no method
 
     @classmethod
     def checked(
@@ -44,10 +54,11 @@ class FitRequest:
                     f"{listed(users)}. Leave it out, or change the method."
                 )
         return cls(
-            method,
+            str(method),
             options,
             arguments={name: given[name] for name in own},
             changed={name: given[name] for name in own if name in changed},
+            is_default_method=method is DEFAULT_METHOD,
         )
 
     @property

@@ -10,6 +10,7 @@ from copy import deepcopy
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -33,7 +34,13 @@ from vcasync.formula import (
 )
 from vcasync.inference import sandwich
 from vcasync.inference.variance import Uncertainty, uncertainty
-from vcasync.model.arguments import FitRequest, check_options, check_size, is_jackknife
+from vcasync.model.arguments import (
+    DEFAULT_METHOD,
+    FitRequest,
+    check_options,
+    check_size,
+    is_jackknife,
+)
 from vcasync.model.cautions import close_lags, degrees_of_freedom, lag_notes, weak_spots
 from vcasync.model.record import PythonSource, call_source, versions
 from vcasync.model.refit import Refit
@@ -49,6 +56,7 @@ from vcasync.results.storage.metadata import (
     with_metadata,
 )
 from vcasync.support.cache import StepCache
+from vcasync.support.habits import advising_on_keywords
 from vcasync.support.limits import within_memory
 from vcasync.support.progress import showing
 from vcasync.support.threads import taking_threads
@@ -124,6 +132,7 @@ class VaryingCoefficientModel:
     _visit_weights: VisitWeights | None = None
     _cache: StepCache | None = None  # the calibration and other costly steps, for the next fit
 
+    @advising_on_keywords
     def __init__(
         self,
         formula: str,
@@ -139,7 +148,8 @@ class VaryingCoefficientModel:
         if not isinstance(data, LongitudinalData):
             raise DataError(
                 f"`data` must be a LongitudinalData, not {type(data).__name__}. Wrap the tables: "
-                "vc.LongitudinalData(visits, scans, id=..., time=...)."
+                "vc.LongitudinalData(visits, scans, id=..., time=...). For one long frame, use "
+                "vc.fit(formula, frame, id=..., time=...)."
             )
         self._formula = formula
         self._data = data
@@ -173,6 +183,7 @@ class VaryingCoefficientModel:
             warn(message)
 
     @classmethod
+    @advising_on_keywords
     def from_formula(
         cls,
         formula: str,
@@ -264,9 +275,10 @@ class VaryingCoefficientModel:
         self._family.check_response(frame.response, frame.design.response)
         return frame
 
+    @advising_on_keywords
     def fit(
         self,
-        method: str = "one-step",
+        method: str = DEFAULT_METHOD,
         *,
         bandwidth: str | float | Bandwidth | CrossValidation = "cv",
         kernel: str = "epanechnikov",
@@ -464,6 +476,10 @@ class VaryingCoefficientModel:
             too_small = sandwich.too_small(degrees_of_freedom(design, fit))
         if too_small:
             entries["sandwich_too_small"] = list(too_small)
+        if request.is_default_method:
+            visits = design.clocks[0].timeline
+            entries["default_method"] = True
+            entries["baseline_time"] = float(np.median(visits.time[visits.runs()[0]]))
         entries = described(dataset, entries)
         record = read_record(dataset, entries)
         new_warnings = [

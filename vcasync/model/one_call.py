@@ -10,11 +10,13 @@ from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation
 from vcasync.model.long_frame import FrameLayout, as_cohort
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.results.results import VaryingCoefficientResults
+from vcasync.support.habits import advising_on_keywords
 from vcasync.support.warning_filters import callers_frame, thread_safe
 from vcasync.visits.sources import VisitWeightsLike
 
 
 @thread_safe
+@advising_on_keywords
 def fit(
     formula: str,
     data: Any,

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
+from vcasync.document.blocks import Block, Notes, Paragraph, Picture, Section
 from vcasync.estimates import effects, figures
 from vcasync.estimates.fitted import RATIO_LINKS, Fitted, ratio_base
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.lag_figure import plot_lags
 from vcasync.inference import sandwich
 from vcasync.report import findings, summary
-from vcasync.report.document.blocks import Block, Notes, Paragraph, Picture, Section
 from vcasync.report.smooths import smooths_table
 from vcasync.support.wording import number
 

@@ -1,11 +1,11 @@
 """A fit in prose: the model, and a methods paragraph with its references."""
 
+from vcasync.document.blocks import Notes, Paragraph, Section
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
 from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
 from vcasync.formula import summary_definitions
 from vcasync.report import summary, visits
-from vcasync.report.document.blocks import Notes, Paragraph, Section
 from vcasync.support.wording import counted, listed, tally
 
 _MODELS = {

@@ -8,14 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from vcasync.errors import VcasyncError
-from vcasync.estimates import figures
-from vcasync.estimates.diagnostics import calibration_frame
-from vcasync.estimates.fitted import Fitted
-from vcasync.estimates.labels import Labels
-from vcasync.plotting.style import offscreen
-from vcasync.report import answer, summary, visits
-from vcasync.report.document.blocks import (
+from vcasync.document.blocks import (
     Block,
     Code,
     Equation,
@@ -26,7 +19,14 @@ from vcasync.report.document.blocks import (
     Section,
     Table,
 )
-from vcasync.report.document.html import write_page
+from vcasync.document.html import write_page
+from vcasync.errors import VcasyncError
+from vcasync.estimates import figures
+from vcasync.estimates.diagnostics import calibration_frame
+from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.labels import Labels
+from vcasync.plotting.style import offscreen
+from vcasync.report import answer, summary, visits
 from vcasync.report.methods import methods, model_in_words
 from vcasync.support.wording import counted
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from vcasync.document.blocks import Table
 from vcasync.estimates import effects
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
-from vcasync.report.document.blocks import Table
 from vcasync.support.wording import MISSING, pvalue
 
 

@@ -7,12 +7,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from vcasync.core.record import Entered
+from vcasync.document.blocks import Facts, Notes, Table, TextBlock
 from vcasync.estimates.figures import level_columns
 from vcasync.estimates.fitted import Fitted, ratio_base
 from vcasync.estimates.labels import Labels
 from vcasync.inference import sandwich
 from vcasync.report import visits
-from vcasync.report.document.blocks import Facts, Notes, Table, TextBlock
+from vcasync.report.default_method import opening
 from vcasync.report.smooths import smooths_table
 from vcasync.support.arrays import IntArray
 from vcasync.support.wording import MISSING, counted, listed, percent, pvalue, times, with_error
@@ -40,7 +41,7 @@ def summary_blocks(
     `named` are the findings on single subjects with their ids, which `fit` does not hold. `at` are
     the times at which to tabulate the curves; by default a few of the grid.
     """
-    blocks: list[TextBlock] = [Facts(settings(fit, labels)), usage_table(fit)]
+    blocks: list[TextBlock] = [*opening(fit), Facts(settings(fit, labels)), usage_table(fit)]
     if fit.names.plain_constants:
         blocks.append(constants_table(fit, labels, alpha, exponentiate))
     if fit.names.smooths:
@@ -155,7 +156,7 @@ def usage_table(fit: Fitted) -> Table:
             f"Entered: those used that had weight in {weighted_in(fit)}. The others have no "
             "partner close enough in time, or lie outside every window."
         )
-    return Table(header, rows, "Subjects and rows", " ".join(reasons))
+    return Table(header, rows, "Subjects and rows", " ".join(reasons), counts_data=True)
 
 
 def weighted_in(fit: Fitted) -> str:

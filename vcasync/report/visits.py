@@ -6,8 +6,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from vcasync.core.record import FitRecord, WeightSource
+from vcasync.document.blocks import Notes, Table, TextBlock
 from vcasync.estimates.diagnostics import check_frame, weight_models
-from vcasync.report.document.blocks import Notes, Table, TextBlock
 from vcasync.support.wording import counted, listed, number, pvalue, with_error
 
 

@@ -22,6 +22,7 @@ from vcasync.estimates.lag_figure import plot_lags
 from vcasync.formula import capture_context
 from vcasync.report import page
 from vcasync.report.summary import summary_blocks, title
+from vcasync.results import hypotheses
 from vcasync.results.checks import CheckableFit
 from vcasync.results.contrast import Contrast, Weight
 from vcasync.results.curves import fitted
@@ -36,6 +37,7 @@ from vcasync.results.simplify import simplify
 from vcasync.results.storage import netcdf, pickles
 from vcasync.results.storage.arrays import read_fit
 from vcasync.results.summary import Summary
+from vcasync.support import habits
 from vcasync.support.atomic import check_writable
 from vcasync.support.distributions import check_alpha
 from vcasync.support.file_formats import REPORT
@@ -165,7 +167,7 @@ class VaryingCoefficientResults(CheckableFit):
             The lower limit in column 0 and the upper in column 1, as in statsmodels.
         """
         limits = self._fit.constants(alpha, exponentiate)[["lower", "upper"]]
-        return limits.set_axis(pd.RangeIndex(2), axis=1)
+        return hypotheses.explaining_curves(self._fit, limits.set_axis(pd.RangeIndex(2), axis=1))
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the constant coefficients.
@@ -347,6 +349,52 @@ class VaryingCoefficientResults(CheckableFit):
             labels=labels,
             axes=axes,
         )
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses on the constant coefficients one by one, as statsmodels does.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array-like or tuple
+            Text such as ``"a = b, 2 * c = 1"``, with the names in `params`; a matrix R with a
+            column for each of those, to test Rθ = 0; or a tuple (R, q), to test Rθ = q.
+        use_t : bool, optional
+            By default Student's t under the jackknife, with each row's own degrees of freedom,
+            and the normal under the sandwich. False asks for the normal.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With `effect`, `sd`, `tvalue`, `pvalue`, ``conf_int()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import vcasync as vc
+        >>> res = vc.fit("y ~ x + async(z)", vc.simulate(400, seed=1))
+        >>> res.t_test("x = z").summary_frame().columns[:4].tolist()
+        ['coef', 'std err', 't', 'P>|t|']
+        """
+        return hypotheses.t_test(self._fit, r_matrix, use_t)
+
+    def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
+        """Test linear hypotheses on the constant coefficients jointly, as statsmodels does.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array-like or tuple
+            As in `t_test`.
+        use_f : bool, optional
+            By default the statistic is χ² under the sandwich. Under the jackknife it is F, with
+            the least of the rows' degrees of freedom in the denominator. False asks for χ².
+        scalar : bool
+            Whether the statistic is a number, or a 1 × 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With `statistic` and `pvalue`.
+        """
+        return hypotheses.wald_test(self._fit, r_matrix, use_f, scalar)
 
     def wald_test_terms(self) -> pd.DataFrame:
         """For each constant term, the joint test that all of its coefficients are zero.
@@ -540,7 +588,14 @@ class VaryingCoefficientResults(CheckableFit):
         return netcdf.save(self._dataset, path)
 
     def _by_constant(self, column: str) -> pd.Series[float]:
-        return self._fit.constants()[column].rename(None)
+        return hypotheses.explaining_curves(self._fit, self._fit.constants()[column].rename(None))
+
+    if not TYPE_CHECKING:  # so that type checkers still catch a misspelt name
+
+        def __getattr__(self, name):
+            if name in habits.ATTRIBUTES:
+                raise AttributeError(f"A vcasync result has no `{name}`. {habits.ATTRIBUTES[name]}")
+            return object.__getattribute__(self, name)
 
     def __repr__(self) -> str:
         return (

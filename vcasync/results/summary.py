@@ -1,11 +1,17 @@
 """The summary of a fit."""
 
+import os
 from collections.abc import Sequence
+from pathlib import Path
 
-from vcasync.report.document.blocks import TextBlock
-from vcasync.report.document.html import as_html
-from vcasync.report.document.latex import as_latex
-from vcasync.report.document.text import as_text
+from vcasync.document import blocks as kinds
+from vcasync.document.blocks import TextBlock
+from vcasync.document.files import write_document
+from vcasync.document.html import as_html
+from vcasync.document.latex import as_latex
+from vcasync.document.table import Table, from_block
+from vcasync.document.text import as_text
+from vcasync.support.file_formats import SAVED_SUMMARY
 from vcasync.support.warning_filters import thread_safe
 
 
@@ -29,6 +35,33 @@ class Summary:
     def __init__(self, title: str, blocks: Sequence[TextBlock]) -> None:
         self._title = title
         self._blocks = tuple(blocks)
+
+    @property
+    def tables(self) -> list[Table]:
+        """The tables, as data frames of text that can be saved one by one.
+
+        As in statsmodels, the first holds the settings and the second the constant coefficients,
+        if there are any. The count of subjects and rows is last.
+        """
+        settings = [block for block in self._blocks if isinstance(block, kinds.Facts)]
+        tables = [block for block in self._blocks if isinstance(block, kinds.Table)]
+        tables.sort(key=lambda block: block.counts_data)
+        return [*map(from_block, settings), *map(from_block, tables)]
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the summary in the format that the file's ending names.
+
+        Parameters
+        ----------
+        path : str or path-like
+            It ends in ``.docx`` for Word, ``.html``, ``.tex`` or ``.txt``. An existing file is
+            replaced.
+
+        Returns
+        -------
+        pathlib.Path
+        """
+        return write_document(path, self._title, self._blocks, SAVED_SUMMARY)
 
     def as_text(self) -> str:
         """The summary as plain text, 88 columns wide.

@@ -37,9 +37,20 @@ class FileFormat:
 
 
 REPORT = FileFormat(
-    "a report is an HTML page",
-    ("html", "htm"),
-    "For a PDF, print the page from a browser. summary() gives text and LaTeX.",
+    "a report is an HTML page or a Word document",
+    ("html", "htm", "docx"),
+    "For Word, end it with .docx. For a PDF, print the page from a browser. summary() gives text "
+    "and LaTeX.",
+)
+SAVED_SUMMARY = FileFormat(
+    "a summary is written for Word, or as HTML, LaTeX or plain text",
+    ("docx", "html", "htm", "tex", "latex", "txt", "text"),
+    "The others are .html, .tex and .txt.",
+)
+SAVED_TABLE = FileFormat(
+    "a table is written for Word, or as HTML, LaTeX, CSV or plain text",
+    (*SAVED_SUMMARY.endings, "csv", "tsv", "tab"),
+    "The others are .html, .tex, .csv and .txt.",
 )
 SAVED_RESULT = FileFormat(
     "a saved result is a netCDF-4 file",

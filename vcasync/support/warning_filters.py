@@ -21,6 +21,7 @@ from types import FrameType
 from typing import Any, TypeVar, cast
 
 from vcasync.errors import Diversion, diversion
+from vcasync.support import habits
 
 _Public = TypeVar("_Public", bound=Callable[..., Any])
 _PUBLIC_SPECIAL_METHODS = ("__init__", "__repr__", "_repr_html_")
@@ -164,9 +165,9 @@ def _thread_safe_member(member: Any) -> Any:
 
 
 def callers_frame() -> FrameType:
-    """The frame that called into the asking function's module, past the `thread_safe` wrapper."""
+    """The frame that called into the asking function's module, past our wrappers of functions."""
     frame = sys._getframe(1)
-    asking = frame.f_globals
-    while frame.f_back is not None and (frame.f_globals is asking or frame.f_globals is globals()):
+    passed = (frame.f_globals, globals(), vars(habits))
+    while frame.f_back is not None and any(frame.f_globals is module for module in passed):
         frame = frame.f_back
     return frame

@@ -102,6 +102,8 @@ def read_record(dataset: xr.Dataset, entries: Entries) -> FitRecord:
         warnings=tuple(entries.get("warnings", ())),
         unusual=tuple(entries.get("unusual") or ()),
         sandwich_too_small=tuple(entries.get("sandwich_too_small") or ()),
+        default_method=bool(entries.get("default_method")),
+        baseline_time=entries.get("baseline_time"),
         kernel=_kernel(dataset, entries),
         spline=_spline(dataset, entries),
         smooths=tuple(_from_keys(parts.SmoothRecord, one) for one in entries.get("smooths") or ()),

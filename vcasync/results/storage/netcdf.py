@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from vcasync._version import __version__
+from vcasync.document.blocks import printable
 from vcasync.errors import DataError
-from vcasync.report.document.blocks import printable
 from vcasync.results.storage.hdf5 import TOO_LARGE, fits_in, heaps_are_whole, storage_problem
 from vcasync.results.storage.metadata import (
     METADATA,

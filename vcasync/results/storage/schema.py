@@ -118,6 +118,8 @@ _BY_VERSION: dict[int, dict[str, Any]] = {
 _IF_PRESENT: dict[str, Any] = {
     "provenance": {"synthetic": bool, "standardized": [str]},  # the latter names columns
     "sandwich_too_small": [str],  # names of coefficients
+    "default_method": bool,  # the user named no method
+    "baseline_time": float,  # with that, the median time of a subject's first visit
     "unusual": [str],  # the findings on subjects and readings, without ids
     # For each lagged covariate: the columns that it reads, its coefficients, and their windows.
     "lags": [{"label": str, "reads": [str], "columns": [str], "lags": [[float]]}],

@@ -11,11 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from vcasync.core.record import FitRecord
-from vcasync.estimates.fitted import Fitted
-from vcasync.estimates.labels import Labels
-from vcasync.inference import sandwich
-from vcasync.plotting.style import offscreen
-from vcasync.report.document.blocks import (
+from vcasync.document.blocks import (
     Block,
     Code,
     Facts,
@@ -26,7 +22,12 @@ from vcasync.report.document.blocks import (
     Table,
     TextBlock,
 )
-from vcasync.report.document.html import write_page
+from vcasync.document.files import write_sections
+from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.labels import Labels
+from vcasync.inference import sandwich
+from vcasync.plotting.style import offscreen
+from vcasync.report.default_method import opening
 from vcasync.report.methods import methods
 from vcasync.report.summary import SHAPES, shape_tests_table, usage_table
 from vcasync.report.visits import check_table
@@ -111,6 +112,7 @@ def title(found: Findings) -> str:
 def summary_blocks(found: Findings) -> list[TextBlock]:
     """The tables and notes of the printed summary, in order."""
     return [
+        *opening(found.final, python='give method="spline"'),
         _settings(found),
         _table3(found),
         _tests(found),
@@ -168,7 +170,7 @@ def write_report(
     }
     sections = [Section(heading, blocks) for heading, blocks in steps.items() if blocks]
     sections += [_methods(found), _fits(found)]
-    return write_page(path, title(found), sections, subtitle=found.final.record.formula)
+    return write_sections(path, title(found), sections, subtitle=found.final.record.formula)
 
 
 def _settings(found: Findings) -> Facts:

@@ -7,6 +7,7 @@ import numpy as np
 from vcasync.data.container import LongitudinalData, from_tables, tables_of
 from vcasync.data.standardize import standardize
 from vcasync.errors import EstimationError, is_number, one_of, warn
+from vcasync.model.arguments import DEFAULT_METHOD
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.studies.adni.analysis import Analysis
 from vcasync.studies.adni.cohort import FINAL, FULL, WITHOUT_AGE, Cohort, complete_cohort
@@ -23,7 +24,7 @@ _GRID = np.linspace(0.15, 0.9, 76)
 def analyze(
     data: LongitudinalData,
     *,
-    method: str = "one-step",
+    method: str = DEFAULT_METHOD,
     paper: bool = False,
     response: str = "MMSE",
     age: str = "Age",
@@ -106,6 +107,7 @@ def analyze(
         )
     for message in table3_warnings:
         warn(message)
+    method = "one-step" if paper else method  # which is then no mere default
     method_options = {"seed": seed} if spline else options
     return Analysis(
         cohort,
@@ -114,7 +116,7 @@ def analyze(
         final.fit(method, **method_options),
         # Table 3 is this fit's check of its assumption, and the analysis reports on it.
         without_age.fit("two-step-centering", check_dependence=False, **options),
-        one_step=final.fit(**options) if spline else None,
+        one_step=final.fit("one-step", **options) if spline else None,
         table3_warnings=table3_warnings,
         paper=bool(paper),
         bandwidth=width,

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from vcasync.report.document.blocks import Notes, Table
+from vcasync.document.blocks import Notes, Table
 from vcasync.studies.paper.study import COVERAGES, PaperStudy
 
 _METHODS = {"one-step": "one-step", "two-step-centering": "centering", "two-step-vcm": "VCM"}

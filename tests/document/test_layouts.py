@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vcasync.report.document.blocks import Facts, Notes, Table
-from vcasync.report.document.html import as_html
-from vcasync.report.document.latex import as_latex, escape
-from vcasync.report.document.text import as_text
+from vcasync.document.blocks import Facts, Notes, Table
+from vcasync.document.html import as_html
+from vcasync.document.latex import as_latex, escape
+from vcasync.document.text import as_text
 
 
 def blocks_of(text):

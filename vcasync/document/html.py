@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from vcasync._version import __version__
-from vcasync.report.document.blocks import Block, Section
+from vcasync.document.blocks import Block, Section
 from vcasync.support.atomic import replacing
 from vcasync.support.file_formats import REPORT
 

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from vcasync.report.document.blocks import Facts, Notes, Table, TextBlock, printable
+from vcasync.document.blocks import Facts, Notes, Table, TextBlock, printable
 
 _ROWS_A_PAGE = 40  # a tabular cannot break across pages
 _GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
@@ -46,8 +46,9 @@ def as_latex(title: str, blocks: Sequence[TextBlock]) -> str:
     lines = [
         r"% Needs \usepackage{booktabs}.",
         r"\begingroup\small\setlength{\parindent}{0pt}\setlength{\tabcolsep}{4pt}",
-        rf"\textbf{{{escape(title)}}}",
     ]
+    if title:
+        lines.append(rf"\textbf{{{escape(title)}}}")
     for block in blocks:
         lines.append(r"\par\bigskip")
         match block:

@@ -4,14 +4,14 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 
-from vcasync.report.document.blocks import Facts, Notes, Table, TextBlock, printable
+from vcasync.document.blocks import Facts, Notes, Table, TextBlock, printable
 
 WIDTH = 88
 _GAP = 2
 
 
 def as_text(title: str, blocks: Sequence[TextBlock]) -> str:
-    """The blocks under a title, in lines of `WIDTH` columns."""
+    """The blocks under a title, if there is one, in lines of `WIDTH` columns."""
     parts = []
     for block in blocks:
         match block:
@@ -21,6 +21,8 @@ def as_text(title: str, blocks: Sequence[TextBlock]) -> str:
                 parts.append(_notes(block))
             case Table():
                 parts.append(_table(block))
+    if not title:
+        return "\n".join(line.rstrip() for part in parts for line in part)
     head = [*(line.center(WIDTH) for line in _wrap(title)), "=" * WIDTH]
     body = [line for part in parts for line in ["", *part]][1:]
     return "\n".join(line.rstrip() for line in [*head, *body, "=" * WIDTH])

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vcasync.report.export import write_csv
+from vcasync.document.files import write_csv
 
 
 def cells(path):

@@ -74,6 +74,7 @@ class Table:
     note: str = ""
     n_labels: int = 1
     groups: Sequence[str] = ()
+    counts_data: bool = False  # whether it accounts for the data, where others give results
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, caption: str = "", note: str = "") -> Table:

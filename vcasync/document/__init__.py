@@ -1,0 +1,1 @@
+"""Paragraphs, tables and pictures, and their layout for terminals, HTML, LaTeX and Word."""

@@ -1,1 +1,0 @@
-"""Paragraphs, tables and pictures, and their layout for terminals, HTML and LaTeX."""
