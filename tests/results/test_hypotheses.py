@@ -47,7 +47,7 @@ HYPOTHESES = [
 def test_the_tests_are_those_of_gee(both, hypothesis):
     ours, theirs = both
     pd.testing.assert_frame_equal(
-        ours.t_test(hypothesis).summary_frame(0.1), theirs.t_test(hypothesis).summary_frame(0.1)
+        ours.t_test(hypothesis).summary_frame(), theirs.t_test(hypothesis).summary_frame()
     )
     found, expected = ours.wald_test(hypothesis), theirs.wald_test(hypothesis, scalar=True)
     assert [found.statistic, found.pvalue] == pytest.approx([expected.statistic, expected.pvalue])
