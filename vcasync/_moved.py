@@ -36,6 +36,7 @@ MOVED = {
     "vcasync.workflows": "vcasync.studies",
     "vcasync.workflows.adni": "vcasync.studies.adni",
     "vcasync.workflows.adni.analysis": "vcasync.studies.adni.analysis",
+    "vcasync.workflows.adni.cohort": "vcasync.studies.adni.cohort",
 }
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from vcasync.support.arrays import FloatArray, row_batches
 
-_GRID_SIZE = 2048
+GRID_SIZE = 2048
 _EDGE = 20  # cells of the grid, over which the slope at each end is measured
 _FEW_VALUES = 25  # a function with no more distinct values than this is a step function
 _SMALLEST_SD = 1.5  # cells; a narrower normal density is not resolved by the grid
@@ -45,7 +45,7 @@ class Functions:
         half way between two of its values, which is the usual continuity correction.
         """
         distinct, first = np.unique(argument, return_index=True)
-        grid, step = np.linspace(distinct[0], distinct[-1], _GRID_SIZE, retstep=True)
+        grid, step = np.linspace(distinct[0], distinct[-1], GRID_SIZE, retstep=True)
         values = np.column_stack([np.interp(grid, distinct, column[first]) for column in columns])
         end_slopes = np.array([values[_EDGE] - values[0], values[-1] - values[-1 - _EDGE]]) / _EDGE
         is_step = [
@@ -70,7 +70,7 @@ class Functions:
 
         # Far from the grid the functions are straight, so a mean there is read at a nearer one.
         margin = int(_MARGIN * ladder[-1] ** 0.5) + 2
-        nearer = position.clip(-margin, _GRID_SIZE + margin)
+        nearer = position.clip(-margin, GRID_SIZE + margin)
         cell = np.floor(nearer).astype(np.intp)
         first = cell.min() - margin
         table = self._convolved(first, cell.max() + margin, ladder)
@@ -98,7 +98,7 @@ class Functions:
         from scipy import fft
 
         cells = first + np.arange(fft.next_fast_len(int(last - first + 1), real=True))
-        inside = cells.clip(0, _GRID_SIZE - 1)
+        inside = cells.clip(0, GRID_SIZE - 1)
         beyond = (cells - inside)[:, None]
         extended = self.values[inside] + beyond * np.where(beyond < 0, *self.end_slopes)
         frequency = 2 * np.pi * fft.rfftfreq(len(cells))

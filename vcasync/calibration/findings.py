@@ -9,7 +9,6 @@ from vcasync.calibration.identification import support_for_unmeasured
 from vcasync.calibration.model import FittedVariable
 from vcasync.core.design import Clock, Design
 from vcasync.core.lag import NO_LAG
-from vcasync.core.record import FitRecord
 from vcasync.support.arrays import Arrays, BoolArray
 from vcasync.support.wording import counted, listed, quoted
 
@@ -38,22 +37,8 @@ _FIGURES = (
     "explained",
     "n_repeated",
     "n_unmeasured",
+    "reliability",
 )
-
-
-def in_words(record: FitRecord) -> str:
-    """The calibration, for a methods paragraph."""
-    words = (
-        "We replaced each asynchronous covariate by its kriging prediction at the response's "
-        "visits, from the subject's own measurements and other covariates under a fitted model of "
-        "its mean, its covariance over time and its measurement error."
-    )
-    if record.lags:
-        words += (
-            " All the lags of a covariate were predicted from that one model, and so drew on later "
-            "measurements as well as earlier ones."
-        )
-    return words
 
 
 def _by_covariate(variables: Variables) -> list[list[FittedVariable]]:

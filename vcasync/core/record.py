@@ -245,6 +245,7 @@ class CalibrationFigures:
     n_repeated: int
     n_unmeasured: int
     poor_fit: bool
+    reliability: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,6 +255,18 @@ class CalibrationCheck:
     column: str
     figures: CalibrationFigures
     variogram: VariogramRecord
+
+
+@dataclass(frozen=True, kw_only=True)
+class CovariateModelRecord:
+    """Which model one asynchronous covariate was given, and how its columns follow from that."""
+
+    covariate: str
+    courses: tuple[str, ...]  # the terms with which its mean follows a course of its own
+    variances: tuple[str, ...]  # the terms that its variances depend on
+    offset: bool  # whether the offset is one of its predictors
+    n_contrasts: int  # 0 unless it is categorical
+    has_expectations: bool  # whether some term is not linear in it
 
 
 @dataclass(frozen=True)
@@ -329,6 +342,7 @@ class FitRecord:
     spline: SplineRecord | None = None
     smooths: tuple[SmoothRecord, ...] = ()
     calibration: tuple[CalibrationCheck, ...] | None = field(default=None, compare=False)
+    covariate_models: tuple[CovariateModelRecord, ...] = ()  # none before version 0.2
     visit_weights: VisitWeightsRecord | None = None
     visit_check: VisitCheck | None = None
     # The `Fit.settings` of a backend from outside the package, which has no part of its own here.

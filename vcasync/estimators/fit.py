@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from vcasync.calibration.model import CalibrationModel
 from vcasync.core.families import Family
 from vcasync.inference.influence import Influence, Products
 from vcasync.inference.variance import VarianceOptions
@@ -55,6 +56,7 @@ class Fit:
     # The bandwidth h2 of a fit that paired visits: a width, one for each time, or either by table.
     pairing_width: Any = None
     is_supported: bool = True  # false if the visits surround no time of a default grid
+    calibration: CalibrationModel | None = None  # the covariates' models, if any were fitted
 
     def adding(
         self,
@@ -63,12 +65,14 @@ class Fit:
         arrays: Arrays | None = None,
         notes: Iterable[str] = (),
         warnings: Iterable[str] = (),
+        calibration: CalibrationModel | None = None,
     ) -> "Fit":
-        """The same fit, with further settings, arrays, notes and warnings."""
+        """The same fit, with further settings, arrays, notes and warnings, or a calibration."""
         return replace(
             self,
             settings={**self.settings, **(settings or {})},
             arrays={**self.arrays, **(arrays or {})},
             notes=(*self.notes, *notes),
             warnings=(*self.warnings, *warnings),
+            calibration=calibration or self.calibration,
         )

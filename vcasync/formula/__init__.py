@@ -5,6 +5,7 @@ from vcasync.formula.context import capture_context, used_context, variable_name
 from vcasync.formula.encoding import encoding_of_columns, smooth_basis_of, summary_definitions
 from vcasync.formula.expression import quote
 from vcasync.formula.frame_summaries import Courses
+from vcasync.formula.new_design import NewDesign, new_design
 from vcasync.formula.parser import sides
 from vcasync.formula.prediction import NewRows, encode_rows
 from vcasync.formula.smooth import SmoothBasis
@@ -14,6 +15,7 @@ from vcasync.formula.typical import Typical, typical_summaries, typical_values
 __all__ = [
     "Courses",
     "ModelFrame",
+    "NewDesign",
     "NewRows",
     "SmoothBasis",
     "Typical",
@@ -21,6 +23,7 @@ __all__ = [
     "capture_context",
     "encode_rows",
     "encoding_of_columns",
+    "new_design",
     "quote",
     "rewrite",
     "sides",

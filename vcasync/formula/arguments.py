@@ -23,7 +23,7 @@ def _reads_outside(node: ast.AST, part: str, is_column: Callable[[ast.AST], bool
     return is_column(node) or any(_reads_outside(child, part, is_column) for child in children)
 
 
-def _enclosing_parts(expression: Expression, columns: Sequence[str]) -> Iterator[ast.expr]:
+def enclosing_parts(expression: Expression, columns: Sequence[str]) -> Iterator[ast.expr]:
     """The parts of an expression that hold all of its reading of columns, the largest first."""
 
     def is_column(node: ast.AST) -> bool:
@@ -57,7 +57,7 @@ def arguments_of(
         Gives a part's values on the factor's rows, or None if it has none.
     """
     arguments = []
-    for part in _enclosing_parts(expression, columns):
+    for part in enclosing_parts(expression, columns):
         result = evaluate(part)
         if result is None or len(result.columns) != 1:
             continue

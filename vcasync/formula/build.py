@@ -25,6 +25,7 @@ from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, FormulaError, one_of
 from vcasync.formula import summaries
 from vcasync.formula.arguments import shared_arguments
+from vcasync.formula.clock_layout import write_layout
 from vcasync.formula.context import variable_names
 from vcasync.formula.encoding import write_encoding, write_subject_rows
 from vcasync.formula.expression import parse_expression
@@ -111,7 +112,7 @@ def build_design(
     values = response_values(response, rows, locator.warnings)
     coded = [code_factor(source, rows, locator.warnings) for source in sources]
     columns = lay_out(parsed, coded)
-    clocks, factors = _clocks(tables, rows, columns, coded)
+    clocks, factors, members = _clocks(tables, rows, columns, coded)
     design = Design(
         n_subjects=selection.n_subjects,
         clocks=clocks,
@@ -133,6 +134,8 @@ def build_design(
     if any(source.lag.is_summary for source in sources):
         covariates |= _summary_values(columns, coded, rows, visits)
         encoding["subject_rows"] = write_subject_rows(visits)
+    if len(clocks) > 1:
+        encoding["layout"] = write_layout(design, members, visits)
     encoding["typical"] = {name: summarize(column) for name, column in covariates.items()}
     return ModelFrame(
         design=design,
@@ -183,15 +186,17 @@ def _clocks(
     rows: Mapping[str, Rows],
     columns: Sequence[DesignColumn],
     coded: Sequence[CodedFactor],
-) -> tuple[tuple[Clock, ...], IntArray]:
+) -> tuple[tuple[Clock, ...], IntArray, list[set[int]]]:
     """Share the coded factors out among clocks: `Design.clocks` and `Design.factors`.
 
     The response's clock comes first, and takes the baseline covariates too. Each other table
     has a clock for every lag at which it is read. A summary has a clock to itself, because a
-    product of two summaries is not the summary of the product.
+    product of two summaries is not the summary of the product. The third result gives the
+    positions in `coded` of each clock's factors.
     """
     synchronous = {i for i, factor in enumerate(coded) if not factor.source.is_asynchronous}
     made = [_clock(rows[tables.sync.name], NO_LAG, synchronous, columns, coded)]
+    by_clock = [synchronous]
     for name, table_rows in rows.items():
         by_lag: dict[tuple[Lag, int | None], set[int]] = {}
         for i, source in enumerate(factor.source for factor in coded):
@@ -200,8 +205,9 @@ def _clocks(
                 by_lag.setdefault((source.lag, apart), set()).add(i)
         for (lag, _), members in by_lag.items():
             made.append(_clock(table_rows, lag, members, columns, coded))
+            by_clock.append(members)
     clocks, factors = zip(*made, strict=True)
-    return clocks, np.array(factors, dtype=np.intp)
+    return clocks, np.array(factors, dtype=np.intp), by_clock
 
 
 def _clock(

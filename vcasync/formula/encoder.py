@@ -13,6 +13,7 @@ from vcasync.data.frames import no_such_column, plain_column
 from vcasync.data.levels import score_advice
 from vcasync.data.numbers import detection_limit_advice
 from vcasync.errors import DataError, FormulaError, warn
+from vcasync.formula.arguments import enclosing_parts
 from vcasync.formula.arithmetic import as_python, as_zero_and_one
 from vcasync.formula.bridge import Evaluated
 from vcasync.formula.encoding import Categories, Encoding, StoredFactor, damaged, level_to_json
@@ -27,7 +28,7 @@ from vcasync.formula.values import (
     without_objects,
 )
 from vcasync.formula.whole_column import compared_with_text, reads_codes
-from vcasync.support.arrays import BoolArray, FloatArray
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 from vcasync.support.limits import require_memory
 from vcasync.support.wording import listing
 
@@ -75,10 +76,7 @@ class Encoder:
         if not len(rows):
             return using, values
         for i, factor in factors.items():
-            given = {name: without_objects(columns[name][rows]) for name in factor.columns}
-            if not self.as_fitted:
-                given = _with_fitted_categories(factor, given)
-            coded = self._code(factor, given, lambda row: place(rows[row]))
+            coded = self.factor_columns(factor, columns, rows, place)
             for product, j in zip(values, using, strict=True):
                 for k in (k for owner, k in parts[j] if owner == i):
                     if not 0 <= k < len(coded):
@@ -86,6 +84,51 @@ class Encoder:
                     with np.errstate(over="ignore", invalid="ignore"):
                         product *= coded[k]
         return using, values
+
+    def factor_columns(
+        self,
+        factor: StoredFactor,
+        columns: Mapping[str, Column],
+        rows: IntArray,
+        place: Callable[[int], str],
+    ) -> FloatArray:
+        """One factor's (column, row) at some `rows` of a table. The rest is as in `products`."""
+        return self._code(factor, self._given(factor, columns, rows), lambda row: place(rows[row]))
+
+    def argument(
+        self, factor: StoredFactor, label: str, columns: Mapping[str, Column], rows: IntArray
+    ) -> FloatArray | None:
+        """The numerical part `label` of a factor, at some `rows` of a table with these `columns`.
+
+        It is None if the factor is a function of no such part.
+        """
+        expression = factor.expression
+        for part in enclosing_parts(expression, list(factor.columns)):
+            if expression.label_of(part) != label:
+                continue
+            result = evaluate(
+                expression,
+                self._given(factor, columns, rows),
+                callers=self._callers(factor),
+                state=self._state(factor),
+                trusted=self.trusted,
+                part=part,
+            )
+            values = next(iter(result.columns.values()))
+            if not is_numeric(values):
+                raise DataError(
+                    f"{label} was a number in the fit, but is {values[0]!r} in the new data. "
+                    "Convert the column to numbers."
+                )
+            return np.asarray(values, dtype=float)
+        return None
+
+    def _given(
+        self, factor: StoredFactor, columns: Mapping[str, Column], rows: IntArray
+    ) -> dict[str, Column]:
+        """What a factor reads at some `rows` of a table with these `columns`."""
+        given = {name: without_objects(columns[name][rows]) for name in factor.columns}
+        return given if self.as_fitted else _with_fitted_categories(factor, given)
 
     def _code(
         self, factor: StoredFactor, given: Mapping[str, Column], place: Callable[[int], str]

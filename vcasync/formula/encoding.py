@@ -261,6 +261,7 @@ def encoding_of_columns(encoding: Mapping[str, Any], wanted: Sequence[int]) -> d
     return {
         **encoding,
         "offset": None,
+        "layout": None,
         "factors": [encoding["factors"][i] for i in factors],
         "columns": [[[factors.index(i), k] for i, k in column] for column in columns],
     }

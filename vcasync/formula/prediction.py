@@ -83,16 +83,26 @@ def encode_rows(
     stored = read_encoding(encoding)
     encoder = Encoder(stored, context, trusted, as_fitted=fitted_rows is not None)
     if isinstance(new, LongitudinalData):
-        require_same_time_scale(tables_of(new), time_scale)
-        names = [name for factor in stored.factors for name in factor.columns]
-        names += stored.subject_rows.needed if stored.subject_rows else []
-        tables = tables_of(new, filter(None, [*names, stored.offset]))
-        _require_same_scalings(stored, tables)
-        return _from_tables(encoder, tables, fitted_rows)
+        needed = stored.subject_rows.needed if stored.subject_rows else []
+        return _from_tables(encoder, new_tables(stored, new, time_scale, needed), fitted_rows)
     return _from_frame(encoder, as_pandas(new, "data"), time_scale, courses)
 
 
-def _offset(name: str | None, frame: pd.DataFrame, where: str) -> FloatArray | None:
+def new_tables(
+    stored: Encoding, new: LongitudinalData, time_scale: TimeScale, further: Iterable[str]
+) -> Tables:
+    """The tables of `new`, if they are on the fit's scales of time and of its columns.
+
+    `further` names the columns that are wanted besides those of the factors and the offset.
+    """
+    require_same_time_scale(tables_of(new), time_scale)
+    names = [name for factor in stored.factors for name in factor.columns]
+    tables = tables_of(new, filter(None, [*names, *further, stored.offset]))
+    _require_same_scalings(stored, tables)
+    return tables
+
+
+def offset_of(name: str | None, frame: pd.DataFrame, where: str) -> FloatArray | None:
     """The offset's values, or None if the model has no offset."""
     return None if name is None else numbers(column_of(frame, name, where), name, "An offset")
 
@@ -157,7 +167,7 @@ def _from_frame(
         usable = complete_rows(columns.values(), np.ones(len(frame), dtype=bool))
         using, values = encoder.products({i: factor}, columns, usable, place)
         design[using] *= with_gaps(values, usable)
-    offset = _offset(stored.offset, frame, "the new rows")
+    offset = offset_of(stored.offset, frame, "the new rows")
     _warn_if_held_steady(stored, frame)
     summaries.warn_if_held_steady()
     for scaling in stored.standardized.values():
@@ -175,13 +185,13 @@ def _require_same_scalings(stored: Encoding, tables: Tables) -> None:
         homes = {"own": factor.table, "baseline": "baseline"}
         read += [(homes[home], name) for name, home in factor.columns.items() if home in homes]
     for name, column in dict.fromkeys(read):
-        table = _table(tables, name, stored.on(name).values())
+        table = table_named(tables, name, stored.on(name).values())
         if column in table.frame:
             fitted = stored.standardized.get((name, column))
             require_same_scaling(column, table.scaling(column), fitted)
 
 
-def _table(tables: Tables, name: str, factors: Iterable[StoredFactor]) -> Table:
+def table_named(tables: Tables, name: str, factors: Iterable[StoredFactor]) -> Table:
     """The table of that name, or else the one other clock that has the columns."""
     for table in tables.every:
         if table.name == name:
@@ -193,13 +203,13 @@ def _table(tables: Tables, name: str, factors: Iterable[StoredFactor]) -> Table:
     return holders[0]
 
 
-def _table_columns(
+def table_columns(
     tables: Tables, table: Table, factors: Iterable[StoredFactor]
 ) -> dict[str, Column]:
     """The columns that `factors` read, each with a value for every row of `table`."""
     columns: dict[str, Column] = {}
     for name, home in (pair for factor in factors for pair in factor.columns.items()):
-        holder = _table(tables, "baseline", ()) if home == "baseline" else table
+        holder = table_named(tables, "baseline", ()) if home == "baseline" else table
         if home == "time":
             columns[name] = table.time
         elif holder is table or name not in holder.frame.columns:
@@ -228,8 +238,8 @@ def _from_tables(encoder: Encoder, tables: Tables, fitted_rows: IntArray | None)
     design = np.ones((len(stored.columns), len(rows)))
 
     for name, lag, factors in _by_clock(stored):
-        table = _table(tables, name, factors.values())
-        columns = _table_columns(tables, table, factors.values())
+        table = table_named(tables, name, factors.values())
+        columns = table_columns(tables, table, factors.values())
         needed = wanted[table.subject]
         if table is sync:
             needed = np.bincount(rows, minlength=len(sync.time)) > 0
@@ -253,7 +263,7 @@ def _from_tables(encoder: Encoder, tables: Tables, fitted_rows: IntArray | None)
         design[using] *= values
 
     order = np.argsort(sync.source_row[rows], kind="stable")
-    offset = _offset(stored.offset, sync.frame, "the response's table of the new data")
+    offset = offset_of(stored.offset, sync.frame, "the response's table of the new data")
     return NewRows(
         time=visits.time[order],
         columns=design[:, order],

@@ -48,6 +48,7 @@ from vcasync.results.influence import SubjectInfluence, subject_influence
 from vcasync.results.prediction import Sample
 from vcasync.results.results import VaryingCoefficientResults
 from vcasync.results.storage.arrays import fit_arrays
+from vcasync.results.storage.calibration_model import with_calibration
 from vcasync.results.storage.metadata import (
     described,
     read_record,
@@ -404,6 +405,8 @@ class VaryingCoefficientModel:
     def _results(self, outcome: _Outcome) -> VaryingCoefficientResults:
         """Label a fit's arrays, record how it was made, and issue its warnings."""
         dataset = fit_arrays(outcome.design, outcome.fit, outcome.errors)
+        dataset, of_calibration = with_calibration(dataset, outcome.fit.calibration)
+        outcome = outcome._replace(fit=outcome.fit.adding(settings=of_calibration))
         influence = subject_influence(
             outcome.design,
             outcome.fit,

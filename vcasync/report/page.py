@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 _CALIBRATION = {
     "residual_sd": "residual SD",
     "measurement_error_sd": "measurement error SD",
+    "reliability": "reliability",
     "held_out_r2": "held-out R²",
     "held_out_slope": "held-out slope",
     "poor_fit": "poor fit",
@@ -175,7 +176,8 @@ def _calibration(fit: Fitted, labels: Labels) -> list[Block]:
             index=labels, columns=_CALIBRATION
         ),
         "Calibration of the asynchronous covariates",
-        "Residuals are what time and the synchronous covariates leave of a column. R² is the "
+        "Residuals are what time and the synchronous covariates leave of a column. Reliability "
+        "is the share of their variance that is not measurement error. R² is the "
         "share of a held-out residual's variance that the subject's other measurements predict, "
         "and the slope of the residual on that prediction should be near 1.",
     )

@@ -166,12 +166,14 @@ class CheckableFit(CurveSet):
         Returns
         -------
         pandas.DataFrame
-            A row for each asynchronous column. `residual_sd` and `measurement_error_sd` are in
+            A row for each calibrated covariate. `residual_sd` and `measurement_error_sd` are in
             its unit. `held_out_r2` is the share of a residual's variance that the subject's
             other measurements predict, and `held_out_slope` the slope of the residual on that
             prediction, which should be near 1. `explained` is the share predicted at the
             response's visits. `n_repeated` and `n_unmeasured` count the subjects measured at two
             times or more, and at none. `poor_fit` is True if the fit warned of the model.
+            `reliability` is the share of a residual's variance that is not measurement error.
+            A categorical covariate has a row for each of its contrasts, which have no unit.
 
         Examples
         --------

@@ -10,24 +10,30 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from vcasync.calibration.model import CalibrationModel
+from vcasync.calibration.new_subjects import calibrated_columns
 from vcasync.core.families import Family, family_from_record
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.frames import as_pandas
 from vcasync.data.tables import TimeScale
 from vcasync.data.times import with_origin_subtracted
-from vcasync.errors import FormulaError, VcasyncError, warn
+from vcasync.errors import DataError, FormulaError, VcasyncError, one_of, warn
 from vcasync.estimates.derived import (
     mean_limits,
     mean_response,
     mean_slope,
     warn_of_impossible_means,
 )
+from vcasync.estimates.diagnostics import calibration_checks
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.times import span_in_words, times_in_words
-from vcasync.formula import Courses, NewRows, encode_rows
+from vcasync.formula import Courses, NewDesign, NewRows, encode_rows, new_design
 from vcasync.inference.combination import Combination, combine
+from vcasync.results.storage.metadata import stored_calibration
 from vcasync.support.arrays import FloatArray, IntArray, batches
 from vcasync.support.distributions import check_alpha, t_quantile
+from vcasync.support.limits import within_memory
+from vcasync.support.threads import taking_threads
 from vcasync.support.warning_filters import thread_safe
 from vcasync.support.wording import quoted
 
@@ -196,14 +202,7 @@ class Predictor:
     ) -> NewRows:
         """The design's columns at the rows of `data`. The other arguments are `encode_rows`'s."""
         record = self.fit.record
-        needed = {name for factor in record.factors for name in factor.callers}
-        lost = [name for name in self.unpickled if name in needed]
-        if lost:
-            raise FormulaError(
-                f"The formula uses {quoted(lost)}, which could not be pickled with this result, so "
-                "it cannot compute predictions or residuals. Define functions with def at the top "
-                "level of a module, or save() the result and load it with trusted=True."
-            )
+        self._require_callers()
         return encode_rows(
             record.encoding,
             data,
@@ -213,6 +212,42 @@ class Predictor:
             fitted_rows=fitted_rows,
             courses=courses,
         )
+
+    def design(self, data: LongitudinalData, fitted_rows: IntArray | None = None) -> NewDesign:
+        """The design of `data`, on the fit's clocks, for a fit that has a `calibration_model`."""
+        record = self.fit.record
+        self._require_callers()
+        return new_design(
+            record.encoding,
+            record.terms,
+            data,
+            TimeScale(**asdict(record.time_scale)),
+            context=self.context,
+            trusted=self.trusted,
+            fitted_rows=fitted_rows,
+        )
+
+    def calibration_model(self) -> CalibrationModel:
+        """The covariates' fitted models, or an error that says why the result has none."""
+        calibration_checks(self.fit.record)  # refuses a fit that calibrated nothing
+        model = None if self.fit.stored is None else stored_calibration(self.fit.stored)
+        if model is None:
+            raise VcasyncError(
+                "This result was fitted by an earlier version of vcasync, which did not keep the "
+                "model of its asynchronous covariates. Fit the model again."
+            )
+        return model
+
+    def _require_callers(self) -> None:
+        """Refuse to evaluate a formula whose functions were lost in pickling."""
+        needed = {name for factor in self.fit.record.factors for name in factor.callers}
+        lost = [name for name in self.unpickled if name in needed]
+        if lost:
+            raise FormulaError(
+                f"The formula uses {quoted(lost)}, which could not be pickled with this result, so "
+                "it cannot compute predictions or residuals. Define functions with def at the top "
+                "level of a module, or save() the result and load it with trusted=True."
+            )
 
     def fitted_rows(self, wanted: str) -> tuple[NewRows, FloatArray]:
         """The rows that were fitted, in the caller's order, and their response."""
@@ -228,7 +263,27 @@ class Predictor:
         fitted = NewRows(table.time[rows], sample.columns[:, order], offset, table.labels(rows))
         return fitted, sample.response[order]
 
-    def _rows(self, data: NewData) -> NewRows:
+    def _calibrated_rows(self, data: NewData) -> NewRows:
+        """The rows of a cohort, or the fitted ones, with the calibration's predictions in them."""
+        model = self.calibration_model()
+        if isinstance(data, LongitudinalData):
+            new = self.design(data)
+        elif data is not None:
+            raise DataError(
+                "covariates='calibrated' needs each subject's readings, and one frame gives only "
+                "a value for each row. Pass a LongitudinalData, or leave out `covariates` to take "
+                "the frame's values as exact."
+            )
+        elif self.sample is None:
+            raise without_rows("The mean at the fitted rows")
+        else:
+            new = self.design(self.sample.data, self.sample.rows)
+        with taking_threads(), within_memory("The prediction"):
+            return new.new_rows(calibrated_columns(model, new.design, new.counted))
+
+    def _rows(self, data: NewData, covariates: str) -> NewRows:
+        if one_of("covariates", covariates, ("interpolated", "calibrated")) == "calibrated":
+            return self._calibrated_rows(data)
         if data is None:
             return self.fitted_rows("The mean at the fitted rows")[0]
         if not isinstance(data, LongitudinalData):
@@ -253,14 +308,14 @@ class Predictor:
         """The linear predictor; NaN, without a warning, where the fit has no curves."""
         return _AtRows(self.fit, rows).linear()
 
-    def predict(self, data: NewData) -> pd.Series[float]:
+    def predict(self, data: NewData, covariates: str = "interpolated") -> pd.Series[float]:
         """The mean response at the rows of `data`, or at the fitted rows."""
-        rows = self._rows(data)
+        rows = self._rows(data, covariates)
         return pd.Series(mean_response(self.family, self._at(rows).linear()), rows.index.copy())
 
-    def get_prediction(self, data: NewData) -> Prediction:
+    def get_prediction(self, data: NewData, covariates: str = "interpolated") -> Prediction:
         """The mean response with its errors."""
-        rows = self._rows(data)
+        rows = self._rows(data, covariates)
         return Prediction(self._at(rows).with_errors(), self.family, rows.index)
 
     def residuals(self, wanted: str, *, quiet: bool = False) -> tuple[NewRows, FloatArray]:

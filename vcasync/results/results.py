@@ -432,7 +432,9 @@ class VaryingCoefficientResults(CheckableFit):
         """
         return simplify(self._fit, check_alpha(alpha))
 
-    def predict(self, data: NewData = None) -> pd.Series[float]:
+    def predict(
+        self, data: NewData = None, *, covariates: str = "interpolated"
+    ) -> pd.Series[float]:
         """The mean response.
 
         Parameters
@@ -443,28 +445,50 @@ class VaryingCoefficientResults(CheckableFit):
             were fitted, with a spline fit's own calibrated covariates. Interpolation is linear,
             after averaging tied measurements, and makes a factor a mixture of its levels. Rows may
             give dates if the model's origin is a date, or a column that they have too.
+        covariates : {"interpolated", "calibrated"}
+            With ``"calibrated"``, a spline or a calibrated fit predicts a cohort's asynchronous
+            terms as it did its own: by their expectation under the fitted calibration, given each
+            subject's readings and other covariates. A subject needs no reading, and no response.
+            On the fitted data this gives a spline's `fittedvalues`. Those of the method
+            ``"calibrated"`` interpolate, and so differ. Under a link, the result is the inverse
+            link of the expected linear predictor, offset included, as in `fittedvalues`: the mean
+            of a subject whose true covariates are the predicted ones. It is not averaged over the
+            predictions' errors.
 
         Returns
         -------
         pandas.Series
             Indexed like the rows. A missing covariate gives NaN, and so does a time at which
             `at` has no value, with one warning.
-        """
-        return self._predictor.predict(data)
 
-    def get_prediction(self, data: NewData = None) -> Prediction:
+        Examples
+        --------
+        >>> import vcasync as vc
+        >>> model = vc.VaryingCoefficientModel("y ~ x + async(z)", vc.simulate(400, seed=1))
+        >>> new = vc.simulate(5, seed=2)
+        >>> len(model.fit("spline").predict(new, covariates="calibrated")) == len(new.sync)
+        True
+        """
+        return self._predictor.predict(data, covariates)
+
+    def get_prediction(
+        self, data: NewData = None, *, covariates: str = "interpolated"
+    ) -> Prediction:
         """The mean response with standard errors; call `summary_frame` on it for intervals.
 
         Parameters
         ----------
         data : DataFrame or LongitudinalData, optional
             As in `predict`.
+        covariates : {"interpolated", "calibrated"}
+            As in `predict`. Either way the errors are those of the coefficients, and take the
+            covariates as exact.
 
         Returns
         -------
         Prediction
         """
-        return self._predictor.get_prediction(data)
+        return self._predictor.get_prediction(data, covariates)
 
     @property
     def fittedvalues(self) -> pd.Series[float]:

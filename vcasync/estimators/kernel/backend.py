@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from vcasync.calibration.description import REFERENCES as CALIBRATION_REFERENCES
 from vcasync.core.design import Design
 from vcasync.core.record import BandwidthUsed, Description, FitRecord, KernelRecord
 from vcasync.estimators.fit import Fit, Options
@@ -16,6 +17,7 @@ from vcasync.support.wording import duration, listed, number
 KERNEL_WEIGHTS = "Cao, Zeng and Fine (2015)"
 LAST_VALUE = "Cao, Li and Fine (2016)"
 _REFERENCES = {
+    **CALIBRATION_REFERENCES,
     PAPER: PAPER_REFERENCE,
     LAST_VALUE: "Cao, H., Li, J. and Fine, J. P. (2016). On last observation carried forward and "
     "asynchronous longitudinal regression analysis. Electronic Journal of Statistics, 10, "

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from vcasync.calibration import findings
 from vcasync.calibration.calibrate import Calibration, calibrate
+from vcasync.calibration.description import citations, in_words
 from vcasync.core.design import Design
 from vcasync.core.families import Family
 from vcasync.core.grid import MIN_SUBJECTS
@@ -195,6 +196,7 @@ class Calibrated(KernelBackend):
             notes=findings.notes(design, calibration.variables),
             warnings=findings.warnings(design, calibration.variables),
             arrays=findings.arrays(calibration.variables),
+            calibration=calibration.model,
         )
         link = options.family.link_name
         if link == "identity":
@@ -207,7 +209,7 @@ class Calibrated(KernelBackend):
 
     def pairing(self, record: FitRecord) -> str:
         words = (
-            f"{findings.in_words(record)} This calibrated estimator is vcasync's own, is not in "
+            f"{in_words(record)} This calibrated estimator is vcasync's own, is not in "
             f"{PAPER}, and is supported by simulation rather than by theory."
         )
         if record.family.link != "identity":
@@ -215,7 +217,7 @@ class Calibrated(KernelBackend):
         return words
 
     def citations(self, record: FitRecord) -> list[str]:
-        return [PAPER]
+        return [PAPER, *citations(record)]
 
     def errors(self, record: FitRecord) -> str:
         return findings.ERRORS[record.cov_type]

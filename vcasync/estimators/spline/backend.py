@@ -138,6 +138,7 @@ class Spline(Backend):
         return as_fit(splines, influence, leverage, options).adding(
             settings=settings,
             arrays=findings.arrays(variables) if variables else {},
+            calibration=calibration.model,
             notes=[*basis_notes(splines, df, n_times), *findings.notes(design, variables)],
             warnings=warnings,
         )

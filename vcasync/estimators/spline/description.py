@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from vcasync.calibration import findings
+from vcasync.calibration.description import REFERENCES, citations, in_words
 from vcasync.core.record import Description, FitRecord, SplineRecord
 from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
 from vcasync.support.wording import duration, listed, number
@@ -25,6 +26,8 @@ def describe(record: FitRecord) -> Description:
     assert spline is not None
     estimator = " ".join(_sentences(record, spline))
     references = {PAPER: PAPER_REFERENCE}
+    if record.is_asynchronous:
+        references |= {cited: REFERENCES[cited] for cited in citations(record)}
     errors = findings.ERRORS[record.cov_type] if record.is_asynchronous else ""
     correlation = _CORRELATIONS[spline.correlation, spline.balance]
     if record.visit_weights and not spline.balance:
@@ -94,7 +97,7 @@ def _penalty_sentences(record: FitRecord, spline: SplineRecord) -> Iterator[str]
 def _sentences(record: FitRecord, spline: SplineRecord) -> Iterator[str]:
     """The sentences on the estimator, for the methods paragraph."""
     if record.is_asynchronous:
-        yield findings.in_words(record)
+        yield in_words(record)
         if record.family.link != "identity":
             yield (
                 "The mean was averaged over the predictions' normal errors, by Gauss–Hermite "

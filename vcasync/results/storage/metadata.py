@@ -11,12 +11,15 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
+from vcasync.calibration.description import covariate_records
+from vcasync.calibration.model import CalibrationModel
 from vcasync.core import record as parts
 from vcasync.core.lag import Lag
 from vcasync.core.record import Description, FitRecord
 from vcasync.data.provenance import Provenance
 from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
 from vcasync.estimators.registry import BACKENDS
+from vcasync.results.storage.calibration_model import MODEL, read_calibration
 from vcasync.visits.check import QUESTIONS
 
 METADATA = "vcasync"  # the Dataset's attribute that holds the JSON
@@ -26,7 +29,7 @@ _Part = TypeVar("_Part")
 
 # The keys that are read into a field of another name.
 _RENAMED_KEYS = {
-    *("method_description", "provenance"),
+    *("method_description", "provenance", MODEL),
     *("degree", "bandwidth", "bandwidth_source", "entered"),
     *("correlation", "balance", "fixed_df", "residual_covariance", "counted_within"),
 }
@@ -42,6 +45,11 @@ def metadata(dataset: xr.Dataset) -> dict[str, Any]:
 def with_metadata(dataset: xr.Dataset, entries: Entries) -> xr.Dataset:
     """The Dataset with `entries` as its JSON object."""
     return dataset.assign_attrs({METADATA: json.dumps(entries)})
+
+
+def stored_calibration(dataset: xr.Dataset) -> CalibrationModel | None:
+    """The covariates' fitted models, if a results Dataset holds them."""
+    return read_calibration(dataset, metadata(dataset))
 
 
 def described(dataset: xr.Dataset, entries: Entries) -> dict[str, Any]:
@@ -70,6 +78,7 @@ def read_record(dataset: xr.Dataset, entries: Entries) -> FitRecord:
     else:
         provenance = _from_keys(Provenance, entries["provenance"])
     visit_check = entries.get("visit_check")
+    model = read_calibration(dataset, entries)
     return FitRecord(
         formula=entries["formula"],
         response=entries["response"],
@@ -108,6 +117,7 @@ def read_record(dataset: xr.Dataset, entries: Entries) -> FitRecord:
         spline=_spline(dataset, entries),
         smooths=tuple(_from_keys(parts.SmoothRecord, one) for one in entries.get("smooths") or ()),
         calibration=_calibration(dataset),
+        covariate_models=() if model is None else covariate_records(model),
         visit_weights=_visit_weights(entries.get("visit_weights")),
         visit_check=None if visit_check is None else read_visit_check(visit_check),
         other_settings={key: value for key, value in entries.items() if key not in _KNOWN_KEYS},
@@ -261,6 +271,9 @@ def _calibration(dataset: xr.Dataset) -> tuple[parts.CalibrationCheck, ...] | No
             if f"calibration_{field.name}" in arrays
         }
         figures["poor_fit"] = bool(figures["poor_fit"])  # netCDF has no booleans
+        if "reliability" not in figures:  # which the first two releases did not store
+            error_share = (figures["measurement_error_sd"] / figures["residual_sd"]) ** 2
+            figures["reliability"] = max(1 - error_share, 0.0)
         filled = np.isfinite(arrays["calibration_variogram_lag"].values[row])
         variogram = {
             field.name: arrays[f"calibration_variogram_{field.name}"].values[row][filled]

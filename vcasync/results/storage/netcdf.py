@@ -12,7 +12,8 @@ import xarray as xr
 
 from vcasync._version import __version__
 from vcasync.document.blocks import printable
-from vcasync.errors import DataError
+from vcasync.errors import DataError, VcasyncError
+from vcasync.results.storage.calibration_model import check_calibration
 from vcasync.results.storage.hdf5 import TOO_LARGE, fits_in, heaps_are_whole, storage_problem
 from vcasync.results.storage.metadata import (
     METADATA,
@@ -85,6 +86,10 @@ def read(path: str | os.PathLike[str]) -> xr.Dataset:
     version = fields.pop("format_version")
     labels = {name: np.array(names, dtype=object) for name, names in fields.pop("labels").items()}
     dataset = dataset.assign_coords(labels)
+    try:
+        check_calibration(dataset, fields)
+    except (ArithmeticError, LookupError, TypeError, ValueError, VcasyncError):
+        raise _invalid(path, "its model of the covariates is damaged") from None
     try:
         if version == 1:  # which kept the settings of a fit, but not the words for them
             fields = described(dataset, fields)

@@ -11,7 +11,10 @@ A spline or a calibrated fit with an asynchronous term also has these, which are
 - over that and ``calibration_bin``, ``calibration_variogram_`` with ``lag``, ``empirical``,
   ``fitted`` and ``se`` (of their difference), which are NaN in an empty bin.
 
-Nor are these keys of the metadata:
+From version 0.2 such a fit also has the covariates' models, which `calibration_model` describes and
+checks, and ``layout`` in ``encoding``, which says what is on each of the design's clocks.
+
+These keys of the metadata are not checked either:
 
 - ``format_version``, which is 1 or 2. Version 1 lacks ``description``, which `load` writes from
   the settings, and ``typical`` in ``encoding``.

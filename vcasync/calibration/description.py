@@ -1,0 +1,105 @@
+"""The calibration in words, for a methods paragraph."""
+
+from collections.abc import Iterator
+
+from vcasync.calibration.model import CalibrationModel, VariableModel
+from vcasync.core.record import CovariateModelRecord, FitRecord
+from vcasync.support.wording import counted, listed
+
+_REGRESSION_CALIBRATION = "Carroll et al. (2006)"
+_EXPECTATIONS = "Carroll, Maca and Ruppert (1999)"
+REFERENCES = {
+    _REGRESSION_CALIBRATION: "Carroll, R. J., Ruppert, D., Stefanski, L. A. and Crainiceanu, C. M. "
+    "(2006). Measurement Error in Nonlinear Models: A Modern Perspective, 2nd edition. Chapman and "
+    "Hall/CRC.",
+    _EXPECTATIONS: "Carroll, R. J., Maca, J. D. and Ruppert, D. (1999). Nonparametric regression "
+    "in the presence of measurement error. Biometrika, 86, 541–554.",
+}
+
+
+def covariate_records(model: CalibrationModel) -> tuple[CovariateModelRecord, ...]:
+    """Which model each covariate was given. The contrasts of one covariate share a record."""
+    groups: dict[tuple[int, str], list[VariableModel]] = {}
+    for one in model.variables:
+        groups.setdefault((one.variable.clock, one.variable.covariate), []).append(one)
+    records = []
+    for group in groups.values():
+        courses = [term for one in group for term in one.additions.courses]
+        variances = [term for one in group for term in one.additions.variances]
+        record = CovariateModelRecord(
+            covariate=group[0].variable.covariate,
+            courses=tuple(dict.fromkeys(courses)),
+            variances=tuple(dict.fromkeys(variances)),
+            offset=any(one.additions.offset for one in group),
+            n_contrasts=sum(one.variable.is_contrast for one in group),
+            has_expectations=any(one.variable.functions is not None for one in group),
+        )
+        records.append(record)
+    return tuple(records)
+
+
+def citations(record: FitRecord) -> list[str]:
+    """The works that `in_words` cites, as keys of `REFERENCES`."""
+    if any(model.has_expectations for model in record.covariate_models):
+        return [_REGRESSION_CALIBRATION, _EXPECTATIONS]
+    return [_REGRESSION_CALIBRATION]
+
+
+def in_words(record: FitRecord) -> str:
+    """The calibration, for a methods paragraph."""
+    sentences = [
+        "We replaced each asynchronous covariate by its kriging prediction at the response's "
+        "visits, from the subject's own measurements and other covariates under a fitted model of "
+        "its mean, its covariance over time and its measurement error. This is regression "
+        f"calibration, as in {_REGRESSION_CALIBRATION}."
+    ]
+    basic = [one.covariate for one in record.covariate_models if not _additions(one)]
+    if basic:
+        sentences.append(
+            f"For {listed(basic)}, the mean was a spline in time, with effects of any other "
+            "covariates that changed linearly in time, and all subjects had one covariance."
+        )
+    for model in record.covariate_models:
+        sentences += _sentences(model)
+    if record.lags:
+        sentences.append(
+            "All the lags of a covariate were predicted from that one model, and so drew on later "
+            "measurements as well as earlier ones."
+        )
+    return " ".join(sentences)
+
+
+def _additions(model: CovariateModelRecord) -> list[str]:
+    """A clause for each thing that a covariate's model has beyond the basic one."""
+    clauses = []
+    if model.courses:
+        clauses.append(f"its mean followed a separate smooth course with {listed(model.courses)}")
+    if model.variances:
+        clauses.append(
+            f"its variance and measurement error differed with {listed(model.variances)}"
+        )
+    if model.offset:
+        clauses.append("the offset was one of its predictors")
+    return clauses
+
+
+def _sentences(model: CovariateModelRecord) -> Iterator[str]:
+    """What is particular to one covariate: a richer model, and how its columns were found."""
+    additions = _additions(model)
+    if additions:
+        yield (
+            f"The model of {model.covariate} had a spline in time for its mean, and was extended "
+            f"as its readings called for: {'; '.join(additions)}."
+        )
+    if model.n_contrasts:
+        yield (
+            f"The columns of {model.covariate} were predicted together, through "
+            f"{counted(model.n_contrasts, 'canonical contrast')}, so that the fit did not depend "
+            "on a reference level."
+        )
+    if model.has_expectations:
+        yield (
+            f"Each term that was not linear in {model.covariate} was replaced by its expectation "
+            "given the readings, taking the true value to be normal, as in "
+            f"{_EXPECTATIONS}."
+        )
