@@ -115,7 +115,8 @@ def everything(res):
         if name in dataset:
             found[name] = dataset[name]
     if res.method == "calibrated":
-        found["calibration"] = res.calibration()
+        # The eight columns of that release, in their order. Later ones are added after them.
+        found["calibration"] = res.calibration().iloc[:, :8]
     if res.curves.sizes["term"]:
         first = res.curves["term"].values[0]
         weights = {first: lambda time: time} | dict.fromkeys(res.params.index, 2)

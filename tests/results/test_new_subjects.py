@@ -44,7 +44,7 @@ def frames(n, seed):
     scans["w"] = np.exp(truth / 6 + drift[scans["id"]] / 2 + rng.normal(0, 0.2, len(truth)))
     for frame, column in [(visits, "y"), (visits, "x"), (labs, "z"), (people, "age")]:
         frame.loc[rng.random(len(frame)) < 0.04, column] = np.nan
-    return visits, {"labs": labs, "scans": scans}, people
+    return visits, {"labs": labs, "scans": scans, "history": visits[["id", "t", "x"]]}, people
 
 
 def cohort(visits, clocks, people):

@@ -5,7 +5,7 @@ means a and b, the errors' covariance is cov(a, b) − cₐ′C⁻¹c_b, in the 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -119,6 +119,8 @@ def error_covariance(
     covariance, (lag, lag, visit, parameter).
     """
     series = process.series
+    if not len(series.time):  # new subjects may have no reading at all, and padding needs a row
+        series = replace(series, time=np.zeros(1), count=np.ones(1, np.intp))
     combinations = [_as_means(lag) for lag in lags]
     distinct = list(dict.fromkeys(mean for parts in combinations for mean in parts))
     multipliers = np.array([[parts.get(mean, 0.0) for mean in distinct] for parts in combinations])

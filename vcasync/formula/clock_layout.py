@@ -95,7 +95,7 @@ def _read_clock(entry: Mapping[str, Any], stored: Encoding) -> tuple[StoredClock
     """One clock, and for each design column the factor that it takes from it, or `ABSENT`."""
     members = set(entry["members"])
     positions: dict[frozenset[tuple[int, int]], int] = {}
-    products = []
+    products: list[list[tuple[int, int]]] = []
     taken = []
     for column in stored.columns:
         parts = [(i, k) for i, k in column if i in members]
