@@ -1,20 +1,14 @@
-"""The optional parts of a fit's record as tables: smoothness, calibration, weights and visits."""
+"""The optional parts of a fit's record as tables: smoothness and calibration."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict
 
 import pandas as pd
 
 from vcasync.core.record import (
     CalibrationCheck,
     FitRecord,
-    VisitCheck,
-    VisitEffect,
-    WeightSource,
 )
 from vcasync.errors import VcasyncError
-from vcasync.visits.check import QUESTIONS
 
 
 def smoothness_frame(record: FitRecord) -> pd.DataFrame:
@@ -45,22 +39,3 @@ def calibration_frame(record: FitRecord) -> pd.DataFrame:
     checks = calibration_checks(record)
     columns = pd.Index([check.column for check in checks], name="column")
     return pd.DataFrame([asdict(check.figures) for check in checks], columns)
-
-
-def weight_models(sources: Sequence[WeightSource]) -> pd.DataFrame:
-    """The coefficients of the Cox models behind the visit weights, with two-sided z-tests."""
-    rows = []
-    for source in sources:
-        for term, estimate, se in zip(source.terms, source.estimate, source.se, strict=True):
-            pvalue = math.erfc(abs(estimate) / se / 2**0.5) if se else None
-            rows.append((source.kind, term, estimate, se, pvalue))
-    frame = pd.DataFrame(rows, columns=["model", "term", "estimate", "se", "pvalue"])
-    return frame.set_index(["model", "term"]).astype(float)
-
-
-def check_frame(check: VisitCheck | None) -> pd.DataFrame:
-    """A row for each question on the visits, which is NaN if the data could not answer it."""
-    effects = {} if check is None else check.effects
-    rows = [asdict(effects[question]) if question in effects else {} for question in QUESTIONS]
-    columns = [field.name for field in fields(VisitEffect)]
-    return pd.DataFrame(rows, pd.Index(QUESTIONS, name="outcome"), columns, dtype=float)

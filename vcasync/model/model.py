@@ -19,7 +19,6 @@ from vcasync.core.design import Design, Term
 from vcasync.core.families import family_source, resolve_family
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.errors import DataError, EstimationError, one_of, warn
-from vcasync.estimates.diagnostics import check_frame
 from vcasync.estimators.fit import Fit, Options
 from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation, KernelOptions
 from vcasync.estimators.kernel.dependence import dependence_table
@@ -64,6 +63,7 @@ from vcasync.support.threads import taking_threads
 from vcasync.support.warning_filters import callers_frame, thread_safe
 from vcasync.support.wording import quoted
 from vcasync.visits.check import check_visits, quick_check
+from vcasync.visits.frames import check_frame
 from vcasync.visits.sources import Source, VisitWeights, VisitWeightsLike, sources_of
 
 MIN_SUBJECTS = 3

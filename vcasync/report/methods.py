@@ -5,8 +5,9 @@ from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
 from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
 from vcasync.formula import summary_definitions
-from vcasync.report import summary, visits
+from vcasync.report import summary
 from vcasync.support.wording import counted, listed, tally
+from vcasync.visits import words as visit_words
 
 _MODELS = {
     ("gaussian", "identity"): "a linear model",
@@ -69,16 +70,16 @@ def methods(
     """
     record = fit.record
     sentences = [_opening(fit, labels), model_in_words(fit, labels), record.description.estimator]
-    sentences += visits.weighting(record)
+    sentences += visit_words.weighting(record)
     if fit.names.curves:
         sentences.append(f"The curves were evaluated at {summary.describe_grid(fit)}.")
     sentences.append(_errors(fit))
-    cited = {**record.description.references, **visits.references(record)}
+    cited = {**record.description.references, **visit_words.references(record)}
     if has_bands:
         sentences.append(_bands(fit))
         if not record.description.tests:  # the supremum tests are said to add to the paper's bands
             cited[PAPER] = PAPER_REFERENCE
-    sentences.append(visits.assumptions(record))
+    sentences.append(visit_words.assumptions(record))
 
     software = f"Computations used vcasync {record.versions.get('vcasync', '')} for Python"
     sentences.append(f"{software}." if PAPER in cited else f"{software}, which builds on {PAPER}.")

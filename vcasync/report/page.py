@@ -29,6 +29,7 @@ from vcasync.plotting.style import offscreen
 from vcasync.report import answer, summary, visits
 from vcasync.report.methods import methods, model_in_words
 from vcasync.support.wording import counted
+from vcasync.visits import words as visit_words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,7 +88,7 @@ def sections(fit: Fitted, rows: RowFigures | None, request: answer.Request) -> l
     """The sections on the fit, the answer first, less those that it has nothing for."""
     labels = request.labels
     warnings = list(fit.record.warnings)
-    found = visits.finding(fit.record)
+    found = visit_words.finding(fit.record)
     if found:
         warnings.append(f"{found} See 'Visits and dropout' for what that means for this fit.")
     with offscreen():

@@ -17,6 +17,7 @@ from vcasync.report.default_method import opening
 from vcasync.report.smooths import smooths_table
 from vcasync.support.arrays import IntArray
 from vcasync.support.wording import MISSING, counted, listed, percent, pvalue, times, with_error
+from vcasync.visits import words as visit_words
 
 SHAPES = ("zero", "constant", "linear")
 _N_TIMES = 5
@@ -86,7 +87,7 @@ def settings(fit: Fitted, labels: Labels) -> list[tuple[str, str]]:
         ("Intercept", _INTERCEPTS[record.intercept]),
         ("Family", f"{record.family.name}, {record.family.link} link"),
         *((label, column) for label, column in columns.items() if column is not None),
-        *visits.weight_lines(record),
+        *visit_words.weight_lines(record),
         ("Method", description if method in description else f"{method} ({description})"),
         ("Time", record.time_scale.description.removeprefix("Time is ").removesuffix(".")),
         *record.description.lines,

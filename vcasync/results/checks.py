@@ -9,7 +9,7 @@ import pandas as pd
 
 from vcasync.errors import VcasyncError
 from vcasync.estimates import figures
-from vcasync.estimates.diagnostics import calibration_frame, smoothness_frame, weight_models
+from vcasync.estimates.diagnostics import calibration_frame, smoothness_frame
 from vcasync.estimates.labels import Labels
 from vcasync.estimators.kernel.bandwidth import Bandwidth
 from vcasync.plotting.influence import plot_influence
@@ -17,6 +17,7 @@ from vcasync.results.curves import CurveSet
 from vcasync.results.influence import SubjectInfluence
 from vcasync.results.prediction import Predictor
 from vcasync.support.warning_filters import thread_safe
+from vcasync.visits.frames import weight_models
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -44,7 +44,7 @@ def _residual(
     coefficients = np.linalg.lstsq(gram, regressors @ winsorized, rcond=1e-12)[0]
     residual = winsorized - coefficients @ regressors
     if residual.std() <= 1e-8 * response.std():
-        return np.zeros_like(residual)
+        return np.zeros(len(residual))
     return np.asarray(residual / residual.std())
 
 
