@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.stats import norm
 
 import vcasync as vc
 from tests.results.cohort import GRID, fitted
@@ -56,7 +57,11 @@ def test_a_contrast_of_constants_is_flat():
     contrast = fitted().contrast({"w": 2})
     np.testing.assert_allclose(contrast.curves["se"], 2 * fitted().bse["w"])
     assert contrast.test_constant()["pvalue"].item() == 1
-    assert repr(contrast) == "<Contrast 'contrast' of 'w', at 17 times from 0.1 to 0.9>"
+    assert "standard error" in repr(contrast)
+    assert (
+        repr(fitted().contrast({"x": 2}))
+        == "<Contrast 'contrast' of 'x', at 17 times from 0.1 to 0.9>"
+    )
 
 
 @pytest.mark.parametrize(
@@ -76,3 +81,32 @@ def test_a_contrast_of_constants_is_flat():
 def test_bad_weights_are_refused(weights, message):
     with pytest.raises(vc.VcasyncError, match=message):
         fitted().contrast(weights)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + w", "y ~ x + w + tv(async(z))"])
+def test_a_contrast_of_constants_is_one_row_with_a_p_value(formula):
+    res = fitted(formula, cov_type="sandwich")
+    weights = pd.Series({"x": 0.1, "w": -0.2}).reindex(res.params.index, fill_value=0)
+    estimate = weights @ res.params
+    se = np.sqrt(weights @ res.cov_params() @ weights)
+    contrast = res.contrast({"x": 0.1, "w": -0.2})
+    (row,) = contrast.to_frame().to_dict("records")
+    assert not row["varying"]
+    assert np.isnan(row["time"])
+    np.testing.assert_allclose(
+        [row["estimate"], row["se"], row["ci_upper"], row["pvalue"]],
+        [estimate, se, estimate + norm.isf(0.025) * se, 2 * norm.sf(abs(estimate) / se)],
+    )
+    assert contrast.to_frame(times=[0.3, 0.6])["pvalue"].tolist() == pytest.approx(
+        [row["pvalue"]] * 2
+    )
+    assert vc.compare({"a": contrast}).constants["pvalue"].item() == row["pvalue"]
+
+
+def test_constants_with_a_weight_that_changes_are_a_curve():
+    assert fitted().contrast({"w": lambda t: t}).to_frame()["varying"].all()
+
+
+def test_profiles_that_differ_in_a_constant_have_its_p_value():
+    gap = fitted().profiles({"a": {"w": 1}, "b": {"w": 0}}).difference("a", "b")
+    np.testing.assert_allclose(gap.to_frame()["pvalue"], fitted().pvalues["w"])

@@ -14,6 +14,7 @@ from vcasync.support.limits import MAX_GRID_TIMES
 DEFAULT_TIMES = 101
 MIN_SUBJECTS = 15  # the fewest from whom an estimate at one time is trusted
 _SHARED_BY = 0.05  # the share of subjects, at least, who make a tied time a scheduled one
+_ON_SCHEDULE = 0.75  # the share of visits, at least, at such times if the study has a schedule
 
 
 def check_grid(value: Any) -> FloatArray | int | None:
@@ -81,6 +82,15 @@ def _scheduled_times(timeline: Timeline, n_subjects: int) -> FloatArray:
     is_new_subject = np.diff(timeline.subject, prepend=-1) > 0
     times, counts = np.unique(timeline.time[is_new_time | is_new_subject], return_counts=True)
     return times[counts >= enough]
+
+
+def visit_schedule(design: Design) -> FloatArray | None:
+    """The scheduled times of the response, if most visits are at exactly those times."""
+    visits = design.clocks[0]
+    scheduled = _scheduled_times(visits.timeline, design.n_subjects)
+    if len(scheduled) < 2 or np.isin(visits.time, scheduled).mean() < _ON_SCHEDULE:
+        return None
+    return scheduled
 
 
 def starting_times(design: Design, count: int) -> FloatArray:

@@ -345,6 +345,8 @@ class FitRecord:
     covariate_models: tuple[CovariateModelRecord, ...] = ()  # none before version 0.2
     visit_weights: VisitWeightsRecord | None = None
     visit_check: VisitCheck | None = None
+    # The number of events behind each curve or s() term that has too few for its tests of shape.
+    few_events: Mapping[str, int] | None = None
     # The `Fit.settings` of a backend from outside the package, which has no part of its own here.
     other_settings: Mapping[str, Any] = field(default_factory=dict)
 

@@ -12,8 +12,6 @@ from vcasync.estimates.fitted import Fitted, Held
 from vcasync.inference.combination import combine
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
-_POWER_LINKS = ("inversepower", "inversesquared", "sqrt", "power")
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Derived(Fitted):
@@ -99,11 +97,22 @@ def warn_of_impossible_means(family: Family, linear: FloatArray, what: str) -> N
         )
 
 
+def _breaks_at_zero(family: Family) -> bool:
+    """Whether the inverse link turns, ends or has a pole at zero, as most powers do."""
+    below, at_zero, above = family.mean(np.array([-0.5, 0.0, 0.5]))
+    return not (below < at_zero < above or below > at_zero > above)
+
+
 def mean_limits(family: Family, linear: FloatArray) -> FloatArray:
     """Put an estimate and its limits, (3, point), through the inverse link, which may decrease.
 
-    A limit that would leave the family's range stops at the end of that range.
+    A limit that would leave the family's range stops at the end of that range. Under a link with a
+    turn or a pole at zero, the limits keep to the estimate's side of it, where the link is
+    monotone. So an interval always holds its own mean.
     """
+    if _breaks_at_zero(family):
+        crosses_zero = np.sign(linear) == -np.sign(linear[0])
+        linear = np.where(crosses_zero, np.copysign(0.0, linear[0]), linear)
     estimate, at_lower, at_upper = mean_response(family, linear)
     _, lower_left_range, upper_left_range = family.is_impossible(linear) & ~np.isnan(estimate)
     least, greatest = family.mean_range
@@ -112,12 +121,6 @@ def mean_limits(family: Family, linear: FloatArray) -> FloatArray:
     at_upper = np.where(upper_left_range, np.where(rises, greatest, least), at_upper)
     lower = np.minimum(at_lower, at_upper)
     upper = np.maximum(at_lower, at_upper)
-    if family.link_name in _POWER_LINKS:
-        # A power link turns, or has a pole, at zero. A band that reaches it is open on that side.
-        reaches_zero = (linear[1] <= 0) & (linear[2] > 0)
-        at_zero = family.mean(np.zeros(1))
-        lower = np.where(reaches_zero, np.minimum(at_zero, at_upper), lower)
-        upper = np.where(reaches_zero, np.maximum(at_zero, at_upper), upper)
     return np.where(np.isnan(estimate), np.nan, [estimate, lower, upper])
 
 
@@ -145,11 +148,14 @@ def combined(fit: Fitted, evaluation: Evaluation, weights: FloatArray) -> CurveV
         evaluation.covariance()[:, used][:, :, used],
         evaluation.leverage_products()[:, used][:, :, used],
     )
+    extrapolated = evaluation.is_extrapolated(weights)
+    n_subjects = np.where(extrapolated, 0.0, _subjects_behind(fit, evaluation, weights))
     return CurveValues(
         estimate=combination.estimate[:, None],
         se=combination.se[:, None],
         df=combination.df[:, None],
-        n_subjects=_subjects_behind(fit, evaluation, weights)[:, None],
+        n_subjects=n_subjects[:, None],
+        extrapolated=extrapolated[:, None],
     )
 
 
@@ -159,7 +165,7 @@ def _subjects_behind(fit: Fitted, evaluation: Evaluation, weights: FloatArray) -
     curves = used[used < len(fit.names.curves)]
     if not len(curves):
         return np.full(len(weights), float(fit.record.n_subjects))
-    counts = np.asarray(evaluation.curves().n_subjects[:, curves], float)
+    counts = evaluation.subjects_near()[:, curves]
     if fit.names.curves[curves[0]] == "Intercept":
         # A group's difference counts the reference group too, which cancels in their sum.
         beyond_reference = counts - counts[:, :1]
@@ -212,4 +218,6 @@ def new_curves(
         n_subjects=values.n_subjects.T.astype(np.intp),
         draws=np.stack(draws, axis=1),
         visits=fit.estimate.visits,
+        schedule=fit.estimate.schedule,
+        extrapolated=values.extrapolated.T,
     )

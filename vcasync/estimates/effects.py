@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from vcasync.core.record import SmoothRecord, TermRecord
-from vcasync.errors import VcasyncError, one_of
+from vcasync.errors import VcasyncError, one_of, warn
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.terms import Terms
 from vcasync.formula import SmoothBasis, smooth_basis_of
@@ -157,7 +157,17 @@ def _smooth_test_row(
 
 
 def shape_tests(fit: Fitted, shape: str, terms: Terms, alpha: float, kind: str) -> pd.DataFrame:
-    """Test curves in time and s() terms alike, in the order given. See `CurveSet.test_zero`."""
+    """Test curves in time and s() terms alike, and warn of few events. See `CurveSet.test_zero`."""
+    table = _shape_tests(fit, shape, terms, alpha, kind)
+    caution = fit.few_events_caution(table.index)
+    if caution:
+        warn(caution)
+        table.attrs["note"] = caution
+    return table
+
+
+def _shape_tests(fit: Fitted, shape: str, terms: Terms, alpha: float, kind: str) -> pd.DataFrame:
+    """A row for each of `terms`, in the order given."""
     if terms is None:
         names = [*fit.names.curves, *(fit.names.smooths if shape != "constant" else ())]
     else:

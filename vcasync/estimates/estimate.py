@@ -14,11 +14,12 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from vcasync.core.follow_up import FollowUp
 from vcasync.core.splines import b_splines
 from vcasync.inference import shapes
 from vcasync.inference.curve import Curve
 from vcasync.inference.interpolation import Position, locate
-from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
 _ALL = slice(None)
 
@@ -30,6 +31,7 @@ class CurveValues(NamedTuple):
     se: FloatArray
     df: FloatArray  # of Student's t; infinite for normal quantiles
     n_subjects: FloatArray | IntArray  # whole numbers on the grid
+    extrapolated: BoolArray  # after a group that the curve needs has left, or before it enters
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -94,6 +96,10 @@ class Estimate:
     score_tests: ScoreTests | None = None
     # A histogram of the response's visits, if the curves run on between them: (time, count; bin).
     visits: FloatArray | None = None
+    schedule: FloatArray | None = None  # the times that most visits share, if they do
+    # Where a fit's curves, and sums of them, are extrapolated; None if they never are.
+    follow_up: FollowUp | None = None
+    extrapolated: BoolArray | None = None  # (curve, time) likewise, for derived curves
 
     is_interpolated: ClassVar[bool] = True
     # For messages: what the curves can be read within, and what to do about a time beyond it.
@@ -118,6 +124,20 @@ class Estimate:
             self.df[position],
             self.draws[:, position],
         )
+
+    def grid_values(self) -> CurveValues:
+        """The curves on the grid. No subject is behind one where it is extrapolated."""
+        extrapolated = self.is_extrapolated(self.time)
+        n_subjects = np.where(extrapolated, 0, self.n_subjects.T)
+        return CurveValues(self.curves.T, self.se.T, self.df.T, n_subjects, extrapolated)
+
+    def is_extrapolated(self, times: FloatArray) -> BoolArray:
+        """Whether each curve needs a group that is not followed at each time: (time, curve)."""
+        if self.follow_up is not None:
+            return self.follow_up.of_curves(times)
+        if self.extrapolated is None:
+            return np.zeros((len(times), self.n_curves), bool)
+        return locate(self.time, self.segment, times).read(1.0 * self.extrapolated.T) > 0
 
     def at(self, times: FloatArray) -> Evaluation:
         """The coefficients at any times. They are NaN at a time that has no estimate."""
@@ -203,14 +223,27 @@ class Evaluation:
         of_constants = self.source.constants.leverage_products
         return self._interpolate(self.source.leverage_products, of_constants, rows)
 
+    def is_extrapolated(self, weights: FloatArray) -> BoolArray:
+        """Whether the sum with these (time, coefficient) `weights` is extrapolated: (time,)."""
+        follow_up = self.source.follow_up
+        if follow_up is None:
+            return np.zeros(len(self.times), bool)
+        return follow_up.is_extrapolated(weights[:, : self.source.n_curves], self.times)
+
+    def subjects_near(self) -> FloatArray:
+        """The subjects near each time, in any group that a curve compares: (time, curve)."""
+        return self.position.read(self.source.n_subjects.T.astype(float))
+
     def curves(self) -> CurveValues:
         """Each curve with its standard error, degrees of freedom and number of subjects."""
         source = self.source
+        extrapolated = source.is_extrapolated(self.times)
         return CurveValues(
             estimate=self.position.read(source.curves.T),
             se=self.position.read(source.se.T),
             df=self.position.read(source.df.T),
-            n_subjects=self.position.read(source.n_subjects.T.astype(float)),
+            n_subjects=np.where(extrapolated, 0.0, self.subjects_near()),
+            extrapolated=extrapolated,
         )
 
 
@@ -245,8 +278,12 @@ class _SplineEvaluation(Evaluation):
     def leverage_products(self, rows: slice = _ALL) -> FloatArray:
         return self.position.read(self.source.node_leverage_products, rows)
 
+    def subjects_near(self) -> FloatArray:
+        return self.position.read(self.source.node_n_subjects.T).round()
+
     def curves(self) -> CurveValues:
         n_curves = self.source.n_curves
+        extrapolated = self.source.is_extrapolated(self.times)
         variance = np.einsum("tjj->tj", self.covariance())[:, :n_curves]
         with np.errstate(divide="ignore"):
             df = 1 / np.einsum("tjj->tj", self.leverage_products())[:, :n_curves]
@@ -254,5 +291,6 @@ class _SplineEvaluation(Evaluation):
             estimate=self.coefficients()[:, :n_curves],
             se=np.sqrt(variance.clip(0)),
             df=df,
-            n_subjects=self.position.read(self.source.node_n_subjects.T).round(),
+            n_subjects=np.where(extrapolated, 0.0, self.subjects_near()),
+            extrapolated=extrapolated,
         )

@@ -22,7 +22,7 @@ from vcasync.plotting import bands, calibration, diagnostics, style
 from vcasync.plotting.curve import Band, Panel
 from vcasync.plotting.style import AxesLike
 from vcasync.support.arrays import FloatArray
-from vcasync.support.wording import number
+from vcasync.support.wording import listed, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -102,9 +102,18 @@ def captioned(figure: Figure, axes: AxesLike, caption: str = "", *, synthetic: b
 
 
 def band(fit: Fitted, name: str, alpha: float, kind: str, exponentiate: bool) -> Band:
-    """The band of the curve `name` on the grid, ready to draw. See `Fitted.limits`."""
-    limits = fit.limits(name, alpha, kind, exponentiate)
+    """The band of the curve `name` on the grid, ready to draw. See `Fitted.observed_limits`."""
+    limits = fit.observed_limits(name, alpha, kind, exponentiate)
     return Band(fit.estimate.time.copy(), fit.estimate.segment, *limits)
+
+
+def blank_stretches(fit: Fitted, names: Sequence[str], labels: Labels) -> str:
+    """A sentence on those of the curves `names` that `band` leaves partly blank, if any."""
+    extrapolated = fit.estimate.is_extrapolated(fit.estimate.time).any(axis=0)
+    cut = [labels.curve(fit, name) for name in names if extrapolated[fit.names.curves.index(name)]]
+    if not cut:
+        return ""
+    return f"Left blank where it would be extrapolated beyond a group's visits: {listed(cut)}."
 
 
 def _best_shape(curve: Curve, alpha: float, kind: str, shape: str) -> FloatArray:
@@ -233,7 +242,8 @@ def plot_bands(
         visits=fit.estimate.visits,
         together=together,
     )
-    return captioned(figure, axes, labels.caption(fit), synthetic=fit.record.synthetic)
+    caption = f"{labels.caption(fit)} {blank_stretches(fit, names, labels)}".strip()
+    return captioned(figure, axes, caption, synthetic=fit.record.synthetic)
 
 
 def _widths_over_time(kernel: KernelRecord) -> dict[str, tuple[FloatArray, FloatArray]]:

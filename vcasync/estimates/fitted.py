@@ -1,6 +1,6 @@
 """An estimate with its names and its record, and the tables, bands and tests that follow."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +26,7 @@ from vcasync.support.distributions import (
     wald_pvalue,
     wald_statistic,
 )
+from vcasync.support.wording import list_times, quoted
 
 # The covariates that profiles leave out, each with its value in words: ("age", "61 (mean)").
 Held = tuple[tuple[str, str], ...]
@@ -62,7 +63,7 @@ class Fitted:
     estimate: Estimate
     record: FitRecord
     names: Names
-    parts: Sequence[str] = ()  # the coefficients that a contrast sums
+    parts: Sequence[str] = ()  # the coefficients that a contrast, or a difference, sums
     quantity: str = "coefficient"  # or the "mean" of a profile, a "difference" of two, a "slope"
     held: Held = ()
     stored: xr.Dataset | None = None  # a whole fit as it is saved, which only storage reads
@@ -81,10 +82,47 @@ class Fitted:
         """What a reader must be told beside these curves, if anything."""
         return held_in_words(self.held)
 
+    def extrapolation_note(
+        self, times: FloatArray | None = None, label: Callable[[str], str] = repr
+    ) -> str:
+        """What to say of the curves that are extrapolated at `times`, or on the grid, if any are.
+
+        `label` gives the words for a curve.
+        """
+        if not self.names.curves:
+            return ""
+        if times is None:
+            shown = self.estimate.time
+            extrapolated = self.estimate.is_extrapolated(shown)
+        else:
+            shown = np.unique(times)
+            extrapolated = self.evaluate_curves(shown)[1].extrapolated
+        found = [
+            f"{label(name)} at {list_times(shown, where)}"
+            for name, where in zip(self.names.curves, extrapolated.T, strict=True)
+            if where.any()
+        ]
+        if not found:
+            return ""
+        return (
+            f"Some values are extrapolated, and have n = 0: {'; '.join(found)}. A group that they "
+            "need has left by then or has not yet entered, or a covariate does not vary then. Do "
+            "not interpret those values."
+        )
+
+    def _attributes(self, times: FloatArray | None = None) -> dict[Any, Any]:
+        """What a reader must be told of a table at `times` or on the grid, as its attributes."""
+        note = f"{self.caption} {self.extrapolation_note(times)}".strip()
+        return {"note": note} if note else {}
+
     @property
-    def _attributes(self) -> dict[Any, Any]:
-        """The caption, as the attributes of a table."""
-        return {"note": self.caption} if self.held else {}
+    def is_constant(self) -> bool:
+        """Whether this is a sum of constant coefficients, with the same weights at all times."""
+        varying = {name for term in self.record.terms if term.varying for name in term.columns}
+        if not self.parts or varying.intersection(self.parts):
+            return False
+        values = np.vstack([self.estimate.curves, self.estimate.se])
+        return bool(np.allclose(values, values[:, :1], rtol=1e-12, atol=0))
 
     def scaled(self, values: FloatArray, exponentiate: bool) -> FloatArray:
         """A copy of `values`, exponentiated if that is asked for and has a meaning."""
@@ -128,7 +166,7 @@ class Fitted:
             "estimate": estimate.curves.copy(),
             "se": estimate.se.copy(),
             "df": estimate.df.copy(),
-            "n_subjects": estimate.n_subjects.copy(),
+            "n_subjects": estimate.grid_values().n_subjects.T,
         }
         return self._labelled(arrays)
 
@@ -141,7 +179,7 @@ class Fitted:
         else:
             coordinates["time"] = times
         variables = {name: (("term", "time"), array) for name, array in arrays.items()}
-        return xr.Dataset(variables, coordinates, self._attributes)
+        return xr.Dataset(variables, coordinates, self._attributes(times))
 
     def evaluate_curves(self, times: FloatArray) -> tuple[Evaluation, CurveValues]:
         """The evaluation behind the curves at `times`, and their values, with no warning."""
@@ -172,7 +210,8 @@ class Fitted:
         self.names.require_curves("to interpolate")
         wanted = as_times(times)
         values = self.checked_values(wanted)
-        return self._labelled({name: array.T for name, array in values._asdict().items()}, wanted)
+        shown = ("estimate", "se", "df", "n_subjects")
+        return self._labelled({name: getattr(values, name).T for name in shown}, wanted)
 
     def check_band(self, alpha: float, kind: str) -> tuple[float, str]:
         """The level and the kind of a band, once it is clear that the draws can give it."""
@@ -220,6 +259,12 @@ class Fitted:
             margin[self._beyond_grid(times)] = np.nan
         limits = np.array([shown.estimate, shown.estimate - margin, shown.estimate + margin])
         return self.scaled(limits, exponentiate)
+
+    def observed_limits(self, name: str, alpha: float, kind: str, exponentiate: bool) -> FloatArray:
+        """The `limits` on the grid, with NaN where the curve is extrapolated."""
+        extrapolated = self.estimate.is_extrapolated(self.estimate.time)
+        limits = self.limits(name, alpha, kind, exponentiate)
+        return np.where(extrapolated[:, self.names.curves.index(name)], np.nan, limits)
 
     def _beyond_grid(self, times: FloatArray) -> BoolArray:
         return locate(self.estimate.time, self.estimate.segment, times).outside
@@ -284,6 +329,28 @@ class Fitted:
         table = np.array(rows, dtype=list(types.items()))
         return pd.DataFrame(table, index=pd.Index(list(chosen), name="term"))
 
+    def few_events_caution(self, names: Iterable[str]) -> str:
+        """What to say beside the p-values of these curves or terms, if any has few events."""
+        counts = self.record.few_events
+        if not counts or (self.estimate.score_tests is None and not self.names.smooths):
+            return ""
+        found = {}
+        for name in names:
+            # A difference of profiles has the score tests of the curve in which they differ.
+            behind = self.parts or [name, *self.names.groups.get(name, ())]
+            own = [counts[part] for part in behind if part in counts]
+            if own:
+                found[name] = min(own)
+        if not found:
+            return ""
+        rarer = "events or non-events" if self.record.family.name == "binomial" else "events"
+        return (
+            f"Few {rarer} are behind {quoted(list(found))} (as few as {min(found.values())} "
+            "visits). With so few, the tests of shape reject too often: at the 5% level, it can "
+            "be 10% of the time or more. Do not rest a finding on a p-value near that level, or "
+            "fit the term as a constant."
+        )
+
     def _require_testable(self, label: str, columns: list[str], shape: str) -> None:
         """Refuse to test the term `label` if any of its `columns` cannot be tested."""
         curves = [self.curve(name) for name in columns]
@@ -335,14 +402,14 @@ class Fitted:
         self, alpha: float, kind: str, exponentiate: bool, times: ArrayLike | None = None
     ) -> pd.DataFrame:
         """A row for each curve and time, then one for each constant. See `CurveSet.to_frame`."""
+        if self.is_constant and not self.n_draws:
+            kind = "pointwise"  # which for a constant is the same band, and needs no draws
         alpha, kind = self.check_band(alpha, kind)
         estimate = self.estimate
         if times is None:
             chosen_times = None
             time = estimate.time
-            values = CurveValues(
-                estimate.curves.T, estimate.se.T, estimate.df.T, estimate.n_subjects.T
-            )
+            values = estimate.grid_values()
         else:
             chosen_times, values = self._table_times(times, kind)
             time = chosen_times
@@ -371,8 +438,15 @@ class Fitted:
         for name, (of_curves, of_constants) in pieces.items():
             columns[name] = np.concatenate([np.ravel(of_curves), np.asarray(of_constants)])
         frame = pd.DataFrame(columns)
-        frame.attrs |= self._attributes
-        return frame
+        frame.attrs |= self._attributes(chosen_times)
+        if not self.is_constant:
+            return frame
+        with np.errstate(divide="ignore", invalid="ignore"):
+            frame["pvalue"] = t_pvalue(values.estimate / values.se, values.df)[:, 0]
+        if self.quantity != "coefficient":  # a difference of profiles is still a course over time
+            return frame
+        frame["varying"] = False
+        return frame.iloc[:1].assign(time=np.nan) if times is None else frame
 
     def wald_tests(self) -> pd.DataFrame:
         """For each constant term, the Wald test that all of its coefficients are zero.

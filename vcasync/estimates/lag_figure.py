@@ -13,6 +13,7 @@ from vcasync.errors import VcasyncError
 from vcasync.estimates.figures import captioned, ylabel
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
+from vcasync.estimates.schedule import spread_over, visit_times
 from vcasync.plotting import lags
 from vcasync.plotting.style import AxesLike
 from vcasync.support import wording
@@ -55,6 +56,9 @@ def _title(covariate: LaggedCovariate, labels: Labels) -> str:
 def _default_times(fit: Fitted, curves: list[str]) -> FloatArray:
     """An early, a middle and a late time at which every curve has an estimate."""
     known = np.isfinite([fit.curve(name).estimate for name in curves]).all(axis=0)
+    scheduled = visit_times(fit.estimate)
+    if len(scheduled) > 1:
+        return spread_over(scheduled, np.array([0.1, 0.5, 0.9]))
     times = fit.estimate.time[known if known.any() else slice(None)]
     return np.unique(np.quantile(times, [0.1, 0.5, 0.9], method="nearest"))
 

@@ -93,7 +93,7 @@ def _finding(fit: Fitted, name: str, subject: str) -> list[str]:
     sentence = findings.on_curve(subject, pvalues, ALPHA, fit.n_draws, ratio=ratio, band=band)
     if pvalues and fit.record.sandwich_too_small:
         sentence += f" Warning: {sandwich.CAVEAT}"
-    return [sentence]
+    return [f"{sentence} {fit.few_events_caution([name])}".strip()]
 
 
 def _lags(fit: Fitted, labels: Labels) -> list[Block]:
@@ -187,7 +187,7 @@ def _smooths(fit: Fitted, labels: Labels) -> list[Block | Section]:
             _, zero = effects.smooth_test(fit, label, "zero")
             _, linear = effects.smooth_test(fit, label, "linear")
             finding = findings.on_smooth(covariate, zero, linear, ALPHA, fit.n_draws)
-            blocks.insert(0, Paragraph(finding))
+            blocks.insert(0, Paragraph(f"{finding} {fit.few_events_caution([label])}".strip()))
         sections.append(Section(labels(label), blocks))
     table = smooths_table(fit, labels) if has_tests else summary.too_few_draws(fit, ALPHA)
     return [table, *sections]

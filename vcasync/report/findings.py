@@ -116,7 +116,7 @@ def _periods(time: FloatArray, stretches: list[FloatArray]) -> str:
 
 def where_band_excludes_zero(fit: Fitted, name: str, alpha: float, ratio: bool) -> str:
     """A clause on the simultaneous band, or nothing if it holds zero at every time."""
-    _, lower, upper = fit.limits(name, alpha, "studentized", exponentiate=False)
+    _, lower, upper = fit.observed_limits(name, alpha, "studentized", exponentiate=False)
     time = fit.estimate.time
     segment = fit.estimate.segment
     known = np.isfinite(lower)

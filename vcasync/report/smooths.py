@@ -23,5 +23,6 @@ def smooths_table(fit: Fitted, labels: Labels) -> Table:
         "A straight line has an effective df of 1. A small p is evidence against that shape. "
         "effect() gives each curve in numbers, and plot_effect() draws it."
     )
+    note = f"{note} {fit.few_events_caution(fit.names.smooths)}".strip()
     header = ["", "effective df", "p, no effect", "p, straight line"]
     return Table(header, rows, "Smooth effects of covariates", note)

@@ -1,6 +1,7 @@
 """The blocks of a summary: what was fitted, to which data, and what came out."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from vcasync.document.blocks import Facts, Notes, Table, TextBlock
 from vcasync.estimates.figures import level_columns
 from vcasync.estimates.fitted import Fitted, ratio_base
 from vcasync.estimates.labels import Labels
+from vcasync.estimates.schedule import spread_over, visit_times
 from vcasync.inference import sandwich
 from vcasync.report import visits
 from vcasync.report.default_method import opening
@@ -167,7 +169,8 @@ def weighted_in(fit: Fitted) -> str:
 
 
 def notes(fit: Fitted) -> list[TextBlock]:
-    return [Notes(fit.record.notes, "Notes")] if fit.record.notes else []
+    found = list(filter(None, [fit.extrapolation_note(), *fit.record.notes]))
+    return [Notes(found, "Notes")] if found else []
 
 
 def has_bands(fit: Fitted, alpha: float) -> bool:
@@ -260,7 +263,13 @@ def _few_times(fit: Fitted) -> IntArray:
 def curves_table(
     fit: Fitted, labels: Labels, alpha: float, exponentiate: bool, at: ArrayLike | None = None
 ) -> Table:
-    """Each curve at the times `at`, or at a few of its grid."""
+    """Each curve at the times `at`. By default, at a few scheduled visits or times of the grid."""
+    caption = (
+        f"{_CAPTIONS.get(fit.quantity, 'Curves')} at {'a few' if at is None else 'chosen'} times"
+    )
+    scheduled = visit_times(fit.estimate)
+    if at is None and len(scheduled) > 1 and len(fit.estimate.time) > _N_TIMES:
+        at = spread_over(scheduled, np.linspace(0, 1, _N_TIMES))
     kinds = ["pointwise", "simultaneous"] if has_bands(fit, alpha) else ["pointwise"]
     frame = fit.to_frame(alpha, "studentized" if len(kinds) > 1 else "pointwise", exponentiate, at)
     limits = ["ci_lower", "ci_upper", "band_lower", "band_upper"][: 2 * len(kinds)]
@@ -285,13 +294,13 @@ def curves_table(
         notes.append("The simultaneous (studentized) band covers a whole curve at once.")
     notes += [
         f"n counts the subjects {fit.record.description.counted}.",
+        fit.extrapolation_note(cells[0, :, 0], partial(labels.curve, fit)),
         _scale_note(fit, labels, fit.names.curves, exponentiate),
     ]
     return Table(
         [*header, *["lower", "upper"] * len(kinds), "n"],
         rows,
-        f"{_CAPTIONS.get(fit.quantity, 'Curves')} at {'a few' if at is None else 'chosen'} times"
-        + (", exponentiated" if exponentiate else ""),
+        caption + (", exponentiated" if exponentiate else ""),
         " ".join(filter(None, notes)),
         groups=[""] * len(header) + groups + [""],
     )
@@ -349,6 +358,7 @@ def shape_tests_table(
         note += f" Warning: {sandwich.CAVEAT}"
     if explain_missing and any(MISSING in row[1:] for row in rows):
         note += f" {MISSING}: the curve has too few times, or too little freedom, for that test."
+    note = f"{note} {fit.few_events_caution(fit.names.curves)}".strip()
     return Table(
         ["", *["p", "in band"] * len(tests)],
         rows,

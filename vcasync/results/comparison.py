@@ -42,7 +42,9 @@ class Comparison:
         self._exponentiate = exponentiate
         every = [fit.names for fit in self._aligned.values()]
         curves = _distinct(name for names in every for name in names.curves)
-        self._constants = _distinct(name for names in every for name in names.plain_constants)
+        self._constants = _distinct(
+            name for fit in self._aligned.values() for name in _constants(fit)
+        )
         groups = {
             label: _distinct(column for names in every for column in names.groups.get(label, []))
             for label in _distinct(label for names in every for label in names.groups)
@@ -159,8 +161,11 @@ class Comparison:
         caption = words.caption(first)
         if len(set(captions.values())) > 1:
             caption = " ".join(f"{label}: {text}" for label, text in captions.items() if text)
+        for label, fit in self._aligned.items():
+            blank = figures.blank_stretches(fit, [n for n in names if n in fit.names.curves], words)
+            caption += f" {label}: {blank}" if blank else ""
         synthetic = any(fit.record.synthetic for fit in (first, *others))
-        return figures.captioned(figure, axes, caption, synthetic=synthetic)
+        return figures.captioned(figure, axes, caption.strip(), synthetic=synthetic)
 
     def _bands(self, name: str, kind: str) -> dict[str, Band]:
         """Each fit's band for the coefficient `name`. A constant gets a flat one."""
@@ -194,6 +199,12 @@ class Comparison:
 
 def _distinct(names: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(names))
+
+
+def _constants(fit: Fitted) -> list[str]:
+    """The names of a fit's constants, or that of a contrast of constants."""
+    is_contrast = fit.is_constant and fit.quantity == "coefficient"
+    return fit.names.curves if is_contrast else fit.names.plain_constants
 
 
 def _scale(fit: Fitted) -> str:

@@ -58,7 +58,7 @@ class Derivative(CurveSet):
         alpha, kind = fit.check_band(alpha, "studentized")
         rows = []
         for name in fit.names.curves:
-            _, lower, upper = fit.limits(name, alpha, kind, exponentiate=False)
+            _, lower, upper = fit.observed_limits(name, alpha, kind, exponentiate=False)
             periods = signed_periods(fit.estimate.time, fit.estimate.segment, lower, upper)
             for start, end, sign in periods:
                 rows.append((name, start, end, "rising" if sign > 0 else "falling"))
@@ -95,6 +95,7 @@ def _spline_slopes(positions: list[int], evaluation: Evaluation) -> CurveValues:
         se=np.sqrt(np.einsum("ta,jab,tb->tj", basis, covariances, basis).clip(0)),
         df=curves.df[:, positions],
         n_subjects=curves.n_subjects[:, positions],
+        extrapolated=curves.extrapolated[:, positions],
     )
 
 
@@ -127,11 +128,13 @@ def _from_grid(fit: Fitted, names: Names) -> Fitted:
             f"with method='spline', or with {fit.remedy}."
         )
     positions = [fit.names.curves.index(name) for name in names.curves]
+    curves = fit.estimate.grid_values()
     values = CurveValues(
         estimate=np.column_stack([slope.estimate for slope in slopes]),
         se=np.column_stack([slope.se for slope in slopes]),
         df=np.column_stack([slope.df for slope in slopes]),
-        n_subjects=fit.estimate.n_subjects[positions].T,
+        n_subjects=curves.n_subjects[:, positions],
+        extrapolated=curves.extrapolated[:, positions],
     )
     estimate = derived.new_curves(fit, slopes[0].time, values, [slope.draws for slope in slopes])
     return Fitted(estimate, fit.record, names, quantity="slope")

@@ -12,13 +12,14 @@ import pandas as pd
 from vcasync.errors import VcasyncError
 from vcasync.estimates import derived, figures
 from vcasync.estimates.labels import Labels
+from vcasync.estimates.schedule import visit_times
 from vcasync.estimates.times import as_times
 from vcasync.formula import Typical
 from vcasync.inference.bands import check_draws, half_width
 from vcasync.inference.curve import Curve
 from vcasync.inference.variance import normal_draws
 from vcasync.plotting import bands, style
-from vcasync.plotting.curve import Band, Panel, is_schedule
+from vcasync.plotting.curve import Band, Panel
 from vcasync.results.prediction import Predictor
 from vcasync.results.scenarios import Covariates, Scenario
 from vcasync.support import wording
@@ -68,18 +69,19 @@ def _default_times(covariates: Covariates, column: str) -> FloatArray:
         if name in fit.names.curves
     )
     wanted = known[0] + np.ptp(known) * np.array(_SHARES if varies else [0.5])
-    visits = fit.estimate.visits
-    if visits is not None:  # the curves can be read at any time
+    scheduled = visit_times(fit.estimate)
+    if len(scheduled) > 1:
+        known = scheduled
+    elif not fit.estimate.is_interpolated:  # the curves can be read at any time
         decimals = 1 - int(np.floor(np.log10(2 * np.ptp(known) or 1)))
-        rounded = np.round(wanted, decimals)
-        known = visits[0] if is_schedule(visits) else rounded
+        known = np.round(wanted, decimals)
     nearest = np.abs(known - wanted[:, None]).argmin(axis=1)
     return np.unique(known[nearest])
 
 
 def _limits(
     covariates: Covariates, scenario: Scenario, times: FloatArray, alpha: float
-) -> FloatArray:
+) -> tuple[FloatArray, bool]:
     """The mean response at one time, with a band that is simultaneous over a covariate's values.
 
     The band is a studentized supremum band on the link's scale, from normal draws of the
@@ -97,8 +99,10 @@ def _limits(
 
     Returns
     -------
-    (3, value) array
+    limits : (3, value) array
         The estimate, the lower limit and the upper limit.
+    has_blanks : bool
+        Whether some are NaN because they would be extrapolated beyond a group's visits.
     """
     fit = covariates.predictor.fit
     family = covariates.predictor.family
@@ -110,7 +114,9 @@ def _limits(
     curve = Curve(times, linear.estimate[:, 0] + offset, linear.se[:, 0], linear.df[:, 0], draws)
     width = half_width(curve, alpha, "studentized")
     derived.warn_of_impossible_means(family, curve.estimate, "points of the plot")
-    return derived.mean_limits(family, curve.estimate + np.outer([0, -1, 1], width))
+    limits = derived.mean_limits(family, curve.estimate + np.outer([0, -1, 1], width))
+    extrapolated = linear.extrapolated[:, 0]
+    return np.where(extrapolated, np.nan, limits), bool(extrapolated.any())
 
 
 def label_levels(figure: Figure, axes: style.AxesLike, levels: Sequence[Any]) -> None:
@@ -156,12 +162,17 @@ def plot_effect(
     means = replace(fit, quantity="mean", held=covariates.held([fixed | {column: None}]))
     ylabel = figures.ylabel(means, column, False, words)
     panels = []
+    blanks = ""
     for time, written in zip(when, wording.times(when), strict=True):
-        limits = _limits(covariates, fixed | {column: list(shown)}, np.full(len(x), time), alpha)
+        scenario = fixed | {column: list(shown)}
+        limits, has_blanks = _limits(covariates, scenario, np.full(len(x), time), alpha)
+        if has_blanks:
+            blanks = "Left blank where it would be extrapolated beyond a group's visits."
         band = {bands.band_label(alpha, "studentized"): Band(x, segment, *limits)}
         title = "" if timeless else f"{words.time} = {written}"
         panels.append(Panel(title, ylabel, band, level=True))
     figure = bands.plot_bands(panels, xlabel=words(column), ratio=False, axes=axes, together=True)
     if not is_number:
         label_levels(figure, axes, shown)
-    return figures.captioned(figure, axes, words.caption(means), synthetic=fit.record.synthetic)
+    caption = f"{words.caption(means)} {blanks}".strip()
+    return figures.captioned(figure, axes, caption, synthetic=fit.record.synthetic)

@@ -130,6 +130,20 @@ class _AtRows:
             df[rows] = part.df
         return Combination(linear, np.where(np.isnan(linear), np.nan, se), df)
 
+    def warn_of_extrapolation(self) -> None:
+        """Issue one warning for all the rows whose group is not followed at their time."""
+        position = self._evaluation.position
+        rows = self._evaluation.is_extrapolated(self._columns) & ~np.isnan(position.fraction)
+        if rows.any():
+            rows &= np.isfinite(self.linear())
+        if rows.any():
+            where = times_in_words(self._fit.estimate, self._rows.time[rows])
+            warn(
+                f"Of {len(rows):,} rows, {rows.sum():,} are of a group that has left by their time "
+                f"({where}), or has not yet entered. Their means are extrapolated, so do not rely "
+                "on them."
+            )
+
     def warn_of_missing_times(self) -> None:
         """Issue one warning for all the rows at whose times the fit has no curves."""
         estimate = self._fit.estimate
@@ -300,6 +314,7 @@ class Predictor:
         coefficients = _AtRows(self.fit, rows)
         if not quiet:
             coefficients.warn_of_missing_times()
+            coefficients.warn_of_extrapolation()
             if self.family.is_restricted:
                 warn_of_impossible_means(self.family, coefficients.linear(), "rows")
         return coefficients

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -201,11 +202,13 @@ class Difference(CurveSet):
             )
         draws = [derived.combined_draws(fit, weights)]
         estimate = derived.new_curves(fit, on_grid.times, values, draws)
+        coefficients = [*fit.names.curves, *fit.names.constants]
         super().__init__(
             Derived(
                 replace(estimate, score_tests=_score_tests(courses, a, b, name)),
                 fit.record,
                 Names([name], [], {}),
+                parts=list(compress(coefficients, np.nan_to_num(weights).any(axis=0))),
                 quantity="difference",
                 held=courses.covariates.held(courses.scenarios[label] for label in (a, b)),
                 source=fit.estimate,

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from vcasync.errors import VcasyncError
+from vcasync.errors import VcasyncError, warn
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.lag_figure import plot_lags
 from vcasync.formula import capture_context
@@ -430,6 +430,10 @@ class VaryingCoefficientResults(CheckableFit):
         -------
         str
         """
+        names = self._fit.names
+        caution = self._fit.few_events_caution([*names.curves, *names.smooths])
+        if caution:
+            warn(caution)
         return simplify(self._fit, check_alpha(alpha))
 
     def predict(

@@ -17,6 +17,7 @@ from vcasync.estimators.spline.cautions import basis_notes, disagreement_warning
 from vcasync.estimators.spline.description import describe
 from vcasync.estimators.spline.equations import PredictionError
 from vcasync.estimators.spline.estimator import fit_splines, refit_serial
+from vcasync.estimators.spline.events import few_events
 from vcasync.estimators.spline.output import as_fit, leverage_nodes
 from vcasync.estimators.spline.smooth_output import smooth_entries
 from vcasync.estimators.spline.solver import SplineFit
@@ -133,6 +134,9 @@ class Spline(Backend):
             "fixed_df": design.named(~np.isnan(df)),
             "residual_covariance": vars(splines.covariance),
         }
+        rare = few_events(design, options.family, splines.equations.columns)
+        if rare:
+            settings["few_events"] = rare
         if design.smooth_terms:
             settings["smooths"] = smooth_entries(splines, influence, df, options)
         return as_fit(splines, influence, leverage, options).adding(

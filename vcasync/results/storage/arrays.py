@@ -10,6 +10,8 @@ import numpy as np
 import xarray as xr
 
 from vcasync.core.design import Design
+from vcasync.core.follow_up import FollowUp, follow_up
+from vcasync.core.grid import visit_schedule
 from vcasync.estimates.estimate import Constants, Estimate, ScoreTests, SplineEstimate
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.terms import Names
@@ -55,6 +57,13 @@ def fit_arrays(design: Design, fit: Fit, uncertainty: Uncertainty) -> xr.Dataset
         "leverage_products": (square, leverage.by_time),
         **fit.arrays,
     }
+    periods = follow_up(design, fit.columns)
+    if periods is not None:
+        variables["follow_up_directions"] = (("direction", "term"), periods.directions)
+        variables["follow_up_periods"] = (("direction", "period_end"), periods.periods)
+    schedule = visit_schedule(design) if n_curves else None
+    if schedule is not None:
+        variables["scheduled_time"] = ("scheduled_visit", schedule)
     coordinates = {
         "term": _labels(design.curve_names),
         "time": fit.times,
@@ -108,6 +117,9 @@ def read_estimate(dataset: xr.Dataset) -> Estimate:
         on_grid["score_tests"] = ScoreTests(labels, arrays["test_statistic"], arrays["test_pvalue"])
     if "visit_time" in arrays:
         on_grid["visits"] = np.array([arrays["visit_time"], arrays["visit_count"]], float)
+    if "follow_up_periods" in arrays:
+        on_grid["follow_up"] = FollowUp(arrays["follow_up_directions"], arrays["follow_up_periods"])
+    on_grid["schedule"] = arrays.get("scheduled_time")
     if "spline_knots" not in arrays:
         return Estimate(**on_grid)
     return SplineEstimate(

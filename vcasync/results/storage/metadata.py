@@ -120,6 +120,7 @@ def read_record(dataset: xr.Dataset, entries: Entries) -> FitRecord:
         covariate_models=() if model is None else covariate_records(model),
         visit_weights=_visit_weights(entries.get("visit_weights")),
         visit_check=None if visit_check is None else read_visit_check(visit_check),
+        few_events=entries.get("few_events"),
         other_settings={key: value for key, value in entries.items() if key not in _KNOWN_KEYS},
     )
 

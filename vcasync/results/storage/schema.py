@@ -71,6 +71,14 @@ _OPTIONAL: dict[str, dict[str, Any]] = {  # by the dimension that shows that a f
     "tested": dict.fromkeys(["test_statistic", "test_pvalue"], ("tested", "shape")),
     # A histogram of a spline fit's visits, for plots: each bin's mean time and its count.
     "visit_bin": dict.fromkeys(["visit_time", "visit_count"], ("visit_bin",)),
+    # The times that most visits share, if they do.
+    "scheduled_visit": {"scheduled_time": ("scheduled_visit",)},
+    # Combinations of the curves that the data show for only part of the time, with the first and
+    # last time of each. See `vcasync.core.follow_up`.
+    "direction": {
+        "follow_up_directions": ("direction", "term"),
+        "follow_up_periods": ("direction", "period_end"),
+    },
 }
 
 _LINES = [[str]]
@@ -129,6 +137,7 @@ _IF_PRESENT: dict[str, Any] = {
     # Each s() term's effective degrees of freedom, and the statistic and p-value of its tests. Its
     # coefficients are among the constants, and its knots in the state of its factor in "encoding".
     "smooths": [{"label": str, "edf": float, "fixed": bool, "zero": [float], "linear": [float]}],
+    "few_events": dict,  # by curve or s() term, the events behind it if too few for its tests
     "visit_check": dict,  # a spline fit's `check_visits`
     "visit_weights": {  # the weight models, and the weights' spread
         "sources": [{"kind": str, "formula": str}],

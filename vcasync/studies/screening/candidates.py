@@ -10,7 +10,7 @@ import pandas as pd
 
 from vcasync.data.container import LongitudinalData, from_tables, tables_of
 from vcasync.data.tables import Tables
-from vcasync.errors import DataError
+from vcasync.errors import DataError, warn
 from vcasync.estimates.effects import smooth_test
 from vcasync.formula import sides
 from vcasync.model.model import VaryingCoefficientModel, share_cache
@@ -149,12 +149,18 @@ def _with_slot(name: str) -> str:
 def _column_fit(results: VaryingCoefficientResults) -> ColumnFit:
     """Reduce a result to its estimates and tests, which are small enough to send back."""
     fit = fitted(results)
+    caution = fit.few_events_caution([*fit.names.curves, *fit.names.smooths])
+    if caution:
+        warn(caution)
     curves = {}
     tests = {}
     params = {}
-    for name in fit.names.curves:
+    extrapolated = fit.estimate.is_extrapolated(fit.estimate.time)
+    for j, name in enumerate(fit.names.curves):
         curve = fit.curve(name)
-        curves[_with_slot(name)] = np.column_stack([curve.estimate, curve.se])
+        curves[_with_slot(name)] = np.where(
+            extrapolated[:, [j]], np.nan, np.column_stack([curve.estimate, curve.se])
+        )
         tests[_with_slot(name)] = np.array(
             [
                 fit.shape_test([name], shape) if fit.is_testable(name, shape) else (np.nan, np.nan)
