@@ -10,7 +10,7 @@ from vcasync.estimators.registry import BACKENDS
 from vcasync.report.methods import methods
 from vcasync.results.curves import fitted
 
-CITATION = re.compile(r"([A-Z]\w+), [A-Z]\w+ and [A-Z]\w+ \((\d{4})\)")
+CITATION = re.compile(r"([A-Z]\w+)(?:, [A-Z]\w+ and [A-Z]\w+| et al\.) \((\d{4})\)")
 REFERENCE = re.compile(r"(\w+), .*?\((\d{4})\)")
 
 

@@ -12,6 +12,7 @@ from scipy import stats
 from scipy.interpolate import CubicSpline
 
 import vcasync as vc
+from vcasync.plotting.style import offscreen
 from vcasync.results.curves import fitted
 from vcasync.results.storage.metadata import stored_calibration
 
@@ -253,3 +254,10 @@ def test_the_methods_say_which_model_was_taken(formula, words):
     assert all(cited in description.estimator for cited in description.references)
     assert "Carroll et al. (2006)" in description.references
     assert ("Carroll, Maca and Ruppert (1999)" in description.references) == (formula == HINGE)
+
+
+def test_the_panels_of_a_factors_contrasts_take_its_label():
+    with offscreen():
+        figure = fit(FACTOR).plot_calibration(labels={"stage": "Tumour stage"})
+    titles = [ax.get_title().splitlines()[0] for ax in figure.axes]
+    assert titles == ["Tumour stage (contrast 1)", "Tumour stage (contrast 2)"]

@@ -124,6 +124,11 @@ def _renamed(fit: Fitted, given: Mapping[str, str]) -> dict[str, str]:
     renamed: dict[str, str] = {}
     for term in fit.record.terms:
         renamed |= _term_labels(term, coded, given)
+    for model in fit.record.covariate_models:
+        if model.covariate in given:
+            for number in range(1, model.n_contrasts + 1):
+                suffix = f" (contrast {number})"
+                renamed[model.covariate + suffix] = given[model.covariate] + suffix
     return renamed | dict(given)
 
 
