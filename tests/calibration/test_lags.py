@@ -222,9 +222,9 @@ def test_a_response_that_follows_the_measurement_error_is_warned_of(terms, carri
     assert ("takes for measurement error" in found) == bool(carried)
 
 
-def test_one_column_in_two_units_is_refused():
-    with pytest.raises(vc.EstimationError, match="Write it alike at each lag"):
-        fit("y ~ async(z) + async(center(z), lag=0.3)")
+def test_one_column_in_two_units_has_one_model():
+    same, doubled = (fit(f"y ~ async(z) + async({z}, lag=0.3)") for z in ("z", "I(2 * z - 1)"))
+    np.testing.assert_allclose(doubled.params * [1, 2], same.params, rtol=1e-6)
 
 
 def test_the_unit_and_origin_of_time_change_nothing():

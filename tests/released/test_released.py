@@ -36,8 +36,9 @@ def test_the_program_gives_the_figures_of_the_release(name):
     if name == "large cohort":
         # Its calibration starts from a subsample, so the optimizer's tolerance enters. The standard
         # errors are over 0.01, and the promise allows a twentieth of one.
-        expected = recorded.pop("calibrated")
-        np.testing.assert_allclose(found["calibrated"], expected, rtol=1e-5, atol=1e-4)
+        *expected, pvalue = recorded.pop("calibrated")
+        np.testing.assert_allclose(found["calibrated"][:-1], expected, rtol=1e-5, atol=1e-4)
+        assert found["calibrated"][-1] == pytest.approx(pvalue, abs=0.002)  # 0.01 standard errors
     assert_same(found, recorded)
 
 

@@ -4,14 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vcasync.calibration.covariate import measurement_errors
+from vcasync.calibration.covariate import Predictors, measurement_errors
+from vcasync.calibration.kriging import kriging_variance
 from vcasync.calibration.model import FittedVariable
+from vcasync.calibration.predictors import SynchronousModel
+from vcasync.calibration.series import Times
 from vcasync.core.design import Design
 from vcasync.core.lag import NO_LAG
+from vcasync.core.timeline import Timeline
 from vcasync.support.arrays import FloatArray
 from vcasync.support.distributions import t_pvalue
 
 _FEWEST_SUBJECTS = 20
+_NEGLIGIBLE_SHARE = 0.005  # of a variance
+_ENOUGH_READINGS = 2_000  # to average a variance over
 
 
 def _residuals(columns: FloatArray, targets: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -109,3 +115,47 @@ def informative_readings(design: Design, tested: FittedVariable) -> tuple[float,
     scores = count * level
     pvalue = t_pvalue(scores.sum() / np.linalg.norm(scores), np.array(len(scores) - 1.0))
     return float(scores.mean() / count.std() / level.std()), float(pvalue)
+
+
+def skewness_and_kurtosis(tested: FittedVariable) -> tuple[float, float]:
+    """The skewness and the excess kurtosis of the standardized residuals."""
+    process = tested.predictions.paths.process
+    series = process.series
+    rows = slice(None, None, 1 + len(series.time) // (20 * _ENOUGH_READINGS))
+    covariance = process.covariances.take(series.subject[rows])
+    times = Times.of(series.time[rows])
+    variance = covariance.between(times, times) + covariance.nugget / series.count[rows]
+    standardized = process.residuals[rows] / np.sqrt(variance)
+    standardized = (standardized - standardized.mean()) / standardized.std()
+    return float(np.mean(standardized**3)), float(np.mean(standardized**4) - 3)
+
+
+def unseen_shares(
+    design: Design, synchronous: SynchronousModel, tested: FittedVariable
+) -> dict[str, float]:
+    """How much of a variable's variance comes from synchronous covariates' changes between visits.
+
+    Such a covariate is known at the visits, and only predicted at the readings. What that
+    prediction misses, times the covariate's effect on the variable, is taken for the subject's own
+    variation and carried over to the visits, where it does not belong.
+
+    Returns
+    -------
+    For each time-varying covariate that matters, that part's share of the residual variance.
+    """
+    paths = tested.predictions.paths
+    readings = design.clocks[tested.variable.clock].timeline
+    rows = slice(None, None, 1 + len(readings.time) // _ENOUGH_READINGS)
+    some = Timeline(readings.subject[rows], readings.time[rows])
+    n_spline = len(paths.model.trend.knots)
+    effects = dict(zip(paths.model.used, paths.model.coefficients[n_spline:], strict=False))
+    shares = {}
+    visits = design.clocks[0]
+    baseline = Predictors.by_subject((visits.timeline,), paths.predictors.baseline)
+    for position, one in synchronous.kriged_predictors().items():
+        share_of_whole = effects.get(position, 0.0) ** 2 / paths.process.residuals.var()
+        if share_of_whole > _NEGLIGIBLE_SHARE:
+            process = one.model.given(0, visits.values[one.column], baseline).process
+            missed = kriging_variance(process, some)[0].mean()
+            shares[visits.labels[one.column]] = float(share_of_whole * missed)
+    return shares

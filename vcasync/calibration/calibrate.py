@@ -8,6 +8,7 @@ import numpy as np
 
 from vcasync.calibration.model import CalibrationModel, FittedVariable, fit_calibration
 from vcasync.calibration.predictions import Predictions
+from vcasync.calibration.products import take_apart
 from vcasync.calibration.variables import Place
 from vcasync.core.collinearity import refuse_collinear_columns
 from vcasync.core.design import ABSENT, Design
@@ -26,8 +27,11 @@ class CalibratedDesign:
     predictions: Sequence[Predictions]
 
     @classmethod
-    def of(cls, design: Design, predictions: Sequence[Predictions]) -> "CalibratedDesign":
-        """Put the `predictions` of its variables in place of a design's readings."""
+    def of(
+        cls, design: Design, model: CalibrationModel, predictions: Sequence[Predictions]
+    ) -> "CalibratedDesign":
+        """Put the `predictions` of a model's variables in place of a design's readings."""
+        design = take_apart(design, model.products)
         home, *others = design.clocks
         clocks = [home]
         for clock in others:
@@ -140,5 +144,5 @@ def calibrate(design: Design, seed: int, cache: StepCache | None = None) -> Cali
         (design.clocks, design.factors, terms, design.offset, weights, seed),
         lambda: fit_calibration(design, weights, seed, kept),
     )
-    calibrated = CalibratedDesign.of(design, [fitted.predictions for fitted in variables])
+    calibrated = CalibratedDesign.of(design, model, [fitted.predictions for fitted in variables])
     return Calibration(calibrated.design, calibrated.predictions, model, variables)

@@ -68,29 +68,30 @@ def synchronous_factors(design: Design) -> list[int]:
     return [j for j in used_factors(design, 0) if j not in repeated]
 
 
+def _factor_at(design: Design, c: int, j: int) -> _Factor:
+    clock = design.clocks[c]
+    arguments = clock.arguments[j] if clock.arguments else ()
+    places = ((Place(c, j), clock.lag),)
+    return _Factor(clock.labels[j], Column(c, j), clock.values[j], arguments, places)
+
+
 def _distinct_factors(design: Design, clocks: Sequence[int]) -> list[_Factor]:
     """The factors on the clocks of one table, with those that differ only in their lag as one."""
     found: list[_Factor] = []
     for c in clocks:
-        clock = design.clocks[c]
         n_earlier = len(found)
         for j in used_factors(design, c):
-            place = (Place(c, j), clock.lag)
-            for k, other in enumerate(found[:n_earlier]):
-                if np.array_equal(other.values, clock.values[j]):
-                    found[k] = replace(other, places=(*other.places, place))
-                    break
-                if _straight_line(other.values, clock.values[j]):
-                    raise EstimationError(
-                        f"{other.label!r} and {clock.labels[j]!r} differ only in their unit or "
-                        "origin, and calibration takes all the lags of a column from one model. "
-                        "Write it alike at each lag."
-                    )
-            else:
-                arguments = clock.arguments[j] if clock.arguments else ()
-                found.append(
-                    _Factor(clock.labels[j], Column(c, j), clock.values[j], arguments, (place,))
+            factor = _factor_at(design, c, j)
+            earlier = found[:n_earlier]
+            same = [
+                k for k, other in enumerate(earlier) if np.array_equal(other.values, factor.values)
+            ]
+            if same:
+                found[same[0]] = replace(
+                    found[same[0]], places=found[same[0]].places + factor.places
                 )
+            else:
+                found.append(factor)
     return found
 
 
@@ -154,6 +155,11 @@ def _are_tied(a: _Factor, b: _Factor) -> bool:
         or _is_function(a.values, b.values)
         or _is_function(b.values, a.values)
     )
+
+
+def are_one_covariate(design: Design, clock: int, first: int, second: int) -> bool:
+    """Whether two factors of a clock come from one covariate."""
+    return _are_tied(_factor_at(design, clock, first), _factor_at(design, clock, second))
 
 
 def _groups(factors: Sequence[_Factor]) -> list[list[_Factor]]:
@@ -290,7 +296,14 @@ def _as_contrasts(series: Series, group: Sequence[_Factor]) -> Iterator[Variable
         )
         columns = tuple(factor.column for factor in group)
         label = f"{name} (contrast {k + 1})"
-        yield Variable(label, name, columns, own_weights, uses, is_contrast=True)
+        yield Variable(
+            label, name, columns, own_weights, uses, is_contrast=True, is_categorical=True
+        )
+
+
+def _has_few_values(values: FloatArray, most: int) -> bool:
+    """Whether there are at most `most` distinct values. The first few rows often settle it."""
+    return all(len(np.unique(some)) <= most for some in (values[: 10 * most], values))
 
 
 def _variables_of(design: Design, series: Series, group: Sequence[_Factor]) -> Iterator[Variable]:
@@ -301,6 +314,7 @@ def _variables_of(design: Design, series: Series, group: Sequence[_Factor]) -> I
         (first.column,),
         np.ones(1),
         tuple(Use(place, lag) for place, lag in first.places),
+        is_categorical=_has_few_values(first.values, _FEW_VALUES),
     )
     if len(group) == 1 and not first.arguments:
         yield as_it_stands
@@ -308,12 +322,11 @@ def _variables_of(design: Design, series: Series, group: Sequence[_Factor]) -> I
     variable = _written_argument(group)
     if variable is None and len(group) > 1:
         variable = _implied_argument(group)
-    if variable is not None and (len(group) > 1 or variable.columns != as_it_stands.columns):
-        n_values = len(np.unique(variable.readings(design)))
-        if n_values > max(_FEW_VALUES, len(group) + 1):
-            yield _as_functions(design, variable, group)
-            return
-    if len(group) == 1:
+    is_itself = len(group) == 1 and variable and variable.columns == as_it_stands.columns
+    few = max(_FEW_VALUES, len(group) + 1)
+    if variable and not is_itself and not _has_few_values(variable.readings(design), few):
+        yield _as_functions(design, variable, group)
+    elif len(group) == 1:
         yield as_it_stands
     else:
         yield from _as_contrasts(series, group)

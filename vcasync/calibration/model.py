@@ -21,6 +21,7 @@ from vcasync.calibration.identification import (
 from vcasync.calibration.mean import Trend
 from vcasync.calibration.predictions import Predictions
 from vcasync.calibration.predictors import SynchronousModel, fit_synchronous
+from vcasync.calibration.products import Product, find_products, take_apart
 from vcasync.calibration.selection import Additions, BaselineTerm, fit_and_select, structure_of
 from vcasync.calibration.series import Series
 from vcasync.calibration.variables import Variable, table_of, table_timelines
@@ -48,6 +49,7 @@ class CalibrationModel:
     synchronous: SynchronousModel
     offset: SynchronousModel
     variables: tuple[VariableModel, ...]
+    products: tuple[Product, ...] = ()  # which the variables' uses take to be apart
 
     def given(self, design: Design) -> list[Predictions]:
         """Predict each variable for any subjects, from their own readings in `design`.
@@ -81,6 +83,14 @@ class FittedVariable:
     @property
     def variable(self) -> Variable:
         return self.predictions.variable
+
+
+def by_covariate(variables: Sequence[FittedVariable]) -> list[list[FittedVariable]]:
+    """The variables of each covariate: one, or its contrasts with the most persistent first."""
+    groups: dict[tuple[int, str], list[FittedVariable]] = {}
+    for fitted in variables:
+        groups.setdefault((fitted.variable.clock, fitted.variable.covariate), []).append(fitted)
+    return list(groups.values())
 
 
 def _predictors(
@@ -133,6 +143,8 @@ def fit_calibration(
     cache
         Keeps the synchronous covariates' models, which the columns of a screen share.
     """
+    products = find_products(design)
+    design = take_apart(design, products)
     visits, *timelines = table_timelines(design)
     series = [Series.of(timeline, weights) for timeline in timelines]
     for c, clock in enumerate(design.clocks[1:], start=1):
@@ -183,4 +195,4 @@ def fit_calibration(
         )
         predictions = Predictions(variables[i], paths)
         fitted.append(FittedVariable(predictions, fit.influence, diagnostics, additions, terms[i]))
-    return CalibrationModel(synchronous, offset, tuple(models)), tuple(fitted)
+    return CalibrationModel(synchronous, offset, tuple(models), products), tuple(fitted)

@@ -67,6 +67,6 @@ def calibrated_columns(model: CalibrationModel, design: Design, counted: BoolArr
         further = [
             _AtFurtherRows(own.variable, own.paths.at(visits), counted) for own in predictions
         ]
-        columns = CalibratedDesign.of(design, further).one_clock().columns()
-    columns[:, counted] = CalibratedDesign.of(as_fitted, predictions).one_clock().columns()
+        columns = CalibratedDesign.of(design, model, further).one_clock().columns()
+    columns[:, counted] = CalibratedDesign.of(as_fitted, model, predictions).one_clock().columns()
     return columns

@@ -66,6 +66,10 @@ class SynchronousModel:
     def n_predictors(self) -> int:
         return len(self.baseline) + 3 * len(self.time_varying)
 
+    def kriged_predictors(self) -> dict[int, TimeVaryingPredictor]:
+        """The time-varying covariates, by the position of their BLUP among the predictors."""
+        return {len(self.baseline) + 3 * k: one for k, one in enumerate(self.time_varying)}
+
     def predictors(
         self, timelines: tuple[Timeline, ...], columns: Columns, n_subjects: int
     ) -> Predictors:

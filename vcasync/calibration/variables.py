@@ -65,6 +65,7 @@ class Variable:
     uses: tuple[Use, ...]
     functions: Functions | None = None
     is_contrast: bool = False
+    is_categorical: bool = False  # a contrast, or a number with only a few values
 
     @property
     def clock(self) -> int:

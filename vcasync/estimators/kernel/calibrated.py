@@ -9,6 +9,7 @@ from scipy import sparse
 
 from vcasync.calibration import findings
 from vcasync.calibration.calibrate import Calibration, calibrate
+from vcasync.calibration.cautions import calibration_warnings
 from vcasync.calibration.description import citations, in_words
 from vcasync.core.design import Design
 from vcasync.core.families import Family
@@ -194,7 +195,7 @@ class Calibrated(KernelBackend):
         fit = run(design, [regression], options, partial(_smooth, calibration))
         fit = fit.adding(
             notes=findings.notes(design, calibration.variables),
-            warnings=findings.warnings(design, calibration.variables),
+            warnings=calibration_warnings(design, calibration),
             arrays=findings.arrays(calibration.variables),
             calibration=calibration.model,
         )

@@ -6,6 +6,7 @@ import numpy as np
 
 from vcasync.calibration import findings
 from vcasync.calibration.calibrate import Calibration, calibrate
+from vcasync.calibration.cautions import calibration_warnings
 from vcasync.core.design import Design
 from vcasync.core.record import Description, FitRecord
 from vcasync.errors import EstimationError, one_of
@@ -116,7 +117,7 @@ class Spline(Backend):
             ),
             lambda: _under_independence(calibration, weights, df, options),
         )
-        warnings = list(findings.warnings(design, variables))
+        warnings = calibration_warnings(design, calibration)
         splines, influence, leverage = independent
         if serial:
             refit = refit_serial(independent.fit, df)

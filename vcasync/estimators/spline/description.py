@@ -84,8 +84,10 @@ def _penalty_sentences(record: FitRecord, spline: SplineRecord) -> Iterator[str]
             )
     by_reml = (
         "was chosen by restricted maximum likelihood under a model of the correlation within "
-        "subjects, with a prior against straight lines, and then halved to limit bias"
+        "subjects, with a prior against straight lines"
     )
+    if record.has_curves:
+        by_reml += ", and then halved for the curves in time to limit bias"
     how = by_reml
     if spline.fixed_df:
         how = f"was set to fix the degrees of freedom of {listed(spline.fixed_df)}"

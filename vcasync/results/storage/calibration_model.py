@@ -5,6 +5,7 @@ form that `parameters` describes. It stays in that form in memory and in pickles
 """
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from vcasync.calibration.covariate import CovariateModel
 from vcasync.calibration.expectation import GRID_SIZE
 from vcasync.calibration.model import CalibrationModel
 from vcasync.calibration.predictors import SynchronousModel
+from vcasync.calibration.products import copied_clocks
 from vcasync.calibration.variables import Variable
 from vcasync.formula.clock_layout import ClockLayout, read_layout
 from vcasync.formula.encoding import read_encoding
@@ -55,7 +57,13 @@ def check_calibration(dataset: xr.Dataset, entries: Mapping[str, Any]) -> None:
     variables = [one.variable for one in model.variables]
     places = {tuple(use.place) for variable in variables for use in variable.uses}
     asynchronous = list(enumerate(layout.clocks))[1:]
-    _require(places == {(c, j) for c, clock in asynchronous for j in range(len(clock.factors))})
+    wanted = {(c, j) for c, clock in asynchronous for j in range(len(clock.factors))}
+    originals, parts = copied_clocks(model.products, len(layout.clocks))
+    for product in model.products:
+        _require({(product.clock, j) for j in (product.factor, *product.parts)} <= wanted)
+    taken_apart = {(product.clock, product.factor) for product in model.products}
+    _require(places == wanted - taken_apart | {place for own in parts for place in own})
+    layout = replace(layout, clocks=(*layout.clocks, *(layout.clocks[c] for c in originals)))
 
     n_baseline = len(model.synchronous.baseline)
     n_predictors = model.synchronous.n_predictors + model.offset.n_predictors
