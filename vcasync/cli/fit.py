@@ -30,7 +30,7 @@ from vcasync.support.wording import quoted
 from vcasync.visits.sources import Source, source_columns
 from vcasync.visits.weight_models import InverseDropout, InverseIntensity
 
-_MODEL_FLAGS = ("family", "weights", "offset", "missing")
+_MODEL_FLAGS = ("family", "trials", "weights", "offset", "missing")
 _FIT_FLAGS = ("method", "grid", "cov_type", "multiplier", "n_boot", "seed", "progress")
 _OUTPUT_FORMATS = {"report": REPORT, "save": SAVED_RESULT, "csv": TABLE}
 _WIDTH_FLAGS = ("h", "h1", "h2")
@@ -65,6 +65,8 @@ def run(arguments: argparse.Namespace) -> None:
     profiles = _once_each("profile", arguments.profile)
     if profiles and not arguments.report:
         raise VcasyncError("--profile needs --report, which is where profiles are shown.")
+    if arguments.average and not profiles:
+        raise VcasyncError("--average needs --profile, since it is profiles that are averaged.")
     options = _given(arguments, (*_FIT_FLAGS, *_METHOD_FLAGS.values()))
     options |= {"bandwidth": _bandwidth(arguments, list(clocks)), "df": _df(arguments.df or [])}
     sources = _visit_weights(arguments)
@@ -91,10 +93,11 @@ def run(arguments: argparse.Namespace) -> None:
                 table.insert(1, "label", table["term"].map(Labels.of(fitted(results), labels)))
             console.announce(write_csv(table, arguments.csv))
         if arguments.report:
+            typed = _typed_profiles(profiles, fitted(results))
             shown = {
                 "times": times,
                 "labels": labels,
-                "profiles": _typed_profiles(profiles, fitted(results)),
+                "profiles": typed and results.profiles(typed, average=arguments.average),
             }
             console.announce(
                 write_report(results, arguments.report, arguments.command_line, **shown)
@@ -191,6 +194,8 @@ def _read(
         one_of("table", table, tables, VcasyncError): True for table in arguments.dayfirst_in or []
     }
     names = variable_names(arguments.formula).union(*(source_columns(one, {}) for one in sources))
+    if isinstance(arguments.trials, str):
+        names.add(arguments.trials)
     return LongitudinalData.from_files(
         arguments.sync,
         clocks or None,

@@ -68,8 +68,8 @@ def _profile(text: str) -> tuple[str, dict[str, str]]:
     return label.strip(), values
 
 
-def _column_or_time(text: str) -> str | float:
-    """Parse a time if the text is a number, and otherwise take it for a column's name."""
+def _column_or_number(text: str) -> str | float:
+    """Parse a number, or else take the text for a column's name."""
     try:
         return float(text)
     except ValueError:
@@ -167,6 +167,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model and fit").add_argument
     add("--family", help="gaussian (default), binomial or poisson")
+    add(
+        "--trials",
+        type=_column_or_number,
+        metavar="N|COL",
+        help="with --family binomial, what the response is out of",
+    )
     add("--weights", metavar="COL", help="a baseline column of sampling weights")
     add("--offset", metavar="COL", help="a column of the response's table")
     add("--missing", help="what to do with a row that has a missing value: drop (default) or raise")
@@ -194,13 +200,13 @@ def _add_visit_weights(parser: argparse.ArgumentParser) -> None:
     add("--inverse-dropout", metavar="TERMS", help="what leaving follows")
     add(
         "--end",
-        type=_column_or_time,
+        type=_column_or_number,
         metavar="COL|TIME",
         help="when follow-up ended, for both; for dropout, when each subject left",
     )
     add(
         "--start",
-        type=_column_or_time,
+        type=_column_or_number,
         metavar="COL|TIME",
         help="when it began, for --inverse-intensity (default: at the first visit)",
     )
@@ -266,4 +272,9 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="LABEL:COL=VALUE,...",
         help="a mean response for the report to open with; repeat it to compare with the first",
+    )
+    add(
+        "--average",
+        action="store_true",
+        help="average the profiles over the subjects' other covariates",
     )

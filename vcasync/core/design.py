@@ -123,6 +123,7 @@ class Design:
     # they already allow for how often a subject comes.
     sampling_weights: FloatArray | None = None  # (subject,)
     weighs_visit_rate: bool = False
+    weighs_trials: bool = False  # whether `weights` hold numbers of trials too, in the same way
 
     @property
     def is_intercept(self) -> BoolArray:

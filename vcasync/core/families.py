@@ -47,6 +47,9 @@ class Family:
     link_name: str = "identity"
     link: Any = None
     distribution: Any = None
+    # What results multiply a binomial mean by: one number of trials, or one for each row. The
+    # methods here, which estimators call, are all of proportions.
+    trials: float | FloatArray = 1.0
 
     @property
     def is_linear(self) -> bool:
@@ -97,6 +100,10 @@ class Family:
             if base.__name__.lower() in _MEAN_RANGES:
                 return base.__name__.lower()
         return self.name.removeprefix(_MODIFIED)
+
+    @property
+    def is_binomial(self) -> bool:
+        return self._kind == "binomial"
 
     @property
     def mean_range(self) -> tuple[float, float]:
@@ -184,6 +191,7 @@ class Family:
                 f"With the {self.name} family the response must be {needs}, but {name!r} is "
                 f"not in {outside.sum():,} rows, where it takes values such as "
                 f"{response[outside][0]:g}. Recode it, or choose another family."
+                + (" For a score out of so many, give trials=." if high == 1 else "")
             )
 
     def to_json(self) -> dict[str, Any]:

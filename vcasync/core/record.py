@@ -71,6 +71,19 @@ class FamilyRecord:
     link_parameter: float | None = None  # such as the exponent of a power link
 
 
+@dataclass(frozen=True)
+class TrialsRecord:
+    """What a binomial response is out of."""
+
+    number: float  # if it differs between rows, the mean over those that were fitted
+    column: str | None = None
+
+    @property
+    def written(self) -> str:
+        """The column's name, or else the number."""
+        return f"{self.number:g}" if self.column is None else self.column
+
+
 @dataclass(frozen=True, kw_only=True)
 class TimeRecord:
     """How time is counted. The fields are those of the data's `TimeScale`."""
@@ -336,6 +349,7 @@ class FitRecord:
     sandwich_too_small: tuple[str, ...] = ()
 
     # The parts that only some fits have.
+    trials: TrialsRecord | None = None
     default_method: bool = False  # whether the user named no method
     baseline_time: float | None = None  # the median time of a first visit, kept only then
     kernel: KernelRecord | None = None

@@ -78,13 +78,15 @@ def _has_no_mean(family: Family, linear: FloatArray) -> BoolArray:
 
 
 def mean_response(family: Family, linear: FloatArray) -> FloatArray:
-    """The inverse link, in a new array. A mean outside the family's range is NaN."""
-    return np.where(_has_no_mean(family, linear), np.nan, family.mean(linear))
+    """The inverse link times any trials, in a new array.
+
+    A mean outside the family's range is NaN."""
+    return np.where(_has_no_mean(family, linear), np.nan, family.trials * family.mean(linear))
 
 
 def mean_slope(family: Family, linear: FloatArray) -> FloatArray:
     """The derivative of `mean_response` in the linear predictor, for the delta method."""
-    return np.where(_has_no_mean(family, linear), np.nan, family.slope(linear))
+    return np.where(_has_no_mean(family, linear), np.nan, family.trials * family.slope(linear))
 
 
 def warn_of_impossible_means(family: Family, linear: FloatArray, what: str) -> None:
@@ -115,7 +117,7 @@ def mean_limits(family: Family, linear: FloatArray) -> FloatArray:
         linear = np.where(crosses_zero, np.copysign(0.0, linear[0]), linear)
     estimate, at_lower, at_upper = mean_response(family, linear)
     _, lower_left_range, upper_left_range = family.is_impossible(linear) & ~np.isnan(estimate)
-    least, greatest = family.mean_range
+    least, greatest = (family.trials * end for end in family.mean_range)
     rises = family.slope(linear[0]) > 0
     at_lower = np.where(lower_left_range, np.where(rises, least, greatest), at_lower)
     at_upper = np.where(upper_left_range, np.where(rises, greatest, least), at_upper)

@@ -61,7 +61,8 @@ def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels) -> str:
     response = labels.response
     if record.response in record.standardized:
         response = f"standardized {response}"
-    mean = f"probability of {response}" if record.family.name == "binomial" else f"mean {response}"
+    is_event = record.family.name == "binomial" and record.trials is None
+    mean = f"probability of {response}" if is_event else f"mean {response}"
     if fit.quantity == "mean":
         return mean
     if fit.quantity == "difference":
@@ -73,6 +74,9 @@ def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels) -> str:
 
     term = term_of(fit, name)
     link = record.family.link
+    if record.trials is not None:  # the coefficients are those of the proportion
+        response = f"{response} / {record.trials.written}"
+        mean = f"mean {response}"
     if exponentiate or link in ("logit", "log"):
         base = ratio_base(record.family) if exponentiate else f"log {ratio_base(record.family)}"
         level = f"{base} of {response}"

@@ -26,7 +26,7 @@ from vcasync.support.distributions import (
     wald_pvalue,
     wald_statistic,
 )
-from vcasync.support.wording import list_times, quoted
+from vcasync.support.wording import list_times, listed, quoted
 
 # The covariates that profiles leave out, each with its value in words: ("age", "61 (mean)").
 Held = tuple[tuple[str, str], ...]
@@ -53,6 +53,21 @@ def held_in_words(held: Iterable[tuple[str, str]]) -> str:
     return f"Held at: {values}." if values else ""
 
 
+@dataclass(frozen=True)
+class Averaging:
+    """What an averaged profile is averaged over."""
+
+    columns: tuple[str, ...]
+    n_subjects: int
+    over_visits: bool  # whether some of the columns change within a subject
+
+    def in_words(self, renamed: Mapping[str, str]) -> str:
+        """A sentence, in which some columns may be `renamed`."""
+        columns = listed(renamed.get(column, column) for column in self.columns)
+        when = ", from all of their visits alike" if self.over_visits else ""
+        return f"Averaged over {self.n_subjects:,} subjects' own values of {columns}{when}."
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """A fit, or curves that were derived from one, such as a contrast or a profile.
@@ -67,6 +82,7 @@ class Fitted:
     quantity: str = "coefficient"  # or the "mean" of a profile, a "difference" of two, a "slope"
     held: Held = ()
     stored: xr.Dataset | None = None  # a whole fit as it is saved, which only storage reads
+    averaging: Averaging | None = None
 
     @property
     def n_draws(self) -> int:
@@ -80,7 +96,13 @@ class Fitted:
     @property
     def caption(self) -> str:
         """What a reader must be told beside these curves, if anything."""
-        return held_in_words(self.held)
+        return self.caption_with({})
+
+    def caption_with(self, renamed: Mapping[str, str]) -> str:
+        """The caption, in which some data columns are `renamed`."""
+        averaged = "" if self.averaging is None else self.averaging.in_words(renamed)
+        held = held_in_words((renamed.get(column, column), value) for column, value in self.held)
+        return f"{averaged} {held}".strip()
 
     def extrapolation_note(
         self, times: FloatArray | None = None, label: Callable[[str], str] = repr

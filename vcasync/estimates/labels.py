@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from vcasync.core.record import FactorRecord, TermRecord
 from vcasync.errors import VcasyncError
-from vcasync.estimates.fitted import Fitted, held_in_words
+from vcasync.estimates.fitted import Fitted
 from vcasync.support.labels import GivenLabels, check_labels
 
 # Stands in for a factor of a term that is not found under its name.
@@ -32,7 +32,7 @@ class Labels:
 
     def caption(self, fit: Fitted) -> str:
         """The fit's caption, with the user's words for the columns that were held fixed."""
-        return held_in_words((self.given.get(column, column), value) for column, value in fit.held)
+        return fit.caption_with(self.given)
 
     @classmethod
     def of(

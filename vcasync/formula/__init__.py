@@ -2,7 +2,12 @@
 
 from vcasync.formula.build import ModelFrame, build_design
 from vcasync.formula.context import capture_context, used_context, variable_names
-from vcasync.formula.encoding import encoding_of_columns, smooth_basis_of, summary_definitions
+from vcasync.formula.encoding import (
+    encoding_of_columns,
+    encoding_with_factors,
+    smooth_basis_of,
+    summary_definitions,
+)
 from vcasync.formula.expression import quote
 from vcasync.formula.frame_summaries import Courses
 from vcasync.formula.new_design import NewDesign, new_design
@@ -23,6 +28,7 @@ __all__ = [
     "capture_context",
     "encode_rows",
     "encoding_of_columns",
+    "encoding_with_factors",
     "new_design",
     "quote",
     "rewrite",

@@ -36,6 +36,7 @@ from vcasync.formula.parser import parse
 from vcasync.formula.rows import Rows, select_rows
 from vcasync.formula.sources import Locator, Source, refuse_summaries_of_response
 from vcasync.formula.terms import Factor, Formula
+from vcasync.formula.trials import as_proportions, trials_by_row
 from vcasync.formula.typical import summarize
 from vcasync.formula.values import numbers
 from vcasync.support.arrays import FloatArray, IntArray
@@ -56,6 +57,14 @@ class ModelFrame:
     warnings: tuple[str, ...]
     copied: str = ""  # why only a method that reads strictly earlier values can fit it
     lags: Sequence[dict[str, Any]] = ()  # JSON: the coefficients of whatever has some lag
+    # Both are (response row,), and None without trials. The design's response is their ratio.
+    scores: FloatArray | None = None
+    trials: FloatArray | None = None
+
+    @property
+    def observed(self) -> FloatArray:
+        """The response on its own scale: (response row,)."""
+        return self.design.response if self.scores is None else self.scores
 
 
 def build_design(
@@ -67,6 +76,7 @@ def build_design(
     missing: str,
     context: Mapping[str, Any],
     every_clock: bool,
+    trials: float | str | None = None,
 ) -> ModelFrame:
     """Evaluate a formula on each table's own rows.
 
@@ -89,10 +99,12 @@ def build_design(
     every_clock
         Whether to leave out a subject who has no usable row in some table that the formula reads.
         Otherwise that subject's response rows stay.
+    trials
+        What the response is out of, if anything: a number, or a column of the response's table.
     """
     one_of("missing", missing, ("drop", "raise"), DataError)
     parsed = parse(formula, context)
-    options = {name for name in (weights, offset) if isinstance(name, str)}
+    options = {name for name in (weights, offset, trials) if isinstance(name, str)}
     tables = tables_of(data, variable_names(formula, context) | options)
     locator = Locator(tables, context)
     response = locator.response(parsed.response)
@@ -103,6 +115,9 @@ def build_design(
     if offset is not None:
         locator.option("offset", offset, tables.sync, "the response's table")
     needs = _needs(tables, [response, *sources], weights, offset)
+    if isinstance(trials, str):
+        locator.option("trials", trials, tables.sync, "the response's table")
+        needs[0] = (tables.sync, list(dict.fromkeys([*needs[0][1], trials])))
     selection = select_rows(
         tables, needs, weights=weights, missing=missing, every_clock=every_clock
     )
@@ -126,6 +141,10 @@ def build_design(
     refuse_unreachable_lags(design, tables.time_scale)
     refuse_degenerate_columns(design, parsed.response.label)
     refusal, copies = check_copies_across_clocks(design, parsed.response.label)
+    totals = None
+    if trials is not None:
+        totals = trials_by_row(trials, values, parsed.response.written, visits, locator.warnings)
+        design = as_proportions(design, totals)
 
     read = _needs(tables, sources, None, offset)
     covariates = {name: rows[table.name].columns[name] for table, names in read for name in names}
@@ -148,6 +167,8 @@ def build_design(
         n_incomplete=selection.n_incomplete,
         warnings=(*locator.warnings.values(), *copies),
         lags=_describe_lags(columns, coded),
+        scores=None if totals is None else values,
+        trials=totals,
     )
 
 

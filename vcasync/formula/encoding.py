@@ -267,6 +267,15 @@ def encoding_of_columns(encoding: Mapping[str, Any], wanted: Sequence[int]) -> d
     }
 
 
+def encoding_with_factors(encoding: Mapping[str, Any], positions: set[int]) -> dict[str, Any]:
+    """The encoding in which every factor but those at `positions` counts as 1 in each column."""
+    kept = sorted(positions)
+    columns = []
+    for column in encoding["columns"]:
+        columns.append([[kept.index(i), k] for i, k in column if i in positions])
+    return {**encoding, "factors": [encoding["factors"][i] for i in kept], "columns": columns}
+
+
 def smooth_basis_of(encoding: Mapping[str, Any], position: int) -> SmoothBasis:
     """The basis that the factor at `position`, which is a call of s(), learnt in the fit."""
     factor = read_encoding(encoding).factors[position]

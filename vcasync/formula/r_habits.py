@@ -48,7 +48,7 @@ _ADVICE = {
     **dict.fromkeys(("ns", "rcs"), f"Write {_SPLINE.format(x='x', df=3)} for a natural spline."),
     "cbind": (
         "Join covariates with +, and fit a model for each response. For cbind(successes, "
-        "failures), give each trial a row with 0 or 1, and pass family='binomial'."
+        "failures), make the successes the response, and pass family='binomial' and trials=."
     ),
     "Surv": "The response is a value at each visit; there are no models for a time to an event.",
     "strata": "Write tv(C(g)) to give each stratum a curve of its own.",

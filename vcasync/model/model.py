@@ -31,6 +31,7 @@ from vcasync.formula import (
     summary_definitions,
     used_context,
 )
+from vcasync.formula.trials import checked_trials
 from vcasync.inference import sandwich
 from vcasync.inference.variance import Uncertainty, uncertainty
 from vcasync.model.arguments import (
@@ -109,6 +110,9 @@ class VaryingCoefficientModel:
         less any numbers of trials. One whose variance or link you changed is called "modified",
         and cross-validation scores the deviance of its class. A saved result cannot predict with
         a modified link or one of your own.
+    trials : float or str, optional
+        With the binomial family, what the response is out of: a number, such as 30 for the MMSE,
+        or a column of the response's table. Means and residuals are then on the score's scale.
     weights : str, optional
         A baseline column with each subject's sampling weight.
     visit_weights : str, InverseIntensity, InverseDropout or a list of them, optional
@@ -131,6 +135,7 @@ class VaryingCoefficientModel:
     """
 
     _visit_weights: VisitWeights | None = None
+    _trials: float | str | None = None
     _cache: StepCache | None = None  # the calibration and other costly steps, for the next fit
 
     @advising_on_keywords
@@ -140,6 +145,7 @@ class VaryingCoefficientModel:
         data: LongitudinalData,
         *,
         family: Any = "gaussian",
+        trials: float | str | None = None,
         weights: str | None = None,
         visit_weights: VisitWeightsLike = None,
         offset: str | None = None,
@@ -156,6 +162,12 @@ class VaryingCoefficientModel:
         self._data = data
         self._family_given = family
         self._family = resolve_family(family)
+        self._trials = checked_trials(trials)
+        if trials is not None and not self._family.is_binomial:
+            raise DataError(
+                f"trials= is for the binomial family, and this model's is {self._family.name}. "
+                'Add family="binomial", or leave out trials=.'
+            )
         self._weights = weights
         self._offset = offset
         self._missing = missing
@@ -191,6 +203,7 @@ class VaryingCoefficientModel:
         data: LongitudinalData,
         *,
         family: Any = "gaussian",
+        trials: float | str | None = None,
         weights: str | None = None,
         visit_weights: VisitWeightsLike = None,
         offset: str | None = None,
@@ -201,7 +214,7 @@ class VaryingCoefficientModel:
 
         Parameters
         ----------
-        formula, data, family, weights, visit_weights, offset, missing, context
+        formula, data, family, trials, weights, visit_weights, offset, missing, context
             As for the class.
 
         Returns
@@ -212,6 +225,7 @@ class VaryingCoefficientModel:
             formula,
             data,
             family=family,
+            trials=trials,
             weights=weights,
             visit_weights=visit_weights,
             offset=offset,
@@ -272,6 +286,7 @@ class VaryingCoefficientModel:
             missing=self._missing,
             context=self._context,
             every_clock=every_clock,
+            trials=self._trials,
         )
         self._family.check_response(frame.response, frame.design.response)
         return frame
@@ -408,7 +423,7 @@ class VaryingCoefficientModel:
         dataset, of_calibration = with_calibration(dataset, outcome.fit.calibration)
         outcome = outcome._replace(fit=outcome.fit.adding(settings=of_calibration))
         influence = subject_influence(
-            outcome.design,
+            replace(outcome.design, response=outcome.frame.observed),
             outcome.fit,
             outcome.errors.covariance,
             outcome.frame.response,
@@ -449,11 +464,12 @@ class VaryingCoefficientModel:
         return Sample(
             self._used_data,
             rows.response_rows,
-            rows.design.response,
+            rows.observed,
             self._family,
             outcome.fit.columns,
             rows.design.offset,
             refit,
+            trials=rows.trials,
         )
 
     def _metadata(
@@ -479,6 +495,9 @@ class VaryingCoefficientModel:
             too_small = sandwich.too_small(degrees_of_freedom(design, fit))
         if too_small:
             entries["sandwich_too_small"] = list(too_small)
+        if frame.trials is not None:
+            column = self._trials if isinstance(self._trials, str) else None
+            entries["trials"] = {"number": float(frame.trials.mean()), "column": column}
         if request.is_default_method:
             visits = design.clocks[0].timeline
             entries["default_method"] = True
@@ -532,6 +551,7 @@ class VaryingCoefficientModel:
         """Python source that makes this model, and fits it with `arguments`."""
         family = None if self._family.is_linear else PythonSource(family_source(self._family))
         own: dict[str, Any] = {"family": family, "weights": self._weights, "offset": self._offset}
+        own["trials"] = self._trials
         if self._visit_weights is not None:
             given = self._visit_weights.given
             own["visit_weights"] = given if len(given) > 1 else given[0]

@@ -30,6 +30,7 @@ def fit(
     origin: Any = None,
     time_unit: str | None = None,
     family: Any = "gaussian",
+    trials: float | str | None = None,
     weights: str | None = None,
     visit_weights: VisitWeightsLike = None,
     offset: str | None = None,
@@ -74,7 +75,7 @@ def fit(
         that have one value per subject.
     origin, time_unit : optional
         How a frame's time is counted, as in `LongitudinalData`.
-    family, weights, visit_weights, offset, missing, context
+    family, trials, weights, visit_weights, offset, missing, context
         As in `VaryingCoefficientModel`.
     correlation, balance, df
         The spline's options, as in `VaryingCoefficientModel.fit`.
@@ -115,6 +116,7 @@ def fit(
         formula,
         as_cohort(data, formula, context, layout, by_subject=[weights]),
         family=family,
+        trials=trials,
         weights=weights,
         visit_weights=visit_weights,
         offset=offset,

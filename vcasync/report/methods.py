@@ -94,8 +94,11 @@ def _opening(fit: Fitted, labels: Labels) -> str:
     name = record.family.name
     link = record.family.link
     model = _MODELS.get((name, link), f"a generalized linear model ({name} family, {link} link)")
+    response = labels.response
+    if record.trials is not None:
+        response += f", as a proportion of {record.trials.written},"
     text = (
-        f"We fitted {model} for the marginal mean of {labels.response} to "
+        f"We fitted {model} for the marginal mean of {response} to "
         f"{counted(record.nobs, 'observation')} on {counted(record.n_subjects, 'subject')}"
     )
     roles = {"an offset": record.offset, "each subject's sampling weight": record.weights}

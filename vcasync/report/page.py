@@ -139,6 +139,8 @@ def _equation(fit: Fitted, labels: Labels) -> Equation:
         if column != "Intercept" and not term.is_smooth
     }
     mean = f"E[{labels.response}(t)]"
+    if fit.record.trials is not None:
+        mean = f"E[{labels.response}(t) / {fit.record.trials.written}]"
     link = fit.record.family.link
     pieces = [(mean if link == "identity" else f"{link} {mean}", "")]
     sign = " = "

@@ -79,7 +79,8 @@ def settings(fit: Fitted, labels: Labels) -> list[tuple[str, str]]:
     record = fit.record
     method = record.method
     description = record.description.method
-    columns = {"Weights": record.weights, "Offset": record.offset}
+    out_of = None if record.trials is None else record.trials.written
+    columns = {"Out of": out_of, "Weights": record.weights, "Offset": record.offset}
     lines = [
         ("Formula", " ".join(record.formula.split())),
         *(

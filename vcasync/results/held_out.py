@@ -149,7 +149,8 @@ def _losses(
     if not any(family.is_linear or family.name == "gaussian" for family in families):
         probe = np.array([0.2, 0.7])  # means at which different variance functions differ
         if len({tuple(family.variance(probe)) for family in families}) == 1:
-            return "deviance", np.column_stack([f.deviance(response, x) for f, x in pairs])
+            deviances = [f.trials * f.deviance(response / f.trials, x) for f, x in pairs]
+            return "deviance", np.column_stack(deviances)
     return "squared error", np.column_stack(
         [(response - mean_response(f, x)) ** 2 for f, x in pairs]
     )
@@ -188,7 +189,11 @@ def held_out_errors(
             f"Only {len(linear):,} of {n_most:,} rows are scored: the others lack a covariate of "
             "some model, or lie where one has no curve. The errors are those of these rows alone."
         )
-    families = [predictor.family for predictor in predictors.values()]
+    families = []
+    for label, predictor in predictors.items():
+        family = predictor.family_at(None)
+        trials = pd.Series(family.trials, visits[label].index)[linear.index]
+        families.append(replace(family, trials=trials.to_numpy()))
     loss, losses = _losses(families, response[linear.index].to_numpy(), linear.to_numpy())
     by_subject = (
         pd.DataFrame(losses, columns=linear.columns).groupby(pd.factorize(subjects)[0]).mean()

@@ -28,6 +28,7 @@ from vcasync.estimates.diagnostics import calibration_checks
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.times import span_in_words, times_in_words
 from vcasync.formula import Courses, NewDesign, NewRows, encode_rows, new_design
+from vcasync.formula.trials import new_trials
 from vcasync.inference.combination import Combination, combine
 from vcasync.results.storage.metadata import stored_calibration
 from vcasync.support.arrays import FloatArray, IntArray, batches
@@ -186,6 +187,11 @@ class Sample:
     offset: FloatArray | None = None
     # From some ids and the formula's context to the arrays of the fit without those subjects.
     refit: Callable[[pd.Index, Mapping[str, Any]], xr.Dataset] | None = None
+    trials: FloatArray | None = None  # what each response is out of
+
+    def given_order(self, rows: IntArray) -> IntArray:
+        """What puts some `rows` of the response's table in the order that the user gave them."""
+        return np.argsort(tables_of(self.data).sync.source_row[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,11 +204,26 @@ class Predictor:
     trusted: bool
     unpickled: tuple[str, ...]  # the caller's names that pickling left behind
     own_family: Family | None = None  # that of the fit, unless it was loaded
+    out_of: float | None = None  # the trials that a profile sets, in place of their mean
 
     @property
     def family(self) -> Family:
         own = self.sample.family if self.sample else self.own_family
-        return own or family_from_record(self.fit.record.family)
+        family = own or family_from_record(self.fit.record.family)
+        trials = self.fit.record.trials
+        return family if trials is None else replace(family, trials=self.out_of or trials.number)
+
+    def family_at(self, data: NewData) -> Family:
+        """The family, with each row's own number of trials if a column holds those."""
+        trials = self.fit.record.trials
+        if trials is None or trials.column is None:
+            return self.family
+        if data is None:
+            sample = self.sample
+            assert sample is not None
+            assert sample.trials is not None
+            return replace(self.family, trials=sample.trials[sample.given_order(sample.rows)])
+        return replace(self.family, trials=new_trials(data, trials.column))
 
     def without_sample(self) -> Predictor:
         """One for new rows alone, which keeps no subject's data alive."""
@@ -269,7 +290,7 @@ class Predictor:
         if sample is None:
             raise without_rows(wanted)
         table = tables_of(sample.data).sync
-        order = np.argsort(table.source_row[sample.rows])
+        order = sample.given_order(sample.rows)
         if sample.columns is None:
             return self.encode(sample.data, sample.rows), sample.response[order]
         rows = sample.rows[order]
@@ -326,17 +347,19 @@ class Predictor:
     def predict(self, data: NewData, covariates: str = "interpolated") -> pd.Series[float]:
         """The mean response at the rows of `data`, or at the fitted rows."""
         rows = self._rows(data, covariates)
-        return pd.Series(mean_response(self.family, self._at(rows).linear()), rows.index.copy())
+        means = mean_response(self.family_at(data), self._at(rows).linear())
+        return pd.Series(means, rows.index.copy())
 
     def get_prediction(self, data: NewData, covariates: str = "interpolated") -> Prediction:
         """The mean response with its errors."""
         rows = self._rows(data, covariates)
-        return Prediction(self._at(rows).with_errors(), self.family, rows.index)
+        return Prediction(self._at(rows).with_errors(), self.family_at(data), rows.index)
 
     def residuals(self, wanted: str, *, quiet: bool = False) -> tuple[NewRows, FloatArray]:
         """The fitted rows, and their response minus its mean."""
         rows, response = self.fitted_rows(wanted)
-        return rows, response - mean_response(self.family, self._at(rows, quiet=quiet).linear())
+        linear = self._at(rows, quiet=quiet).linear()
+        return rows, response - mean_response(self.family_at(None), linear)
 
 
 def without_rows(wanted: str) -> VcasyncError:

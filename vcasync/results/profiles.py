@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from vcasync.core.grid import DEFAULT_TIMES
-from vcasync.errors import VcasyncError
+from vcasync.errors import VcasyncError, is_number
 from vcasync.estimates import derived
 from vcasync.estimates.derived import Derived, Means
-from vcasync.estimates.estimate import CurveValues, Evaluation, ScoreTests
-from vcasync.estimates.fitted import Fitted
+from vcasync.estimates.estimate import CurveValues, Estimate, Evaluation, ScoreTests
+from vcasync.estimates.fitted import Fitted, Held
 from vcasync.estimates.terms import Names
 from vcasync.estimates.times import span_in_words
+from vcasync.results.averaging import Margin, Population
 from vcasync.results.curves import CurveSet
 from vcasync.results.prediction import Predictor
 from vcasync.results.scenarios import Covariates, Scenario
@@ -74,9 +77,152 @@ class _Courses:
         linearized = derived.combined(self.fit, evaluation, gradient)
         return gradient, linearized._replace(estimate=means[0] - means[1])
 
+    def profiles(self) -> Fitted:
+        """Every scenario's mean response on the grid."""
+        fit = self.fit
+        on_grid = self.on_grid()
+        labels = list(self.scenarios)
+        columns, values = zip(*(self.linear(label, on_grid) for label in labels), strict=True)
+        draws = [derived.combined_draws(fit, weights) for weights in columns]
+        return self._means(on_grid, values, draws, self.covariates.held(self.scenarios.values()))
+
+    def _means(
+        self,
+        on_grid: Evaluation,
+        values: Sequence[CurveValues],
+        draws: Sequence[FloatArray],
+        held: Held,
+    ) -> Means:
+        """The means, from each scenario's values and draws on the scale of the link."""
+        fit = self.fit
+        link = Derived(
+            derived.new_curves(fit, on_grid.times, derived.side_by_side(values), draws),
+            fit.record,
+            Names(list(self.scenarios), [], {}),
+            source=fit.estimate,
+            evaluate=self.every_linear,
+        )
+        return Means.of_link(link, self.covariates.predictor.family, held)
+
+    def difference_on_grid(self, a: str, b: str, name: str) -> Derived:
+        """The mean of scenario `a` less that of `b`, as a curve called `name`."""
+        on_grid = self.on_grid()
+        weights, values = self.difference(a, b, on_grid)
+        self._require_difference(a, b, weights, values)
+        draws = [derived.combined_draws(self.fit, weights)]
+        estimate = derived.new_curves(self.fit, on_grid.times, values, draws)
+        held = self.covariates.held(self.scenarios[label] for label in (a, b))
+        estimate = replace(estimate, score_tests=_score_tests(self, a, b, name))
+        return self._labelled_difference(a, b, name, estimate, weights, held)
+
+    def _require_difference(
+        self, a: str, b: str, gradient: FloatArray, values: CurveValues
+    ) -> None:
+        """Refuse a difference that has no value, or that the model fixes at zero."""
+        family = self.covariates.predictor.family
+        if family.is_restricted and np.isnan(values.estimate).all():
+            raise VcasyncError(
+                f"There is no time at which both {a!r} and {b!r} have a possible mean, so they "
+                f"have no difference. {family.range_advice}"
+            )
+        if not np.nan_to_num(gradient).any():
+            raise VcasyncError(
+                f"The model gives {a!r} and {b!r} the same terms, so their difference has nothing "
+                "to estimate. Give them different values of a covariate."
+            )
+
+    def _labelled_difference(
+        self, a: str, b: str, name: str, estimate: Estimate, gradient: FloatArray, held: Held
+    ) -> Derived:
+        """The `estimate` of a difference, named, with the coefficients that its `gradient` uses."""
+        coefficients = [*self.fit.names.curves, *self.fit.names.constants]
+        return Derived(
+            estimate,
+            self.fit.record,
+            Names([name], [], {}),
+            parts=list(compress(coefficients, np.nan_to_num(gradient).any(axis=0))),
+            quantity="difference",
+            held=held,
+            source=self.fit.estimate,
+            evaluate=partial(self.only_difference, a, b),
+        )
+
     def only_difference(self, a: str, b: str, evaluation: Evaluation) -> CurveValues:
         """The `difference` of scenarios `a` and `b`, without its gradient."""
         return self.difference(a, b, evaluation)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class _AveragedCourses(_Courses):
+    """Courses whose means are averaged over the covariates that a scenario leaves out."""
+
+    population: Population
+
+    def _margin(self, label: str, evaluation: Evaluation) -> Margin:
+        return self.population.margin(label, self.scenarios[label], evaluation)
+
+    def _on_link_scale(self, label: str, evaluation: Evaluation) -> Margin:
+        """The link of the averaged mean. A band that is made there keeps to the mean's range."""
+        family = self.covariates.predictor.family
+        margin = self._margin(label, evaluation)
+        proportion = margin.estimate / family.trials
+        with np.errstate(all="ignore"):
+            linear = proportion if family.is_linear else np.asarray(family.link(proportion))
+            slope = derived.mean_slope(family, linear)[:, None]
+            return Margin(linear, margin.gradient / slope, margin.influence / slope)
+
+    def every_linear(self, evaluation: Evaluation) -> CurveValues:
+        margins = [self._on_link_scale(label, evaluation) for label in self.scenarios]
+        return derived.side_by_side([margin.values(self.fit, evaluation) for margin in margins])
+
+    def profiles(self) -> Fitted:
+        on_grid = self.on_grid()
+        margins = [self._on_link_scale(label, on_grid) for label in self.scenarios]
+        values = [margin.values(self.fit, on_grid) for margin in margins]
+        draws = [margin.draws(self.fit) for margin in margins]
+        means = self._means(on_grid, values, draws, self.covariates.held_trials())
+        return replace(means, averaging=self.population.averaging(self.scenarios))
+
+    def only_difference(self, a: str, b: str, evaluation: Evaluation) -> CurveValues:
+        margin = self._margin(a, evaluation).minus(self._margin(b, evaluation))
+        return margin.values(self.fit, evaluation)
+
+    def difference_on_grid(self, a: str, b: str, name: str) -> Derived:
+        on_grid = self.on_grid()
+        margin = self._margin(a, on_grid).minus(self._margin(b, on_grid))
+        values = margin.values(self.fit, on_grid)
+        self._require_difference(a, b, margin.gradient, values)
+        estimate = derived.new_curves(self.fit, on_grid.times, values, [margin.draws(self.fit)])
+        if self.population.differ_alike(a, b, self.scenarios, on_grid.times):
+            estimate = replace(estimate, score_tests=_score_tests(self, a, b, name))
+        held = self.covariates.held_trials()
+        curve = self._labelled_difference(a, b, name, estimate, margin.gradient, held)
+        return replace(curve, averaging=self.population.averaging((a, b)))
+
+
+def _with_chosen_trials(
+    predictor: Predictor, profiles: Mapping[str, Scenario]
+) -> tuple[Predictor, Mapping[str, Scenario]]:
+    """Take the column of trials out of the profiles, and have the predictor use its value."""
+    record = predictor.fit.record
+    column = None if record.trials is None else record.trials.column
+    if column is None or not all(isinstance(one, Mapping | pd.Series) for one in profiles.values()):
+        return predictor, profiles
+    chosen = [scenario.get(column) for scenario in profiles.values()]
+    if all(value is None for value in chosen):
+        return predictor, profiles
+    first: Any = chosen[0]
+    if not (all(map(is_number, chosen)) and len(set(chosen)) == 1 and 0 < first < np.inf):
+        raise VcasyncError(
+            f"{column!r} is the number of trials, which sets the scale of all the profiles. Give "
+            "each the same positive number, or leave it out to use its mean."
+        )
+    is_covariate = column == record.offset or any(column in f.columns for f in record.factors)
+    rest = {
+        label: {name: value for name, value in scenario.items() if name != column or is_covariate}
+        for label, scenario in profiles.items()
+    }
+    return replace(predictor, out_of=float(first)), rest
 
 
 def _describe(kind: str, fit: Fitted) -> str:
@@ -95,12 +241,17 @@ class Profiles(CurveSet):
     probability stays between 0 and 1, and `se` is by the delta method.
     """
 
-    def __init__(self, predictor: Predictor, profiles: Mapping[str, Scenario]) -> None:
+    def __init__(
+        self, predictor: Predictor, profiles: Mapping[str, Scenario], average: bool = False
+    ) -> None:
         if not isinstance(profiles, Mapping) or not profiles:
             raise VcasyncError(
                 "profiles needs a mapping from label to covariate values, such as "
                 "{'Placebo': {'arm': 0}, 'Drug': {'arm': 1}}."
             )
+        if not isinstance(average, bool | np.bool_):
+            raise VcasyncError(f"average must be True or False, not {average!r}.")
+        predictor, profiles = _with_chosen_trials(predictor, profiles)
         covariates = Covariates.of(predictor)
         scenarios = {
             str(label): covariates.checked(given, f"The profile {label!r}")
@@ -109,21 +260,10 @@ class Profiles(CurveSet):
         if len(scenarios) < len(profiles):
             raise VcasyncError("Two labels read the same as text. Give each profile its own.")
         courses = _Courses(covariates, scenarios)
+        if average:
+            courses = _AveragedCourses(covariates, scenarios, Population.of(predictor, scenarios))
         self._courses = courses
-        fit = courses.fit
-        on_grid = courses.on_grid()
-        labels = list(scenarios)
-        columns, values = zip(*(courses.linear(label, on_grid) for label in labels), strict=True)
-        draws = [derived.combined_draws(fit, weights) for weights in columns]
-        link = Derived(
-            derived.new_curves(fit, on_grid.times, derived.side_by_side(values), draws),
-            fit.record,
-            Names(labels, [], {}),
-            source=fit.estimate,
-            evaluate=courses.every_linear,
-        )
-        held = covariates.held(scenarios.values())
-        super().__init__(Means.of_link(link, predictor.family, held))
+        super().__init__(courses.profiles())
 
     def difference(self, a: str, b: str, *, name: str | None = None) -> Difference:
         """One profile's mean response minus another's, with its own band and tests.
@@ -186,35 +326,7 @@ class Difference(CurveSet):
     """
 
     def __init__(self, courses: _Courses, a: str, b: str, name: str) -> None:
-        fit = courses.fit
-        on_grid = courses.on_grid()
-        weights, values = courses.difference(a, b, on_grid)
-        family = courses.covariates.predictor.family
-        if family.is_restricted and np.isnan(values.estimate).all():
-            raise VcasyncError(
-                f"There is no time at which both {a!r} and {b!r} have a possible mean, so they "
-                f"have no difference. {family.range_advice}"
-            )
-        if not np.nan_to_num(weights).any():
-            raise VcasyncError(
-                f"The model gives {a!r} and {b!r} the same terms, so their difference has nothing "
-                "to estimate. Give them different values of a covariate."
-            )
-        draws = [derived.combined_draws(fit, weights)]
-        estimate = derived.new_curves(fit, on_grid.times, values, draws)
-        coefficients = [*fit.names.curves, *fit.names.constants]
-        super().__init__(
-            Derived(
-                replace(estimate, score_tests=_score_tests(courses, a, b, name)),
-                fit.record,
-                Names([name], [], {}),
-                parts=list(compress(coefficients, np.nan_to_num(weights).any(axis=0))),
-                quantity="difference",
-                held=courses.covariates.held(courses.scenarios[label] for label in (a, b)),
-                source=fit.estimate,
-                evaluate=partial(courses.only_difference, a, b),
-            )
-        )
+        super().__init__(courses.difference_on_grid(a, b, name))
 
     def __repr__(self) -> str:
         return _describe("Difference", self._fit)

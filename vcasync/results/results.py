@@ -197,7 +197,9 @@ class VaryingCoefficientResults(CheckableFit):
         """
         return Contrast(self._fit, weights, name)
 
-    def profiles(self, profiles: Mapping[str, Mapping[str, Any]]) -> Profiles:
+    def profiles(
+        self, profiles: Mapping[str, Mapping[str, Any]], *, average: bool = False
+    ) -> Profiles:
         """The mean response over time at chosen covariate values, with simultaneous bands.
 
         Parameters
@@ -206,6 +208,10 @@ class VaryingCoefficientResults(CheckableFit):
             From a label to a mapping from column to value. Columns are named as in the tables,
             and a value may be a function of time. A column that is left out, an offset included,
             takes its mean or its reference level, and the output says so.
+        average : bool
+            Average over the subjects' own values of the columns that are left out, on the
+            response's scale, instead of holding those fixed. The band then allows for the sampling
+            of the subjects too. A loaded result cannot do this.
 
         Returns
         -------
@@ -219,7 +225,7 @@ class VaryingCoefficientResults(CheckableFit):
         >>> groups.difference("high", "low").to_frame(times=[0.25, 0.75])["term"].tolist()
         ['high - low', 'high - low']
         """
-        return Profiles(self._predictor, profiles)
+        return Profiles(self._predictor, profiles, average)
 
     def derivative(self, term: str) -> Derivative:
         """A curve's slope in time, with bands, and the `periods` in which it rises or falls.

@@ -140,7 +140,15 @@ class Covariates:
             if any(name in map(self.unlagged, scenario) for scenario in given):
                 kind += ", where not given"
             held.append((name, f"{shown} ({kind})"))
-        return tuple(held)
+        return (*held, *self.held_trials())
+
+    def held_trials(self) -> Held:
+        """The column of trials, if the fit has one, with the value that the means are out of."""
+        trials = self.predictor.fit.record.trials
+        if trials is None or trials.column is None:
+            return ()
+        given = self.predictor.out_of
+        return ((trials.column, number(given) if given else f"{number(trials.number)} (mean)"),)
 
     def columns(self, scenario: Scenario, times: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The design's (time, coefficient) columns and its (time,) offset under a scenario.

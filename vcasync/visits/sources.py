@@ -201,9 +201,10 @@ class VisitWeights:
         weights = self.at(frame.response_rows)
         sampling = design.subject_weights
         sampling = np.ones(design.n_subjects) if sampling is None else sampling
+        earlier = design.weights if design.weighs_trials else sampling[design.clocks[0].subject]
         return replace(
             design,
-            weights=weights / weights.mean() * sampling[design.clocks[0].subject],
+            weights=weights / weights.mean() * earlier,
             sampling_weights=sampling,
             weighs_visit_rate=not all(isinstance(source, InverseDropout) for source in self.given),
         )

@@ -80,6 +80,12 @@ def refuse_unsuited(design: Design, n_times: int, *, serial: bool) -> None:
         )
     if not serial:
         return
+    if design.weighs_trials:
+        raise EstimationError(
+            'correlation="serial" needs the same number of `trials` in every row: it mixes a '
+            "subject's visits, so it cannot weight each by its own. Use "
+            'correlation="independence".'
+        )
     if design.sampling_weights is not None:
         raise EstimationError(
             'correlation="serial" has no use for `visit_weights`: it mixes a subject\'s visits, so '

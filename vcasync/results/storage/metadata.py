@@ -78,6 +78,7 @@ def read_record(dataset: xr.Dataset, entries: Entries) -> FitRecord:
     else:
         provenance = _from_keys(Provenance, entries["provenance"])
     visit_check = entries.get("visit_check")
+    trials = entries.get("trials")
     model = read_calibration(dataset, entries)
     return FitRecord(
         formula=entries["formula"],
@@ -111,6 +112,7 @@ def read_record(dataset: xr.Dataset, entries: Entries) -> FitRecord:
         warnings=tuple(entries.get("warnings", ())),
         unusual=tuple(entries.get("unusual") or ()),
         sandwich_too_small=tuple(entries.get("sandwich_too_small") or ()),
+        trials=None if trials is None else _from_keys(parts.TrialsRecord, trials),
         default_method=bool(entries.get("default_method")),
         baseline_time=entries.get("baseline_time"),
         kernel=_kernel(dataset, entries),

@@ -129,6 +129,7 @@ _BY_VERSION: dict[int, dict[str, Any]] = {
 _IF_PRESENT: dict[str, Any] = {
     "provenance": {"synthetic": bool, "standardized": [str]},  # the latter names columns
     "sandwich_too_small": [str],  # names of coefficients
+    "trials": {"number": float, "column": (str, NoneType)},  # of a column, the mean
     "default_method": bool,  # the user named no method
     "baseline_time": float,  # with that, the median time of a subject's first visit
     "unusual": [str],  # the findings on subjects and readings, without ids

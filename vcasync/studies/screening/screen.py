@@ -51,6 +51,7 @@ def screen(
     columns: Iterable[str],
     *,
     family: Any = "gaussian",
+    trials: float | str | None = None,
     weights: str | None = None,
     offset: str | None = None,
     missing: str = "drop",
@@ -81,7 +82,7 @@ def screen(
         The cohort.
     columns : iterable of str
         The candidates. Any name works as it is, without backticks.
-    family, weights, offset, missing, context
+    family, trials, weights, offset, missing, context
         As in `VaryingCoefficientModel`.
     method, bandwidth, kernel, degree, grid, cov_type, multiplier, seed, correlation, balance, df
         As in `VaryingCoefficientModel.fit`. In `df`, ``{}`` stands for the column too.
@@ -140,10 +141,13 @@ def screen(
     alpha = check_alpha(alpha)
     n_boot = whole_number("n_boot", n_boot, 1)
     filled = formula.replace(SLOT, STAND_IN)
-    tables, candidates = split_candidates(data, _column_names(columns), filled, [weights, offset])
+    named = [weights, offset, trials if isinstance(trials, str) else None]
+    tables, candidates = split_candidates(data, _column_names(columns), filled, named)
     if context is None:
         context = capture_context(filled, callers_frame())
     model = {"family": family, "weights": weights, "offset": offset, "missing": missing}
+    if trials is not None:
+        model["trials"] = trials
     options = {"method": method, "bandwidth": bandwidth, "kernel": kernel, "degree": degree}
     options |= {"grid": grid, "cov_type": cov_type, "multiplier": multiplier, "seed": seed}
     if isinstance(df, Mapping):
