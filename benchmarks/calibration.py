@@ -21,7 +21,9 @@ DOSES = np.linspace(-1.5, 1.5, 31)
 
 
 def fitted(formula, data, **options):
-    """A fit, and whether it warned."""
+    """A fit, and whether it warned. The calibrated estimator gets a bandwidth of 1."""
+    if options.get("method") == "calibrated":
+        options["bandwidth"] = 1.0
     with collecting_warnings() as issued:
         res = vc.fit(formula, data, **QUICK | options)
     return res, bool(issued)

@@ -15,8 +15,8 @@ from vcasync.support.arrays import FloatArray
 
 _LOG_LAMBDA_RANGE = 25.0  # how far log λ may move from its start
 # The share of REML's λ that a curve in time uses, so that there is less bias to allow for. An s()
-# term uses all of it: its bands cover without, and its error is about 5% smaller.
-_UNDERSMOOTHING = 0.5
+# term uses all of it, which makes its error about 5% smaller, and allows for more bias instead.
+UNDERSMOOTHING = 0.5
 _MAX_SWEEPS = 30
 
 
@@ -121,7 +121,7 @@ def select_penalty(
         return np.zeros(len(target))
     wanted_df = df[[term.columns[0] for term in expansion.penalized]]
     by_reml = np.isnan(wanted_df)
-    is_in_time = np.array([not term.term.roughness for term in expansion.penalized])
+    is_in_time = np.array([term.is_in_time for term in expansion.penalized])
     start, prior_weights = _starting_values(information, penalties)
     log_lambda = start.copy()
     # Both the prior and log|P|₊ are linear in log λ.
@@ -137,7 +137,7 @@ def select_penalty(
         return criterion, gradient[by_reml]
 
     def current_penalty() -> FloatArray:
-        lambdas = np.exp(log_lambda) * np.where(by_reml & is_in_time, _UNDERSMOOTHING, 1.0)
+        lambdas = np.exp(log_lambda) * np.where(by_reml & is_in_time, UNDERSMOOTHING, 1.0)
         return np.asarray(lambdas @ penalties)
 
     def excess_df(value: float, j: int) -> float:

@@ -12,6 +12,7 @@ from vcasync.estimators.spline.expansion import Expansion
 from vcasync.estimators.spline.identification import refuse_functions_of_time
 from vcasync.estimators.spline.serial import SerialCovariance
 from vcasync.estimators.spline.smoothness import (
+    UNDERSMOOTHING,
     effective_df,
     penalized_inverse,
     select_smoothness,
@@ -62,8 +63,15 @@ class SplineFit:
         That is the covariance of the smoothing bias if the true bends follow the prior that P
         stands for. Adding it to the sandwich gives the Bayesian intervals of Wahba (1983), which
         cover on average along the curve (Nychka, 1988).
+
+        A curve in time is undersmoothed, so its prior is rougher than REML's. An s() term is not,
+        and allows for the bias that a curve as rough as that would leave.
         """
-        return np.asarray((self.inverse * np.sqrt(self.penalty))[:, self.penalty > 0])
+        variances = self.penalty.copy()
+        for term in self.expansion.penalized:
+            if not term.is_in_time:
+                variances[self.expansion.of(term.columns)] /= UNDERSMOOTHING
+        return np.asarray((self.inverse * np.sqrt(variances))[:, self.penalty > 0])
 
     @property
     def residuals(self) -> FloatArray:

@@ -34,6 +34,11 @@ class SplineTerm:
     def is_penalized(self) -> bool:
         return bool((self.shapes == BEND).any())
 
+    @property
+    def is_in_time(self) -> bool:
+        """Whether any bends are in time, and not in a covariate as those of ``s()`` are."""
+        return not self.term.roughness
+
     def straightened(self) -> "SplineTerm":
         """The same term without its bends, so that nothing in it is penalized."""
         kept = self.shapes != BEND
