@@ -8,7 +8,7 @@ import pytest
 
 import vcasync as vc
 from vcasync.cli import adni, main
-from vcasync.inference.sandwich import CAVEAT
+from vcasync.inference.sandwich import caveat
 
 FEW = "The sandwich errors rest on few subjects"
 
@@ -52,7 +52,7 @@ def test_enough_subjects_or_the_jackknife_give_no_warning(n_late, cov_type):
 
 def test_a_saved_result_repeats_the_warning_beside_its_tests(tmp_path):
     results = vc.load(fit(balanced(40), cov_type="sandwich").save(tmp_path / "fit.nc"))
-    assert CAVEAT in words(results.summary()).split("Tests of each curve's shape")[1]
+    assert caveat() in words(results.summary()).split("Tests of each curve's shape")[1]
     for test in (results.test_zero, results.test_constant, results.test_linear):
         with pytest.warns(vc.VcasyncWarning, match=FEW):
             test()
@@ -65,7 +65,9 @@ def test_the_coefficient_of_a_small_group_is_warned_of_by_any_method(method):
     model = vc.VaryingCoefficientModel("y ~ x + rare", vc.LongitudinalData(visits))
     with pytest.warns(vc.VcasyncWarning, match=f"{FEW} for .*'rare'"):
         results = model.fit(method, cov_type="sandwich", grid=[0.3, 0.5, 0.7], n_boot=99)
-    assert CAVEAT in words(results.summary()).split("Constant coefficients")[1].split("Tests of")[0]
+    assert (
+        caveat() in words(results.summary()).split("Constant coefficients")[1].split("Tests of")[0]
+    )
 
 
 def test_the_dependence_check_warns_too():
@@ -80,6 +82,6 @@ def test_the_papers_adni_analysis_warns_in_every_output(tmp_path, monkeypatch, c
     out, err = capsys.readouterr()
     assert f"Warning: {FEW} for 'Intercept', 'Age', 'Edu'" in err
     table3, rest = words(out).split("Tests of each curve's shape")
-    assert all(CAVEAT in part for part in (table3, *rest.split("Table 4: ")))
-    assert CAVEAT in (tmp_path / "synthetic-report.html").read_text(encoding="utf-8")
-    assert set(pd.read_csv(tmp_path / "synthetic-tests.csv")["warning"]) == {CAVEAT}
+    assert all(caveat() in part for part in (table3, *rest.split("Table 4: ")))
+    assert caveat() in (tmp_path / "synthetic-report.html").read_text(encoding="utf-8")
+    assert set(pd.read_csv(tmp_path / "synthetic-tests.csv")["warning"]) == {caveat()}

@@ -12,6 +12,8 @@ from vcasync.calibration.series import Times
 from vcasync.core.design import Design
 from vcasync.core.lag import NO_LAG
 from vcasync.core.timeline import Timeline
+from vcasync.inference.clustered import at_least_clustered
+from vcasync.inference.units import Units
 from vcasync.support.arrays import FloatArray
 from vcasync.support.distributions import t_pvalue
 
@@ -27,13 +29,13 @@ def _residuals(columns: FloatArray, targets: FloatArray) -> tuple[FloatArray, Fl
 
 
 def shared_error_pvalue(
-    design: Design, variables: Sequence[FittedVariable], tested: FittedVariable
+    design: Design, variables: Sequence[FittedVariable], tested: FittedVariable, units: Units
 ) -> float:
     """Test whether the response follows what calibration takes for measurement error.
 
     If it does, the smooth predictions get the credit for that part too. A covariate's effect is
     misstated, and its lags combine to recover that part, with large coefficients of opposite sign.
-    This is a score test, clustered by subject, of the estimated errors in a linear model of the
+    This is a robust score test of the estimated errors in a linear model of the
     response. It uses the visits that measured both, and is NaN if there are too few.
 
     Parameters
@@ -44,6 +46,8 @@ def shared_error_pvalue(
         All of its calibrated variables.
     tested
         The one whose errors are tested.
+    units
+        The units of independence.
     """
     predictions = tested.predictions
     paths = predictions.paths
@@ -80,11 +84,14 @@ def shared_error_pvalue(
     gradients = predictions.mean_gradients(lags, is_shared)
     in_parameters = sum((e * error) @ g for e, g in zip(effects, gradients, strict=True))
     scores = np.bincount(subject, residual * error, design.n_subjects)
-    se = np.linalg.norm(scores - tested.influence @ in_parameters)
-    return float(t_pvalue(scores.sum() / se, np.array(n_subjects - 1.0)))
+    net = scores - tested.influence @ in_parameters
+    pvalue = t_pvalue(scores.sum() / np.linalg.norm(net), np.array(n_subjects - 1.0))
+    return at_least_clustered(float(pvalue), net[None], units)
 
 
-def informative_readings(design: Design, tested: FittedVariable) -> tuple[float, float]:
+def informative_readings(
+    design: Design, tested: FittedVariable, units: Units
+) -> tuple[float, float]:
     """Test whether subjects with higher values have more readings, for the time followed.
 
     The level is the mean of a subject's residuals. If the times of the readings are unrelated to
@@ -114,7 +121,9 @@ def informative_readings(design: Design, tested: FittedVariable) -> tuple[float,
         return np.nan, np.nan
     scores = count * level
     pvalue = t_pvalue(scores.sum() / np.linalg.norm(scores), np.array(len(scores) - 1.0))
-    return float(scores.mean() / count.std() / level.std()), float(pvalue)
+    correlation = float(scores.mean() / count.std() / level.std())
+    of_measured = units.restricted(series.size > 0)
+    return correlation, at_least_clustered(float(pvalue), scores[None], of_measured)
 
 
 def skewness_and_kurtosis(tested: FittedVariable) -> tuple[float, float]:

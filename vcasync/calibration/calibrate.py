@@ -12,6 +12,7 @@ from vcasync.calibration.products import take_apart
 from vcasync.calibration.variables import Place
 from vcasync.core.collinearity import refuse_collinear_columns
 from vcasync.core.design import ABSENT, Design
+from vcasync.inference.units import SUBJECTS, Units
 from vcasync.support.arrays import BoolArray, FloatArray
 from vcasync.support.cache import StepCache
 
@@ -115,7 +116,9 @@ class Calibration(CalibratedDesign):
             yield sum(gradients[1:], gradients[0]), fitted.influence.T
 
 
-def calibrate(design: Design, seed: int, cache: StepCache | None = None) -> Calibration:
+def calibrate(
+    design: Design, seed: int, cache: StepCache | None = None, units: Units = SUBJECTS
+) -> Calibration:
     """Predict every asynchronous factor at its lag before each of the response's rows.
 
     Parameters
@@ -126,6 +129,8 @@ def calibrate(design: Design, seed: int, cache: StepCache | None = None) -> Cali
         Draws the subsamples of a large cohort.
     cache
         Keeps the fitted models, for another fit to the same readings.
+    units
+        The units of independence, for the tests that choose and check the models.
     """
     if len(design.clocks) == 1:
         return Calibration(design, ())
@@ -141,8 +146,8 @@ def calibrate(design: Design, seed: int, cache: StepCache | None = None) -> Cali
     terms = [(term.label, term.columns) for term in design.terms]
     model, variables = kept.get(
         "calibration",
-        (design.clocks, design.factors, terms, design.offset, weights, seed),
-        lambda: fit_calibration(design, weights, seed, kept),
+        (design.clocks, design.factors, terms, design.offset, weights, seed, units),
+        lambda: fit_calibration(design, weights, seed, kept, units),
     )
     calibrated = CalibratedDesign.of(design, model, [fitted.predictions for fitted in variables])
     return Calibration(calibrated.design, calibrated.predictions, model, variables)

@@ -17,6 +17,7 @@ from vcasync.calibration.model import FittedVariable, by_covariate
 from vcasync.calibration.predictors import SynchronousModel
 from vcasync.core.design import Clock, Design
 from vcasync.core.lag import NO_LAG
+from vcasync.inference.units import Units
 from vcasync.support.arrays import BoolArray
 
 Variables = Sequence[FittedVariable]
@@ -39,7 +40,9 @@ _MOSTLY_OUTSIDE = 0.5  # with a lag, since the earliest visits must always look 
 _COMPARE = 'See plot_calibration(), and compare with method="one-step".'
 
 
-def _covariate_warnings(design: Design, variables: Variables, group: Variables) -> Iterator[str]:
+def _covariate_warnings(
+    design: Design, variables: Variables, group: Variables, units: Units
+) -> Iterator[str]:
     """Reasons to doubt the predictions of one covariate, whose variables are `group`."""
     first = group[0]
     name = first.variable.covariate
@@ -56,7 +59,7 @@ def _covariate_warnings(design: Design, variables: Variables, group: Variables) 
             f"only {max(share, 0):.0%} of its variance at other times. Its coefficient rests "
             f"on the covariance model more than on the data. {_COMPARE}"
         )
-    pvalue = len(group) * min(shared_error_pvalue(design, variables, one) for one in group)
+    pvalue = len(group) * min(shared_error_pvalue(design, variables, one, units) for one in group)
     if pvalue < _SHARED_ERROR:
         if len({use.lag for use in first.variable.uses}) > 1:
             harm = "Its lags may then show opposite effects that are not there"
@@ -70,7 +73,7 @@ def _covariate_warnings(design: Design, variables: Variables, group: Variables) 
             f"{harm}. Put the same visit's value in the response's table, and write it without "
             f'async(){where}, or compare with method="one-step".'
         )
-    correlation, pvalue = informative_readings(design, first)
+    correlation, pvalue = informative_readings(design, first, units)
     if pvalue < _INFORMATIVE_READINGS:
         if first.variable.is_contrast:
             found = f"The number of a subject's readings of {name!r} goes with their category"
@@ -230,14 +233,14 @@ def _extrapolation_warnings(design: Design, clock: Clock) -> Iterator[str]:
         )
 
 
-def calibration_warnings(design: Design, calibration: Calibration) -> list[str]:
+def calibration_warnings(design: Design, calibration: Calibration, units: Units) -> list[str]:
     """Reasons to doubt the predictions."""
     if calibration.model is None:
         return []
     variables = calibration.variables
     found: list[str] = []
     for group in by_covariate(variables):
-        found += _covariate_warnings(design, variables, group)
+        found += _covariate_warnings(design, variables, group, units)
         found += _distribution_warnings(design, group[0])
         found += _unseen_warnings(design, calibration.model.synchronous, group[0])
     for table, fitted in {design.clocks[one.variable.clock].name: one for one in variables}.items():

@@ -13,6 +13,7 @@ from vcasync.calibration.covariance import precision
 from vcasync.calibration.covariate import Trajectories
 from vcasync.calibration.likelihood import Process
 from vcasync.calibration.series import Blocks, in_batches
+from vcasync.inference.units import SUBJECTS, Units
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.threads import in_threads
 
@@ -62,7 +63,12 @@ class Diagnostics:
 
 
 def _ratio(
-    top: FloatArray, bottom: FloatArray, subject: IntArray, group: IntArray, n_groups: int
+    top: FloatArray,
+    bottom: FloatArray,
+    subject: IntArray,
+    group: IntArray,
+    n_groups: int,
+    units: Units,
 ) -> tuple[FloatArray, FloatArray]:
     """The ratio estimator Σ top / Σ bottom in each group, and its linearized standard error.
 
@@ -71,9 +77,11 @@ def _ratio(
     top, bottom
         Each item's part in the numerator and the denominator.
     subject
-        Each item's subject. Subjects are the clusters of the standard error.
+        Each item's subject.
     group, n_groups
         Each item's group, and the number of groups.
+    units
+        The units of independence. The error is the larger of those by subject and by unit.
     """
     cell = subject * n_groups + group
     n_cells = (subject.max() + 1) * n_groups
@@ -81,7 +89,10 @@ def _ratio(
     below = np.bincount(cell, bottom, n_cells).reshape(-1, n_groups)
     total = np.where(below.any(axis=0), below.sum(axis=0), np.nan)
     ratio = above.sum(axis=0) / total
-    se = np.sqrt(((above - ratio * below) ** 2).sum(axis=0)) / total
+    deviations = above - ratio * below
+    by_subject = np.sum(deviations**2, axis=0)
+    by_unit = np.sum(units.total(deviations.T) ** 2, axis=1)
+    se = np.sqrt(np.maximum(by_subject, by_unit)) / total
     return ratio, np.where(np.count_nonzero(below, axis=0) >= _FEWEST_SUBJECTS, se, np.nan)
 
 
@@ -112,7 +123,9 @@ def _held_out(process: Process, batch: Blocks, matrix: FloatArray) -> FloatArray
     return np.stack(np.broadcast_arrays(*columns))[:, batch.real]
 
 
-def _variogram(pairs: FloatArray, subject: IntArray, weights: FloatArray) -> Variogram:
+def _variogram(
+    pairs: FloatArray, subject: IntArray, weights: FloatArray, units: Units
+) -> Variogram:
     """Average the result of `_pairs` in bins of the lag, given each pair's subject and weight."""
     _, lag, empirical, fitted = pairs
     # The margin keeps lags that are equal, but for rounding, in one bin.
@@ -120,18 +133,19 @@ def _variogram(pairs: FloatArray, subject: IntArray, weights: FloatArray) -> Var
     bins = np.searchsorted(edges, lag)
     total, *sums = (np.bincount(bins, weights * v, N_LAG_BINS) for v in (1, lag, empirical, fitted))
     lag_mean, observed, expected = np.array(sums) / np.where(total > 0, total, np.nan)
-    se = _ratio(weights * (empirical - fitted), weights, subject, bins, N_LAG_BINS)[1]
+    se = _ratio(weights * (empirical - fitted), weights, subject, bins, N_LAG_BINS, units)[1]
     return Variogram(lag_mean, observed, expected, se)
 
 
 def _slopes(
-    rows: FloatArray, subject: IntArray, weights: FloatArray
+    rows: FloatArray, subject: IntArray, weights: FloatArray, units: Units
 ) -> tuple[FloatArray, FloatArray]:
     """The held-out slope and its standard error: overall, then in each third of the times."""
     _, time, residual, predicted = rows
     third = np.searchsorted(np.quantile(time, [1 / 3, 2 / 3], method="nearest"), time)
     sums = weights * residual * predicted, weights * predicted**2, subject
-    slope, se = np.hstack([_ratio(*sums, np.zeros_like(third), 1), _ratio(*sums, third, 3)])
+    overall = _ratio(*sums, np.zeros_like(third), 1, units)
+    slope, se = np.hstack([overall, _ratio(*sums, third, 3, units)])
     return slope, se
 
 
@@ -145,7 +159,9 @@ def _misfit(variogram: Variogram, variance: float, slope: FloatArray, se: FloatA
     return None
 
 
-def diagnose(paths: Trajectories, converged: bool, seed: int) -> Diagnostics:
+def diagnose(
+    paths: Trajectories, converged: bool, seed: int, units: Units = SUBJECTS
+) -> Diagnostics:
     """Check a covariate's model, and what it predicts at the response's visits.
 
     Parameters
@@ -156,6 +172,8 @@ def diagnose(paths: Trajectories, converged: bool, seed: int) -> Diagnostics:
         Whether the likelihood was maximized.
     seed
         Draws the subjects that stand for a large cohort.
+    units
+        The units of independence.
     """
     process = paths.process
     series = process.series
@@ -164,7 +182,8 @@ def diagnose(paths: Trajectories, converged: bool, seed: int) -> Diagnostics:
     blocks = np.flatnonzero(size > 1)
     if len(blocks) > _MAX_BLOCKS:
         blocks = np.random.default_rng(seed).choice(blocks, _MAX_BLOCKS, replace=False)
-    owner = np.unique(series.subject[start[blocks]], return_inverse=True)[1]
+    owners, owner = np.unique(series.subject[start[blocks]], return_inverse=True)
+    units = units.restricted(owners)
     weights = weights[blocks]
 
     def part(batch: Blocks) -> tuple[FloatArray, FloatArray]:
@@ -176,8 +195,8 @@ def diagnose(paths: Trajectories, converged: bool, seed: int) -> Diagnostics:
     of_pair = pairs[0].astype(np.intp)
     of_row = rows[0].astype(np.intp)
 
-    variogram = _variogram(pairs, owner[of_pair], weights[of_pair])
-    slope, slope_se = _slopes(rows, owner[of_row], weights[of_row])
+    variogram = _variogram(pairs, owner[of_pair], weights[of_pair], units)
+    slope, slope_se = _slopes(rows, owner[of_row], weights[of_row], units)
     _, _, residuals, predicted = rows
     # The floor is the nugget's, for a covariate that the regression fits exactly.
     variance = max(float(np.average(residuals**2, weights=weights[of_row])), 1e-6)

@@ -26,6 +26,7 @@ from vcasync.calibration.selection import Additions, BaselineTerm, fit_and_selec
 from vcasync.calibration.series import Series
 from vcasync.calibration.variables import Variable, table_of, table_timelines
 from vcasync.core.design import Design
+from vcasync.inference.units import SUBJECTS, Units
 from vcasync.support.arrays import FloatArray
 from vcasync.support.cache import StepCache
 
@@ -124,7 +125,7 @@ def _with_others(
 
 
 def fit_calibration(
-    design: Design, weights: FloatArray, seed: int, cache: StepCache
+    design: Design, weights: FloatArray, seed: int, cache: StepCache, units: Units = SUBJECTS
 ) -> tuple[CalibrationModel, tuple[FittedVariable, ...]]:
     """Fit a mixed model to each asynchronous variable.
 
@@ -142,6 +143,8 @@ def fit_calibration(
         Draws the subsamples of a large cohort.
     cache
         Keeps the synchronous covariates' models, which the columns of a screen share.
+    units
+        The units of independence, for the tests that choose and check the models.
     """
     products = find_products(design)
     design = take_apart(design, products)
@@ -175,7 +178,14 @@ def fit_calibration(
     terms = [baseline_terms(design, variable, synchronous, predictors) for variable in variables]
     first_fits = [
         fit_and_select(
-            own, trend, predictors, own_terms, of_offset, seed=seed, tolerance=_TOLERANCE
+            own,
+            trend,
+            predictors,
+            own_terms,
+            of_offset,
+            seed=seed,
+            tolerance=_TOLERANCE,
+            units=units,
         )
         for own, trend, own_terms in zip(readings, trends, terms, strict=True)
     ]
@@ -184,7 +194,7 @@ def fit_calibration(
     fitted = []
     for i, (paths, fit, additions) in enumerate(first_fits):
         alone = paths.model
-        diagnostics = diagnose(paths, fit.converged, seed)
+        diagnostics = diagnose(paths, fit.converged, seed, units)
         if with_others:
             structure = structure_of(additions, terms[i], of_offset)
             paths, fit = fit_covariate(

@@ -20,6 +20,8 @@ from vcasync.calibration.covariate import (
 )
 from vcasync.calibration.likelihood import MixedModelFit
 from vcasync.calibration.mean import Trend, natural_spline
+from vcasync.inference.clustered import at_least_clustered
+from vcasync.inference.units import SUBJECTS, Units
 from vcasync.support.arrays import FloatArray, IntArray
 
 LEVEL = 0.001  # for each kind of addition, shared among the terms that are tested
@@ -51,11 +53,12 @@ class Additions:
 class _ScoreTests:
     """Score tests of additions to one fitted model."""
 
-    def __init__(self, paths: Trajectories, fit: MixedModelFit) -> None:
+    def __init__(self, paths: Trajectories, fit: MixedModelFit, units: Units) -> None:
         self._model = paths.model
         self._fit = fit
         self._series = fit.process.series
         self._measured = np.flatnonzero(self._series.size)
+        self._units = units.restricted(self._series.size > 0)
         self._baseline = paths.predictors.baseline[:, self._measured].T
         # The influence spans the scores of the parameters that were estimated.
         self._estimated = fit.influence[self._measured]
@@ -124,7 +127,8 @@ class _ScoreTests:
 
     def _pvalue(self, scores: FloatArray) -> float:
         net = self._net(scores)
-        return self._f_test(net.sum(axis=0), net.T @ net, scores.T @ scores)
+        by_subject = self._f_test(net.sum(axis=0), net.T @ net, scores.T @ scores)
+        return at_least_clustered(by_subject, net.T, self._units)
 
     def _f_test(self, score: FloatArray, variance: FloatArray, gross: FloatArray) -> float:
         """Refer a total `score` to its `variance`, which is net of the estimated parameters.
@@ -149,9 +153,10 @@ def _called_for(
     terms: Sequence[BaselineTerm],
     offset: Sequence[int],
     have: Additions,
+    units: Units,
 ) -> Additions:
     """The additions that the model has, and those that its scores call for."""
-    tests = _ScoreTests(paths, fit)
+    tests = _ScoreTests(paths, fit, units)
     bends = tests.bend_scores()
     courses = list(have.courses)
     for term in terms:
@@ -197,6 +202,7 @@ def fit_and_select(
     *,
     seed: int,
     tolerance: float,
+    units: Units = SUBJECTS,
 ) -> tuple[Trajectories, MixedModelFit, Additions]:
     """Fit the basic model, and add to it for as long as the score tests reject it.
 
@@ -208,6 +214,8 @@ def fit_and_select(
         The formula's baseline terms.
     offset
         The predictors that come from the offset, which the basic model leaves out.
+    units
+        The units of independence. What only a few clusters happen to share calls for no addition.
     """
     additions = Additions()
     start = None
@@ -218,7 +226,7 @@ def fit_and_select(
         )
         if not rounds_left or not (terms or offset):
             break
-        called_for = _called_for(paths, fit, readings, terms, offset, additions)
+        called_for = _called_for(paths, fit, readings, terms, offset, additions, units)
         if called_for == additions:
             break
         additions = called_for

@@ -116,8 +116,8 @@ def _write_outputs(analysis: Analysis, folder: Path) -> None:
     frames = {"table3": analysis.table3, "table4": analysis.table4, "tests": analysis.tests}
     warnings = {
         "table3": " ".join(found.table3_warnings),
-        "table4": sandwich.CAVEAT if found.table4_is_anticonservative else "",
-        "tests": sandwich.CAVEAT if found.full.record.sandwich_too_small else "",
+        "table4": sandwich.caveat() if found.table4_is_anticonservative else "",
+        "tests": sandwich.caveat() if found.full.record.sandwich_too_small else "",
     }
     tables = {}
     for name, frame in frames.items():

@@ -30,7 +30,7 @@ from vcasync.support.wording import quoted
 from vcasync.visits.sources import Source, source_columns
 from vcasync.visits.weight_models import InverseDropout, InverseIntensity
 
-_MODEL_FLAGS = ("family", "trials", "weights", "offset", "missing")
+_MODEL_FLAGS = ("family", "trials", "weights", "offset", "cluster", "missing")
 _FIT_FLAGS = ("method", "grid", "cov_type", "multiplier", "n_boot", "seed", "progress")
 _OUTPUT_FORMATS = {"report": REPORT, "save": SAVED_RESULT, "csv": TABLE}
 _WIDTH_FLAGS = ("h", "h1", "h2")
@@ -202,7 +202,7 @@ def _read(
         arguments.baseline,
         id=dict.fromkeys(tables, "id") | _by_table(arguments.id, tables),
         time=dict.fromkeys(timed, "time") | _by_table(arguments.time, timed),
-        columns=[*names, *_given(arguments, ("weights", "offset")).values()],
+        columns=[*names, *_given(arguments, ("weights", "offset", "cluster")).values()],
         **_given(arguments, ("origin", "time_unit", "verbatim")),
         **options,
     )

@@ -175,6 +175,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     )
     add("--weights", metavar="COL", help="a baseline column of sampling weights")
     add("--offset", metavar="COL", help="a column of the response's table")
+    add("--cluster", metavar="COL", help="each subject's site or family, the unit of independence")
     add("--missing", help="what to do with a row that has a missing value: drop (default) or raise")
     add(
         "--method",

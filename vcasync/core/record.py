@@ -105,6 +105,16 @@ class Counts:
     dropped: Mapping[str, int]
 
 
+@dataclass(frozen=True, kw_only=True)
+class ClusterRecord:
+    """The clusters that were the units of independence. Their names are not kept."""
+
+    column: str
+    count: int
+    smallest: int  # in subjects
+    largest: int
+
+
 @dataclass(frozen=True)
 class Usage:
     """The counts of subjects, and of each table's rows."""
@@ -124,6 +134,7 @@ class WeightSource:
     terms: Sequence[str] = ()
     estimate: Sequence[float] = ()  # log rate ratios, one for each term
     se: Sequence[float] = ()
+    df: Sequence[float] = ()  # of their t tests, if the errors are by cluster
     waited_for: Sequence[str] = ()  # columns until whose first reading the rate is a separate one
     cap: float | None = None
     n_capped: int = 0
@@ -352,6 +363,7 @@ class FitRecord:
     trials: TrialsRecord | None = None
     default_method: bool = False  # whether the user named no method
     baseline_time: float | None = None  # the median time of a first visit, kept only then
+    clusters: ClusterRecord | None = None
     kernel: KernelRecord | None = None
     spline: SplineRecord | None = None
     smooths: tuple[SmoothRecord, ...] = ()
@@ -363,6 +375,16 @@ class FitRecord:
     few_events: Mapping[str, int] | None = None
     # The `Fit.settings` of a backend from outside the package, which has no part of its own here.
     other_settings: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def unit(self) -> str:
+        """What a reader is told that the unit of independence is."""
+        return "subject" if self.clusters is None else "cluster"
+
+    @property
+    def shares_clusters(self) -> bool:
+        """Whether some cluster has several subjects."""
+        return self.clusters is not None and self.clusters.largest > 1
 
     @property
     def has_curves(self) -> bool:

@@ -62,7 +62,9 @@ _TRAILING_LAG = re.compile(r",\s*lag\s*=.*", re.DOTALL)
 _ADVICE = {
     "|": (
         "There are no random effects or further parts: errors are already clustered by subject, "
-        "so write y ~ x for y ~ x + (1 | id). For a logical or, write I(a | b)."
+        "so write y ~ x for y ~ x + (1 | id). For (1 | site), leave it out and pass "
+        'cluster="site" to the model. '
+        "For a logical or, write I(a | b)."
     ),
     "&": "For a logical and, write I(a & b).",
     "!": "For a logical not, write I(~a).",

@@ -42,7 +42,9 @@ _ADVICE = {
     **dict.fromkeys(("lo", "pspline"), "Write s(x) for a smooth function of x."),
     **dict.fromkeys(("te", "ti", "t2"), "Write tv(x) for an effect that changes with time."),
     **dict.fromkeys(
-        ("cluster", "Error", "frailty"), "Leave it out: errors are already clustered by subject."
+        ("cluster", "Error", "frailty"),
+        "Leave it out: errors are already clustered by subject. For sites or families, pass "
+        'cluster="site" to the model.',
     ),
     **dict.fromkeys(("factor", "ordered"), "Write C(g), or C(g, levels=['b', 'a'])."),
     **dict.fromkeys(("ns", "rcs"), f"Write {_SPLINE.format(x='x', df=3)} for a natural spline."),

@@ -120,7 +120,8 @@ def smooth_columns(
         raise FormulaError(
             "s() takes one covariate and the number of knots, as in s(x, k=20). Write tv(x) for "
             "s(time, by=x), and g * cr(x, df=4, constraints='center') for a curve in each group. "
-            "Leave out s(id, bs='re'): errors are already clustered by subject. To fix the "
+            "Leave out s(id, bs='re'): errors are already clustered by subject, and for sites "
+            'there is the option cluster="site". To fix the '
             "smoothness, pass df={'s(x)': 3} to fit()."
         )
     if not isinstance(k, Integral) or not MIN_KNOTS <= k <= MAX_KNOTS:

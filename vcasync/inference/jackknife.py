@@ -20,6 +20,7 @@ from vcasync.support.arrays import FloatArray, IntArray, batches, ranges, solve
 from vcasync.support.threads import in_threads
 
 _BATCH = 2**18  # entries of the Jacobian that are held at once
+_SINGULAR = 1e-8  # the smallest singular value over the largest
 
 
 class Rows(NamedTuple):
@@ -78,10 +79,14 @@ def influence_from_rows(
     to_estimates = np.vstack([readout.curves.reshape(-1, n_parameters), readout.constants])
     influence = np.zeros((n_subjects, n_parameters))
 
+    solver = solve if units.are_subjects else _solve_if_singular_too
+
     def process(rows: IntArray) -> FloatArray:
         """Fill in the influence of a (unit, row) table of rows, and sum the units' leverage."""
         equations = equations_at(rows.ravel())
-        influence[subject[rows[:, 0]]] = _unit_influence(equations, bread, len(rows), jackknife)
+        influence[subject[rows[:, 0]]] = _unit_influence(
+            equations, bread, len(rows), jackknife, solver
+        )
         by_row = (equations.weighted.T @ to_estimates.T).reshape(*rows.shape, -1)
         leverage = np.einsum("ure,ure->eu", by_row, by_row)
         return _leverage_sums(leverage, n_curves, n_times)
@@ -106,8 +111,29 @@ def _rows_by_unit(unit: IntArray, n_parameters: int) -> list[IntArray]:
     return tables
 
 
+def _solve_if_singular_too(matrices: FloatArray, right: FloatArray) -> FloatArray:
+    """Solve (unit, n, n) systems, by a generalized inverse where one is singular.
+
+    A term that sets one cluster apart, as a factor of the sites does, cannot be estimated without
+    that cluster. The changes in the other estimates are still well defined.
+    """
+    try:
+        solution = solve(matrices, right)
+        largest = np.abs(solution).max(axis=(1, 2))
+        is_singular = largest > np.abs(right).max(axis=(1, 2)) * _SINGULAR**-0.5
+    except np.linalg.LinAlgError:
+        solution = np.empty_like(right)
+        is_singular = np.ones(len(right), bool)
+    solution[is_singular] = np.linalg.pinv(matrices[is_singular], _SINGULAR) @ right[is_singular]
+    return solution
+
+
 def _unit_influence(
-    equations: Rows, bread: FloatArray, n_units: int, jackknife: bool
+    equations: Rows,
+    bread: FloatArray,
+    n_units: int,
+    jackknife: bool,
+    solver: Callable[[FloatArray, FloatArray], FloatArray],
 ) -> FloatArray:
     """The influence of units that have equally many rows, one after another: (unit, parameter)."""
     n_parameters = len(bread)
@@ -121,9 +147,9 @@ def _unit_influence(
     elif n_rows <= n_parameters:
         # Woodbury's identity gives the same from the unit's block of the hat matrix.
         hat = jacobian @ to_parameters
-        change = to_parameters @ solve(np.eye(n_rows) - hat, residuals)
+        change = to_parameters @ solver(np.eye(n_rows) - hat, residuals)
     else:
-        change = solve(np.eye(n_parameters) - to_parameters @ jacobian, to_parameters @ residuals)
+        change = solver(np.eye(n_parameters) - to_parameters @ jacobian, to_parameters @ residuals)
     return change[..., 0]
 
 

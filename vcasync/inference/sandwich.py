@@ -14,10 +14,13 @@ from vcasync.support.wording import quoted
 # In simulations, tests at 5% reject about 16% of the time at 20 degrees of freedom, and 6% at 120.
 FEWEST_DEGREES_OF_FREEDOM = 100
 
-CAVEAT = (
-    "The sandwich errors rest on few subjects, so these p-values are likely too small, and the "
-    "tests reject too often. Compare the default jackknife errors."
-)
+
+def caveat(unit: str = "subject") -> str:
+    """What is said beside tests whose sandwich rests on too few of the `unit`."""
+    return (
+        f"The sandwich errors rest on few {unit}s, so these p-values are likely too small, and the "
+        "tests reject too often. Compare the default jackknife errors."
+    )
 
 
 def too_small(degrees_of_freedom: Mapping[str, float]) -> dict[str, float]:
@@ -25,12 +28,12 @@ def too_small(degrees_of_freedom: Mapping[str, float]) -> dict[str, float]:
     return {name: df for name, df in degrees_of_freedom.items() if df < FEWEST_DEGREES_OF_FREEDOM}
 
 
-def warnings(too_few: Mapping[str, float]) -> list[str]:
+def warnings(too_few: Mapping[str, float], unit: str = "subject") -> list[str]:
     """The warning, if any, for the coefficients that `too_small` kept."""
     if not too_few:
         return []
     return [
-        f"The sandwich errors rest on few subjects for {quoted(too_few, 6)}: in effect as few as "
+        f"The sandwich errors rest on few {unit}s for {quoted(too_few, 6)}: in effect as few as "
         f"{int(min(too_few.values()))}, where they need {FEWEST_DEGREES_OF_FREEDOM}. Intervals are "
         "then too narrow, and tests reject too often. Use the default jackknife errors, unless "
         "you are reproducing a published analysis."

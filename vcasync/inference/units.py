@@ -38,6 +38,11 @@ class Units:
         """Whether each subject is a unit."""
         return self.of_subject is None
 
+    @property
+    def noun(self) -> str:
+        """What a message calls a unit."""
+        return "subject" if self.are_subjects else "cluster"
+
     def count(self, n_subjects: int) -> int:
         """The number of units in a design with this many subjects."""
         if self.of_subject is None:
@@ -54,7 +59,7 @@ class Units:
         """Each subject's fold in a cross-validation. Whole units are dealt to the folds in turn."""
         return self.of(subject) % n_folds
 
-    def restricted(self, kept: BoolArray) -> "Units":
+    def restricted(self, kept: BoolArray | IntArray) -> "Units":
         """The units of a design that has only the `kept` subjects, numbered anew."""
         if self.of_subject is None:
             return self

@@ -97,6 +97,11 @@ def check_options(
 
 def is_jackknife(cov_type: object) -> bool:
     """Whether `cov_type` asks for the jackknife. An unknown one is refused."""
+    if isinstance(cov_type, str) and cov_type.lower() == "cluster":
+        raise EstimationError(
+            f"cov_type must be 'jackknife' or 'sandwich', not {cov_type!r}. Both are clustered by "
+            'subject. For sites or families, pass cluster="site" to the model or to vc.fit.'
+        )
     return one_of("cov_type", cov_type, ("jackknife", "sandwich")) == "jackknife"
 
 

@@ -10,13 +10,16 @@ from vcasync.core.record import LaggedCovariate
 from vcasync.estimators.fit import Fit
 from vcasync.inference.combination import combine
 from vcasync.inference.influence import FEW_DEGREES_OF_FREEDOM, Products
+from vcasync.inference.units import Units
 from vcasync.support.wording import list_times, listed, quoted
 
 FEW_SUBJECTS = 100
 _LARGEST_VIF = 10.0  # the usual limit; for two lags it is a correlation of 0.95
 
 
-def weak_spots(design: Design, fit: Fit, covariance: Products, remedy: str) -> Iterator[str]:
+def weak_spots(
+    design: Design, fit: Fit, covariance: Products, remedy: str, units: Units
+) -> Iterator[str]:
     """Warn wherever the large-sample standard errors are not to be trusted.
 
     That is so in a small cohort, at times where the response is fitted exactly, and for estimates
@@ -53,7 +56,15 @@ def weak_spots(design: Design, fit: Fit, covariance: Products, remedy: str) -> I
     for term in design.smooth_terms:
         is_weak[list(term.columns)] = _least_df(fit, term.label, covariance) < 1 / limit
     weak += [repr(name) for name in design.named(is_weak)]
-    if weak:
+    if weak and not units.are_subjects:
+        yield (
+            f"A few clusters decide the estimate of {'; '.join(weak)} (under "
+            f"{FEW_DEGREES_OF_FREEDOM} degrees of freedom), so its error is unreliable. A very "
+            "large cluster does this, or a term that sets one or two clusters apart from the "
+            "rest: draw no conclusion about such a term, and see get_influence(). If only some "
+            f"times are named, use {remedy}."
+        )
+    elif weak:
         yield (
             f"A few subjects decide the estimate of {'; '.join(weak)} (under "
             f"{FEW_DEGREES_OF_FREEDOM} degrees of freedom), so its error is unreliable. A rare "

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from vcasync.core.design import Design, Term
 from vcasync.core.families import family_source, resolve_family
+from vcasync.data.clusters import Clusters
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.errors import DataError, EstimationError, one_of, warn
 from vcasync.estimators.fit import Fit, Options
@@ -33,7 +34,9 @@ from vcasync.formula import (
 )
 from vcasync.formula.trials import checked_trials
 from vcasync.inference import sandwich
+from vcasync.inference.units import SUBJECTS, Units
 from vcasync.inference.variance import Uncertainty, uncertainty
+from vcasync.model import clustering
 from vcasync.model.arguments import (
     DEFAULT_METHOD,
     FitRequest,
@@ -56,6 +59,7 @@ from vcasync.results.storage.metadata import (
     read_visit_check,
     with_metadata,
 )
+from vcasync.support.arrays import IntArray
 from vcasync.support.cache import StepCache
 from vcasync.support.habits import advising_on_keywords
 from vcasync.support.limits import within_memory
@@ -120,6 +124,10 @@ class VaryingCoefficientModel:
         or a model for them. Several multiply. A row whose weight is 0 is left out.
     offset : str, optional
         A column of the response's table that is added to the linear predictor.
+    cluster : str, optional
+        A column of any table with each subject's site, family or other cluster. Clusters are then
+        independent, and subjects need not be: errors, bands, tests, influence and the folds of any
+        cross-validation go by cluster. Every subject that is used must be in exactly one.
     missing : {"drop", "raise"}
         What to do with a row that lacks a value the formula uses. Dropped rows are counted.
     context : mapping, optional
@@ -135,6 +143,7 @@ class VaryingCoefficientModel:
     """
 
     _visit_weights: VisitWeights | None = None
+    _clusters: Clusters | None = None
     _trials: float | str | None = None
     _cache: StepCache | None = None  # the calibration and other costly steps, for the next fit
 
@@ -149,6 +158,7 @@ class VaryingCoefficientModel:
         weights: str | None = None,
         visit_weights: VisitWeightsLike = None,
         offset: str | None = None,
+        cluster: str | None = None,
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
     ) -> None:
@@ -181,6 +191,8 @@ class VaryingCoefficientModel:
 
         self._context = context_of(formula)
         self._frame = self._build(every_clock=True)
+        if cluster is not None:
+            self._clusters = Clusters.read(data, cluster)
         sources = sources_of(visit_weights)
         if sources:
             self._fit_visit_weights(sources, context_of)
@@ -192,6 +204,8 @@ class VaryingCoefficientModel:
                 "Standard errors come from comparing subjects, which takes dozens of them. "
                 "Check the id column, and the missing values."
             )
+        if self._clusters is not None:
+            clustering.require_enough(self._clusters.column, self._units(self._frame), n_subjects)
         for message in self._frame.warnings:
             warn(message)
 
@@ -207,6 +221,7 @@ class VaryingCoefficientModel:
         weights: str | None = None,
         visit_weights: VisitWeightsLike = None,
         offset: str | None = None,
+        cluster: str | None = None,
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
     ) -> Self:
@@ -214,7 +229,7 @@ class VaryingCoefficientModel:
 
         Parameters
         ----------
-        formula, data, family, trials, weights, visit_weights, offset, missing, context
+        formula, data, family, trials, weights, visit_weights, offset, cluster, missing, context
             As for the class.
 
         Returns
@@ -229,6 +244,7 @@ class VaryingCoefficientModel:
             weights=weights,
             visit_weights=visit_weights,
             offset=offset,
+            cluster=cluster,
             missing=missing,
             context=context,
         )
@@ -271,7 +287,12 @@ class VaryingCoefficientModel:
             self._context.update(context)  # A `Refit` fits the weight models again.
             return context
 
-        self._visit_weights = VisitWeights.fit(sources, self._data, self._formula, keeping_context)
+        units = SUBJECTS
+        if self._clusters is not None:
+            units = self._clusters.units(np.arange(len(self._clusters.ids)))
+        self._visit_weights = VisitWeights.fit(
+            sources, self._data, self._formula, keeping_context, units
+        )
         if self._used_data is not self._data:
             self._frame = self._build(every_clock=True)
         self._visit_weights.at(self._frame.response_rows)  # refuses a row that has no weight
@@ -331,7 +352,8 @@ class VaryingCoefficientModel:
             over the bulk of the data. A kernel method adds any scheduled visit times, and keeps
             those with enough subjects.
         cov_type : {"jackknife", "sandwich"}
-            Leave-one-subject-out errors with Student's t, or the sandwich with the normal.
+            Errors from leaving out each subject or cluster, with Student's t; or the sandwich,
+            with the normal.
         multiplier : {"normal", "rademacher"}
             The wild bootstrap's multipliers.
         n_boot : int
@@ -382,6 +404,8 @@ class VaryingCoefficientModel:
         request = FitRequest.checked(method, options, of_some_methods, _DEFAULTS)
 
         frame = self._frame_for(backend)
+        options = replace(options, units=self._units(frame))
+        request = replace(request, options=options)
         design = frame.design
         if self._visit_weights is not None:
             design = self._visit_weights.weigh(design, frame)
@@ -391,10 +415,15 @@ class VaryingCoefficientModel:
         with showing(progress), taking_threads(), within_memory("The fit"):
             fit = backend.fit(design, replace(options, cache=cache), request.arguments)
             if backend.checks_visits:
-                found = cache.get("visit check", design, lambda: quick_check(design))
+                found = cache.get(
+                    "visit check",
+                    (design, options.units),
+                    lambda: quick_check(design, options.units),
+                )
                 fit = fit.adding(settings={"visit_check": found})
             errors = uncertainty(fit, options)
-            failed_checks = backend.check(self._frame.design, options, request.arguments)
+            on_every_clock = replace(options, units=self._units(self._frame))
+            failed_checks = backend.check(self._frame.design, on_every_clock, request.arguments)
 
         return self._results(_Outcome(request, frame, design, fit, errors, failed_checks))
 
@@ -428,6 +457,8 @@ class VaryingCoefficientModel:
             outcome.errors.covariance,
             outcome.frame.response,
             self._subject_ids(outcome.frame),
+            outcome.request.options.units,
+            self._cluster_labels(outcome.frame),
         )
         entries, new_warnings = self._metadata(outcome, dataset, influence)
         for message in new_warnings:
@@ -440,12 +471,27 @@ class VaryingCoefficientModel:
             context=self._context,
         )
 
+    def _subjects(self, frame: ModelFrame) -> IntArray:
+        """The number in the data's tables of each of the design's subjects."""
+        first_rows, _ = frame.design.clocks[0].timeline.runs()
+        return tables_of(self._used_data).sync.subject[frame.response_rows[first_rows]]
+
+    def _units(self, frame: ModelFrame) -> Units:
+        """The units of independence among the design's subjects."""
+        if self._clusters is None:
+            return SUBJECTS
+        subjects = self._subjects(frame)
+        self._clusters.require(subjects)
+        return self._clusters.units(subjects)
+
+    def _cluster_labels(self, frame: ModelFrame) -> pd.Index | None:
+        """The user's name for each of the `_units`, if they are clusters."""
+        return None if self._clusters is None else self._clusters.labels_of(self._subjects(frame))
+
     def _subject_ids(self, frame: ModelFrame) -> pd.Index:
         """The user's id for each of the design's subjects."""
         tables = tables_of(self._used_data)
-        first_rows, _ = frame.design.clocks[0].timeline.runs()
-        subjects = tables.sync.subject[frame.response_rows[first_rows]]
-        return tables.ids.take(subjects).rename(tables.sync.id_column)
+        return tables.ids.take(self._subjects(frame)).rename(tables.sync.id_column)
 
     def _sample(self, outcome: _Outcome) -> Sample:
         """What a result needs for fitted values and residuals, and to repeat the fit."""
@@ -470,6 +516,7 @@ class VaryingCoefficientModel:
             rows.design.offset,
             refit,
             trials=rows.trials,
+            clusters=self._clusters,
         )
 
     def _metadata(
@@ -490,6 +537,9 @@ class VaryingCoefficientModel:
             "unusual": [finding.anonymous for finding in influence.findings],
             "call": self._call(request.keywords),
         }
+        units = request.options.units
+        if self._clusters is not None:
+            entries["clusters"] = asdict(clustering.record(self._clusters.column, units, design))
         too_small = {}
         if not request.options.jackknife:
             too_small = sandwich.too_small(degrees_of_freedom(design, fit))
@@ -507,8 +557,9 @@ class VaryingCoefficientModel:
         new_warnings = [
             *weight_warnings,
             *fit.warnings,
-            *weak_spots(design, fit, errors.covariance, record.description.remedy),
-            *sandwich.warnings(too_small),
+            *clustering.warnings(units, design),
+            *weak_spots(design, fit, errors.covariance, record.description.remedy, units),
+            *sandwich.warnings(too_small, units.noun),
             *close_lags(design, record.lags, errors.covariance),
             *failed_checks,
         ]
@@ -555,6 +606,8 @@ class VaryingCoefficientModel:
         if self._visit_weights is not None:
             given = self._visit_weights.given
             own["visit_weights"] = given if len(given) > 1 else given[0]
+        if self._clusters is not None:
+            own["cluster"] = self._clusters.column
         return call_source(self._formula, own, arguments)
 
     def check_visits(self) -> pd.DataFrame:
@@ -581,7 +634,7 @@ class VaryingCoefficientModel:
         {'next visit': False, 'leaving': False}
         """
         frame = self._build(every_clock=False) if self._frame.n_incomplete else self._frame
-        return check_frame(read_visit_check(check_visits(frame.design)))
+        return check_frame(read_visit_check(check_visits(frame.design, self._units(frame))))
 
     def check_dependence(
         self,
@@ -618,7 +671,8 @@ class VaryingCoefficientModel:
         [('z', 'x')]
         """
         varying = one_of("intercept", intercept, ("varying", "constant")) == "varying"
-        options = KernelOptions.of(Options(jackknife=is_jackknife(cov_type)), bandwidth)
+        variance = Options(units=self._units(self._frame), jackknife=is_jackknife(cov_type))
+        options = KernelOptions.of(variance, bandwidth)
         terms = [term.columns for term in read_terms(self._frame.terms)]
         pairs, table, warnings = dependence_table(
             self._frame.design, terms, options, varying=varying

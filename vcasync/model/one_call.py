@@ -34,6 +34,7 @@ def fit(
     weights: str | None = None,
     visit_weights: VisitWeightsLike = None,
     offset: str | None = None,
+    cluster: str | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     correlation: str = "independence",
@@ -75,7 +76,7 @@ def fit(
         that have one value per subject.
     origin, time_unit : optional
         How a frame's time is counted, as in `LongitudinalData`.
-    family, trials, weights, visit_weights, offset, missing, context
+    family, trials, weights, visit_weights, offset, cluster, missing, context
         As in `VaryingCoefficientModel`.
     correlation, balance, df
         The spline's options, as in `VaryingCoefficientModel.fit`.
@@ -120,6 +121,7 @@ def fit(
         weights=weights,
         visit_weights=visit_weights,
         offset=offset,
+        cluster=cluster,
         missing=missing,
         context=context,
     )

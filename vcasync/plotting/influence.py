@@ -49,11 +49,13 @@ def plot_influence(
     *,
     synthetic: bool,
     axes: style.AxesLike,
+    unit: str = "subject",
 ) -> Figure:
     """Draw each subject's influence on each term (its DFBETAS), a panel for each term.
 
     `moves` is (subject, term), in standard errors. With `ids`, the most influential subjects are
-    named. `synthetic` adds a caption that says so to a figure that is not the caller's.
+    named. `synthetic` adds a caption that says so to a figure that is not the caller's. `unit` is
+    what the axis calls a point.
     """
     figure, made = style.panels(len(terms), axes)
     for ax, term, unsorted in zip(made, terms, moves.T, strict=False):
@@ -72,7 +74,7 @@ def plot_influence(
         if ids is not None:
             _name_largest(ax, values, [ids[subject] for subject in order])
         ax.set_title(style.plain(term, 36), fontsize="medium")
-        ax.set(xlabel="subjects, by rank", ylabel="influence (standard errors)")
+        ax.set(xlabel=f"{unit}s, by rank", ylabel="influence (standard errors)")
     if synthetic and axes is None:
         style.add_caption(figure, style.SYNTHETIC)
     return figure

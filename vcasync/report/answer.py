@@ -92,7 +92,7 @@ def _finding(fit: Fitted, name: str, subject: str) -> list[str]:
         band = findings.where_band_excludes_zero(fit, columns[0], ALPHA, ratio)
     sentence = findings.on_curve(subject, pvalues, ALPHA, fit.n_draws, ratio=ratio, band=band)
     if pvalues and fit.record.sandwich_too_small:
-        sentence += f" Warning: {sandwich.CAVEAT}"
+        sentence += f" Warning: {sandwich.caveat(fit.record.unit)}"
     return [f"{sentence} {fit.few_events_caution([name])}".strip()]
 
 

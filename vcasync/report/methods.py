@@ -104,6 +104,11 @@ def _opening(fit: Fitted, labels: Labels) -> str:
     roles = {"an offset": record.offset, "each subject's sampling weight": record.weights}
     extras = [f"{column} as {role}" for role, column in roles.items() if column is not None]
     text += f", with {listed(extras)}." if extras else "."
+    if record.clusters is not None:
+        text += (
+            f" The subjects were grouped by {record.clusters.column} into "
+            f"{summary.cluster_sizes(record.clusters)}, which were the units of independence."
+        )
     entered = summary.kernel_weighted(fit)
     if entered is not None and entered.responses < record.nobs:
         text += (
@@ -121,14 +126,16 @@ def _opening(fit: Fitted, labels: Labels) -> str:
 def _errors(fit: Fitted) -> str:
     """The sentence on the standard errors and the intervals."""
     stages = fit.record.description.errors
+    unit = fit.record.unit
+    column = unit if fit.record.clusters is None else fit.record.clusters.column
     if fit.record.cov_type == "sandwich":
         return (
-            f"Standard errors came from the sandwich formula, clustered by subject{stages}, and "
+            f"Standard errors came from the sandwich formula, clustered by {column}{stages}, and "
             "intervals from the normal distribution."
         )
     return (
-        f"Standard errors came from vcasync's leave-one-subject-out jackknife{stages}, and "
-        "intervals from Student's t with degrees of freedom based on the subjects' leverage."
+        f"Standard errors came from vcasync's leave-one-{unit}-out jackknife{stages}, and "
+        f"intervals from Student's t with degrees of freedom based on the {unit}s' leverage."
     )
 
 
@@ -136,14 +143,15 @@ def _bands(fit: Fitted) -> str:
     """The sentences on the simultaneous bands and the tests of shape."""
     draws = counted(fit.record.n_boot, "wild bootstrap draw")
     tests = fit.record.description.tests
+    unit = fit.record.unit
     if tests:
         return (
             f"Simultaneous 95% bands were studentized, from {draws} with "
-            f"{summary.multiplier_name(fit)}, one for each subject. {tests}"
+            f"{summary.multiplier_name(fit)}, one for each {unit}. {tests}"
         )
     return (
         "Simultaneous 95% bands, and supremum tests of whether a curve is zero, constant or "
-        f"linear, came from {draws} with {summary.multiplier_name(fit)}, one for each subject. "
+        f"linear, came from {draws} with {summary.multiplier_name(fit)}, one for each {unit}. "
         "The bands are studentized; they and the tests are vcasync's additions to the "
         f"fixed-width bands of {PAPER}."
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from vcasync.core.record import Entered
+from vcasync.core.record import ClusterRecord, Entered
 from vcasync.document.blocks import Facts, Notes, Table, TextBlock
 from vcasync.estimates.figures import level_columns
 from vcasync.estimates.fitted import Fitted, ratio_base
@@ -26,8 +26,8 @@ _N_TIMES = 5
 _CAPTIONS = {"mean": "Profiles", "difference": "The difference"}
 _INTERCEPTS = {"varying": "a curve in time", "constant": "a constant", "none": "none"}
 _ERRORS = {
-    "jackknife": "jackknife over subjects, with Student's t quantiles",
-    "sandwich": "sandwich, clustered by subject, with normal quantiles",
+    "jackknife": "jackknife over {unit}s, with Student's t quantiles",
+    "sandwich": "sandwich, clustered by {column}, with normal quantiles",
 }
 
 
@@ -97,11 +97,23 @@ def settings(fit: Fitted, labels: Labels) -> list[tuple[str, str]]:
     ]
     if fit.names.curves:
         lines.append(("Grid", describe_grid(fit)))
-    lines.append(("Std. errors", _ERRORS[record.cov_type]))
+    column = "subject"
+    if record.clusters is not None:
+        column = record.clusters.column
+        lines.append(("Clusters", f"{column}: {cluster_sizes(record.clusters)}"))
+    lines.append(("Std. errors", _ERRORS[record.cov_type].format(unit=record.unit, column=column)))
     if fit.names.curves or fit.names.smooths:
         draws = counted(record.n_boot, "wild bootstrap draw")
         lines.append(("Bands, tests", f"{draws}, {multiplier_name(fit)}, seed {record.seed}"))
     return lines
+
+
+def cluster_sizes(clusters: ClusterRecord) -> str:
+    """The clusters in a phrase: ``25 clusters of 8 to 40 subjects``."""
+    sizes = counted(clusters.largest, "subject")
+    if clusters.smallest < clusters.largest:
+        sizes = f"{clusters.smallest:,} to {sizes}"
+    return f"{counted(clusters.count, 'cluster')} of {sizes}"
 
 
 def describe_grid(fit: Fitted) -> str:
@@ -240,7 +252,7 @@ def constants_table(fit: Fitted, labels: Labels, alpha: float, exponentiate: boo
     ]
     note = _scale_note(fit, labels, fit.names.plain_constants, exponentiate)
     if set(fit.names.constants) & set(fit.record.sandwich_too_small):
-        note = f"{note} Warning: {sandwich.CAVEAT}".lstrip()
+        note = f"{note} Warning: {sandwich.caveat(fit.record.unit)}".lstrip()
     caption = "Constant coefficients" + (", exponentiated" if exponentiate else "")
     return Table(header, rows, caption, note)
 
@@ -356,7 +368,7 @@ def shape_tests_table(
     if any((frame["pvalue"] < 1.5 / (n_draws + 1)).any() for frame in tests.values()):
         note += f" With {n_draws:,} draws, no p-value can be below 1/{n_draws + 1:,}."
     if fit.record.sandwich_too_small:
-        note += f" Warning: {sandwich.CAVEAT}"
+        note += f" Warning: {sandwich.caveat(fit.record.unit)}"
     if explain_missing and any(MISSING in row[1:] for row in rows):
         note += f" {MISSING}: the curve has too few times, or too little freedom, for that test."
     note = f"{note} {fit.few_events_caution(fit.names.curves)}".strip()

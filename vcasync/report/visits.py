@@ -14,9 +14,9 @@ _MODEL_AND_EVENT = {"intensity": ("visit rate", "visit"), "dropout": ("dropout",
 _QUANTILES = ("min", "1%", "25%", "median", "75%", "99%", "max")
 
 
-def _weight_models_table(models: Sequence[WeightSource]) -> Table:
+def _weight_models_table(models: Sequence[WeightSource], unit: str) -> Table:
     rows = []
-    notes = ["Cox models: coef is a log rate ratio, with errors clustered by subject."]
+    notes = [f"Cox models: coef is a log rate ratio, with errors clustered by {unit}."]
     for source in models:
         label, event = _MODEL_AND_EVENT[source.kind]
         for i, ((_, term), estimate, se, p) in enumerate(weight_models([source]).itertuples()):
@@ -29,7 +29,7 @@ def _weight_models_table(models: Sequence[WeightSource]) -> Table:
             note += f", with a separate rate until the first {column}"
         capping = words.cap_clause(source)
         notes.append(f"{note}; {capping}." if capping else f"{note}.")
-    header = ["", "", "coef", "std err", "P>|z|"]
+    header = ["", "", "coef", "std err", "P>|t|" if models[0].df else "P>|z|"]
     return Table(header, rows, "Weight models", " ".join(notes), n_labels=2)
 
 
@@ -47,7 +47,8 @@ def _weight_tables(record: FitRecord) -> list[TextBlock]:
         "The fit's standard errors treat the weights as known"
         + (", which tends to overstate them." if models else "."),
     )
-    return [_weight_models_table(models), spread] if models else [spread]
+    unit = "subject" if record.clusters is None else record.clusters.column
+    return [_weight_models_table(models, unit), spread] if models else [spread]
 
 
 def check_table(found: pd.DataFrame, advice: str, every: int = 1) -> list[Table]:

@@ -68,12 +68,13 @@ class CheckableFit(CurveSet):
         the other subjects leave. For a curve it is the largest in size over the grid. Smoothness
         and visit weights are held as they are. With ``cov_type="sandwich"`` the values are
         first-order, and too small for a subject with much leverage. What passes through a
-        calibration or a first step is always first-order.
+        calibration or a first step is always first-order. With ``cluster=``, whole clusters are
+        left out.
 
         Returns
         -------
         pandas.DataFrame
-            A row for each subject, by id, and a column for each curve and constant.
+            A row for each subject or cluster, and a column for each curve and constant.
 
         Examples
         --------
@@ -116,6 +117,7 @@ class CheckableFit(CurveSet):
             list(table.index) if ids else None,
             synthetic=self._fit.record.synthetic,
             axes=axes,
+            unit=self._fit.record.unit,
         )
 
     @property
@@ -205,6 +207,6 @@ class CheckableFit(CurveSet):
     def weight_models(self) -> pd.DataFrame:
         """The Cox models behind the visit weights, by model and term; empty without any.
 
-        `estimate` is a log rate ratio, and its `se` and `pvalue` are clustered by subject.
+        `estimate` is a log rate ratio, and its `se` and `pvalue` go by subject or cluster.
         """
         return weight_models(self._fit.record.weight_sources)

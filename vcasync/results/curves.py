@@ -180,7 +180,7 @@ class CurveSet:
         """The tests of one shape, with a warning if their p-values are likely too small."""
         tests = effects.shape_tests(self._fit, shape, terms, alpha, kind)
         if len(tests) and self._fit.record.sandwich_too_small:
-            warn(sandwich.CAVEAT)
+            warn(sandwich.caveat(self._fit.record.unit))
         return tests
 
     def plot_bands(

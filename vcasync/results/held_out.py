@@ -1,4 +1,4 @@
-"""K-fold cross-validation by subject: each model's error on subjects it was not fitted to."""
+"""K-fold cross-validation by subject or cluster: each model's error on subjects that are new."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -14,7 +14,7 @@ from vcasync.estimates.derived import mean_response, warn_of_impossible_means
 from vcasync.formula import variable_names
 from vcasync.results.prediction import Predictor
 from vcasync.results.storage.arrays import read_estimate
-from vcasync.support.arrays import FloatArray
+from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.progress import showing, track
 from vcasync.support.wording import quoted
 
@@ -156,6 +156,36 @@ def _losses(
     )
 
 
+def _unit_of_subject(predictors: Mapping[str, Predictor], ids: pd.Index) -> "pd.Series[int]":
+    """The unit of independence of each of `ids`: their cluster, if any model has clusters."""
+    partitions = {}
+    for label, predictor in predictors.items():
+        assert predictor.sample is not None
+        clusters = predictor.sample.clusters
+        if clusters is not None:
+            subjects = clusters.ids.astype(object).get_indexer(ids)
+            # Those whom this model's data lack stand alone, as those in no cluster do.
+            code = np.where(subjects < 0, -1, clusters.of_subject[subjects])
+            partitions[label] = pd.factorize(np.where(code < 0, -1 - np.arange(len(ids)), code))[0]
+    unit = next(iter(partitions.values()), np.arange(len(ids)))
+    if not all(np.array_equal(unit, other) for other in partitions.values()):
+        raise VcasyncError(
+            f"{quoted(partitions)} put the subjects in different clusters, so no folds suit them "
+            "all. Fit them to the same subjects, with the same `cluster`."
+        )
+    return pd.Series(unit, ids)
+
+
+def _error_of_mean(values: pd.DataFrame, unit: IntArray) -> "pd.Series[float]":
+    """The standard error of each column's mean over subjects, whose units are `unit`.
+
+    It is the cluster-robust error with the usual factor G / (G − 1), which for independent subjects
+    is the ordinary error of a mean.
+    """
+    totals = (values - values.mean()).groupby(unit).sum()
+    return totals.std() * len(totals) ** 0.5 / len(values)
+
+
 def held_out_errors(
     predictors: Mapping[str, Predictor], n_folds: int, seed: int, progress: bool | None
 ) -> pd.DataFrame:
@@ -164,9 +194,10 @@ def held_out_errors(
     response = _shared_response(visits)
     every = {subject for own in visits.values() for subject in own.index.unique(0)}
     ids = pd.Index(sorted(every, key=str), dtype=object)
-    n_folds = min(whole_number("folds", n_folds, 2), len(ids))
-    order = np.random.default_rng(whole_number("seed", seed, 0)).permutation(len(ids))
-    folds = [ids[order[k::n_folds]] for k in range(n_folds)]
+    unit = _unit_of_subject(predictors, ids)
+    n_folds = min(whole_number("folds", n_folds, 2), unit.nunique())
+    order = np.random.default_rng(whole_number("seed", seed, 0)).permutation(unit.nunique())
+    folds = [ids[np.isin(unit, order[k::n_folds])] for k in range(n_folds)]
     with showing(progress):
         predicted = {
             label: _linear(label, predictor, visits[label], folds).reindex(response.index)
@@ -200,11 +231,12 @@ def held_out_errors(
     )
     best = by_subject.mean().idxmin()
     excess = by_subject.sub(by_subject[best], axis=0)
+    scored_units = unit.to_numpy()[ids.get_indexer(subjects.unique())]
     columns = {
         "error": by_subject.mean(),
-        "se": by_subject.sem(),
+        "se": _error_of_mean(by_subject, scored_units),
         "difference": excess.mean(),
-        "difference_se": excess.sem(),
+        "difference_se": _error_of_mean(excess, scored_units),
     }
     table = pd.DataFrame(columns).rename_axis("fit")
     return table.assign(loss=loss, n_subjects=len(by_subject), nobs=len(linear))

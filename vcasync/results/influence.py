@@ -1,7 +1,7 @@
 """The subjects and the readings that drive a fit. Only a live result knows their ids."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from vcasync.core.design import Clock, Design
 from vcasync.estimators.fit import Fit
 from vcasync.inference.influence import Influence, Products
+from vcasync.inference.units import Units
 from vcasync.support.arrays import FloatArray, batches
 from vcasync.support.outliers import far_out
 from vcasync.support.wording import counted, first_few, number
@@ -86,19 +87,22 @@ def _largest(influence: Influence, curve: int, scale: FloatArray) -> FloatArray:
 
 
 def _influential_subjects(
-    fit: Fit, scales: FloatArray, dfbetas: FloatArray, names: list[str], ids: pd.Index
+    fit: Fit, scales: FloatArray, dfbetas: FloatArray, names: list[str], ids: pd.Index, unit: str
 ) -> Iterator[Finding]:
     """The findings on subjects who alone move an estimate by more than its standard error.
 
     Parameters
     ----------
     fit : Fit
+        With its influence summed by unit of independence.
     scales : (curve, time) array
         One over each curve's standard error.
     dfbetas : (coefficient, subject) array
         With the curves first, and then the constants.
     names, ids
-        Those of the coefficients, and of the subjects.
+        Those of the coefficients, and of the units.
+    unit : {"subject", "cluster"}
+        What the units are.
     """
     influence = fit.influence
     large = np.argwhere(np.abs(dfbetas) > 1).tolist()
@@ -121,10 +125,10 @@ def _influential_subjects(
         amount = f"{size:.1f}" if size < 1000 else "over 1,000"
         worst.setdefault(i, f"alone {verb} {names[j]!r}{place} by {amount} standard errors.")
     for i, text in list(worst.items())[:_NAMED]:
-        yield Finding(f"Subject {ids[i]} {text}", f"One subject {text}")
+        yield Finding(f"{unit.capitalize()} {ids[i]} {text}", f"One {unit} {text}")
     more = len(worst) - _NAMED
     if more > 0:
-        text = f"Some estimate moves by more than its error for {counted(more, 'other subject')}."
+        text = f"Some estimate moves by more than its error for {counted(more, f'other {unit}')}."
         yield Finding(text, text)
 
 
@@ -160,9 +164,20 @@ def _outlying_readings(design: Design, response: str, ids: pd.Index) -> Iterator
 
 
 def subject_influence(
-    design: Design, fit: Fit, covariance: Products, response: str, ids: pd.Index
+    design: Design,
+    fit: Fit,
+    covariance: Products,
+    response: str,
+    ids: pd.Index,
+    units: Units,
+    clusters: pd.Index | None,
 ) -> SubjectInfluence:
-    """Each subject's DFBETAS, and what stands out. `ids` are in the design's order of subjects."""
+    """The DFBETAS of each subject, or of each cluster if there are any, and what stands out.
+
+    `ids` are in the design's order of subjects, and the labels `clusters` in that of the `units`.
+    """
+    labels, unit = (ids, "subject") if clusters is None else (clusters, "cluster")
+    fit = replace(fit, influence=fit.influence.by_unit(units))
     influence = fit.influence
     scales = _reciprocal(np.einsum("tjj->jt", covariance.by_time)[: len(fit.curves)])
     curves = [_largest(influence, j, scale) for j, scale in enumerate(scales)]
@@ -173,14 +188,14 @@ def subject_influence(
     for label, contrasts in fit.smooths.items():
         variance = np.einsum("vc,cd,vd->v", contrasts, covariance.constants, contrasts)
         by_value = contrasts @ on_constants * _reciprocal(variance)[:, None]
-        shares[label] = by_value[np.abs(by_value).argmax(axis=0), np.arange(len(ids))]
+        shares[label] = by_value[np.abs(by_value).argmax(axis=0), np.arange(len(labels))]
     # An s() term stands as one effect, in place of its coefficients.
     names = [*design.named(design.varying), *design.named(~design.varying)]
     dfbetas = _dfbetas(np.array([shares[name] for name in names]))
     in_formula_order = design.named(np.ones(len(design.names), bool))
-    table = pd.DataFrame(dfbetas.T, ids, pd.Index(names, name="term"))[in_formula_order]
+    table = pd.DataFrame(dfbetas.T, labels, pd.Index(names, name="term"))[in_formula_order]
     findings = (
         *_outlying_readings(design, response, ids),
-        *_influential_subjects(fit, scales, dfbetas, names, ids),
+        *_influential_subjects(fit, scales, dfbetas, names, labels, unit),
     )
     return SubjectInfluence(table, findings)

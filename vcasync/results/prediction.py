@@ -13,6 +13,7 @@ import xarray as xr
 from vcasync.calibration.model import CalibrationModel
 from vcasync.calibration.new_subjects import calibrated_columns
 from vcasync.core.families import Family, family_from_record
+from vcasync.data.clusters import Clusters
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.frames import as_pandas
 from vcasync.data.tables import TimeScale
@@ -188,6 +189,7 @@ class Sample:
     # From some ids and the formula's context to the arrays of the fit without those subjects.
     refit: Callable[[pd.Index, Mapping[str, Any]], xr.Dataset] | None = None
     trials: FloatArray | None = None  # what each response is out of
+    clusters: Clusters | None = None
 
     def given_order(self, rows: IntArray) -> IntArray:
         """What puts some `rows` of the response's table in the order that the user gave them."""

@@ -124,6 +124,7 @@ def monte_carlo(
     family: Any = "gaussian",
     weights: str | None = None,
     offset: str | None = None,
+    cluster: str | None = None,
     context: Mapping[str, Any] | None = None,
     times: ArrayLike | None = None,
     alpha: float = 0.05,
@@ -149,7 +150,7 @@ def monte_carlo(
         same data sets. By default there is one, ``"default"``, with no arguments.
     replicates : int
         The number of data sets.
-    family, weights, offset, context
+    family, weights, offset, cluster, context
         As in `VaryingCoefficientModel`.
     times : array_like, optional
         Where to report the pointwise measures; estimates are interpolated to them, never across a
@@ -212,6 +213,8 @@ def monte_carlo(
     kinds = _kinds(kind, fits)
     wanted = None if times is None else np.unique(as_times(times))
     options = {"family": family, "weights": weights, "offset": offset}
+    if cluster is not None:  # A checkpoint from before this option must still match.
+        options["cluster"] = cluster
     store = None
     if checkpoint is not None:
         description = {"formula": formula, **options, "fits": fits, "truth": truth}

@@ -48,8 +48,11 @@ ATTRIBUTES: Mapping[str, str] = {
 _KEYWORDS: Mapping[str, str] = {
     "groups": (
         "The groups are the subjects, and standard errors always allow for them. Name their column "
-        "with id=, in vc.fit(formula, frame, id=..., time=...) or in LongitudinalData."
+        "with id=, in vc.fit(formula, frame, id=..., time=...) or in LongitudinalData. For sites "
+        'or families, pass cluster="site" to the model.'
     ),
+    "cov_kwds": 'For errors by site or family, pass cluster="site" to the model or to vc.fit.',
+    "cluster": "Give it to the model: VaryingCoefficientModel(formula, data, cluster=...).",
     **dict.fromkeys(("re_formula", "vc_formula", "exog_re"), _NO_RANDOM_EFFECTS),
     "cov_struct": (
         'The working correlation is the spline\'s option correlation="independence" or "serial". '

@@ -9,6 +9,7 @@ import numpy as np
 
 from vcasync.core.design import Design
 from vcasync.errors import EstimationError
+from vcasync.inference.units import SUBJECTS, Units
 from vcasync.support.arrays import FloatArray
 from vcasync.support.distributions import wald_pvalue
 from vcasync.visits.cox import Intervals, fit_cox
@@ -71,20 +72,20 @@ def _at_visits(design: Design) -> _Visits:
     return _Visits(until_next, np.vstack([residual, time, covariates]), trend[1:-1])
 
 
-def _effect(intervals: Intervals, columns: FloatArray) -> dict[str, float] | None:
+def _effect(intervals: Intervals, columns: FloatArray, units: Units) -> dict[str, float] | None:
     """The log rate ratio of the first column, given the others; None if it cannot be estimated."""
     try:
-        fit = fit_cox(intervals, columns, ["residual"])
+        fit = fit_cox(intervals, columns, ["residual"], units)
     except (EstimationError, np.linalg.LinAlgError):
         return None
     estimate = fit.coefficients[:1]
     se = fit.se[:1]
-    df = len(np.unique(intervals.subject[intervals.event])) - 1
+    df = min(len(np.unique(intervals.subject[intervals.event])) - 1, fit.df[0])
     pvalue = wald_pvalue(estimate, se[:, None] ** 2, df)
     return {"estimate": float(estimate[0]), "se": float(se[0]), "pvalue": float(pvalue)}
 
 
-def _next_visit(visits: Intervals, columns: FloatArray) -> dict[str, float] | None:
+def _next_visit(visits: Intervals, columns: FloatArray, units: Units) -> dict[str, float] | None:
     """Among the visits that have a next one, a Cox model of the gap time until it."""
     subject = visits.subject[visits.event]
     wait = (visits.stop - visits.start)[visits.event]
@@ -92,10 +93,10 @@ def _next_visit(visits: Intervals, columns: FloatArray) -> dict[str, float] | No
     if len(np.unique(subject[wait != np.median(wait)])) < _ENOUGH:
         return None
     waits = Intervals(subject, np.zeros_like(wait), wait, np.ones(len(wait), bool))
-    return _effect(waits, columns[:, visits.event])
+    return _effect(waits, columns[:, visits.event], units)
 
 
-def _leaving(visits: Intervals, columns: FloatArray) -> dict[str, float] | None:
+def _leaving(visits: Intervals, columns: FloatArray, units: Units) -> dict[str, float] | None:
     """Among the visits that left time for another, a grouped Cox model of being the last.
 
     Time is left until the cohort's last time, and until its longest follow-up: on a scale such as
@@ -113,10 +114,10 @@ def _leaving(visits: Intervals, columns: FloatArray) -> dict[str, float] | None:
         return None
     edges = np.quantile(time, np.arange(1, _PERIODS) / _PERIODS, method="lower")
     period = np.searchsorted(edges, time).astype(float)
-    return _effect(Intervals(subject, period, period + 1, is_last), columns[:, early])
+    return _effect(Intervals(subject, period, period + 1, is_last), columns[:, early], units)
 
 
-def check_visits(design: Design) -> dict[str, Any]:
+def check_visits(design: Design, units: Units = SUBJECTS) -> dict[str, Any]:
     """For each of `QUESTIONS` that the data can answer, the effect of a residual of one SD.
 
     The residual is what time and the covariates of the response's clock leave of the response.
@@ -127,7 +128,10 @@ def check_visits(design: Design) -> dict[str, Any]:
     if not visits.event.any():
         return {}
     # Each model must follow time as freely as the residual's trend did, or its error is too small.
-    effects = _next_visit(visits, np.vstack([columns, bends])), _leaving(visits, columns)
+    effects = [
+        _next_visit(visits, np.vstack([columns, bends]), units),
+        _leaving(visits, columns, units),
+    ]
     found = {name: effect for name, effect in zip(QUESTIONS, effects, strict=True) if effect}
     adjusted = 0.0
     for rank, effect in enumerate(sorted(found.values(), key=lambda effect: effect["pvalue"])):
@@ -136,11 +140,11 @@ def check_visits(design: Design) -> dict[str, Any]:
     return found
 
 
-def quick_check(design: Design) -> dict[str, Any]:
+def quick_check(design: Design, units: Units = SUBJECTS) -> dict[str, Any]:
     """`check_visits` on a systematic sample of a large cohort, or on all of a small one.
 
     The answer's "every" says that one subject in so many was used.
     """
     subject = design.clocks[0].subject
     every = max(min(len(subject) // _QUICK_ROWS, design.n_subjects // _QUICK_SUBJECTS), 1)
-    return {**check_visits(design.take(subject % every == 0)), "every": every}
+    return {**check_visits(design.take(subject % every == 0), units), "every": every}

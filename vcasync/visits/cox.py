@@ -1,4 +1,4 @@
-"""The Cox model on (start, stop] intervals, with Efron's ties and errors clustered by subject.
+"""The Cox model on (start, stop] intervals, with Efron's ties and robust errors.
 
 For the ties, see Efron (1977), JASA 72, 557-565.
 
@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vcasync.errors import EstimationError
+from vcasync.inference import clustered
+from vcasync.inference.units import SUBJECTS, Units
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 from vcasync.support.wording import quoted
 
@@ -101,6 +103,7 @@ class CoxFit:
 
     coefficients: FloatArray  # (column,) log rate ratios
     se: FloatArray  # (column,) from the sandwich
+    df: FloatArray  # (column,) infinite unless the units are clusters
     risk: FloatArray  # (interval,) exp(linear predictor), up to a factor
     sets: RiskSets
 
@@ -136,10 +139,8 @@ def _likelihood(sets: RiskSets, x: FloatArray, beta: FloatArray, ridge: FloatArr
         )
 
 
-def _sandwich_errors(
-    sets: RiskSets, x: FloatArray, at: _Likelihood, subject: IntArray
-) -> FloatArray:
-    """Robust standard errors, from the score residuals summed by subject: (column,).
+def _influence(sets: RiskSets, x: FloatArray, at: _Likelihood, subject: IntArray) -> FloatArray:
+    """The influence on the coefficients, from the score residuals: (column, subject).
 
     `x` is (column, interval), `at` is the likelihood at its maximum, and `subject` is (interval,).
     The method is that of Lin and Wei (1989), JASA 84, 1074-1078.
@@ -150,11 +151,12 @@ def _sandwich_errors(
         tied_mean = np.bincount(sets.tie, mean) / sets.count
         residual[sets.event] += column[sets.event] - tied_mean[sets.tie]
         scores.append(np.bincount(subject, residual))
-    influence = np.linalg.solve(at.information, np.array(scores))  # (column, subject)
-    return np.asarray(np.linalg.norm(influence, axis=1))
+    return np.asarray(np.linalg.solve(at.information, np.array(scores)), float)
 
 
-def fit_cox(intervals: Intervals, columns: FloatArray, names: list[str]) -> CoxFit:
+def fit_cox(
+    intervals: Intervals, columns: FloatArray, names: list[str], units: Units = SUBJECTS
+) -> CoxFit:
     """Maximize Cox's partial likelihood by Newton's method, with step halving.
 
     Parameters
@@ -167,6 +169,8 @@ def fit_cox(intervals: Intervals, columns: FloatArray, names: list[str]) -> CoxF
     names
         The names of the first columns. Any further ones are nuisances. A slight ridge keeps their
         coefficients finite, and at zero if the named columns make them redundant.
+    units
+        The units of independence, for the errors.
     """
     sets = RiskSets(intervals)
     n_named = len(names)
@@ -191,7 +195,8 @@ def fit_cox(intervals: Intervals, columns: FloatArray, names: list[str]) -> CoxF
             )
         step = vectors @ (at.score @ vectors / eigenvalues)
         if np.abs(step[:n_named]).max() < _TOLERANCE:
-            se = _sandwich_errors(sets, x, at, intervals.subject)
+            influence = _influence(sets, x, at, intervals.subject)
+            se = np.linalg.norm(influence, axis=1)
             model_based_se = np.sqrt(vectors**2 @ (1 / eigenvalues))
             if (se < _NO_SPREAD * model_based_se)[:n_named].all():
                 raise EstimationError(
@@ -199,7 +204,11 @@ def fit_cox(intervals: Intervals, columns: FloatArray, names: list[str]) -> CoxF
                     "at risk together all have the event together, as on a fixed schedule. There "
                     "is then nothing to correct, so leave these weights out."
                 )
-            return CoxFit(beta / scale, se / scale, at.risk, sets)
+            df = np.full(len(se), np.inf)
+            if not units.are_subjects:
+                at_risk = np.unique(intervals.subject)
+                se, df = clustered.errors(influence[:, at_risk], units.restricted(at_risk))
+            return CoxFit(beta / scale, se / scale, df, at.risk, sets)
         for _ in range(_MAX_HALVINGS):
             trial = _likelihood(sets, x, beta + step, ridge)
             is_finite = np.isfinite(trial.value) and np.isfinite(trial.information).all()

@@ -8,6 +8,7 @@ import numpy as np
 from vcasync.core.timeline import Timeline, position
 from vcasync.data.tables import Tables
 from vcasync.errors import DataError
+from vcasync.inference.units import SUBJECTS, Units
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 from vcasync.support.outliers import far_out
 from vcasync.support.wording import counted
@@ -23,7 +24,11 @@ _EVENTS_PER_COLUMN = 10
 
 
 def fit_weight_model(
-    model: WeightModel, tables: Tables, visits: Timeline, context: Mapping[str, Any]
+    model: WeightModel,
+    tables: Tables,
+    visits: Timeline,
+    context: Mapping[str, Any],
+    units: Units = SUBJECTS,
 ) -> Weighting:
     """Fit the Cox model of visits or of dropout, and give each visit its weight.
 
@@ -40,6 +45,8 @@ def fit_weight_model(
         The rows of the response's table that have a response.
     context
         The functions and values that the model's formula may use.
+    units
+        The units of independence among all of the cohort's subjects, for the model's errors.
     """
     history = History(HistoryFormula.parse(model.formula), tables, context)
     follow_up = read_follow_up(model, tables, visits)
@@ -54,7 +61,7 @@ def fit_weight_model(
         left[intervals.subject[intervals.event]] = True
         refuse_idle_dropout(follow_up, left, visits)
     columns, names, waited_for = history.design(intervals)
-    fit = fit_cox(intervals, columns, names)
+    fit = fit_cox(intervals, columns, names, units)
     named_columns = dict(zip(names, columns, strict=False))
     warnings = [*_late_end(follow_up, visits), *_weak_terms(intervals, named_columns)]
 
@@ -82,6 +89,8 @@ def fit_weight_model(
         "cap": cap if n_capped else None,
         "n_capped": n_capped,
     }
+    if not units.are_subjects:
+        record["df"] = fit.df[: len(names)].tolist()
     return Weighting(weights, lacking, record, warnings)
 
 

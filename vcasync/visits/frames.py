@@ -1,21 +1,25 @@
 """The weight models and the check of visits, as the frames that a user gets."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import asdict, fields
 
+import numpy as np
 import pandas as pd
 
 from vcasync.core.record import VisitCheck, VisitEffect, WeightSource
+from vcasync.support.distributions import t_pvalue
 from vcasync.visits.check import QUESTIONS
 
 
 def weight_models(sources: Sequence[WeightSource]) -> pd.DataFrame:
-    """The coefficients of the Cox models behind the visit weights, with two-sided z-tests."""
+    """The coefficients of the Cox models behind the visit weights, with two-sided Wald tests."""
     rows = []
     for source in sources:
-        for term, estimate, se in zip(source.terms, source.estimate, source.se, strict=True):
-            pvalue = math.erfc(abs(estimate) / se / 2**0.5) if se else None
+        dfs = source.df or [np.inf] * len(source.terms)
+        for term, estimate, se, df in zip(
+            source.terms, source.estimate, source.se, dfs, strict=True
+        ):
+            pvalue = float(t_pvalue(np.array(estimate / se), np.array(df))) if se else None
             rows.append((source.kind, term, estimate, se, pvalue))
     frame = pd.DataFrame(rows, columns=["model", "term", "estimate", "se", "pvalue"])
     return frame.set_index(["model", "term"]).astype(float)

@@ -14,6 +14,7 @@ from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, EstimationError, VcasyncError
 from vcasync.formula import ModelFrame, sides, variable_names
 from vcasync.formula.sources import Locator
+from vcasync.inference.units import SUBJECTS, Units
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 from vcasync.support.wording import counted, number
 from vcasync.visits.estimation import fit_weight_model
@@ -88,13 +89,13 @@ def _column(tables: Tables, name: str, seen: BoolArray) -> Weighting:
 
 
 def _modelled(
-    model: WeightModel, tables: Tables, seen: BoolArray, context: Mapping[str, Any]
+    model: WeightModel, tables: Tables, seen: BoolArray, context: Mapping[str, Any], units: Units
 ) -> Weighting:
     """A model's weights at the rows whose response was `seen`. Its messages start with its name."""
     visits = Timeline(tables.sync.subject[seen], tables.sync.time[seen])
     name = f"{type(model).__name__}({model.formula!r})"
     try:
-        found = fit_weight_model(model, tables, visits, context)
+        found = fit_weight_model(model, tables, visits, context, units)
     except VcasyncError as error:
         raise type(error)(f"{name}: {error}") from error
     return found._replace(warnings=[f"{name}: {text}" for text in found.warnings])
@@ -128,6 +129,7 @@ class VisitWeights:
         data: LongitudinalData,
         formula: str,
         context_of: Callable[[str], Mapping[str, Any]],
+        units: Units = SUBJECTS,
     ) -> "VisitWeights":
         """Fit or read each source, and multiply their weights.
 
@@ -141,6 +143,8 @@ class VisitWeights:
             The regression's formula. A visit is a row in which its response was measured.
         context_of
             Gives the user's functions and values that a formula names.
+        units
+            The units of independence among all of the cohort's subjects, for the models' errors.
         """
         response = variable_names(f"{sides(formula)[0]} ~ 1")
         contexts: dict[Source, Mapping[str, Any]] = {}
@@ -157,7 +161,7 @@ class VisitWeights:
         parts = [
             _column(tables, source, seen)
             if isinstance(source, str)
-            else _modelled(source, tables, seen, contexts[source])
+            else _modelled(source, tables, seen, contexts[source], units)
             for source in sources
         ]
         weights = np.full(len(seen), np.nan)

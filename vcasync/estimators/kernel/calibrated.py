@@ -188,14 +188,14 @@ class Calibrated(KernelBackend):
                 "The calibrated estimator needs an async() term. For a model on one clock, use "
                 'method="one-step".'
             )
-        calibration = calibrate(design, options.seed, options.cache)
+        calibration = calibrate(design, options.seed, options.cache, options.units)
         regression = standard_regression(calibration.one_clock())
         if design.varying.any():
             regression = replace(regression, range=LOCAL_QUADRATIC)
         fit = run(design, [regression], options, partial(_smooth, calibration))
         fit = fit.adding(
             notes=findings.notes(design, calibration.variables),
-            warnings=calibration_warnings(design, calibration),
+            warnings=calibration_warnings(design, calibration, options.units),
             arrays=findings.arrays(calibration.variables),
             calibration=calibration.model,
         )

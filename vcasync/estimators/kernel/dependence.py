@@ -77,7 +77,7 @@ def _regress(
     warnings = list(fit.warnings)
     if not options.jackknife:
         if (df < sandwich.FEWEST_DEGREES_OF_FREEDOM).any():
-            warnings.append(sandwich.CAVEAT)
+            warnings.append(sandwich.caveat(options.units.noun))
         df = np.full(len(order), np.inf)
     with np.errstate(divide="ignore", invalid="ignore"):
         pvalue = 2 * stdtr(df, -np.abs(estimate / se))

@@ -97,7 +97,7 @@ class Spline(Backend):
         refuse_unsuited(design, n_times, serial=serial)
 
         cache = options.cache or StepCache()
-        calibration = calibrate(design, options.seed, cache)
+        calibration = calibrate(design, options.seed, cache, options.units)
         variables = calibration.variables
         # A short gap is what a high rate of visits gives, so both weights would correct twice.
         balance = balance and not design.weighs_visit_rate
@@ -117,7 +117,7 @@ class Spline(Backend):
             ),
             lambda: _under_independence(calibration, weights, df, options),
         )
-        warnings = calibration_warnings(design, calibration)
+        warnings = calibration_warnings(design, calibration, options.units)
         splines, influence, leverage = independent
         if serial:
             refit = refit_serial(independent.fit, df)

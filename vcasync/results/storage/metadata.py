@@ -78,6 +78,7 @@ def read_record(dataset: xr.Dataset, entries: Entries) -> FitRecord:
     else:
         provenance = _from_keys(Provenance, entries["provenance"])
     visit_check = entries.get("visit_check")
+    clusters = entries.get("clusters")
     trials = entries.get("trials")
     model = read_calibration(dataset, entries)
     return FitRecord(
@@ -115,6 +116,7 @@ def read_record(dataset: xr.Dataset, entries: Entries) -> FitRecord:
         trials=None if trials is None else _from_keys(parts.TrialsRecord, trials),
         default_method=bool(entries.get("default_method")),
         baseline_time=entries.get("baseline_time"),
+        clusters=None if clusters is None else _from_keys(parts.ClusterRecord, clusters),
         kernel=_kernel(dataset, entries),
         spline=_spline(dataset, entries),
         smooths=tuple(_from_keys(parts.SmoothRecord, one) for one in entries.get("smooths") or ()),

@@ -130,6 +130,8 @@ _IF_PRESENT: dict[str, Any] = {
     "provenance": {"synthetic": bool, "standardized": [str]},  # the latter names columns
     "sandwich_too_small": [str],  # names of coefficients
     "trials": {"number": float, "column": (str, NoneType)},  # of a column, the mean
+    # The column of the clusters, their number, and the subjects in the smallest and the largest.
+    "clusters": {"column": str, "count": int, "smallest": int, "largest": int},
     "default_method": bool,  # the user named no method
     "baseline_time": float,  # with that, the median time of a subject's first visit
     "unusual": [str],  # the findings on subjects and readings, without ids

@@ -254,7 +254,7 @@ def _table4(found: Findings) -> Table:
             "allowing for its measurement error."
         )
     if found.table4_is_anticonservative:
-        note += f" Warning: {sandwich.CAVEAT}"
+        note += f" Warning: {sandwich.caveat()}"
     return _side_by_side(found, found.table4, caption, note)
 
 

@@ -54,6 +54,7 @@ def screen(
     trials: float | str | None = None,
     weights: str | None = None,
     offset: str | None = None,
+    cluster: str | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     method: str = "one-step",
@@ -82,7 +83,7 @@ def screen(
         The cohort.
     columns : iterable of str
         The candidates. Any name works as it is, without backticks.
-    family, trials, weights, offset, missing, context
+    family, trials, weights, offset, cluster, missing, context
         As in `VaryingCoefficientModel`.
     method, bandwidth, kernel, degree, grid, cov_type, multiplier, seed, correlation, balance, df
         As in `VaryingCoefficientModel.fit`. In `df`, ``{}`` stands for the column too.
@@ -141,11 +142,12 @@ def screen(
     alpha = check_alpha(alpha)
     n_boot = whole_number("n_boot", n_boot, 1)
     filled = formula.replace(SLOT, STAND_IN)
-    named = [weights, offset, trials if isinstance(trials, str) else None]
+    named = [weights, offset, cluster, trials if isinstance(trials, str) else None]
     tables, candidates = split_candidates(data, _column_names(columns), filled, named)
     if context is None:
         context = capture_context(filled, callers_frame())
     model = {"family": family, "weights": weights, "offset": offset, "missing": missing}
+    model["cluster"] = cluster
     if trials is not None:
         model["trials"] = trials
     options = {"method": method, "bandwidth": bandwidth, "kernel": kernel, "degree": degree}
