@@ -2,12 +2,16 @@ import math
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import vcasync as vc
 from tests.results.outputs import AWKWARD, GRID, altered, awkward, fit, frames, mixed
+from vcasync.estimates.labels import Labels
+from vcasync.report.summary import shape_tests_table
+from vcasync.results.curves import fitted
 
 
 def rows(summary, caption):
@@ -85,11 +89,43 @@ def test_it_says_what_was_fitted_and_what_was_left_out():
         "h1 = h2 for scans = 0.3 days, as given",
         "h2 for labs = 0.4 days, as given",
         "Subjects 150 148 2",
-        "Rows of 'sync' 900 888 12",
-        "3 (missing x)",
+        "Rows of 'sync' 900 ",
+        "3 (missing x), 9 (subject left out)",
+        "are counted before that (888 and 148)",
         "C(group), jointly",
     ):
         assert phrase in text
+
+
+def test_the_rows_used_and_the_reasons_for_the_others_add_up():
+    sync, clocks, baseline = frames()
+    sync.loc[:2, "x"] = np.nan
+    data = vc.LongitudinalData(sync, clocks, baseline)
+    summary = fit("y ~ tv(x) + tv(async(z))", data, bandwidth=0.05, grid=[0.5]).summary()
+    counts = re.findall(r"(Subjects|Rows of '\w+') (\d+) (\d+) (\d+)", prose(summary))
+    assert len(counts) == 3
+    for label, given, used, left_out in counts:
+        reasons = re.search(rf"{label} left out: ([^.]*)\.", prose(summary))[1]
+        assert "no kernel weight" in reasons
+        assert int(used) + int(left_out) == int(given)
+        assert sum(map(int, re.findall(r"(\d+) \(", reasons))) == int(left_out)
+
+
+def test_a_test_that_disagrees_with_the_band_is_marked_and_explained():
+    estimated = fitted(mixed())
+    outcomes = pd.DataFrame(
+        {"pvalue": [0.002, 0.3, 0.3], "inside_band": [True, False, True]}, ["Intercept", "x", "z"]
+    )
+
+    def table(terms):
+        tests = {"constant": outcomes.loc[terms]}
+        return shape_tests_table(estimated, Labels.of(estimated), tests, 0.05)
+
+    every = table(["Intercept", "x", "z"])
+    assert [row[2] for row in every.rows] == ["yes*", "no*", "yes"]
+    assert "yes*: the test rejects" in every.note
+    assert "no*: the band excludes" in every.note
+    assert "*" not in table(["z"]).note
 
 
 def test_pointwise_bandwidths_show_as_a_range():

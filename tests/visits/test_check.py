@@ -20,8 +20,12 @@ def said(data, weights=None, **options):
 @pytest.mark.parametrize(
     ("design", "question", "words"),
     [
-        ("visits", "next visit", ["come back sooner", "vc.InverseIntensity"]),
-        ("dropout", "leaving", ["are more often never seen again", "vc.InverseDropout"]),
+        (
+            "visits",
+            "next visit",
+            ["A higher y predicts an earlier next visit", "vc.InverseIntensity"],
+        ),
+        ("dropout", "leaving", ["A higher y predicts more dropout", "vc.InverseDropout"]),
     ],
 )
 def test_it_finds_the_cause_and_the_summary_says_what_to_do(design, question, words):

@@ -7,11 +7,13 @@ import numpy as np
 from vcasync.calibration.model import FittedVariable, by_covariate
 from vcasync.core.design import Design
 from vcasync.support.arrays import Arrays
-from vcasync.support.wording import counted, listed, quoted
+from vcasync.support.wording import counted, listed
 
 Variables = Sequence[FittedVariable]
 
 _LOW_RELIABILITY = 0.7
+_FULL_RELIABILITY = 0.995  # which is shown as 1.00
+_WELL_PREDICTED = 0.5  # the cross-validated R²
 ERRORS = {
     "jackknife": ", carrying the calibration model's uncertainty to first order",
     "sandwich": ", treating the predictions as fixed",
@@ -36,17 +38,22 @@ def _model_note(group: Variables) -> str:
     variances = list(dict.fromkeys(term for one in group for term in one.additions.variances))
     added = []
     if courses:
-        added.append(
-            f"its mean follows a separate course in time for each value of {quoted(courses)}"
-        )
+        terms = listed(map(repr, courses))
+        added.append(f"its mean follows a separate course in time for each value of {terms}")
     if variances:
-        added.append(f"its variance and its measurement error differ with {quoted(variances)}")
+        terms = listed(map(repr, variances))
+        added.append(f"its variance and its measurement error differ with {terms}")
     if any(one.additions.offset for one in group):
         added.append("the offset is one of its predictors")
 
-    note = f"Calibration of {variable.covariate!r} took "
+    note = (
+        f"{variable.covariate!r} is asynchronous, so the fit uses its predicted values, from a "
+        "linear mixed model of its readings (regression calibration). "
+        f"Calibration of {variable.covariate!r} took "
+    )
     if added:
-        note += f"a richer model than the basic one, as its readings called for: {listed(added)}."
+        additions = "; ".join(added)
+        note += f"a richer model than the basic one, as its readings called for: {additions}."
     else:
         note += "the basic model, with one covariance for all subjects."
     if variable.is_contrast:
@@ -59,34 +66,53 @@ def _model_note(group: Variables) -> str:
             " Terms that are not linear in it were averaged over the uncertainty of its true value,"
             " which was taken to be normal."
         )
-    return note
+    return f"{note} The estimates rely on that model, which plot_calibration() checks."
 
 
 def _precision_notes(group: Variables) -> Iterator[str]:
     """How well one covariate is predicted, and how much of it is measurement error."""
     variable = group[0].variable
     r2 = listed(f"{max(one.diagnostics.held_out_r2, 0):.2f}" for one in group)
+    meaning = "The nearer that is to 1, the less is lost by not measuring it at every visit."
+    if group[0].diagnostics.held_out_r2 < _WELL_PREDICTED:
+        meaning = (
+            "With an R² this low, its estimated effect is less precise and leans more on the "
+            "model of its readings, so report the R² with it."
+        )
+    subject = f"{variable.label!r} is"
     if variable.is_contrast:
-        yield (
-            f"The contrasts of {variable.covariate!r} are predicted from a subject's other "
-            f"readings with a cross-validated R² of {r2}, after allowing for time and the other "
-            "covariates."
-        )
-        return
-    reliability = group[0].diagnostics.reliability
+        subject = f"The contrasts of {variable.covariate!r} are"
     yield (
-        f"{variable.label!r} is predicted from a subject's other readings with a cross-validated "
-        f"R² of {r2}, after allowing for time and the other covariates. The reliability of one "
-        f"reading is {reliability:.2f}: the other {1 - reliability:.0%} of its variance is "
-        "measurement error or short-lived variation."
+        f"{subject} predicted from a subject's other readings with a cross-validated R² of {r2}, "
+        f"after allowing for time and the other covariates. {meaning}"
     )
-    if reliability < _LOW_RELIABILITY:
-        times = f"about {1 / reliability:.1f} times" if reliability > 0.1 else "over 10 times"
-        yield (
-            f"The reliability of {variable.label!r} is low. Its coefficient here is per unit of "
-            f"the underlying value, so expect it to be {times} that of a regression on one reading "
-            "taken the same day. Say so when you compare it with such a study."
+    if not variable.is_contrast:
+        yield _reliability_note(variable.label, group[0].diagnostics.reliability)
+
+
+def _reliability_note(label: str, reliability: float) -> str:
+    """How much of a reading is measurement error, and what that means for the coefficient."""
+    found = f"The reliability of one reading is {reliability:.2f}"
+    if reliability >= _FULL_RELIABILITY:
+        return (
+            f"No measurement error was detected in {label!r}. {found}, so its coefficient is not "
+            "corrected for any."
         )
+    found += (
+        f": the other {1 - reliability:.0%} of its variance is measurement error or short-lived "
+        "variation."
+    )
+    if reliability >= _LOW_RELIABILITY:
+        return (
+            f"{label!r} is measured with some error. {found} Its coefficient is corrected for "
+            "that, and is per unit of the underlying value."
+        )
+    times = f"about {1 / reliability:.1f} times" if reliability > 0.1 else "over 10 times"
+    return (
+        f"The reliability of {label!r} is low. {found} Its coefficient here is per unit of the "
+        f"underlying value, so expect it to be {times} that of a regression on one reading taken "
+        "the same day. Say so when you compare it with such a study."
+    )
 
 
 def notes(design: Design, variables: Variables) -> Iterator[str]:
@@ -101,8 +127,10 @@ def notes(design: Design, variables: Variables) -> Iterator[str]:
         if count:
             yield (
                 f"For {count:,} of {design.n_subjects:,} subjects, who have no measurement in "
-                f"table {table!r}, its covariates are predicted from time "
-                "and the other covariates."
+                f"table {table!r}, its covariates are predicted from time and the other "
+                "covariates. They stay in the fit, which assumes that they resemble the measured "
+                "subjects with the same covariates. If they may not, compare with a fit without "
+                "them."
             )
 
 

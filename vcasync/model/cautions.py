@@ -29,7 +29,8 @@ def weak_spots(
     if n_subjects < FEW_SUBJECTS:
         yield (
             f"Only {n_subjects} subjects have the data that the model needs. With fewer than "
-            f"{FEW_SUBJECTS}, intervals and bands cover less often than they claim."
+            f"{FEW_SUBJECTS}, intervals and bands cover less often than they claim. Treat "
+            "a borderline p-value with caution, and keep the model small."
         )
 
     n_curves = len(fit.curves)
@@ -121,10 +122,17 @@ def _beyond_measurements(design: Design, clock: Clock, *, backward: bool) -> str
     where = f"At {clock.lag.words}"
     if clock.lag.is_summary:
         where = f"For {listed(map(clock.lag.name, clock.labels))}"
-    return (
+    found = (
         f"{where}, {own.sum():,} of {len(own):,} responses ({own.mean():.0%}) "
         f"look {way} {beyond} the subject's {which} measurement in table {clock.name!r}, "
         f"and {every.sum():,} ({every.mean():.0%}) {beyond} the {which} of any subject."
+    )
+    if not own.any():
+        return found
+    return (
+        f"{found} They need the covariate at a time outside its measurements, so their part in "
+        "its effect rests on extrapolation. If they are many, use a shorter lag, or compare with "
+        "a fit without them."
     )
 
 

@@ -5,7 +5,7 @@ from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
 from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
 from vcasync.formula import summary_definitions
-from vcasync.report import summary
+from vcasync.report import counts, summary
 from vcasync.support.wording import counted, listed, tally
 from vcasync.visits import words as visit_words
 
@@ -97,9 +97,11 @@ def _opening(fit: Fitted, labels: Labels) -> str:
     response = labels.response
     if record.trials is not None:
         response += f", as a proportion of {record.trials.written},"
+    usage = counts.final_usage(record)
     text = (
         f"We fitted {model} for the marginal mean of {response} to "
-        f"{counted(record.nobs, 'observation')} on {counted(record.n_subjects, 'subject')}"
+        f"{counted(counts.n_responses(record), 'observation')} on "
+        f"{counted(usage.subjects.used, 'subject')}"
     )
     roles = {"an offset": record.offset, "each subject's sampling weight": record.weights}
     extras = [f"{column} as {role}" for role, column in roles.items() if column is not None]
@@ -109,17 +111,19 @@ def _opening(fit: Fitted, labels: Labels) -> str:
             f" The subjects were grouped by {record.clusters.column} into "
             f"{summary.cluster_sizes(record.clusters)}, which were the units of independence."
         )
-    entered = summary.kernel_weighted(fit)
-    if entered is not None and entered.responses < record.nobs:
+    paired = counts.second_step(record)
+    if paired is not None and paired.responses < record.nobs:
         text += (
-            f" Of these, {counted(entered.responses, 'observation')} on "
-            f"{counted(entered.subjects, 'subject')} had weight in {summary.weighted_in(fit)}."
+            f" Of these, {counted(paired.responses, 'observation')} on "
+            f"{counted(paired.subjects, 'subject')} had weight in the second step."
         )
-    subjects = record.usage.subjects
-    left_out = subjects.given - subjects.used
+    left_out = [
+        f"{counted(one.given - one.used, f'further {noun}')} ({tally(one.dropped)})"
+        for noun, one in (("subject", usage.subjects), ("observation", usage.tables.get("sync")))
+        if one is not None and one.given > one.used
+    ]
     if left_out:
-        reasons = tally(subjects.dropped)
-        text += f" We left out {counted(left_out, 'further subject')} ({reasons})."
+        text += f" We left out {listed(left_out)}."
     return text
 
 

@@ -26,7 +26,7 @@ from vcasync.estimates.diagnostics import calibration_frame
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
 from vcasync.plotting.style import offscreen
-from vcasync.report import answer, summary, visits
+from vcasync.report import answer, counts, summary, visits
 from vcasync.report.methods import methods, model_in_words
 from vcasync.support.wording import counted
 from vcasync.visits import words as visit_words
@@ -75,7 +75,8 @@ def write_report(
     """
     record = fit.record
     last = Section("Reproducing this fit", reproduction(fit, command))
-    size = f"{counted(record.n_subjects, 'subject')}, {counted(record.nobs, 'visit')}"
+    subjects = counted(counts.final_usage(record).subjects.used, "subject")
+    size = f"{subjects}, {counted(counts.n_responses(record), 'visit')}"
     return write_page(
         path,
         summary.title(fit, request.labels),
@@ -111,7 +112,7 @@ def data(fit: Fitted, rows: RowFigures | None) -> list[Block]:
     if rows is None:
         text = "This report is of a saved result, which holds no rows: it has no figures of them."
         return [*blocks, Paragraph(text)]
-    caption = "When the subjects were seen on each clock, before any were left out of the fit."
+    caption = "When the subjects were seen in each table, before any were left out of the fit."
     return [*blocks, Picture.from_figure(rows.visits(), caption)]
 
 
@@ -168,7 +169,7 @@ def smoothing(fit: Fitted, labels: Labels) -> list[Block]:
     lines = [(labels(name), value) for name, value in words.section_lines]
     blocks: list[Block] = [Paragraph(words.section_text), Facts(lines)]
     if fit.record.kernel is not None and fit.record.kernel.searches:
-        caption = "The loss on held-out subjects at each candidate."
+        caption = "The cross-validation loss of each candidate bandwidth. Lower is better."
         blocks.append(Picture.from_figure(figures.plot_bandwidth(fit, labels), caption))
     return blocks
 
@@ -179,12 +180,16 @@ def _calibration(fit: Fitted, labels: Labels) -> list[Block]:
             index=labels, columns=_CALIBRATION
         ),
         "Calibration of the asynchronous covariates",
-        "Residuals are what time and the synchronous covariates leave of a column. Reliability "
-        "is the share of their variance that is not measurement error. R² is the "
-        "share of a held-out residual's variance that the subject's other measurements predict, "
-        "and the slope of the residual on that prediction should be near 1.",
+        "All figures are for a covariate's residuals, after allowing for time and the other "
+        "covariates. Reliability is the share of their variance that is not measurement error. "
+        "The held-out R² and slope come from predicting a reading from the subject's other "
+        "readings, and the slope should be near 1. Poor fit: the slope or the variogram shows "
+        "that the covariate's model is wrong, which can bias its coefficient.",
     )
-    caption = "The empirical variogram beside the fitted one. The two should agree."
+    caption = (
+        "The empirical variogram beside the fitted one: half the mean squared difference between "
+        "two of a subject's readings, against the time between them. The two should agree."
+    )
     return [table, Picture.from_figure(figures.plot_calibration(fit, labels), caption)]
 
 

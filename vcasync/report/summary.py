@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from vcasync.core.record import ClusterRecord, Entered
+from vcasync.core.record import ClusterRecord
 from vcasync.document.blocks import Facts, Notes, Table, TextBlock
 from vcasync.estimates.figures import level_columns
 from vcasync.estimates.fitted import Fitted, ratio_base
@@ -15,6 +15,7 @@ from vcasync.estimates.labels import Labels
 from vcasync.estimates.schedule import spread_over, visit_times
 from vcasync.inference import sandwich
 from vcasync.report import visits
+from vcasync.report.counts import counts_table
 from vcasync.report.default_method import opening
 from vcasync.report.smooths import smooths_table
 from vcasync.support.arrays import IntArray
@@ -25,6 +26,12 @@ SHAPES = ("zero", "constant", "linear")
 _N_TIMES = 5
 _CAPTIONS = {"mean": "Profiles", "difference": "The difference"}
 _INTERCEPTS = {"varying": "a curve in time", "constant": "a constant", "none": "none"}
+_DISAGREEMENTS = {
+    "yes*": "the test rejects a shape that fits in the band. The band allows for every kind of "
+    "error in the curve at once, so it is the less powerful check of one shape. Go by the p-value.",
+    "no*": "the band excludes a shape that the test does not reject. The two weigh the times "
+    "differently, so the evidence is weak. Go by the p-value, and look at the curve.",
+}
 _ERRORS = {
     "jackknife": "jackknife over {unit}s, with Student's t quantiles",
     "sandwich": "sandwich, clustered by {column}, with normal quantiles",
@@ -130,55 +137,9 @@ def describe_grid(fit: Fitted) -> str:
     return text
 
 
-def kernel_weighted(fit: Fitted) -> Entered | None:
-    """How many subjects and rows had kernel weight, if the fit counted that."""
-    return None if fit.record.kernel is None else fit.record.kernel.entered
-
-
-def _entered(fit: Fitted) -> list[int]:
-    """The subjects, and each table's rows, that had weight. Empty if all did, or it is unknown."""
-    usage = fit.record.usage
-    entered = kernel_weighted(fit)
-    if entered is None:
-        return []
-    # A table that the kernel does not weight, as in a calibration, enters whole.
-    used = {name: counts.used for name, counts in usage.tables.items()}
-    rows = {**used, **entered.tables}
-    if "baseline" in rows:
-        rows["baseline"] = entered.subjects
-    return [entered.subjects, *(rows[name] for name in used)] if rows != used else []
-
-
 def usage_table(fit: Fitted) -> Table:
-    """The subjects and each table's rows: given, used, left out for each reason, and entered."""
-    usage = fit.record.usage
-    parts = [("Subjects", usage.subjects)]
-    parts += [(f"Rows of '{name}'", counts) for name, counts in usage.tables.items()]
-    header = ["", "given", "used", "left out"]
-    rows = []
-    reasons = []
-    for label, counts in parts:
-        rows.append(
-            [label, f"{counts.given:,}", f"{counts.used:,}", f"{counts.given - counts.used:,}"]
-        )
-        why = [f"{n:,} ({reason})" for reason, n in counts.dropped.items() if n]
-        if why:
-            reasons.append(f"{label} left out: {', '.join(why)}.")
-    entered = _entered(fit)
-    if entered:
-        header.append("entered")
-        rows = [[*row, f"{count:,}"] for row, count in zip(rows, entered, strict=True)]
-        reasons.append(
-            f"Entered: those used that had weight in {weighted_in(fit)}. The others have no "
-            "partner close enough in time, or lie outside every window."
-        )
-    return Table(header, rows, "Subjects and rows", " ".join(reasons), counts_data=True)
-
-
-def weighted_in(fit: Fitted) -> str:
-    """What the counts of `entered` are of."""
-    entered = kernel_weighted(fit)
-    return "the second step" if entered is not None and entered.step == 2 else "an estimate"
+    """The subjects and each table's rows: given, used, and left out for each reason."""
+    return counts_table(fit.record)
 
 
 def notes(fit: Fitted) -> list[TextBlock]:
@@ -304,9 +265,15 @@ def curves_table(
         notes.append(f"Time: {labels.time}.")
     notes.append(labels.caption(fit))
     if len(kinds) > 1:
-        notes.append("The simultaneous (studentized) band covers a whole curve at once.")
+        notes.append(
+            "The simultaneous (studentized) band covers a whole curve at once; a pointwise "
+            "interval covers its value at one time."
+        )
+    # A curve that belongs to some groups has smaller counts than the others.
+    counts = np.nan_to_num(cells[:, :, 2])
+    whose = ", in the groups that the curve describes" if (counts != counts[0]).any() else ""
     notes += [
-        f"n counts the subjects {fit.record.description.counted}.",
+        f"n counts the subjects {fit.record.description.counted}{whose}.",
         fit.extrapolation_note(cells[0, :, 0], partial(labels.curve, fit)),
         _scale_note(fit, labels, fit.names.curves, exponentiate),
     ]
@@ -338,6 +305,12 @@ def curve_tests(fit: Fitted, alpha: float) -> dict[str, pd.DataFrame]:
     return tests
 
 
+def _in_band(is_inside: bool, is_rejected: bool) -> str:
+    """Whether a shape fits in the band, with an asterisk if its test says otherwise."""
+    answer = "yes" if is_inside else "no"
+    return f"{answer}*" if is_inside == is_rejected else answer
+
+
 def shape_tests_table(
     fit: Fitted,
     labels: Labels,
@@ -355,16 +328,20 @@ def shape_tests_table(
         row = [label]
         for frame in tests.values():
             if name in frame.index:
-                inside = "yes" if frame["inside_band"][name] else "no"
-                row += [pvalue(frame["pvalue"][name], n_draws), inside]
+                p = frame["pvalue"][name]
+                row += [pvalue(p, n_draws), _in_band(frame["inside_band"][name], p <= alpha)]
             else:
                 row += [MISSING, MISSING]
         rows.append(row)
 
     note = (
-        "A small p is evidence against that shape. In band: whether some curve of that shape "
-        f"fits inside the {percent(1 - alpha)} simultaneous band."
+        "Each p tests the hypothesis that the curve is zero at all times, constant over time, or "
+        "linear in time. A small p is evidence against that shape. In band: whether some curve of "
+        f"that shape fits inside the {percent(1 - alpha)} simultaneous band."
     )
+    for mark, meaning in _DISAGREEMENTS.items():
+        if any(mark in row[1:] for row in rows):
+            note += f" {mark}: {meaning}"
     if any((frame["pvalue"] < 1.5 / (n_draws + 1)).any() for frame in tests.values()):
         note += f" With {n_draws:,} draws, no p-value can be below 1/{n_draws + 1:,}."
     if fit.record.sandwich_too_small:

@@ -43,15 +43,18 @@ def _weight_tables(record: FitRecord) -> list[TextBlock]:
         ["", *_QUANTILES],
         [["weight", *(number(value, 3) for value in weights.quantiles)]],
         "Spread of the visit weights",
-        f"Effective sample size: {weights.effective_rows:,.0f} of {record.nobs:,} rows. "
+        f"Effective sample size: {weights.effective_rows:,.0f} of {record.nobs:,} rows; the "
+        "further it falls below the number of rows, the more precision the weights cost. "
         "The fit's standard errors treat the weights as known"
-        + (", which tends to overstate them." if models else "."),
+        + (", which tends to make the errors too large." if models else "."),
     )
     unit = "subject" if record.clusters is None else record.clusters.column
     return [_weight_models_table(models, unit), spread] if models else [spread]
 
 
-def check_table(found: pd.DataFrame, advice: str, every: int = 1) -> list[Table]:
+def check_table(
+    found: pd.DataFrame, advice: str, every: int = 1, response: str = "response"
+) -> list[Table]:
     """The table of the check of visits, or nothing if the data could answer neither question.
 
     Parameters
@@ -62,6 +65,8 @@ def check_table(found: pd.DataFrame, advice: str, every: int = 1) -> list[Table]
         What to tell the reader if a test rejects.
     every : int
         The check used one subject in so many.
+    response : str
+        What to call the response.
     """
     rows = [
         [question, *with_error([estimate, se], se), pvalue(p), pvalue(adjusted)]
@@ -69,8 +74,13 @@ def check_table(found: pd.DataFrame, advice: str, every: int = 1) -> list[Table]
     ]
     if not rows:
         return []
-    note = words.verdict(found, advice)
-    note += " coef is the log rate ratio for a residual of one SD."
+    note = (
+        f"{words.verdict(found, advice, response)} coef is the log rate ratio (Cox model) of the "
+        "next visit, or of leaving (having no further visit), for a response that is one SD above "
+        "what time and the covariates predict."
+    )
+    if len(rows) > 1:
+        note += " The adjusted p allows for the two tests (Holm)."
     if every > 1:
         note += f" This check used one subject in {every:,}; model.check_visits() uses all."
     header = ["", "coef", "std err", "p", "adjusted p"]
@@ -83,7 +93,8 @@ def blocks(record: FitRecord) -> list[TextBlock]:
     tables = _weight_tables(record)
     check = record.visit_check
     if check is not None:
-        tables += check_table(check_frame(check), words.check_advice(record), check.every)
+        advice = words.check_advice(record)
+        tables += check_table(check_frame(check), advice, check.every, record.response)
     return tables
 
 
@@ -91,5 +102,8 @@ def unusual(record: FitRecord, named: Sequence[str] = ()) -> list[TextBlock]:
     """The subjects and readings that stand out: `named` with their ids, or else without."""
     if not record.unusual:
         return []
-    advice = "Check those data, and compare with a fit without them. See get_influence()."
+    advice = (
+        "The results may hinge on these few values. Check those data, and compare with a fit "
+        "without them. See get_influence()."
+    )
     return [Notes([*(named or record.unusual), advice], "Influential subjects and readings")]

@@ -14,10 +14,11 @@ class _Finding(NamedTuple):
     """The words for one question of the check of visits, when its test rejects."""
 
     predicted: str  # what the last response predicted
-    if_positive: str  # what subjects with a higher response do, by the sign of the effect
+    if_positive: str  # what a higher response predicts, by the sign of the effect
     if_negative: str
     weight_kind: str  # the kind of visit weights that allows for it
-    remedy: str
+    remedy: str  # those weights, as a call in which {} stands for the response
+    effect: str  # what they do
 
 
 _LEVEL = 0.05
@@ -35,17 +36,19 @@ _SOURCES = {
 _FINDINGS = {
     "next visit": _Finding(
         "the time to the next visit",
-        "come back sooner",
-        "come back later",
+        "an earlier next visit",
+        "a later next visit",
         "intensity",
-        "vc.InverseIntensity corrects for those who come often counting for more",
+        'vc.InverseIntensity("previous({})", end=...)',
+        "weights down the visits of subjects who come often",
     ),
     "leaving": _Finding(
         "leaving the study",
-        "are more often never seen again",
-        "are less often never seen again",
+        "more dropout",
+        "less dropout",
         "dropout",
-        "vc.InverseDropout estimates the mean had everyone stayed, not that of those still seen",
+        'vc.InverseDropout("previous({})", end=..., dropped=...)',
+        "estimates the mean had everyone stayed",
     ),
 }
 
@@ -63,7 +66,7 @@ def cap_clause(source: WeightSource) -> str:
     """A clause on the weights that were truncated; empty if none was."""
     if source.cap is None or not source.n_capped:
         return ""
-    return f"the cap of {number(source.cap)} cut {counted(source.n_capped, 'weight')}"
+    return f"the cap of {number(source.cap)} truncated {counted(source.n_capped, 'weight')}"
 
 
 def weight_lines(record: FitRecord) -> list[tuple[str, str]]:
@@ -84,39 +87,67 @@ def _findings(record: FitRecord) -> list[_Finding]:
     return [_FINDINGS[question] for question in _rejected(check_frame(record.visit_check))]
 
 
-def verdict(found: pd.DataFrame, advice: str) -> str:
+def verdict(found: pd.DataFrame, advice: str, response: str) -> str:
     """What the frame of `check_visits` shows, followed by `advice` if a test rejects."""
     effects = []
     for question in _rejected(found):
         words = _FINDINGS[question]
         effects.append(words.if_positive if found["estimate"][question] > 0 else words.if_negative)
     if effects:
-        return f"Subjects with a higher response {listed(effects)}. {advice}"
-    return "There is no evidence that it does, though what was not recorded cannot be checked."
+        return f"A higher {response} predicts {listed(effects)}. {advice}"
+    return (
+        "There is no evidence that it does, so this check gives no reason to change the fit. It "
+        "cannot detect visits or dropout that depend on values that were never recorded."
+    )
 
 
 def check_advice(record: FitRecord) -> str:
-    """What to do about informative visits or dropout, given what the fit already does."""
+    """What informative visits or dropout do to this fit, and what to do about them."""
     if _is_serial(record):
-        return 'correlation="serial" allows for this, if its model of the correlation is right.'
+        return (
+            'That can bias a fit, but correlation="serial" allows for this, if its model of the '
+            "correlation is right. To check, compare with a fit that has visit_weights instead."
+        )
     kinds = _weight_kinds(record)
     if "column" in kinds:
-        return "Make sure that the visit weights allow for this; the check does not use them."
+        return (
+            "That can bias the estimates. Make sure that the visit weights allow for this; the "
+            "check does not use them."
+        )
     findings = _findings(record)
-    remedies = "; ".join(found.remedy for found in findings if found.weight_kind not in kinds)
+    # previous() takes a column, and the response may be an expression.
+    column = record.response if record.response.isidentifier() else "..."
+    remedies = [
+        f"{found.remedy.format(column)}, which {found.effect}"
+        for found in findings
+        if found.weight_kind not in kinds
+    ]
     if not remedies:
         return (
-            "The weights allow for this if their model has the response; the check is unweighted."
+            "The weights allow for this if their model has the response, and then nothing more "
+            "need be done. The check is unweighted, so it finds the same with or without them."
         )
-    both = (
-        "Either cause alone can show as both; a weight model, which knows `end`, tells them apart."
-    )
-    if len(findings) > 1 and kinds:
-        return f"The weights are for one of these. {both} For the other, {remedies}."
-    advice = f"This fit does not allow for that, and may be biased. As visit_weights, {remedies}."
+    if kinds:
+        harm = "The weights of this fit do not allow for all of that"
+        action = "add to visit_weights"
+    else:
+        harm = "This fit does not allow for that"
+        action = "fit again with visit_weights set to"
+    sentences = [
+        f"{harm}, so its estimates may be biased, above all the mean over time.",
+        f"To correct for it, {action} {', or '.join(remedies)}.",
+        "`end` names the baseline column with the time at which each subject's follow-up ended.",
+    ]
     if len(findings) > 1:
-        advice += f" {both}"
-    return f'{advice} Or compare with correlation="serial".'
+        sentences.append(
+            "Either cause alone can make both tests reject; the summary of the weighted fit shows "
+            "whether the response matters in its weight model."
+        )
+    if not kinds:
+        sentences.append(
+            'Or compare with correlation="serial", which allows for it as a mixed model does.'
+        )
+    return " ".join(sentences)
 
 
 def weighting(record: FitRecord) -> Iterator[str]:

@@ -54,7 +54,13 @@ def assert_entered(res, both):
     assert [found["subjects"], *found["tables"].values()] == expected
     assert res.nobs == 800
     text = " ".join(str(res.summary()).split())
-    assert f"Rows of 'scans' 600 600 0 {expected[2]} " in text
+    if found["step"] == 2:  # the first step used the other responses
+        assert "Rows of 'sync' 800 800 0 " in text
+        assert f"{expected[2]} of 'scans', from {expected[0]} subjects" in text
+    else:
+        left_out = 600 - expected[2]
+        assert f"Rows of 'scans' 600 {expected[2]} {left_out} " in text
+        assert f"{left_out} (no kernel weight)" in text
 
 
 @pytest.mark.parametrize("method", ["one-step", "two-step-vcm", "two-step-centering"])
@@ -96,21 +102,22 @@ def test_the_count_is_of_the_responses_that_move_an_estimate(seed):
     bumped = (sync.assign(y=sync.y + (sync.index == row)) for row in sync.index)
     refits = (fit(formula, tables=(table, scans, baseline), **options) for table in bumped)
     moved = sum(np.abs(refit.params - res.params).max() > 1e-10 for refit in refits)
-    assert f"Rows of 'sync' 48 48 0 {moved} " in " ".join(str(res.summary()).split())
+    assert f"Rows of 'sync' 48 {moved} {48 - moved} " in " ".join(str(res.summary()).split())
 
 
 def test_a_calibration_takes_every_measurement_and_the_report_says_what_entered(tmp_path):
     res, (sync, _, _) = fit("y ~ tv(b) + tv(async(z))", "calibrated"), frames()
     rows = sync[near(sync.time, GRID).any(axis=1)]
     text = " ".join(str(res.summary()).split())
-    assert "Rows of 'scans' 600 600 0 600 " in text
-    assert f"Rows of 'baseline' 200 200 0 {rows.id.nunique()} " in text
+    assert "Rows of 'scans' 600 600 0 " in text
+    assert f"Rows of 'baseline' 200 {rows.id.nunique()} {200 - rows.id.nunique()} " in text
     page = vc.load(res.save(tmp_path / "fit.nc")).report(tmp_path / "fit.html").read_text("utf-8")
-    assert f"Of these, {len(rows)} observations on {rows.id.nunique()} subjects had" in page
+    assert f"to {len(rows)} observations on {rows.id.nunique()} subjects." in page
+    assert f"{len(sync) - len(rows)} further observations (no kernel weight" in page
 
 
 def test_nothing_is_added_when_every_row_enters():
-    assert "entered" not in str(fit("y ~ x + async(z)", bandwidth=2).summary()).lower()
+    assert "kernel weight)" not in str(fit("y ~ x + async(z)", bandwidth=2).summary()).lower()
 
 
 @pytest.mark.parametrize(

@@ -101,7 +101,7 @@ def test_the_report_shows_that_those_with_a_low_score_leave(data, analysis, tmp_
     is_low = visits["MMSE"] < visits["MMSE"].quantile(0.1)
     stays = is_low.groupby(visits["RID"]).cumsum() - is_low == 0
     page = vc.adni.analyze(rebuilt(visits[stays], scans, subjects)).report(tmp_path / "a.html")
-    assert "less often never seen again. These fits are unweighted" in page.read_text("utf-8")
+    assert "less dropout. These fits are unweighted" in page.read_text("utf-8")
     assert "There is no evidence that it does" in flowing(analysis)
 
 

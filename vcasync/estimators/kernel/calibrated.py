@@ -204,7 +204,8 @@ class Calibrated(KernelBackend):
             return fit
         note = (
             f"With the {link} link, calibration is an approximation: it is best when the "
-            "asynchronous effects are moderate and well predicted."
+            "asynchronous effects are moderate and well predicted. Otherwise it biases them toward "
+            'zero. Compare with method="spline", which corrects for this.'
         )
         return fit.adding(notes=[note], warnings=_link_warnings(calibration, fit))
 

@@ -201,6 +201,7 @@ def curve_cautions(
     if lower_degree.any():
         notes.append(
             f"At {lower_degree.sum()} of {keep.sum()} times the window cannot identify the slopes, "
-            "so the local polynomial there has a lower degree."
+            "so the local polynomial there has a lower degree. That can add bias where a curve is "
+            "steep. A wider bandwidth avoids it."
         )
     return notes, warnings

@@ -78,7 +78,8 @@ def basis_notes(fit: SplineFit, df: FloatArray, n_times: int) -> Iterator[str]:
     if n_times > size and limited.any():
         yield (
             f"The curve of {listed(design.named(limited))} uses most of its {size} basis "
-            "functions, so it may have finer detail than is shown."
+            "functions, so it may have finer detail than is shown. To see a sharp change, fit "
+            "again to the visits around it."
         )
     for term in design.smooth_terms:
         n_columns = len(term.columns)

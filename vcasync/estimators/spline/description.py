@@ -9,7 +9,7 @@ from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
 from vcasync.support.wording import duration, listed, number
 
 _CORRELATIONS = {
-    ("independence", True): "working independence, with bursts of visits weighted down",
+    ("independence", True): "working independence; visits in quick succession are weighted down",
     ("independence", False): "working independence, with every row alike",
     ("serial", False): "serial, by generalized least squares",
 }
@@ -40,7 +40,10 @@ def describe(record: FitRecord) -> Description:
     edf_lines = []
     for name, edf in _effective_df(record, spline).items():
         edf_lines.append((name, f"{edf:.1f} (fixed)" if name in spline.fixed_df else f"{edf:.1f}"))
-    lines.append(("Effective df", "; ".join(f"{name} {edf}" for name, edf in edf_lines)))
+    edf_text = "; ".join(f"{name} {edf}" for name, edf in edf_lines)
+    if record.has_curves:
+        edf_text += " (a straight line in time has 2)"
+    lines.append(("Effective df", edf_text))
     method = "penalized splines"
     if record.is_asynchronous:
         method += " on calibrated covariates"
