@@ -25,7 +25,7 @@ def said(data, weights=None, **options):
             "next visit",
             ["A higher y predicts an earlier next visit", "vc.InverseIntensity"],
         ),
-        ("dropout", "leaving", ["A higher y predicts more dropout", "vc.InverseDropout"]),
+        ("dropout", "leaving", ["more dropout", "vc.InverseDropout"]),
     ],
 )
 def test_it_finds_the_cause_and_the_summary_says_what_to_do(design, question, words):

@@ -77,8 +77,8 @@ def counts_table(record: FitRecord) -> Table:
     if paired is not None:
         tables = ", ".join(f"{n:,} of '{name}'" for name, n in paired.tables.items())
         sentences.append(
-            "The asynchronous coefficients come from the second step, and rest only on the rows "
-            f"that were close enough in time to be paired: {tables}, from "
+            "The asynchronous coefficients rest only on the rows that were close enough in time "
+            f"to be paired, and so had weight in the second step: {tables}, from "
             f"{counted(paired.subjects, 'subject')}."
         )
     header = ["", "given", "used", "left out"]

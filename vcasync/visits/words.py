@@ -66,7 +66,7 @@ def cap_clause(source: WeightSource) -> str:
     """A clause on the weights that were truncated; empty if none was."""
     if source.cap is None or not source.n_capped:
         return ""
-    return f"the cap of {number(source.cap)} truncated {counted(source.n_capped, 'weight')}"
+    return f"the cap of {number(source.cap)} cut {counted(source.n_capped, 'weight')}"
 
 
 def weight_lines(record: FitRecord) -> list[tuple[str, str]]:
@@ -127,21 +127,23 @@ def check_advice(record: FitRecord) -> str:
             "The weights allow for this if their model has the response, and then nothing more "
             "need be done. The check is unweighted, so it finds the same with or without them."
         )
-    if kinds:
-        harm = "The weights of this fit do not allow for all of that"
-        action = "add to visit_weights"
-    else:
-        harm = "This fit does not allow for that"
-        action = "fit again with visit_weights set to"
+    both = "Either cause alone can make both tests reject"
+    if kinds and len(findings) > 1:
+        return (
+            f"The weights are for one of these. {both}, so they may be enough. To see, add to "
+            f"visit_weights {remedies[0]}, and compare the estimates."
+        )
     sentences = [
-        f"{harm}, so its estimates may be biased, above all the mean over time.",
-        f"To correct for it, {action} {', or '.join(remedies)}.",
+        "This fit does not allow for that, so its estimates may be biased, above all the mean "
+        "over time.",
+        f"To correct for it, fit again with visit_weights from {', or '.join(remedies)}.",
         "`end` names the baseline column with the time at which each subject's follow-up ended.",
     ]
+    if any(found.weight_kind == "dropout" for found in findings) and "dropout" not in kinds:
+        sentences.append("`dropped` names the one that is 1 for those who left early.")
     if len(findings) > 1:
         sentences.append(
-            "Either cause alone can make both tests reject; the summary of the weighted fit shows "
-            "whether the response matters in its weight model."
+            f"{both}; the weighted fit's table of weight models shows which one is at work."
         )
     if not kinds:
         sentences.append(

@@ -67,7 +67,8 @@ def assert_entered(res, both):
 def test_constants_count_the_rows_in_a_pair(method):
     res = fit("y ~ const(1) + x + async(z)", method)
     assert_entered(res, pairs().query("abs(lag) < @H"))
-    assert ("weight in the second step" in str(res.summary())) == (method != "one-step")
+    text = " ".join(str(res.summary()).split())
+    assert ("weight in the second step" in text) == (method != "one-step")
 
 
 @pytest.mark.parametrize("grid", [GRID, [*GRID, 5], None])
