@@ -17,6 +17,7 @@ if typing.TYPE_CHECKING:
     from vcasync import adni, datasets, simulation
     from vcasync.data.container import LongitudinalData
     from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation
+    from vcasync.model.imputations import pool
     from vcasync.model.model import VaryingCoefficientModel
     from vcasync.model.one_call import fit
     from vcasync.results.comparison import Comparison, compare
@@ -56,6 +57,7 @@ __all__ = [
     "fit",
     "load",
     "plot_screen",
+    "pool",
     "screen",
     "simulate",
     "simulation",
@@ -83,6 +85,7 @@ _HOMES = {
     "fit": "model.one_call",
     "load": "results.results",
     "plot_screen": "studies.screening.plot",
+    "pool": "model.imputations",
     "screen": "studies.screening.screen",
     "simulate": "studies.simulate",
 }

@@ -373,6 +373,7 @@ class FitRecord:
     visit_check: VisitCheck | None = None
     # The number of events behind each curve or s() term that has too few for its tests of shape.
     few_events: Mapping[str, int] | None = None
+    n_imputations: int = 1  # more if the result pools the fits to imputed data sets
     # The `Fit.settings` of a backend from outside the package, which has no part of its own here.
     other_settings: Mapping[str, Any] = field(default_factory=dict)
 
@@ -385,6 +386,15 @@ class FitRecord:
     def shares_clusters(self) -> bool:
         """Whether some cluster has several subjects."""
         return self.clusters is not None and self.clusters.largest > 1
+
+    @property
+    def is_pooled(self) -> bool:
+        return self.n_imputations > 1
+
+    @property
+    def uses_t(self) -> bool:
+        """Whether intervals and tests use Student's t and F, and not the normal and χ²."""
+        return self.cov_type != "sandwich" or self.is_pooled
 
     @property
     def has_curves(self) -> bool:

@@ -36,6 +36,20 @@ def b_splines(
     return np.asarray(spline(points, derivative))
 
 
+def change_of_knots(old: FloatArray, new: FloatArray) -> FloatArray:
+    """The map from a spline's B-spline coefficients on the `old` knots to those on the `new`.
+
+    It is exact if `new` has every old knot within its own range. The new coefficients are found by
+    interpolation at the Greville sites, where that is stable. Returns (new, old B-spline).
+    """
+    old_identity = np.eye(len(old) + DEGREE - 1)
+    if np.array_equal(old, new):
+        return old_identity
+    sites = np.convolve(np.pad(new, DEGREE - 1, "edge"), np.ones(DEGREE) / DEGREE, "valid")
+    new_basis = b_splines(new, np.eye(len(sites)), sites)
+    return np.asarray(np.linalg.solve(new_basis, b_splines(old, old_identity, sites)))
+
+
 def place_knots(distinct: FloatArray, count: int) -> FloatArray:
     """Place up to `count` knots among sorted, distinct values that run from 0 to 1.
 

@@ -3,7 +3,7 @@
 These classes are stored in pickles, so their fields keep their names.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -145,3 +145,25 @@ class Tables:
             )
 
         return replace(self.mapped(select), ids=self.ids[kept])
+
+
+def stacked(cohorts: Sequence[Tables]) -> Tables:
+    """Cohorts with the same tables and columns as one, in which they share no subject."""
+    first = cohorts[0]
+    starts = np.cumsum([0, *(len(cohort.ids) for cohort in cohorts)])
+
+    def stack(table: Table) -> Table:
+        parts = [own for cohort in cohorts for own in cohort.every if own.name == table.name]
+        subjects = [part.subject + start for part, start in zip(parts, starts, strict=False)]
+        frame = pd.concat([part.frame for part in parts], ignore_index=True)
+        return replace(
+            table,
+            frame=frame,
+            subject=np.concatenate(subjects),
+            time=np.concatenate([part.time for part in parts]),
+            source_row=np.arange(len(frame)),
+            n_given=len(frame),
+            given_index=pd.RangeIndex(len(frame)),
+        )
+
+    return replace(first.mapped(stack), ids=pd.RangeIndex(starts[-1]))

@@ -144,11 +144,13 @@ def combined(fit: Fitted, evaluation: Evaluation, weights: FloatArray) -> CurveV
         The weights a(t).
     """
     used = _weighted(weights)
+    deviations = evaluation.deviations()
     combination = combine(
         weights[:, used],
         evaluation.coefficients()[:, used],
         evaluation.covariance()[:, used][:, :, used],
         evaluation.leverage_products()[:, used][:, :, used],
+        None if deviations is None else deviations[:, used],
     )
     extrapolated = evaluation.is_extrapolated(weights)
     n_subjects = np.where(extrapolated, 0.0, _subjects_behind(fit, evaluation, weights))

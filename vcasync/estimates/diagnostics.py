@@ -11,6 +11,15 @@ from vcasync.core.record import (
 from vcasync.errors import VcasyncError
 
 
+def of_one_imputation(wanted: str) -> VcasyncError:
+    """The error for what each imputation has of its own, and a pooled result therefore lacks."""
+    return VcasyncError(
+        f"{wanted} is not available from a pooled result, since each imputation has its own. Take "
+        "it from one of the separate fits, such as `imputations[0]`, which a saved file does not "
+        "keep."
+    )
+
+
 def smoothness_frame(record: FitRecord) -> pd.DataFrame:
     """Each spline's effective degrees of freedom, and whether the user fixed them."""
     if record.spline is None:
@@ -26,6 +35,9 @@ def smoothness_frame(record: FitRecord) -> pd.DataFrame:
 
 def calibration_checks(record: FitRecord) -> tuple[CalibrationCheck, ...]:
     """The checks of each calibrated column, or an error if the fit calibrated none."""
+    calibrates = record.is_asynchronous and record.method in ("spline", "calibrated")
+    if record.calibration is None and record.is_pooled and calibrates:
+        raise of_one_imputation("The calibration")
     if record.calibration is None:
         raise VcasyncError(
             f"This {record.method} fit calibrates nothing. Fit an async() term with "

@@ -19,7 +19,6 @@ from vcasync.estimates.terms import Terms
 from vcasync.formula import SmoothBasis, smooth_basis_of
 from vcasync.inference import shapes
 from vcasync.inference.bands import KINDS, check_draws, half_width
-from vcasync.inference.combination import combine
 from vcasync.inference.curve import Curve
 from vcasync.support.arrays import FloatArray
 from vcasync.support.distributions import check_alpha
@@ -33,6 +32,7 @@ class EffectCurve(Curve):
     """An effect along a covariate. Its simultaneous band is a multiple of `band_scale`."""
 
     band_scale: FloatArray  # (value,)
+    deviations: FloatArray | None = None  # (value, imputation) if the fit is pooled
 
     def for_band(self, kind: str) -> Curve:
         """The curve, with the errors that a band of this `kind` is scaled by."""
@@ -71,19 +71,16 @@ def effect_curve(
     own = [fit.names.constants.index(name) for name in names]
     covariance = constants.covariance[np.ix_(own, own)]
     contrasts = columns - at_reference
-    shape = (len(contrasts), *covariance.shape)
-    effect = combine(
-        contrasts,
-        constants.estimate[own],
-        np.broadcast_to(covariance, shape),
-        np.broadcast_to(constants.leverage_products[np.ix_(own, own)], shape),
-    )
+    effect = constants.combination(contrasts, own)
     draws = constants.draws[:, own] @ contrasts.T
 
     smooth_part = np.where(np.isin(names, fit.names.plain_constants), 0.0, at_reference)
     floor = _BAND_FLOOR * np.sqrt(smooth_part @ covariance @ smooth_part)
     band_scale = np.where(effect.se > 0, np.hypot(effect.se, floor), 0.0)
-    return EffectCurve(positions, effect.estimate, effect.se, effect.df, draws, band_scale)
+    deviations = constants.deviations_of(contrasts, own)
+    return EffectCurve(
+        positions, effect.estimate, effect.se, effect.df, draws, band_scale, deviations
+    )
 
 
 def effect_limits(

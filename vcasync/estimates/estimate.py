@@ -9,7 +9,7 @@ Wherever an array runs over "coefficient", the curves come first and then the co
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -17,8 +17,10 @@ import numpy as np
 from vcasync.core.follow_up import FollowUp
 from vcasync.core.splines import b_splines
 from vcasync.inference import shapes
+from vcasync.inference.combination import Combination, combine
 from vcasync.inference.curve import Curve
 from vcasync.inference.interpolation import Position, locate
+from vcasync.inference.pooling import JointTest, joint_test, pooled_df
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
 _ALL = slice(None)
@@ -44,6 +46,30 @@ class Constants:
     covariance: FloatArray  # (constant, constant)
     leverage_products: FloatArray  # (constant, constant), from which a sum of them gets its df
     draws: FloatArray  # (draw, constant) bootstrap draws of the estimation error
+    deviations: FloatArray | None = None  # (constant, imputation) if pooled; see `pooling`
+
+    def deviations_of(self, weights: FloatArray, used: IntArray | list[int]) -> FloatArray | None:
+        """The deviations of sums of the constants `used`, with (sum, used constant) `weights`."""
+        return None if self.deviations is None else weights @ self.deviations[used]
+
+    def combination(self, weights: FloatArray, used: IntArray | list[int]) -> Combination:
+        """Sums of the constants at the positions `used`, with (sum, used constant) `weights`."""
+        square = np.ix_(used, used)
+        arrays = [self.estimate[used], self.covariance[square], self.leverage_products[square]]
+        if self.deviations is not None:
+            arrays.append(self.deviations[used])
+        return combine(weights, *(np.broadcast_to(a, (len(weights), *a.shape)) for a in arrays))
+
+    def pooled_test(
+        self, weights: FloatArray, used: IntArray | list[int], values: FloatArray | float = 0.0
+    ) -> JointTest:
+        """For a pooled fit, the F test that such sums all have these `values`."""
+        assert self.deviations is not None
+        within = self.covariance - self.deviations @ self.deviations.T
+        complete = replace(self, covariance=within, deviations=None).combination(weights, used)
+        covariance = weights @ self.covariance[np.ix_(used, used)] @ weights.T
+        deviations = weights @ self.deviations[used]
+        return joint_test(complete.estimate - values, covariance, deviations, complete.df.min())
 
     @classmethod
     def none(cls) -> Constants:
@@ -96,6 +122,8 @@ class Estimate:
     score_tests: ScoreTests | None = None
     # A histogram of the response's visits, if the curves run on between them: (time, count; bin).
     visits: FloatArray | None = None
+    # A pooled fit's (curve, time, imputation). Its leverages are those of complete data.
+    deviations: FloatArray | None = None
     schedule: FloatArray | None = None  # the times that most visits share, if they do
     # Where a fit's curves, and sums of them, are extrapolated; None if they never are.
     follow_up: FollowUp | None = None
@@ -160,6 +188,7 @@ class SplineEstimate(Estimate):
     nodes: FloatArray  # (node,)
     node_leverage_products: FloatArray  # (node, coefficient, coefficient)
     node_n_subjects: FloatArray  # (curve, node)
+    basis_deviations: FloatArray | None = None  # (curve, B-spline, imputation) if pooled
 
     is_interpolated: ClassVar[bool] = False
     domain: ClassVar[str] = "the range of the response's visits"
@@ -234,6 +263,21 @@ class Evaluation:
         """The subjects near each time, in any group that a curve compares: (time, curve)."""
         return self.position.read(self.source.n_subjects.T.astype(float))
 
+    def deviations(self, rows: slice = _ALL) -> FloatArray | None:
+        """How a pooled fit varies between imputations: (time, coefficient, imputation)."""
+        of_constants = self.source.constants.deviations
+        if of_constants is None:
+            return None
+        n_times = len(self.times[rows])
+        repeated = np.broadcast_to(of_constants, (n_times, *of_constants.shape))
+        if not self.source.n_curves:
+            return repeated
+        return np.concatenate([self._curve_deviations(rows), repeated], axis=1)
+
+    def _curve_deviations(self, rows: slice) -> FloatArray:
+        assert self.source.deviations is not None
+        return self.position.read(self.source.deviations.swapaxes(0, 1), rows)
+
     def curves(self) -> CurveValues:
         """Each curve with its standard error, degrees of freedom and number of subjects."""
         source = self.source
@@ -281,12 +325,19 @@ class _SplineEvaluation(Evaluation):
     def subjects_near(self) -> FloatArray:
         return self.position.read(self.source.node_n_subjects.T).round()
 
+    def _curve_deviations(self, rows: slice) -> FloatArray:
+        assert self.source.basis_deviations is not None
+        basis = self.source.basis(self.times[rows])
+        return np.tensordot(basis, self.source.basis_deviations, (1, 1))
+
     def curves(self) -> CurveValues:
         n_curves = self.source.n_curves
         extrapolated = self.source.is_extrapolated(self.times)
         variance = np.einsum("tjj->tj", self.covariance())[:, :n_curves]
         with np.errstate(divide="ignore"):
             df = 1 / np.einsum("tjj->tj", self.leverage_products())[:, :n_curves]
+        if self.source.basis_deviations is not None:
+            df = pooled_df(df, variance, self._curve_deviations(_ALL))
         return CurveValues(
             estimate=self.coefficients()[:, :n_curves],
             se=np.sqrt(variance.clip(0)),

@@ -11,7 +11,7 @@ import numpy as np
 from vcasync.core.record import KernelRecord, TermRecord
 from vcasync.errors import VcasyncError
 from vcasync.estimates import effects
-from vcasync.estimates.diagnostics import calibration_checks
+from vcasync.estimates.diagnostics import calibration_checks, of_one_imputation
 from vcasync.estimates.fitted import Fitted, ratio_base
 from vcasync.estimates.labels import Labels, is_categorical
 from vcasync.estimates.terms import Terms
@@ -266,6 +266,8 @@ def _widths_over_time(kernel: KernelRecord) -> dict[str, tuple[FloatArray, Float
 def plot_bandwidth(fit: Fitted, labels: Labels, axes: AxesLike = None) -> Figure:
     """Draw the cross-validation of the bandwidths, or say why there was none."""
     kernel = fit.record.kernel
+    if kernel is not None and fit.record.is_pooled:
+        raise of_one_imputation("The cross-validation of the bandwidth")
     if kernel is None or not kernel.searches:
         if kernel is None:
             cause = f"the {fit.record.method} method has no bandwidth"

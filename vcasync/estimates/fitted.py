@@ -21,6 +21,7 @@ from vcasync.inference.interpolation import locate
 from vcasync.support.arrays import BoolArray, FloatArray
 from vcasync.support.distributions import (
     check_alpha,
+    f_pvalue,
     t_pvalue,
     t_quantile,
     wald_pvalue,
@@ -474,15 +475,19 @@ class Fitted:
         """For each constant term, the Wald test that all of its coefficients are zero.
 
         The statistic is χ² under the sandwich. Under the jackknife it is F, with the least of the
-        coefficients' degrees of freedom in the denominator.
+        coefficients' degrees of freedom in the denominator. A pooled fit has the D₁ test.
         """
         constants = self.estimate.constants
-        is_f_test = self.record.cov_type != "sandwich"
+        is_f_test = self.record.uses_t
         rows = {}
         for label, columns in self.names.groups.items():
             if columns[0] not in self.names.plain_constants:
                 continue
             own = [self.names.constants.index(name) for name in columns]
+            if self.record.is_pooled:
+                statistic, df = constants.pooled_test(np.eye(len(own)), own)
+                rows[label] = (statistic, f_pvalue(statistic, len(own), df), len(own), df)
+                continue
             estimate = constants.estimate[own]
             covariance = constants.covariance[np.ix_(own, own)]
             df = float(np.fmin.reduce(constants.df[own]))

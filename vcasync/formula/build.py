@@ -32,6 +32,7 @@ from vcasync.formula.expression import parse_expression
 from vcasync.formula.factors import CodedFactor, code_factor, response_values
 from vcasync.formula.lag_argument import refuse_unreachable_lags
 from vcasync.formula.layout import DesignColumn, FactorColumn, lay_out, used_labels
+from vcasync.formula.learnt import States
 from vcasync.formula.parser import parse
 from vcasync.formula.rows import Rows, select_rows
 from vcasync.formula.sources import Locator, Source, refuse_summaries_of_response
@@ -77,6 +78,7 @@ def build_design(
     context: Mapping[str, Any],
     every_clock: bool,
     trials: float | str | None = None,
+    learnt: States | None = None,
 ) -> ModelFrame:
     """Evaluate a formula on each table's own rows.
 
@@ -101,6 +103,8 @@ def build_design(
         Otherwise that subject's response rows stay.
     trials
         What the response is out of, if anything: a number, or a column of the response's table.
+    learnt
+        The means and knots that some factors are to use, as imputations of one cohort share them.
     """
     one_of("missing", missing, ("drop", "raise"), DataError)
     parsed = parse(formula, context)
@@ -125,7 +129,11 @@ def build_design(
     visits = rows[tables.sync.name]
 
     values = response_values(response, rows, locator.warnings)
-    coded = [code_factor(source, rows, locator.warnings) for source in sources]
+    states = learnt or {}
+    coded = [
+        code_factor(source, rows, locator.warnings, states.get(i))
+        for i, source in enumerate(sources)
+    ]
     columns = lay_out(parsed, coded)
     clocks, factors, members = _clocks(tables, rows, columns, coded)
     design = Design(

@@ -364,7 +364,12 @@ def response_values(
     return np.asarray(values, dtype=float)
 
 
-def code_factor(source: Source, tables: dict[str, Rows], warnings: dict[str, str]) -> CodedFactor:
+def code_factor(
+    source: Source,
+    tables: dict[str, Rows],
+    warnings: dict[str, str],
+    learnt: dict[str, Any] | None = None,
+) -> CodedFactor:
     """Evaluate a covariate on the used rows of its table, and code it as numbers.
 
     Parameters
@@ -375,8 +380,11 @@ def code_factor(source: Source, tables: dict[str, Rows], warnings: dict[str, str
         The used rows of each table, by the table's name.
     warnings
         What the user should know is added to this, under the factor's label.
+    learnt
+        What its transforms have learnt elsewhere, and are not to learn from these rows.
     """
     evaluator = _FactorEvaluator(source, tables, warnings)
+    evaluator.state = copy.deepcopy(learnt or {})
     result, row_by_row = evaluator.learn()
     label = source.expression.label
     state = evaluator.state

@@ -18,7 +18,8 @@ from numpy.typing import ArrayLike
 from vcasync.core.design import Design, Term
 from vcasync.core.families import family_source, resolve_family
 from vcasync.data.clusters import Clusters
-from vcasync.data.container import LongitudinalData, tables_of
+from vcasync.data.container import LongitudinalData, from_tables, tables_of
+from vcasync.data.tables import stacked
 from vcasync.errors import DataError, EstimationError, one_of, warn
 from vcasync.estimators.fit import Fit, Options
 from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation, KernelOptions
@@ -32,6 +33,7 @@ from vcasync.formula import (
     summary_definitions,
     used_context,
 )
+from vcasync.formula.learnt import States, factors_that_differ, states_of
 from vcasync.formula.trials import checked_trials
 from vcasync.inference import sandwich
 from vcasync.inference.units import SUBJECTS, Units
@@ -145,6 +147,7 @@ class VaryingCoefficientModel:
     _visit_weights: VisitWeights | None = None
     _clusters: Clusters | None = None
     _trials: float | str | None = None
+    _learnt: States | None = None  # the means and knots that it shares with other imputations
     _cache: StepCache | None = None  # the calibration and other costly steps, for the next fit
 
     @advising_on_keywords
@@ -297,16 +300,17 @@ class VaryingCoefficientModel:
             self._frame = self._build(every_clock=True)
         self._visit_weights.at(self._frame.response_rows)  # refuses a row that has no weight
 
-    def _build(self, *, every_clock: bool) -> ModelFrame:
+    def _build(self, *, every_clock: bool, data: LongitudinalData | None = None) -> ModelFrame:
         """Evaluate the formula. With `every_clock`, keep only subjects who are on all clocks."""
         frame = build_design(
             self._formula,
-            self._used_data,
+            self._used_data if data is None else data,
             weights=self._weights,
             offset=self._offset,
             missing=self._missing,
             context=self._context,
             every_clock=every_clock,
+            learnt=self._learnt,
             trials=self._trials,
         )
         self._family.check_response(frame.response, frame.design.response)
@@ -687,6 +691,25 @@ class VaryingCoefficientModel:
 def share_cache(model: VaryingCoefficientModel, cache: StepCache) -> None:
     """Let a model reuse the steps of other models that have been given the same `cache`."""
     model._cache = cache
+
+
+def learn_together(models: Sequence[VaryingCoefficientModel], method: str) -> list[str]:
+    """Give the models of one cohort's imputations the same means, scales and knots.
+
+    A transform that learnt differently in each learns again, from all of their rows at once, as
+    this `method` uses them. Returns the code of the factors that did.
+    """
+    backend = BACKENDS[one_of("method", method, BACKENDS)]
+    differing = factors_that_differ([model._frame_for(backend).encoding for model in models])
+    if not differing:
+        return []
+    together = from_tables(stacked([tables_of(model._used_data) for model in models]))
+    encoding = models[0]._build(every_clock=backend.every_clock, data=together).encoding
+    learnt = states_of(encoding, differing)
+    for model in models:
+        model._learnt = learnt
+        model._frame = model._build(every_clock=True)
+    return [encoding["factors"][position]["code"] for position in learnt]
 
 
 _DEFAULTS = dict(inspect.unwrap(VaryingCoefficientModel.fit).__kwdefaults__)

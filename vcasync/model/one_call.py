@@ -1,12 +1,13 @@
 """`fit`: from a formula and data to a result in one call, by the recommended method."""
 
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation
+from vcasync.model.imputations import fit_imputations, refuse_stacked
 from vcasync.model.long_frame import FrameLayout, as_cohort
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.results.results import VaryingCoefficientResults
@@ -60,10 +61,12 @@ def fit(
     formula : str
         Such as ``"MMSE ~ tv(Age) + APOE4 + async(FA)"``. ``tv()`` makes a coefficient a curve in
         time, and ``async()`` marks a covariate that is measured at other times than the response.
-    data : LongitudinalData or DataFrame
+    data : LongitudinalData, DataFrame, or a list of them
         A cohort's tables, or one long frame with a row for each subject and time. In a frame, a
         column inside ``async()`` is read from the rows on which it is filled, whether or not they
         have a response. A column that never changes within a subject need only be filled once.
+        A list holds multiply imputed data sets: each is fitted, with one grid and one set of means
+        and knots, and the fits are combined as by `pool`.
     method : str
         The estimator, as in `VaryingCoefficientModel.fit`.
     id, time : str, optional
@@ -113,31 +116,38 @@ def fit(
         origin=origin,
         time_unit=time_unit,
     )
-    model = VaryingCoefficientModel(
-        formula,
-        as_cohort(data, formula, context, layout, by_subject=[weights]),
-        family=family,
-        trials=trials,
-        weights=weights,
-        visit_weights=visit_weights,
-        offset=offset,
-        cluster=cluster,
-        missing=missing,
-        context=context,
-    )
-    return model.fit(
-        method,
-        correlation=correlation,
-        balance=balance,
-        df=df,
-        bandwidth=bandwidth,
-        kernel=kernel,
-        degree=degree,
-        check_dependence=check_dependence,
-        grid=grid,
-        cov_type=cov_type,
-        multiplier=multiplier,
-        n_boot=n_boot,
-        seed=seed,
-        progress=progress,
-    )
+
+    def model_of(data_set: Any) -> VaryingCoefficientModel:
+        refuse_stacked(data_set)
+        return VaryingCoefficientModel(
+            formula,
+            as_cohort(data_set, formula, context, layout, by_subject=[weights]),
+            family=family,
+            trials=trials,
+            weights=weights,
+            visit_weights=visit_weights,
+            offset=offset,
+            cluster=cluster,
+            missing=missing,
+            context=context,
+        )
+
+    options: dict[str, Any] = {
+        "method": method,
+        "correlation": correlation,
+        "balance": balance,
+        "df": df,
+        "bandwidth": bandwidth,
+        "kernel": kernel,
+        "degree": degree,
+        "check_dependence": check_dependence,
+        "grid": grid,
+        "cov_type": cov_type,
+        "multiplier": multiplier,
+        "n_boot": n_boot,
+        "seed": seed,
+        "progress": progress,
+    }
+    if isinstance(data, list | tuple | Iterator):
+        return fit_imputations(list(data), model_of, options)
+    return model_of(data).fit(**options)

@@ -70,3 +70,9 @@ def call_source(formula: str, model: Mapping[str, Any], fit: Mapping[str, Any]) 
     imports = {"np.linspace(": "numpy as np", "sm.families.": "statsmodels.api as sm"}
     needed = [module for marker, module in imports.items() if marker in body]
     return "".join(f"import {module}\n" for module in (*needed, "vcasync as vc")) + "\n" + body
+
+
+def pooled_call_source(call: str) -> str:
+    """The source of `call_source`, as one call of `fit` that takes a list of data sets."""
+    as_one_call = call.replace("\n)\nres = model.fit(\n", "\n")
+    return as_one_call.replace("model = vc.VaryingCoefficientModel(\n", "res = vc.fit(\n")

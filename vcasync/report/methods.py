@@ -5,7 +5,7 @@ from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
 from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
 from vcasync.formula import summary_definitions
-from vcasync.report import counts, summary
+from vcasync.report import counts, imputations, summary
 from vcasync.support.wording import counted, listed, tally
 from vcasync.visits import words as visit_words
 
@@ -75,7 +75,10 @@ def methods(
         sentences.append(f"The curves were evaluated at {summary.describe_grid(fit)}.")
     sentences.append(_errors(fit))
     cited = {**record.description.references, **visit_words.references(record)}
-    if has_bands:
+    if record.is_pooled:
+        sentences.append(imputations.sentences(record, has_bands))
+        cited |= imputations.REFERENCES
+    elif has_bands:
         sentences.append(_bands(fit))
         if not record.description.tests:  # the supremum tests are said to add to the paper's bands
             cited[PAPER] = PAPER_REFERENCE

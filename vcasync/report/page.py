@@ -26,7 +26,7 @@ from vcasync.estimates.diagnostics import calibration_frame
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
 from vcasync.plotting.style import offscreen
-from vcasync.report import answer, counts, summary, visits
+from vcasync.report import answer, counts, imputations, summary, visits
 from vcasync.report.methods import methods, model_in_words
 from vcasync.support.wording import counted
 from vcasync.visits import words as visit_words
@@ -97,6 +97,7 @@ def sections(fit: Fitted, rows: RowFigures | None, request: answer.Request) -> l
             "Warnings": [Notes(warnings, warning=True)] if warnings else [],
             **answer.parts(fit, request),
             "Data": data(fit, rows),
+            "Imputations": imputations.tables(fit, labels),
             "Visits and dropout": visits.blocks(fit.record),
             "Diagnostics": diagnostics(fit, labels, rows),
             "Model": model(fit, labels),
@@ -111,6 +112,8 @@ def data(fit: Fitted, rows: RowFigures | None) -> list[Block]:
     blocks: list[Block] = [*summary.notes(fit), summary.usage_table(fit)]
     if rows is None:
         text = "This report is of a saved result, which holds no rows: it has no figures of them."
+        if fit.record.is_pooled:
+            text = "Each imputation has rows of its own, so this report has no figures of them."
         return [*blocks, Paragraph(text)]
     caption = "When the subjects were seen in each table, before any were left out of the fit."
     return [*blocks, Picture.from_figure(rows.visits(), caption)]
@@ -219,8 +222,11 @@ def diagnostics(fit: Fitted, labels: Labels, rows: RowFigures | None) -> list[Bl
 def reproduction(fit: Fitted, command: str | None) -> list[Block]:
     """The code that repeats the fit, and the versions of the packages."""
     versions = ", ".join(f"{name} {version}" for name, version in fit.record.versions.items())
+    given = "the same tables in a LongitudinalData called data"
+    if fit.record.is_pooled:
+        given = "a LongitudinalData for each imputation in a list called data"
     blocks: list[Block] = [
-        Paragraph("With the same tables in a LongitudinalData called data, this repeats the fit:"),
+        Paragraph(f"With {given}, this repeats the fit:"),
         Code(fit.record.call),
         Paragraph(f"Versions: {versions}."),
     ]

@@ -14,7 +14,7 @@ from vcasync.estimates.fitted import Fitted, ratio_base
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.schedule import spread_over, visit_times
 from vcasync.inference import sandwich
-from vcasync.report import visits
+from vcasync.report import imputations, visits
 from vcasync.report.counts import counts_table
 from vcasync.report.default_method import opening
 from vcasync.report.smooths import smooths_table
@@ -65,6 +65,7 @@ def summary_blocks(
             blocks.append(shape_tests_table(fit, labels, curve_tests(fit, alpha), alpha))
         elif not fit.names.smooths:
             blocks.append(too_few_draws(fit, alpha))
+    blocks += imputations.tables(fit, labels)
     blocks += [*visits.blocks(fit.record), *visits.unusual(fit.record, named)]
     blocks += notes(fit)
     if fit.record.warnings:
@@ -109,6 +110,7 @@ def settings(fit: Fitted, labels: Labels) -> list[tuple[str, str]]:
         column = record.clusters.column
         lines.append(("Clusters", f"{column}: {cluster_sizes(record.clusters)}"))
     lines.append(("Std. errors", _ERRORS[record.cov_type].format(unit=record.unit, column=column)))
+    lines += imputations.lines(record)
     if fit.names.curves or fit.names.smooths:
         draws = counted(record.n_boot, "wild bootstrap draw")
         lines.append(("Bands, tests", f"{draws}, {multiplier_name(fit)}, seed {record.seed}"))
@@ -197,7 +199,7 @@ def _figures(values: Sequence[float], se: float, exponentiate: bool) -> list[str
 
 def constants_table(fit: Fitted, labels: Labels, alpha: float, exponentiate: bool) -> Table:
     """The constant coefficients, laid out as statsmodels does."""
-    student = fit.record.cov_type != "sandwich"
+    student = fit.record.uses_t
     table = fit.constants(alpha, exponentiate)
     rows = []
     for name, estimate, lower, upper, se, t, df, p in table.itertuples():

@@ -9,7 +9,7 @@ import pandas as pd
 
 from vcasync.errors import VcasyncError
 from vcasync.estimates import figures
-from vcasync.estimates.diagnostics import calibration_frame, smoothness_frame
+from vcasync.estimates.diagnostics import calibration_frame, of_one_imputation, smoothness_frame
 from vcasync.estimates.labels import Labels
 from vcasync.estimators.kernel.bandwidth import Bandwidth
 from vcasync.plotting.influence import plot_influence
@@ -83,6 +83,8 @@ class CheckableFit(CurveSet):
         >>> res.get_influence().columns.tolist()
         ['Intercept', 'x', 'z']
         """
+        if self._fit.record.is_pooled:
+            raise of_one_imputation("The subjects' influence")
         if self._influence is None:
             raise VcasyncError(
                 "A saved result holds nothing on single subjects, so it has no influence. Fit the "
@@ -131,7 +133,7 @@ class CheckableFit(CurveSet):
 
     @property
     def bandwidth(self) -> Bandwidth:
-        """The bandwidths that were used, in a form that `fit` accepts."""
+        """The bandwidths that were used, in a form that `fit` accepts; if pooled, their means."""
         kernel = self._fit.record.kernel
         if kernel is None:
             method = self._fit.record.method

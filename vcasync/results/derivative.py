@@ -12,6 +12,7 @@ from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.terms import Names
 from vcasync.estimates.times import span_in_words
 from vcasync.inference.bands import check_draws
+from vcasync.inference.pooling import pooled_df
 from vcasync.inference.slopes import signed_periods, slope_on_grid
 from vcasync.inference.variance import normal_draws
 from vcasync.results.curves import CurveSet
@@ -83,17 +84,25 @@ def _spline_slopes(positions: list[int], evaluation: Evaluation) -> CurveValues:
     """The derivatives of the spline curves at these `positions`. Pickles name this function.
 
     With Ḃ(t) the derivatives of the B-splines, the slope of curve j is Ḃ(t)′c_j and its variance
-    Ḃ(t)′ Cov(c_j) Ḃ(t). The degrees of freedom and the counts are those of the curves themselves.
+    Ḃ(t)′ Cov(c_j) Ḃ(t). The degrees of freedom and the counts are those of the curves themselves,
+    except that a pooled slope has its own share of missing information.
     """
     splines = evaluation.source
     assert isinstance(splines, SplineEstimate)
     basis = splines.basis(evaluation.times, derivative=1)
     covariances = np.einsum("jajb->jab", splines.basis_covariance)[positions]
+    variance = np.einsum("ta,jab,tb->tj", basis, covariances, basis).clip(0)
     curves = evaluation.curves()
+    df = curves.df[:, positions]
+    if splines.basis_deviations is not None:
+        deviations = np.tensordot(basis, splines.basis_deviations[positions], (1, 1))
+        with np.errstate(divide="ignore"):
+            complete_df = 1 / np.einsum("tjj->tj", evaluation.leverage_products())[:, positions]
+        df = pooled_df(complete_df, variance, deviations)
     return CurveValues(
         estimate=basis @ splines.basis_coefficients[positions].T,
-        se=np.sqrt(np.einsum("ta,jab,tb->tj", basis, covariances, basis).clip(0)),
-        df=curves.df[:, positions],
+        se=np.sqrt(variance),
+        df=df,
         n_subjects=curves.n_subjects[:, positions],
         extrapolated=curves.extrapolated[:, positions],
     )

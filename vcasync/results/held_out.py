@@ -64,6 +64,11 @@ def _leaking_columns(predictor: Predictor) -> Iterator[str]:
 
 def _visits(label: str, predictor: Predictor) -> pd.Series:
     """The response of the fitted rows, in their order, by id, time and place among ties."""
+    if predictor.fit.record.is_pooled:
+        raise VcasyncError(
+            f"{label!r} pools several imputations, so it cannot be fitted again without some "
+            "subjects. Compare the models within each imputation, such as `imputations[0]`."
+        )
     if predictor.sample is None or predictor.sample.refit is None:
         raise VcasyncError(
             f"{label!r} cannot be fitted again without some subjects: it was loaded from a file, "

@@ -10,7 +10,7 @@ import pandas as pd
 from vcasync.errors import VcasyncError
 from vcasync.estimates.fitted import Fitted
 from vcasync.formula.bridge import linear_constraints
-from vcasync.inference.combination import Combination, combine
+from vcasync.inference.combination import Combination
 from vcasync.support.arrays import FloatArray
 from vcasync.support.distributions import wald_statistic
 from vcasync.support.habits import explain_missing_keys
@@ -129,9 +129,7 @@ def _combinations(fit: Fitted, matrix: FloatArray) -> tuple[Combination, FloatAr
     used = np.flatnonzero(matrix.any(axis=0))
     weights = matrix[:, used]
     covariance = constants.covariance[np.ix_(used, used)]
-    arrays = (constants.estimate[used], covariance, constants.leverage_products[np.ix_(used, used)])
-    for_each_row = [np.broadcast_to(array, (len(matrix), *array.shape)) for array in arrays]
-    return combine(weights, *for_each_row), weights @ covariance @ weights.T
+    return constants.combination(weights, used), weights @ covariance @ weights.T
 
 
 def _is_finite_sample(fit: Fitted, df: FloatArray, asked: bool | None, option: str) -> bool:
@@ -174,9 +172,14 @@ def wald_test(fit: Fitted, given: Any, use_f: bool | None, scalar: bool) -> Any:
     if np.linalg.matrix_rank(scaled) > rank:
         raise VcasyncError("The parts of this hypothesis contradict each other. Leave one out.")
     statistic = wald_statistic(found.estimate - values, covariance)
+    df = float(found.df.min())
+    if fit.record.is_pooled:
+        used = np.flatnonzero(matrix.any(axis=0))
+        f_statistic, df = fit.estimate.constants.pooled_test(matrix[:, used], used, values)
+        statistic = rank * f_statistic
     shaped = np.float64(statistic) if scalar else np.full((1, 1), statistic)
     if _is_finite_sample(fit, found.df, use_f, "use_f"):
-        return ContrastResults(F=shaped / rank, df_denom=float(found.df.min()), df_num=rank)
+        return ContrastResults(F=shaped / rank, df_denom=df, df_num=rank)
     return ContrastResults(
         chi2=shaped, df_denom=rank, statistic=shaped, distribution="chi2", dist_args=(rank,)
     )

@@ -13,6 +13,7 @@ import xarray as xr
 from vcasync.calibration.model import CalibrationModel
 from vcasync.calibration.new_subjects import calibrated_columns
 from vcasync.core.families import Family, family_from_record
+from vcasync.core.record import FitRecord
 from vcasync.data.clusters import Clusters
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.frames import as_pandas
@@ -25,7 +26,7 @@ from vcasync.estimates.derived import (
     mean_slope,
     warn_of_impossible_means,
 )
-from vcasync.estimates.diagnostics import calibration_checks
+from vcasync.estimates.diagnostics import calibration_checks, of_one_imputation
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.times import span_in_words, times_in_words
 from vcasync.formula import Courses, NewDesign, NewRows, encode_rows, new_design
@@ -127,7 +128,7 @@ class _AtRows:
                 evaluation.covariance(rows),
                 evaluation.leverage_products(rows),
             )
-            part = combine(self._columns[rows], *arrays)
+            part = combine(self._columns[rows], *arrays, evaluation.deviations(rows))
             se[rows] = part.se
             df[rows] = part.df
         return Combination(linear, np.where(np.isnan(linear), np.nan, se), df)
@@ -268,6 +269,8 @@ class Predictor:
         """The covariates' fitted models, or an error that says why the result has none."""
         calibration_checks(self.fit.record)  # refuses a fit that calibrated nothing
         model = None if self.fit.stored is None else stored_calibration(self.fit.stored)
+        if model is None and self.fit.record.is_pooled:
+            raise of_one_imputation("The model of the asynchronous covariates")
         if model is None:
             raise VcasyncError(
                 "This result was fitted by an earlier version of vcasync, which did not keep the "
@@ -290,7 +293,7 @@ class Predictor:
         """The rows that were fitted, in the caller's order, and their response."""
         sample = self.sample
         if sample is None:
-            raise without_rows(wanted)
+            raise without_rows(wanted, self.fit.record)
         table = tables_of(sample.data).sync
         order = sample.given_order(sample.rows)
         if sample.columns is None:
@@ -312,7 +315,7 @@ class Predictor:
                 "the frame's values as exact."
             )
         elif self.sample is None:
-            raise without_rows("The mean at the fitted rows")
+            raise without_rows("The mean at the fitted rows", self.fit.record)
         else:
             new = self.design(self.sample.data, self.sample.rows)
         with taking_threads(), within_memory("The prediction"):
@@ -364,8 +367,10 @@ class Predictor:
         return rows, response - mean_response(self.family_at(None), linear)
 
 
-def without_rows(wanted: str) -> VcasyncError:
-    """The error for what a loaded result cannot give."""
+def without_rows(wanted: str, record: FitRecord) -> VcasyncError:
+    """The error for what a loaded or a pooled result cannot give."""
+    if record.is_pooled:
+        return of_one_imputation(wanted)
     return VcasyncError(
         f"{wanted} is not available: this result was loaded from a file, which holds no "
         "subject's rows. Fit the model again, or pass the rows to predict(data)."

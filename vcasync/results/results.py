@@ -7,7 +7,8 @@ curves are inherited from `curves`, and those that check the fit from `checks`.
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -20,6 +21,7 @@ from vcasync.errors import VcasyncError, warn
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.lag_figure import plot_lags
 from vcasync.formula import capture_context
+from vcasync.inference.pooling import missing_information
 from vcasync.report import page
 from vcasync.report.summary import summary_blocks, title
 from vcasync.results import hypotheses
@@ -76,6 +78,8 @@ class VaryingCoefficientResults(CheckableFit):
     True
     """
 
+    _imputations: tuple[VaryingCoefficientResults, ...] = ()  # the fits that were pooled
+
     def __init__(
         self,
         dataset: xr.Dataset,
@@ -102,13 +106,17 @@ class VaryingCoefficientResults(CheckableFit):
 
     @property
     def _predictor(self) -> Predictor:
+        if self._imputations:  # whose formula, with the caller's functions in it, is the same
+            first = self._imputations[0]._predictor
+            own_family = first.sample.family if first.sample else None
+            return replace(first, fit=self._fit, sample=None, own_family=own_family)
         return Predictor(self._fit, self._sample, self._context, self._trusted, self._unpickled)
 
     @property
     def model(self) -> Any:
         """The `VaryingCoefficientModel` that was fitted. A loaded result has none."""
         if self._model is None:
-            raise without_rows("The model")
+            raise without_rows("The model", self._fit.record)
         return self._model
 
     @property
@@ -150,6 +158,33 @@ class VaryingCoefficientResults(CheckableFit):
     def pvalues(self) -> pd.Series[float]:
         """The constants' two-sided p-values, from Student's t, or the normal under the sandwich."""
         return self._by_constant("pvalue")
+
+    @property
+    def frac_miss_info(self) -> pd.Series[float]:
+        """For a pooled result, the share of each constant's variance that is due to imputation.
+
+        It is (1 + 1/m) B / T, as in statsmodels, and is what R's mice calls `lambda`. The summary
+        gives that of the curves too.
+        """
+        constants = self._fit.estimate.constants
+        if constants.deviations is None:
+            raise _not_pooled("frac_miss_info")
+        names = self._fit.names
+        fractions = missing_information(constants.se**2, constants.deviations)
+        by_constant = pd.Series(fractions, names.constants).loc[names.plain_constants]
+        return hypotheses.explaining_curves(self._fit, by_constant)
+
+    @property
+    def imputations(self) -> tuple[VaryingCoefficientResults, ...]:
+        """For a pooled result, the fit to each imputation. A loaded result has none."""
+        if not self._fit.record.is_pooled:
+            raise _not_pooled("imputations")
+        if not self._imputations:
+            raise VcasyncError(
+                "This pooled result was loaded from a file, which does not keep the separate "
+                "fits. Fit the imputations again, or save each of `imputations` too."
+            )
+        return self._imputations
 
     def conf_int(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """Confidence intervals for the constant coefficients.
@@ -632,9 +667,11 @@ class VaryingCoefficientResults(CheckableFit):
             return object.__getattribute__(self, name)
 
     def __repr__(self) -> str:
+        record = self._fit.record
+        pooled = f", {record.n_imputations} imputations" if record.is_pooled else ""
         return (
             f"<VaryingCoefficientResults {self.formula!r}: {self.method}, "
-            f"{self.n_subjects:,} subjects, {self.nobs:,} response rows>"
+            f"{self.n_subjects:,} subjects, {self.nobs:,} response rows{pooled}>"
         )
 
     def _repr_html_(self) -> str:
@@ -651,6 +688,22 @@ class VaryingCoefficientResults(CheckableFit):
 
     def __getstate__(self) -> dict[str, Any]:
         return pickles.picklable(vars(self))
+
+
+def _not_pooled(name: str) -> VcasyncError:
+    return VcasyncError(
+        f"`{name}` belongs to a pooled result, and this is a fit to one data set. Give vc.fit a "
+        "list of imputed data sets, or vc.pool their results."
+    )
+
+
+def pooled_results(
+    dataset: xr.Dataset, imputations: Sequence[VaryingCoefficientResults]
+) -> VaryingCoefficientResults:
+    """The result whose stored form is `dataset`, which pools the fits to these `imputations`."""
+    results = VaryingCoefficientResults(dataset)
+    results._imputations = tuple(imputations)
+    return results
 
 
 def write_report(

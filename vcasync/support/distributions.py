@@ -71,10 +71,17 @@ def wald_pvalue(estimate: FloatArray, covariance: FloatArray, df: float) -> floa
     For k estimates with this (k, k) `covariance`, the statistic over k is referred to the F
     distribution on k and `df` degrees of freedom. For one estimate that is the t test.
     """
-    from scipy.special import chdtrc, fdtrc
+    from scipy.special import chdtrc
 
     statistic = wald_statistic(estimate, covariance)
     k = len(estimate)
     if df >= _NORMAL_DF:
         return float(chdtrc(k, statistic))
-    return float(fdtrc(k, df, statistic / k))
+    return f_pvalue(statistic / k, k, df)
+
+
+def f_pvalue(statistic: float, k: int, df: float) -> float:
+    """The upper tail of the F distribution on `k` and `df` degrees of freedom."""
+    from scipy.special import fdtrc
+
+    return float(fdtrc(k, min(df, _NORMAL_DF), statistic))

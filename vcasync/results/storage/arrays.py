@@ -16,6 +16,7 @@ from vcasync.estimates.estimate import Constants, Estimate, ScoreTests, SplineEs
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.terms import Names
 from vcasync.estimators.fit import Fit
+from vcasync.inference.pooling import scaled_deviations
 from vcasync.inference.variance import ROUNDING, Uncertainty
 from vcasync.results.storage.metadata import metadata, read_record
 
@@ -92,6 +93,10 @@ def read_fit(dataset: xr.Dataset) -> Fitted:
 def read_estimate(dataset: xr.Dataset) -> Estimate:
     """The estimate that a Dataset holds, of the kind that its arrays allow. It shares them."""
     arrays = {name: variable.values for name, variable in dataset.variables.items()}
+
+    def deviations(name: str) -> Any:
+        return scaled_deviations(arrays[name]) if "imputation" in dataset.dims else None
+
     on_grid: dict[str, Any] = {
         "time": arrays["time"],
         "segment": arrays["segment"],
@@ -100,6 +105,7 @@ def read_estimate(dataset: xr.Dataset) -> Estimate:
         "df": arrays["df"],
         "n_subjects": arrays["n_subjects"],
         "draws": arrays["draws"],
+        "deviations": deviations("imputed_estimate"),
     }
     if "covariance" in arrays:  # which the curves of a pickled contrast or profile lack
         on_grid["covariance"] = arrays["covariance"]
@@ -111,6 +117,7 @@ def read_estimate(dataset: xr.Dataset) -> Estimate:
             covariance=arrays["cov_params"],
             leverage_products=arrays["param_leverage_products"],
             draws=arrays["param_draws"],
+            deviations=deviations("imputed_params"),
         )
     if "tested" in arrays:
         labels = tuple(arrays["tested"].tolist())
@@ -131,4 +138,5 @@ def read_estimate(dataset: xr.Dataset) -> Estimate:
         nodes=arrays["spline_nodes"],
         node_leverage_products=arrays["spline_leverage_products"],
         node_n_subjects=arrays["spline_n_subjects"],
+        basis_deviations=deviations("imputed_spline_coefficients"),
     )

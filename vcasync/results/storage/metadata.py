@@ -125,6 +125,7 @@ def read_record(dataset: xr.Dataset, entries: Entries) -> FitRecord:
         visit_weights=_visit_weights(entries.get("visit_weights")),
         visit_check=None if visit_check is None else read_visit_check(visit_check),
         few_events=entries.get("few_events"),
+        n_imputations=entries.get("n_imputations", 1),
         other_settings={key: value for key, value in entries.items() if key not in _KNOWN_KEYS},
     )
 

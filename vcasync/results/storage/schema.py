@@ -64,9 +64,17 @@ _SPLINES = {
     "spline_n_subjects": ("term", "spline_node"),
     "edf": ("term",),  # effective degrees of freedom
 }
+# Each imputation's estimates, in a pooled result. Its covariances are Rubin's totals, its degrees
+# of freedom Barnard and Rubin's, and its products of leverages those of complete data.
+IMPUTED = {
+    "imputed_estimate": ("imputation", *_CURVE),
+    "imputed_params": ("imputation", "param"),
+}
+IMPUTED_SPLINES = {"imputed_spline_coefficients": ("imputation", "term", "spline")}
 _OPTIONAL: dict[str, dict[str, Any]] = {  # by the dimension that shows that a file has them
     "cv_step": _SEARCH,
     "spline_knot": _SPLINES,
+    "imputation": IMPUTED,
     # A spline's score tests, of each curve and each term of several: zero, constant, linear.
     "tested": dict.fromkeys(["test_statistic", "test_pvalue"], ("tested", "shape")),
     # A histogram of a spline fit's visits, for plots: each bin's mean time and its count.
@@ -132,6 +140,7 @@ _IF_PRESENT: dict[str, Any] = {
     "trials": {"number": float, "column": (str, NoneType)},  # of a column, the mean
     # The column of the clusters, their number, and the subjects in the smallest and the largest.
     "clusters": {"column": str, "count": int, "smallest": int, "largest": int},
+    "n_imputations": int,  # of a pooled result
     "default_method": bool,  # the user named no method
     "baseline_time": float,  # with that, the median time of a subject's first visit
     "unusual": [str],  # the findings on subjects and readings, without ids
@@ -157,6 +166,11 @@ def first_problem(dataset: xr.Dataset, fields: Mapping[str, Any]) -> str | None:
         if key not in fields or not _has_shape(fields[key], shape):
             return f"its metadata has no valid '{key}'"
     present = [group for dim, group in _OPTIONAL.items() if dim in dataset.dims]
+    n_imputations = dataset.sizes.get("imputation")
+    if fields.get("n_imputations") != n_imputations or n_imputations in (0, 1):
+        return "its imputations do not match their number"
+    if n_imputations and "spline_knot" in dataset.dims:
+        present.append(IMPUTED_SPLINES)
     for name, dims in ChainMap(*present, _VARIABLES).items():
         found = dataset.variables.get(name)
         if found is None or found.dims != dims or found.dtype.kind not in "fiu":
