@@ -99,3 +99,14 @@ def test_under_the_identity_link_lags_and_summaries_differ_as_when_held(given):
         res.profiles(both, average=average).difference("high", "low") for average in (True, False)
     )
     pd.testing.assert_frame_equal(averaged.to_frame(), held.to_frame())
+
+
+def test_with_clusters_it_is_they_that_were_sampled(frame):
+    table = frame.assign(site=frame["id"] // 4)
+    res = vc.fit("y ~ const(1) + arm + w", table, cluster="site")
+    subjects = table.groupby("id")[["w", "site"]].first()
+    at_mean = res.profiles({"a": {"arm": "a", "w": subjects["w"].mean()}}).at([0.5])["se"].item()
+    by_site = (subjects["w"] - subjects["w"].mean()).groupby(subjects["site"]).sum()
+    of_sites = res.params["w"] ** 2 * by_site.var() * 50 / 200**2
+    found = res.profiles({"a": ARMS["a"]}, average=True).at([0.5])["se"].item()
+    assert found**2 == pytest.approx(at_mean**2 + of_sites)

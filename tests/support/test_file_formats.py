@@ -31,7 +31,7 @@ def empty_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("kind", WRITERS)
 @pytest.mark.parametrize(
-    "name", ["a.pdf", "a.DOCX", "a.xlsx", "a.pkl", "a.csv.gz", ".png", "a.json."]
+    "name", ["a.pdf", "a.DOC", "a.xlsx", "a.pkl", "a.csv.gz", ".png", "a.json."]
 )
 def test_the_ending_of_another_format_is_refused_and_no_file_is_made(tmp_path, kind, name):
     with pytest.raises(vc.VcasyncError, match="End the name with"):

@@ -12,8 +12,10 @@ from vcasync.cli import console
 from vcasync.cli.fit_options import add_options
 from vcasync.core.families import resolve_family
 from vcasync.core.record import FamilyRecord
-from vcasync.data.container import LongitudinalData
-from vcasync.document.files import write_csv
+from vcasync.data.container import LongitudinalData, tables_of
+from vcasync.data.table_one import all_columns
+from vcasync.document.files import check_document, write_csv
+from vcasync.document.table import Table
 from vcasync.errors import VcasyncError, one_of
 from vcasync.estimates.fitted import Fitted, ratio_base
 from vcasync.estimates.labels import Labels, factors
@@ -25,7 +27,7 @@ from vcasync.results.curves import fitted
 from vcasync.results.results import write_report
 from vcasync.support.atomic import check_writable
 from vcasync.support.distributions import check_alpha
-from vcasync.support.file_formats import REPORT, SAVED_RESULT, TABLE, check_ending
+from vcasync.support.file_formats import REPORT, SAVED_RESULT, SAVED_SUMMARY, SAVED_TABLE, TABLE
 from vcasync.support.wording import quoted
 from vcasync.visits.sources import Source, source_columns
 from vcasync.visits.weight_models import InverseDropout, InverseIntensity
@@ -33,6 +35,7 @@ from vcasync.visits.weight_models import InverseDropout, InverseIntensity
 _MODEL_FLAGS = ("family", "trials", "weights", "offset", "cluster", "missing")
 _FIT_FLAGS = ("method", "grid", "cov_type", "multiplier", "n_boot", "seed", "progress")
 _OUTPUT_FORMATS = {"report": REPORT, "save": SAVED_RESULT, "csv": TABLE}
+_OUTPUT_FORMATS |= {"summary": SAVED_SUMMARY, "table_one": SAVED_TABLE}
 _WIDTH_FLAGS = ("h", "h1", "h2")
 _SEARCH_FLAGS = ("folds", "candidates", "pointwise")
 # The flags that only some methods take, and the argument of `fit` that each sets.
@@ -65,6 +68,8 @@ def run(arguments: argparse.Namespace) -> None:
     profiles = _once_each("profile", arguments.profile)
     if profiles and not arguments.report:
         raise VcasyncError("--profile needs --report, which is where profiles are shown.")
+    if arguments.by is not None and not (arguments.table_one or arguments.report):
+        raise VcasyncError("--by needs --table-one or --report, where Table 1 is shown.")
     if arguments.average and not profiles:
         raise VcasyncError("--average needs --profile, since it is profiles that are averaged.")
     options = _given(arguments, (*_FIT_FLAGS, *_METHOD_FLAGS.values()))
@@ -80,6 +85,7 @@ def run(arguments: argparse.Namespace) -> None:
     )
     if exponentiate:  # refuse a link that gives no ratios before the fit, not after it
         ratio_base(FamilyRecord(**resolve_family(model.family).to_json()))
+    table_one = _table_one(arguments, data, labels)
     results = model.fit(**options)
     if arguments.save:  # first, so that a mistyped label or time does not cost the fit
         console.announce(results.save(arguments.save))
@@ -87,6 +93,10 @@ def run(arguments: argparse.Namespace) -> None:
     try:
         print(summary, flush=True)
     finally:  # a reader that stops early, such as `head`, must not cost the files
+        if arguments.summary:
+            console.announce(summary.save(arguments.summary))
+        if table_one is not None and arguments.table_one:
+            console.announce(table_one.save(arguments.table_one))
         if arguments.csv:
             table = results.to_frame(alpha, exponentiate=exponentiate, times=times)
             if labels:
@@ -97,11 +107,23 @@ def run(arguments: argparse.Namespace) -> None:
             shown = {
                 "times": times,
                 "labels": labels,
+                "table_one": table_one,
                 "profiles": typed and results.profiles(typed, average=arguments.average),
             }
             console.announce(
                 write_report(results, arguments.report, arguments.command_line, **shown)
             )
+
+
+def _table_one(
+    arguments: argparse.Namespace, data: LongitudinalData, labels: dict[str, str]
+) -> Table | None:
+    """Table 1 of the formula's columns, if a flag asks for it."""
+    if not arguments.table_one and arguments.by is None:
+        return None
+    used = variable_names(arguments.formula) - {arguments.by}
+    columns = [name for name in all_columns(tables_of(data)) if name in used]
+    return data.table_one(arguments.by, columns=columns, labels=labels)
 
 
 def _once_each(flag: str, pairs: Sequence[tuple[str, Any]] | None) -> dict[str, Any]:
@@ -202,7 +224,7 @@ def _read(
         arguments.baseline,
         id=dict.fromkeys(tables, "id") | _by_table(arguments.id, tables),
         time=dict.fromkeys(timed, "time") | _by_table(arguments.time, timed),
-        columns=[*names, *_given(arguments, ("weights", "offset", "cluster")).values()],
+        columns=[*names, *_given(arguments, ("weights", "offset", "cluster", "by")).values()],
         **_given(arguments, ("origin", "time_unit", "verbatim")),
         **options,
     )
@@ -295,7 +317,8 @@ def _check_outputs(arguments: argparse.Namespace, inputs: Sequence[str | None]) 
     """Refuse, before any work, a file that cannot be written or that would replace another."""
     sources = [Path(path).expanduser() for path in inputs if path is not None]
     targets: dict[Path, str] = {}
-    for name, path in _given(arguments, _OUTPUT_FORMATS).items():
+    for option, path in _given(arguments, _OUTPUT_FORMATS).items():
+        name = option.replace("_", "-")
         target = check_writable(path)
         try:
             tempfile.TemporaryFile(dir=target.parent).close()
@@ -308,4 +331,4 @@ def _check_outputs(arguments: argparse.Namespace, inputs: Sequence[str | None]) 
         other = targets.setdefault(target, name)
         if other != name:
             raise VcasyncError(f"--{other} and --{name} are both '{path}'. Give each its own file.")
-        check_ending(path, _OUTPUT_FORMATS[name])
+        check_document(path, _OUTPUT_FORMATS[option])

@@ -250,7 +250,14 @@ def _add_kernel(parser: argparse.ArgumentParser) -> None:
 
 def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
-    add("--report", metavar="FILE", help="write a self-contained HTML report")
+    add("--report", metavar="FILE", help="write a report in one file: .html, or .docx for Word")
+    add("--summary", metavar="FILE", help="write the summary: .docx, .html, .tex or .txt")
+    add(
+        "--table-one",
+        metavar="FILE",
+        help="write Table 1, of the formula's columns at entry: .docx, .html, .tex, .csv or .txt",
+    )
+    add("--by", metavar="COL", help="the groups of Table 1, which the report then opens with")
     add("--save", metavar="FILE", help="write a netCDF file that vcasync.load opens")
     add("--csv", metavar="FILE", help="write the curves, bands and constants as one table")
     add("--alpha", type=float, default=0.05, help="for the summary and the CSV (default: 0.05)")

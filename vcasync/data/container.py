@@ -15,8 +15,11 @@ from vcasync.data.files.cohort import read_cohort, respell
 from vcasync.data.frames import as_names
 from vcasync.data.long import split_long
 from vcasync.data.standardize import standardize
+from vcasync.data.table_one import table_one
 from vcasync.data.tables import Table, Tables
-from vcasync.errors import warn
+from vcasync.document.table import Table as PrintedTable
+from vcasync.document.table import from_block
+from vcasync.errors import DataError, warn
 from vcasync.support.warning_filters import thread_safe
 
 if TYPE_CHECKING:
@@ -254,6 +257,47 @@ class LongitudinalData:
             counts only in `rows`.
         """
         return describe.describe(self._tables)
+
+    def table_one(
+        self,
+        by: str | None = None,
+        *,
+        columns: str | Iterable[str] | None = None,
+        labels: GivenLabels = None,
+    ) -> PrintedTable:
+        """Describe the subjects at entry, as a paper's Table 1 does.
+
+        A column of the response's table is read at each subject's first visit, and one on another
+        clock at their first reading. Numbers get a mean, an SD and quartiles. Text, categories,
+        booleans and whole numbers with at most five values are counted. So are missing values.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column of any table, whose value at entry gives each subject's group.
+        columns : str or list of str, optional
+            Those to show, in order. By default all, but for dates and text with over 15 values.
+        labels : mapping, optional
+            Your words for the columns. Other keys are ignored, so a fit's labels will do.
+
+        Returns
+        -------
+        Table
+            A data frame of text, with a row for each column and statistic, and a column for each
+            group and for "All". Its `save` writes it for Word.
+
+        Examples
+        --------
+        >>> import vcasync as vc
+        >>> table = vc.datasets.adni_like().table_one(by="APOE4")  # synthetic
+        >>> table.columns.tolist()
+        ['APOE4 = 0', 'APOE4 = 1', 'APOE4 = 2', 'All']
+        """
+        if by is not None and not isinstance(by, str):
+            raise DataError(f"by must be the name of one column, not {type(by).__name__}.")
+        names = None if columns is None else as_names(columns)
+        tables = tables_of(self, filter(None, [by, *(names or ())]))
+        return from_block(table_one(tables, by, names, labels))
 
     def standardize(self, columns: str | Iterable[str], bandwidth: float | None = None) -> Self:
         """Give columns a mean of 0 and a standard deviation of 1 at every time.

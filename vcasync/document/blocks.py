@@ -6,7 +6,9 @@ import io
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -20,8 +22,20 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LONG_LABEL = 24  # characters
-_DPI = 160
+_SCREEN_DPI = 160
+_PRINT_DPI = 300
 _MAX_PIXELS = 16_000  # along a side; browsers refuse much larger images
+_dpi: ContextVar[int] = ContextVar("dpi", default=_SCREEN_DPI)
+
+
+@contextmanager
+def drawing(*, for_print: bool) -> Iterator[None]:
+    """Inside the block, pictures are drawn as finely as journals ask, or else for a screen."""
+    token = _dpi.set(_PRINT_DPI if for_print else _SCREEN_DPI)
+    try:
+        yield
+    finally:
+        _dpi.reset(token)
 
 
 @dataclass(frozen=True)
@@ -127,7 +141,7 @@ class Picture:
         width, height = figure.get_size_inches()
         try:
             with collecting_warnings() as issued:
-                dpi = min(_DPI, _MAX_PIXELS / max(width, height))
+                dpi = min(_dpi.get(), _MAX_PIXELS / max(width, height))
                 figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
         finally:
             if figure.canvas.manager is not None:

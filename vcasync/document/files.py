@@ -61,7 +61,7 @@ def write_document(
         elif ending in ("tex", "latex"):
             text = as_latex(title, blocks)
         else:
-            text = as_text(title, blocks) + "\n"
+            text = as_text(title, blocks, may_widen=not title) + "\n"
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
     return Path(path).expanduser()
 

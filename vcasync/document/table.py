@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -15,6 +17,8 @@ from vcasync.document.html import as_html
 from vcasync.document.latex import as_latex
 from vcasync.document.text import as_text
 from vcasync.support.file_formats import SAVED_TABLE, ending_of
+
+_INDENT = 3 * "\N{NO-BREAK SPACE}"
 
 
 class Table(pd.DataFrame):
@@ -52,7 +56,7 @@ class Table(pd.DataFrame):
         -------
         str
         """
-        return as_text("", [as_block(self)])
+        return as_text("", [as_block(self)], may_widen=True)
 
     def as_html(self) -> str:
         """The table as a fragment of HTML that carries its own styles.
@@ -85,9 +89,9 @@ class Table(pd.DataFrame):
         -------
         pathlib.Path
         """
-        block = as_block(self)
         if ending_of(path) not in ("csv", "tsv", "tab"):
-            return write_document(path, "", [block], SAVED_TABLE)
+            return write_document(path, "", [as_block(self)], SAVED_TABLE)
+        block = blocks.Table.from_frame(self)
         groups = block.groups or [""] * len(block.header)
         header = [" ".join(pair).strip() for pair in zip(groups, block.header, strict=True)]
         return write_csv(pd.DataFrame(list(block.rows), columns=header), path)
@@ -99,9 +103,25 @@ class Table(pd.DataFrame):
         return self.as_html()
 
 
+def _stacked(block: blocks.Table) -> blocks.Table:
+    """Turn two columns of labels into one, with the second indented under the first."""
+    rows = []
+    for label, group in groupby(block.rows, key=itemgetter(0)):
+        own = list(group)
+        if len(own) == 1:
+            rows.append([f"{label}, {own[0][1]}", *own[0][2:]])
+        else:
+            rows.append([label, *[""] * (len(block.header) - 2)])
+            rows += [[_INDENT + row[1], *row[2:]] for row in own]
+    header = [block.header[0], *block.header[2:]]
+    return replace(block, header=header, rows=rows, n_labels=1, groups=block.groups[1:])
+
+
 def as_block(table: pd.DataFrame) -> blocks.Table:
     """The cells of a `Table`, or of any frame, as they stand now."""
     block = blocks.Table.from_frame(table)
+    if block.n_labels == 2:
+        block = _stacked(block)
     if isinstance(table, Table):
         return replace(block, caption=str(table.caption), note=str(table.note))
     return block
@@ -113,12 +133,16 @@ def from_block(block: blocks.Table | blocks.Facts) -> Table:
         block = blocks.Table(["", "value"], block.items)
     n_labels = block.n_labels
     cells = pd.DataFrame(list(block.rows), columns=range(len(block.header)), dtype=object)
-    index = cells.set_index(list(range(n_labels))).index
+    index = pd.Index(cells[0])
+    if n_labels > 1:
+        # Levels in the order of the rows let pandas select by the first label without a warning.
+        codes, levels = zip(*(pd.factorize(cells[j]) for j in range(n_labels)), strict=True)
+        index = pd.MultiIndex(levels, codes)
     columns: Any = list(block.header[n_labels:])
     if block.groups:
         columns = pd.MultiIndex.from_arrays([list(block.groups[n_labels:]), columns])
     names = [name or None for name in block.header[:n_labels]]
-    table = Table(cells.iloc[:, n_labels:].to_numpy(), index.set_names(names), columns)
+    table = Table(cells.iloc[:, n_labels:].to_numpy(), index.set_names(names), columns, object)
     table.caption = block.caption
     table.note = block.note
     return table

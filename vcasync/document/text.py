@@ -10,8 +10,11 @@ WIDTH = 88
 _GAP = 2
 
 
-def as_text(title: str, blocks: Sequence[TextBlock]) -> str:
-    """The blocks under a title, if there is one, in lines of `WIDTH` columns."""
+def as_text(title: str, blocks: Sequence[TextBlock], *, may_widen: bool = False) -> str:
+    """The blocks under a title, if there is one, in lines of `WIDTH` columns.
+
+    With `may_widen`, a table is as wide as it must be to keep each row on one line.
+    """
     parts = []
     for block in blocks:
         match block:
@@ -20,7 +23,7 @@ def as_text(title: str, blocks: Sequence[TextBlock]) -> str:
             case Notes():
                 parts.append(_notes(block))
             case Table():
-                parts.append(_table(block))
+                parts.append(_table(block, may_widen=may_widen))
     if not title:
         return "\n".join(line.rstrip() for part in parts for line in part)
     head = [*(line.center(WIDTH) for line in _wrap(title)), "=" * WIDTH]
@@ -65,7 +68,7 @@ def _notes(block: Notes) -> list[str]:
     return lines
 
 
-def _table(block: Table) -> list[str]:
+def _table(block: Table, *, may_widen: bool) -> list[str]:
     """A table between rules, with its labels to the left and its figures to the right."""
     header, *rows = ([printable(cell) for cell in row] for row in [block.header, *block.rows])
     widths = [max(map(_width, column)) for column in zip(header, *rows, strict=True)]
@@ -74,7 +77,8 @@ def _table(block: Table) -> list[str]:
         widths[start] += max(short, 0)
 
     # The first column gets what the others leave; a name too long for it has a line of its own.
-    room = max(WIDTH - sum(widths[1:]) - _GAP * (len(widths) - 1), 0)
+    line_width = max(WIDTH, sum(widths) + _GAP * (len(widths) - 1)) if may_widen else WIDTH
+    room = max(line_width - sum(widths[1:]) - _GAP * (len(widths) - 1), 0)
     label_widths = [_width(row[0]) for row in [header, *rows]]
     widths[0] = max((width for width in label_widths if width <= room), default=0)
     # Spare room spreads the figures out a little, and the rest goes to the first column.
@@ -96,7 +100,7 @@ def _table(block: Table) -> list[str]:
         return [(" " * _GAP).join(cells)]
 
     lines = _wrap(block.caption) if block.caption else []
-    lines.append("-" * WIDTH)
+    lines.append("-" * line_width)
     if block.groups:
         headings = []
         for name, start, count in block.spans:
@@ -104,7 +108,7 @@ def _table(block: Table) -> list[str]:
             filled = full - widths[start] + tight[start]
             headings.append(printable(name).center(filled).rjust(full))
         lines.append((" " * _GAP).join(headings))
-    lines += [*lay_out(header), "-" * WIDTH]
+    lines += [*lay_out(header), "-" * line_width]
     lines += [line for row in rows for line in lay_out(row)]
-    lines.append("-" * WIDTH)
+    lines.append("-" * line_width)
     return lines + (_wrap(block.note) if block.note else [])

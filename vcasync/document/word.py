@@ -29,13 +29,13 @@ from vcasync.errors import VcasyncError
 
 # Lengths are in points. The text is narrow enough for both A4 and Letter.
 _PAGE = (595, 842)
-_MARGIN = 68
+_MARGIN = 57
 _TEXT_WIDTH = _PAGE[0] - 2 * _MARGIN
 _TALLEST_PICTURE = 560
-_CELL_PADDING = 11
+_CELL_PADDING = 12
 _TABLE_SIZES = (10, 9, 8, 7)  # of the type; the largest at which the figures fit is used
-_EM = 0.52  # the width of a digit or a typical letter, as a share of the type's size
-_SHORTEST_LABEL = 16  # characters; a row's label is wrapped no more tightly than this
+_SHORTEST_LABEL = 9.0  # ems; a row's label is wrapped no more tightly than this
+_BOLD = 1.2  # how much wider bold type is
 _ROWS_KEPT_TOGETHER = 35  # a longer table may break across pages
 _FONT = "Times New Roman"
 _HEADING_SIZES = {"Title": 16, "Heading 1": 13, "Heading 2": 11.5, "Heading 3": 11}
@@ -93,21 +93,27 @@ def _rule(cell: Any, *sides: str) -> None:
     cell._tc.get_or_add_tcPr().append(borders)
 
 
+def _ems(text: str) -> float:
+    """About how wide `text` is, in units of the type's size. It allows for a wide stand-in font."""
+    narrow = sum(char in " .,:;-()[]|iljtfr" for char in text)
+    return 0.38 * narrow + 0.66 * (len(text) - narrow)
+
+
 def _layout(block: Table) -> tuple[int, list[float]]:
     """The size of type for a table, and its columns' widths. Labels wrap, and figures do not."""
     n_labels = block.n_labels
     lengths = []
     for j, heading in enumerate(block.header):
-        longest_word = max(map(len, heading.split()), default=0)
-        lengths.append(max([1.15 * longest_word, *(len(row[j]) for row in block.rows)]))
+        longest_word = _BOLD * max(map(_ems, heading.split()), default=1.0)
+        lengths.append(max([longest_word, *(_ems(row[j]) for row in block.rows)]))
     wrapped = [min(length, _SHORTEST_LABEL) for length in lengths[:n_labels]]
     needed = [*wrapped, *lengths[n_labels:]]
-    room = _TEXT_WIDTH - _CELL_PADDING * len(lengths)
-    fitting = [size for size in _TABLE_SIZES if _EM * size * sum(needed) <= room]
+    room = max(_TEXT_WIDTH - _CELL_PADDING * len(lengths), 1)
+    fitting = [size for size in _TABLE_SIZES if size * sum(needed) <= room]
     size = fitting[0] if fitting else _TABLE_SIZES[-1]
 
     # Spare room goes first to the labels that would wrap, and then to all columns alike.
-    spare = room / (_EM * size) - sum(needed)
+    spare = room / size - sum(needed)
     for j in range(n_labels):
         extra = min(lengths[j] - needed[j], max(spare, 0))
         needed[j] += extra
@@ -142,7 +148,7 @@ class _Writer:
         page.top_margin = page.bottom_margin = _points(_MARGIN)
         footer = page.footer.paragraphs[0]
         footer.alignment = WD_ALIGN_PARAGRAPH.CENTER
-        footer._p.append(_element("fldSimple", instr="PAGE"))
+        footer.add_run()._r.addnext(_element("fldSimple", instr="PAGE"))
 
     def _set_styles(self) -> None:
         """Replace the template's colours and fonts by plain black type."""
@@ -150,10 +156,11 @@ class _Writer:
         from docx.shared import RGBColor
 
         styles = self.document.styles
-        for name in ("Table Text", "Table Note", "Code"):
+        in_tables = {f"Table Text {size}": size for size in _TABLE_SIZES}
+        for name in (*in_tables, "Table Note", "Code"):
             styles.add_style(name, WD_STYLE_TYPE.PARAGRAPH).base_style = styles["Normal"]
-        sizes = {"Normal": 11, "Caption": 10, "Table Text": 10, "Table Note": 9, "Code": 9}
-        for name, size in (sizes | _HEADING_SIZES).items():
+        sizes = {"Normal": 11, "Caption": 10, "Table Note": 9, "Code": 9}
+        for name, size in (sizes | in_tables | _HEADING_SIZES).items():
             style = styles[name]
             for themed in style.element.xpath("w:rPr/w:rFonts | w:pPr/w:pBdr"):
                 themed.getparent().remove(themed)
@@ -168,7 +175,7 @@ class _Writer:
             "Heading 1": (16, 6),
             "Heading 2": (10, 4),
             "Caption": (8, 6),
-            "Table Text": (1.5, 1.5),
+            **dict.fromkeys(in_tables, (1.5, 1.5)),
             "Table Note": (4, 10),
         }
         for name, (before, after) in spacing.items():
@@ -180,13 +187,14 @@ class _Writer:
 
     def add(self, blocks: Sequence[Block | Section], depth: int = 1) -> None:
         """Append the blocks. Sections among them get headings of the level `depth`."""
-        for block in blocks:
+        for i, block in enumerate(blocks):
             match block:
                 case Section():
                     self.paragraph(block.title, f"Heading {min(depth, 3)}")
                     self.add(block.blocks, depth + 1)
                 case Paragraph():
-                    self.paragraph(block.text)
+                    introduces = i + 1 < len(blocks) and isinstance(blocks[i + 1], Picture)
+                    self.paragraph(block.text).paragraph_format.keep_with_next = introduces
                 case Code():
                     lines = map(_legal, block.text.splitlines())
                     self.document.add_paragraph("\n".join(lines), "Code")
@@ -244,14 +252,11 @@ class _Writer:
             row._tr.get_or_add_trPr().append(_element("cantSplit"))
         return [list(row.cells) for row in rows]
 
-    def _fill(self, cell: Any, text: str, size: float, *, bold: bool = False) -> Any:
-        """Put `text` in a cell, and return its paragraph. Leading spaces become an indent."""
+    def _fill(self, cell: Any, text: str, size: int, *, bold: bool = False) -> Any:
+        """Put `text` in a cell, and return its paragraph."""
         paragraph = cell.paragraphs[0]
-        paragraph._p.style = "TableText"  # by id, since a look-up by name is slow
-        if text.startswith(" "):
-            paragraph.paragraph_format.left_indent = _points(size)
-        run = paragraph.add_run(_legal(text.lstrip(" ")))
-        run.font.size = _points(size)
+        cell._tc.p_lst[0].style = f"TableText{size}"  # by id, since a look-up by name is slow
+        run = paragraph.add_run(_legal(text))
         run.bold = bold or None
         return paragraph
 
@@ -259,13 +264,13 @@ class _Writer:
         if not block.items:
             return
         size = _TABLE_SIZES[0]
-        longest = max(len(label) for label, _ in block.items)
-        first = min(1.15 * _EM * size * longest + _CELL_PADDING, _TEXT_WIDTH / 3)
+        longest = max(_ems(label) for label, _ in block.items)
+        first = min(_BOLD * size * longest + _CELL_PADDING, _TEXT_WIDTH / 3)
         grid = self._grid(len(block.items), [first, _TEXT_WIDTH - first])
         for cells, (label, value) in zip(grid, block.items, strict=True):
             self._fill(cells[0], label, size, bold=True)
             self._fill(cells[1], value, size)
-        self.paragraph("", "Table Text")  # two tables with nothing between them would merge
+        self.paragraph("")  # two tables with nothing between them would merge
 
     def _table(self, block: Table) -> None:
         from docx.enum.text import WD_ALIGN_PARAGRAPH
@@ -294,14 +299,11 @@ class _Writer:
             if i == 0 or is_last:
                 sides.append("bottom")
             for j, (cell, text) in enumerate(zip(cells, row, strict=True)):
-                is_figure = j >= block.n_labels
-                if is_figure and i:
-                    text = re.sub(r"(?<![\w.])-(?=\d)", "\N{MINUS SIGN}", text)
                 paragraph = self._fill(cell, text, size, bold=i == 0)
-                if is_figure:
+                if j >= block.n_labels:
                     paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
                 stays = bool(block.note) if is_last else is_short or i == 0
                 paragraph.paragraph_format.keep_with_next = stays
                 if sides:
                     _rule(cell, *sides)
-        self.paragraph(block.note, "Table Note" if block.note else "Table Text")
+        self.paragraph(block.note, "Table Note")

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from vcasync.document.blocks import Block, Notes, Paragraph, Picture, Section
+from vcasync.document.blocks import Block, Notes, Paragraph, Picture, Section, Table
 from vcasync.estimates import effects, figures
 from vcasync.estimates.fitted import RATIO_LINKS, Fitted, ratio_base
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.lag_figure import plot_lags
 from vcasync.inference import sandwich
 from vcasync.report import findings, summary
+from vcasync.report.journal import journal_table
 from vcasync.report.smooths import smooths_table
 from vcasync.support.wording import number
 
@@ -27,6 +28,8 @@ class Request:
     times: ArrayLike | None = None
     profiles: Fitted | None = None
     differences: Sequence[Fitted] = ()
+    table_one: Table | None = None
+    for_print: bool = False  # whether the report is to be copied into a paper
 
 
 def parts(fit: Fitted, request: Request) -> dict[str, Sequence[Block | Section]]:
@@ -36,10 +39,11 @@ def parts(fit: Fitted, request: Request) -> dict[str, Sequence[Block | Section]]
         (request.profiles or fit).names.require_curves("to give at those times")
     tables = _tables(fit, request)  # first, so that a bad time is refused before any drawing
     return {
+        "The subjects": [] if request.table_one is None else [request.table_one],
         "Profiles": _profiles(request),
         "Curves": _curves(fit, labels),
         "Smooth effects": _smooths(fit, labels),
-        "Constants": _constants(fit, labels),
+        "Constants": _constants(fit, labels, request.for_print),
         "Lags": _lags(fit, labels),
         "The curves in numbers": tables,
     }
@@ -193,14 +197,15 @@ def _smooths(fit: Fitted, labels: Labels) -> list[Block | Section]:
     return [table, *sections]
 
 
-def _constants(fit: Fitted, labels: Labels) -> list[Block]:
+def _constants(fit: Fitted, labels: Labels, for_print: bool) -> list[Block]:
     if not fit.names.plain_constants:
         return []
     sentences = [
         findings.on_constant(labels(name), estimate, p, ALPHA)
         for name, estimate, p in fit.constants()[["estimate", "pvalue"]].itertuples()
     ]
-    shown = [summary.constants_table(fit, labels, ALPHA, scale) for scale in _scales(fit)]
+    table = journal_table if for_print else summary.constants_table
+    shown = [table(fit, labels, ALPHA, scale) for scale in _scales(fit)]
     return [*shown, Notes(sentences)]
 
 

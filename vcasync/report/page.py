@@ -1,10 +1,11 @@
-"""The HTML report of a fit, section by section."""
+"""The report of a fit, section by section."""
 
 from __future__ import annotations
 
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -18,8 +19,9 @@ from vcasync.document.blocks import (
     Picture,
     Section,
     Table,
+    drawing,
 )
-from vcasync.document.html import write_page
+from vcasync.document.files import is_word, write_sections
 from vcasync.errors import VcasyncError
 from vcasync.estimates import figures
 from vcasync.estimates.diagnostics import calibration_frame
@@ -59,7 +61,7 @@ def write_report(
     path: str | os.PathLike[str],
     command: str | None,
 ) -> Path:
-    """Write the report of a fit as one HTML file.
+    """Write the report of a fit as one file, in HTML or for Word.
 
     Parameters
     ----------
@@ -77,10 +79,13 @@ def write_report(
     last = Section("Reproducing this fit", reproduction(fit, command))
     subjects = counted(counts.final_usage(record).subjects.used, "subject")
     size = f"{subjects}, {counted(counts.n_responses(record), 'visit')}"
-    return write_page(
+    request = replace(request, for_print=is_word(path))
+    with drawing(for_print=request.for_print):
+        body = sections(fit, rows, request)
+    return write_sections(
         path,
         summary.title(fit, request.labels),
-        [*sections(fit, rows, request), last],
+        [*body, last],
         subtitle=f"{' '.join(record.formula.split())}\n{size}; {record.description.method}",
     )
 

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from vcasync.document.files import check_document
 from vcasync.errors import VcasyncError, warn
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.lag_figure import plot_lags
@@ -40,7 +41,6 @@ from vcasync.results.storage import netcdf, pickles
 from vcasync.results.storage.arrays import read_fit
 from vcasync.results.summary import Summary
 from vcasync.support import habits
-from vcasync.support.atomic import check_writable
 from vcasync.support.distributions import check_alpha
 from vcasync.support.file_formats import REPORT
 from vcasync.support.warning_filters import callers_frame, thread_safe
@@ -621,25 +621,30 @@ class VaryingCoefficientResults(CheckableFit):
         profiles: Mapping[str, Mapping[str, Any]] | Profiles | None = None,
         times: ArrayLike | None = None,
         labels: GivenLabels = None,
+        table_one: pd.DataFrame | None = None,
     ) -> Path:
-        """Write a self-contained HTML report, which opens with the curves and what was found.
+        """Write a report in one file, HTML or Word, which opens with what was found.
 
         Parameters
         ----------
         path : str or path-like
-            Such as ``"fit.html"``. An existing file is replaced. The ending of another format,
-            such as ``.pdf``, is refused.
+            Such as ``"fit.html"``, or ``"fit.docx"`` for Word. An existing file is replaced. The
+            ending of another format, such as ``.pdf``, is refused.
         profiles : mapping or Profiles, optional
             What `profiles` takes or gives. The report then opens with them, and with each one's
             difference from the first.
         times, labels
             As in `summary`.
+        table_one : DataFrame, optional
+            A table to put first, such as `LongitudinalData.table_one` gives.
 
         Returns
         -------
         pathlib.Path
         """
-        return write_report(self, path, profiles=profiles, times=times, labels=labels)
+        return write_report(
+            self, path, profiles=profiles, times=times, labels=labels, table_one=table_one
+        )
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a netCDF file that `load` reads. It holds no subject's rows.
@@ -714,10 +719,11 @@ def write_report(
     profiles: Mapping[str, Mapping[str, Any]] | Profiles | None = None,
     times: ArrayLike | None = None,
     labels: GivenLabels = None,
+    table_one: pd.DataFrame | None = None,
 ) -> Path:
     """Write the report of a fit, as `report` does, with the shell `command` that made it."""
-    check_writable(path, REPORT)
-    request = report_request(results._predictor, profiles, times, labels)
+    check_document(path, REPORT)
+    request = report_request(results._predictor, profiles, times, labels, table_one)
     fit = fitted(results)
     rows = None
     if results._sample is not None:

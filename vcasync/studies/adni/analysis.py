@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from vcasync.data.container import tables_of
+from vcasync.document.files import check_document
 from vcasync.errors import warn
 from vcasync.formula import rewrite
 from vcasync.report.summary import SHAPES
@@ -19,7 +20,6 @@ from vcasync.results.comparison import compare
 from vcasync.results.curves import fitted
 from vcasync.results.summary import Summary
 from vcasync.studies.adni import published, report
-from vcasync.support.atomic import check_writable
 from vcasync.support.file_formats import REPORT
 from vcasync.support.warning_filters import thread_safe
 
@@ -158,18 +158,18 @@ class Analysis:
         }
 
     def report(self, path: str | os.PathLike[str]) -> Path:
-        """Write the whole analysis as one self-contained HTML file, which holds no subject ids.
+        """Write the whole analysis as one file, HTML or Word, which holds no subject ids.
 
         Parameters
         ----------
         path : path
-            Such as ``"adni.html"``. The ending of another format, such as ``.pdf``, is refused.
+            Such as ``"adni.html"`` or ``"adni.docx"``. The ending of another format is refused.
 
         Returns
         -------
         pathlib.Path
         """
-        check_writable(path, REPORT)
+        check_document(path, REPORT)
         return report.write_report(findings(self), path)
 
     def _beside_published(

@@ -21,8 +21,9 @@ from vcasync.document.blocks import (
     Section,
     Table,
     TextBlock,
+    drawing,
 )
-from vcasync.document.files import write_sections
+from vcasync.document.files import is_word, write_sections
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
 from vcasync.inference import sandwich
@@ -136,7 +137,8 @@ def write_report(
     found: Findings, path: str | os.PathLike[str], drawn: Mapping[str, Picture] | None = None
 ) -> Path:
     """Write the page, with the `drawn` pictures if the caller has them already."""
-    drawn = drawn or pictures(found)
+    with drawing(for_print=is_word(path)):
+        drawn = drawn or pictures(found)
     columns = found.cohort.columns
     steps: dict[str, list[Block]] = {
         "Warnings": [replace(block, title="") for block in _warnings(found)],
