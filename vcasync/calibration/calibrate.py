@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
+from vcasync.calibration.earlier import from_earlier_readings
 from vcasync.calibration.model import CalibrationModel, FittedVariable, fit_calibration
 from vcasync.calibration.predictions import Predictions
 from vcasync.calibration.products import take_apart
@@ -116,6 +117,18 @@ class Calibration(CalibratedDesign):
             yield sum(gradients[1:], gradients[0]), fitted.influence.T
 
 
+def _fit(
+    design: Design, weights: FloatArray, seed: int, cache: StepCache, units: Units
+) -> tuple[CalibrationModel, tuple[FittedVariable, ...]]:
+    """As `fit_calibration`, but in a hazard each prediction is from earlier readings only."""
+    if design.pieces is None:
+        return fit_calibration(design, weights, seed, cache, units)
+    # The offset is the length of a piece, which gives away its event.
+    model, variables = fit_calibration(replace(design, offset=None), weights, seed, cache, units)
+    pairs = zip(variables, from_earlier_readings(model, design), strict=True)
+    return model, tuple(replace(fitted, predictions=earlier) for fitted, earlier in pairs)
+
+
 def calibrate(
     design: Design, seed: int, cache: StepCache | None = None, units: Units = SUBJECTS
 ) -> Calibration:
@@ -147,7 +160,7 @@ def calibrate(
     model, variables = kept.get(
         "calibration",
         (design.clocks, design.factors, terms, design.offset, weights, seed, units),
-        lambda: fit_calibration(design, weights, seed, kept, units),
+        lambda: _fit(design, weights, seed, kept, units),
     )
     calibrated = CalibratedDesign.of(design, model, [fitted.predictions for fitted in variables])
     return Calibration(calibrated.design, calibrated.predictions, model, variables)

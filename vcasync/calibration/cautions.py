@@ -40,6 +40,13 @@ _MOSTLY_OUTSIDE = 0.5  # with a lag, since the earliest visits must always look 
 _COMPARE = 'See plot_calibration(), and compare with method="one-step".'
 
 
+def _compare(design: Design) -> str:
+    """The advice on a doubtful calibration. No kernel method fits a hazard."""
+    if design.pieces is None:
+        return _COMPARE
+    return "See plot_calibration(), and compare with the last value, by leaving out async()."
+
+
 def _covariate_warnings(
     design: Design, variables: Variables, group: Variables, units: Units
 ) -> Iterator[str]:
@@ -50,15 +57,17 @@ def _covariate_warnings(
     if misfit:
         yield (
             f"The covariance model fits {name!r} poorly: {misfit}. The calibrated estimates may be "
-            f"biased. {_COMPARE}"
+            f"biased. {_compare(design)}"
         )
     share = min(first.diagnostics.held_out_r2, first.diagnostics.explained)
     if share < _BARELY_PREDICTABLE:
         yield (
             f"{name!r} is barely predictable: a subject's own measurements explain "
             f"only {max(share, 0):.0%} of its variance at other times. Its coefficient rests "
-            f"on the covariance model more than on the data. {_COMPARE}"
+            f"on the covariance model more than on the data. {_compare(design)}"
         )
+    if design.pieces is not None:
+        return  # The next two checks need a response at visits, and follow-up that Z does not end.
     pvalue = len(group) * min(shared_error_pvalue(design, variables, one, units) for one in group)
     if pvalue < _SHARED_ERROR:
         if len({use.lag for use in first.variable.uses}) > 1:
@@ -224,6 +233,15 @@ def _extrapolation_warnings(design: Design, clock: Clock) -> Iterator[str]:
                 "that it suits."
             )
         return
+    if design.pieces is not None:
+        outside = np.average(_is_outside(design, clock, slice(None)), weights=design.response)
+        if outside > _MANY_OUTSIDE:
+            yield (
+                f"{outside:.0%} of the events lie outside the times of table {clock.name!r}, "
+                f"{first:.4g} to {last:.4g}, so its covariates are extrapolated there, and their "
+                "hazard ratios rest on that. Censor follow-up near those times, and compare."
+            )
+        return
     outside = np.mean(_is_outside(design, clock, slice(None)))
     if outside > _MANY_OUTSIDE:
         yield (
@@ -247,7 +265,8 @@ def calibration_warnings(design: Design, calibration: Calibration, units: Units)
         if fitted.diagnostics.n_repeated < _FEW_REPEATED:
             found.append(
                 f"Only {fitted.diagnostics.n_repeated} subjects were measured at two times or more "
-                f"in table {table!r}, which is little to learn a covariance from. {_COMPARE}"
+                f"in table {table!r}, which is little to learn a covariance from. "
+                f"{_compare(design)}"
             )
         found += _group_warnings(design, fitted)
     found += _interaction_warnings(calibration)

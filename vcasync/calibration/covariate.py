@@ -105,10 +105,12 @@ class CovariateModel:
     def trend(self) -> Trend:
         return self.fixed_effects.trend
 
-    def given(self, table: int, values: FloatArray, predictors: Predictors) -> "Trajectories":
+    def given(
+        self, table: int, values: FloatArray, predictors: Predictors, *, with_gradient: bool = False
+    ) -> "Trajectories":
         """Condition on any subjects' readings: `values`, at the times of `table` in `predictors`.
 
-        The result predicts, but has no gradient.
+        The result predicts, and has a gradient only if that is asked for.
         """
         timeline = predictors.timelines[table]
         series = Series.of(timeline, np.ones(predictors.baseline.shape[1]), self.trend.standardize)
@@ -117,7 +119,10 @@ class CovariateModel:
         residuals = series.average(self.trend.deviation(timeline.time, values) - fixed)
         covariates = _variance_covariates(predictors, self.variance_predictors)
         covariances = SubjectCovariances(self.covariance, self.log_ratios, covariates)
-        process = Process(series, np.empty((len(residuals), 0)), residuals, covariances)
+        design = np.empty((len(residuals), 0))
+        if with_gradient:
+            design = series.average(self.fixed_effects.design(timeline.time, own_predictors).T).T
+        process = Process(series, np.ascontiguousarray(design), residuals, covariances)
         return Trajectories.at_visits(self, process, predictors)
 
 

@@ -8,7 +8,12 @@ from vcasync.support.wording import counted, listed
 
 _REGRESSION_CALIBRATION = "Carroll et al. (2006)"
 _EXPECTATIONS = "Carroll, Maca and Ruppert (1999)"
+_EARLIER_READINGS = "Tsiatis, DeGruttola and Wulfsohn (1995)"
 REFERENCES = {
+    _EARLIER_READINGS: "Tsiatis, A. A., DeGruttola, V. and Wulfsohn, M. S. (1995). Modeling the "
+    "relationship of survival to longitudinal data measured with error. Applications to survival "
+    "and CD4 counts in patients with AIDS. Journal of the American Statistical Association, 90, "
+    "27–37.",
     _REGRESSION_CALIBRATION: "Carroll, R. J., Ruppert, D., Stefanski, L. A. and Crainiceanu, C. M. "
     "(2006). Measurement Error in Nonlinear Models: A Modern Perspective, 2nd edition. Chapman and "
     "Hall/CRC.",
@@ -40,9 +45,10 @@ def covariate_records(model: CalibrationModel) -> tuple[CovariateModelRecord, ..
 
 def citations(record: FitRecord) -> list[str]:
     """The works that `in_words` cites, as keys of `REFERENCES`."""
+    method = _EARLIER_READINGS if record.event else _REGRESSION_CALIBRATION
     if any(model.has_expectations for model in record.covariate_models):
-        return [_REGRESSION_CALIBRATION, _EXPECTATIONS]
-    return [_REGRESSION_CALIBRATION]
+        return [method, _EXPECTATIONS]
+    return [method]
 
 
 def in_words(record: FitRecord) -> str:
@@ -53,6 +59,13 @@ def in_words(record: FitRecord) -> str:
         "its mean, its covariance over time and its measurement error. This is regression "
         f"calibration, as in {_REGRESSION_CALIBRATION}."
     ]
+    if record.event:
+        sentences = [
+            "We replaced each asynchronous covariate by its kriging prediction from the subject's "
+            "earlier measurements and other covariates, under a fitted model of its mean, its "
+            "covariance over time and its measurement error. Measurements after the end of "
+            f"follow-up were not used. This is regression calibration, as in {_EARLIER_READINGS}."
+        ]
     basic = [one.covariate for one in record.covariate_models if not _additions(one)]
     if basic:
         sentences.append(
@@ -61,7 +74,7 @@ def in_words(record: FitRecord) -> str:
         )
     for model in record.covariate_models:
         sentences += _sentences(model)
-    if record.lags:
+    if record.lags and not record.event:
         sentences.append(
             "All the lags of a covariate were predicted from that one model, and so drew on later "
             "measurements as well as earlier ones."

@@ -52,7 +52,7 @@ class CalibrationModel:
     variables: tuple[VariableModel, ...]
     products: tuple[Product, ...] = ()  # which the variables' uses take to be apart
 
-    def given(self, design: Design) -> list[Predictions]:
+    def given(self, design: Design, *, with_gradient: bool = False) -> list[Predictions]:
         """Predict each variable for any subjects, from their own readings in `design`.
 
         `design` has the clocks and factors of the one that was fitted.
@@ -60,7 +60,8 @@ class CalibrationModel:
         predictors = _predictors(design, self.synchronous, self.offset)
 
         def condition(model: CovariateModel, variable: Variable, on: Predictors) -> Trajectories:
-            return model.given(table_of(design, variable.clock), variable.readings(design), on)
+            table = table_of(design, variable.clock)
+            return model.given(table, variable.readings(design), on, with_gradient=with_gradient)
 
         variables = [one.variable for one in self.variables]
         paths = [condition(one.alone, one.variable, predictors) for one in self.variables]
@@ -100,7 +101,7 @@ def _predictors(
     """The predictors from the response's table, and then those from the offset."""
     timelines = table_timelines(design)
     columns = dict(enumerate(design.clocks[0].values))
-    predictors = synchronous.predictors(timelines, columns, design.n_subjects)
+    predictors = synchronous.predictors(timelines, columns, design.n_subjects, design.pieces)
     if design.offset is None:
         return predictors
     return predictors.followed_by(
@@ -164,8 +165,8 @@ def fit_calibration(
     columns = {j: design.clocks[0].values[j] for j in synchronous_factors(design)}
     synchronous = cache.get(
         "synchronous covariates",
-        (visits, list(columns.items()), weights, seed),
-        lambda: fit_synchronous(visits, columns, weights, seed),
+        (visits, list(columns.items()), weights, seed, design.pieces),
+        lambda: fit_synchronous(visits, columns, weights, seed, design.pieces),
     )
     offset = SynchronousModel()
     if design.offset is not None:

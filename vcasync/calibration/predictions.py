@@ -85,7 +85,8 @@ class Predictions:
         return [values[0] for values in found]
 
     @cached_property
-    def _variances(self) -> list[tuple[FloatArray, FloatArray]]:
+    def variances(self) -> list[tuple[FloatArray, FloatArray]]:
+        """What `_variance_at` gives at each of `curved_lags`."""
         return [self._variance_at(lag) for lag in self.curved_lags]
 
     def _variance_at(self, lag: Lag) -> tuple[FloatArray, FloatArray]:
@@ -102,7 +103,7 @@ class Predictions:
         functions = self.variable.functions
         expectations = []
         if functions is not None:
-            for mean, (variance, _) in zip(self.means, self._variances, strict=False):
+            for mean, (variance, _) in zip(self.means, self.variances, strict=False):
                 expectations.append(functions.expectations(mean, variance))
         return [self._factor(use, expectations) for use in self.variable.uses]
 
@@ -129,7 +130,7 @@ class Predictions:
         """
         gradients = self.mean_gradients(self.lags, rows)
         n_fixed = len(self.paths.model.coefficients)
-        for _, in_covariance in self._variances:
+        for _, in_covariance in self.variances:
             gradients.append(np.pad(in_covariance[rows], ((0, 0), (n_fixed, 0))))
         return gradients
 
@@ -166,7 +167,7 @@ class Predictions:
         expansion to the second order. For normal errors with covariance c, cov(e₁², e₂²) = 2c².
         """
         if len(self.lags) == 1 and self.lags[0].is_point:  # which needs one solve for a subject
-            variance, gradient = (self._variances or [self._variance_at(self.lags[0])])[0]
+            variance, gradient = (self.variances or [self._variance_at(self.lags[0])])[0]
             of_means, in_covariance = variance[None, None], gradient[None, None]
         else:
             of_means, in_covariance = error_covariance(

@@ -2,7 +2,8 @@
 
 Regression calibration must condition on every other covariate of the outcome regression, or a
 part of Z's effect passes to them. A baseline covariate is known at the times of Z's readings. One
-that changes in time is not, so it gets a mixed model of its own, and its BLUP is used.
+that changes in time is not, so it gets a mixed model of its own, and its BLUP is used. In a
+hazard, where nothing may look ahead, it is carried forward instead.
 """
 
 from collections.abc import Mapping
@@ -13,7 +14,8 @@ import numpy as np
 from vcasync.calibration.covariate import CovariateModel, Predictors, Readings, fit_covariate
 from vcasync.calibration.mean import NEGLIGIBLE, Trend
 from vcasync.calibration.series import Series
-from vcasync.core.timeline import Timeline
+from vcasync.core.pieces import Pieces
+from vcasync.core.timeline import Timeline, position
 from vcasync.support.arrays import FloatArray
 
 _TOLERANCE = 1.0  # log-likelihood; these fits only supply predictors
@@ -56,25 +58,59 @@ class TimeVaryingPredictor:
 
 
 @dataclass(frozen=True)
+class CarriedPredictor:
+    """A covariate of a hazard that changes in time: its value just before a time, standardized."""
+
+    column: int
+    centre: float
+    spread: float
+
+    def predictors(
+        self, timelines: tuple[Timeline, ...], columns: Columns, pieces: Pieces
+    ) -> Predictors:
+        """The predictor on every timeline, the first of which has a row for each of `pieces`.
+
+        A subject of the timelines may be only a stretch of one of the pieces' subjects. It then
+        reads the pieces before that stretch, and never those after it.
+        """
+        first_rows, counts = timelines[0].runs()
+        last_rows = first_rows + counts - 1
+        stops = Timeline(pieces.subject, pieces.stop)
+
+        def evaluate(times: Timeline) -> FloatArray:
+            last = last_rows[times.subject]
+            row = np.minimum(position(stops, pieces.subject[last], times.time, after=False), last)
+            return np.asarray((columns[self.column][None, row] - self.centre) / self.spread)
+
+        values = [evaluate(times) for times in timelines]
+        return Predictors(timelines, values, (evaluate,), np.empty((0, len(last_rows))))
+
+
+@dataclass(frozen=True)
 class SynchronousModel:
     """How the predictors follow from the response table's columns. It holds no subject's data."""
 
     baseline: tuple[BaselinePredictor, ...] = ()
     time_varying: tuple[TimeVaryingPredictor, ...] = ()
+    carried: tuple[CarriedPredictor, ...] = ()
 
     @property
     def n_predictors(self) -> int:
-        return len(self.baseline) + 3 * len(self.time_varying)
+        return len(self.baseline) + 3 * len(self.time_varying) + len(self.carried)
 
     def kriged_predictors(self) -> dict[int, TimeVaryingPredictor]:
         """The time-varying covariates, by the position of their BLUP among the predictors."""
         return {len(self.baseline) + 3 * k: one for k, one in enumerate(self.time_varying)}
 
     def predictors(
-        self, timelines: tuple[Timeline, ...], columns: Columns, n_subjects: int
+        self,
+        timelines: tuple[Timeline, ...],
+        columns: Columns,
+        n_subjects: int,
+        pieces: Pieces | None = None,
     ) -> Predictors:
         """The predictors on every timeline, the first of which is that of the `columns`."""
-        visits = timelines[0]
+        visits = timelines[0] if pieces is None else Timeline(timelines[0].subject, pieces.middle)
         levels = [one.by_subject(visits, columns, n_subjects) for one in self.baseline]
         baseline = Predictors.by_subject(timelines, np.reshape(levels, (len(levels), n_subjects)))
         more = []
@@ -84,6 +120,9 @@ class SynchronousModel:
             mean = _subject_means(visits, deviation, n_subjects)
             more.append(one.model.given(0, values, baseline).as_predictors())
             more.append(Predictors.by_subject(timelines, mean[None]))
+        for carried in self.carried:
+            assert pieces is not None
+            more.append(carried.predictors(timelines, columns, pieces))
         return baseline.followed_by(more)
 
 
@@ -101,7 +140,7 @@ def _common_slope(visits: Timeline, values: FloatArray, n_subjects: int) -> floa
 
 
 def fit_synchronous(
-    visits: Timeline, columns: Columns, weights: FloatArray, seed: int
+    visits: Timeline, columns: Columns, weights: FloatArray, seed: int, pieces: Pieces | None = None
 ) -> SynchronousModel:
     """Sort the columns into baseline and time-varying ones, and fit a model to each of the latter.
 
@@ -118,6 +157,8 @@ def fit_synchronous(
         Each subject's sampling weight.
     seed
         As for `fit_mixed_model`.
+    pieces
+        Given if the rows are pieces of follow-up. The time-varying columns then get no model.
     """
     n_subjects = len(weights)
     baseline = []
@@ -136,6 +177,13 @@ def fit_synchronous(
         if spread > NEGLIGIBLE * values.std():
             baseline.append(BaselinePredictor(column, slope, raw.mean() + centre, spread))
 
+    if pieces is not None:
+        carried = [
+            CarriedPredictor(column, float(columns[column].mean()), float(columns[column].std()))
+            for column in changing
+            if column not in pieces.copies
+        ]
+        return SynchronousModel(tuple(baseline), carried=tuple(carried))
     predictors = SynchronousModel(tuple(baseline)).predictors((visits,), columns, n_subjects)
     series = Series.of(visits, weights)
     time_varying = []

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vcasync.core.lag import NO_LAG, Lag
+from vcasync.core.pieces import Pieces
 from vcasync.core.timeline import Timeline, position
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
@@ -124,6 +125,9 @@ class Design:
     sampling_weights: FloatArray | None = None  # (subject,)
     weighs_visit_rate: bool = False
     weighs_trials: bool = False  # whether `weights` hold numbers of trials too, in the same way
+    # Set only for the time to an event. The rows are then pieces of follow-up, the response is 1
+    # in those that end in the event, and the offset is the log of their lengths.
+    pieces: Pieces | None = None
 
     @property
     def is_intercept(self) -> BoolArray:
@@ -200,6 +204,7 @@ class Design:
             response=self.response[rows],
             weights=None if self.weights is None else self.weights[rows],
             offset=None if self.offset is None else self.offset[rows],
+            pieces=None if self.pieces is None else self.pieces.take(rows),
         )
 
     def shifted(self) -> "Design":

@@ -6,7 +6,7 @@ each is still the "stock" object of its name, which a saved result can make agai
 
 from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -31,6 +31,8 @@ _MEAN_RANGES = {
 }
 _PROBES = np.array([-30.0, -2.0, -0.5, 0.5, 2.0, 30.0])  # linear predictors at which to try a link
 _MAX_HALVINGS = 30
+_CLEAR_OF_POLE = 4.0  # standard deviations of the error in a predicted linear predictor
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 _MODIFIED = "modified "
 UNWRITTEN_FAMILY = "family"
 
@@ -50,6 +52,10 @@ class Family:
     # What results multiply a binomial mean by: one number of trials, or one for each row. The
     # methods here, which estimators call, are all of proportions.
     trials: float | FloatArray = 1.0
+
+    # Whether the Pearson residuals are known to have variance 1, and no correlation.
+    has_unit_residuals: ClassVar[bool] = False
+    longest_rise: ClassVar[float] = np.inf  # of a linear predictor, in one step of a solver
 
     @property
     def is_linear(self) -> bool:
@@ -72,8 +78,8 @@ class Family:
         """The variance function V(μ)."""
         return np.asarray(self.distribution.variance(mean))
 
-    def start(self, response: FloatArray) -> FloatArray:
-        """The linear predictor from which to start iterating, as statsmodels chooses it."""
+    def start(self, response: FloatArray, offset: FloatArray | None = None) -> FloatArray:
+        """The linear predictor, `offset` included, from which statsmodels would start."""
         return np.array(self.link(self.distribution.starting_mu(response)), dtype=float)
 
     def working(self, response: FloatArray, predictor: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -92,6 +98,28 @@ class Family:
         with np.errstate(all="ignore"):
             residual = self.distribution.resid_dev(response, self.mean(predictor))
             return np.where(self.is_impossible(predictor), np.nan, residual**2)
+
+    def averaged(
+        self, predictor: FloatArray, sd: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Average the mean over a normal error in the predictor, by Gauss–Hermite quadrature.
+
+        `predictor` and the error's `sd` are (row,). Returns the averaged mean, its derivative in
+        the predictor, and its second derivative over its first.
+        """
+        if self.has_pole:  # Across a pole the average does not exist.
+            sd = np.where(np.abs(predictor) < _CLEAR_OF_POLE * sd, np.nan, sd)
+        sd = sd.clip(1e-5 * self.predictor_unit(np.abs(predictor).max()))
+        mean, slope, scaled_second = np.zeros((3, len(predictor)))
+        for node, weight in zip(_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum(), strict=True):
+            shifted = predictor + node * sd
+            weighted_slope = weight * self.slope(shifted)
+            mean += weight * self.mean(shifted)
+            slope += weighted_slope
+            # Stein's identity: E[ε g′(η + sε)] = s E[g″(η + sε)].
+            scaled_second += node * weighted_slope
+        curvature = np.divide(scaled_second, sd * slope, out=np.zeros_like(sd), where=slope != 0)
+        return mean, slope, curvature
 
     @property
     def _kind(self) -> str:

@@ -247,6 +247,26 @@ class SmoothRecord:
     linear: tuple[float, ...]
 
 
+@dataclass(frozen=True, kw_only=True)
+class EventRecord:
+    """The response of a ``Surv()`` fit, and the follow-up that was seen."""
+
+    # The arguments of Surv(), as they were written.
+    start: str | None
+    end: str
+    event: str
+    carried: Mapping[str, str]  # the table of each column that was carried forward
+    n_events: int
+    person_time: float
+    n_delayed: int  # subjects who came to be at risk later than the earliest did
+    n_waited: int  # subjects whose entry was put off until a carried column had a value
+    # The edges of the cells. Within each, the hazard was taken at the cell's middle.
+    cuts: tuple[float, ...]
+    # The number at risk at each of some times.
+    risk_times: tuple[float, ...]
+    n_at_risk: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VariogramRecord:
     """The empirical and the fitted semivariance in each bin of lags that holds a pair: (bin,)."""
@@ -367,6 +387,7 @@ class FitRecord:
     kernel: KernelRecord | None = None
     spline: SplineRecord | None = None
     smooths: tuple[SmoothRecord, ...] = ()
+    event: EventRecord | None = None
     calibration: tuple[CalibrationCheck, ...] | None = field(default=None, compare=False)
     covariate_models: tuple[CovariateModelRecord, ...] = ()  # none before version 0.2
     visit_weights: VisitWeightsRecord | None = None

@@ -15,7 +15,7 @@ from vcasync.data import cautions
 from vcasync.data.frames import as_pandas, no_such_column, repeated_rows, tidied
 from vcasync.data.ids import Subjects, number_subjects, require_common_ids
 from vcasync.data.tables import Table, Tables, TimeScale
-from vcasync.data.times import numeric_times, time_values
+from vcasync.data.times import numeric_times, time_values, without_times
 from vcasync.errors import DataError
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 from vcasync.support.interface import on_command_line
@@ -28,7 +28,7 @@ def name_tables(sync: Any, asynchronous: Any, baseline: Any) -> dict[str, Any]:
     """Gather the tables of a cohort, as frames or as paths, in one mapping by name.
 
     The response's table is "sync", a lone asynchronous table is "asynchronous", and the baseline
-    table, if there is one, is "baseline" and comes last.
+    table, if there is one, is "baseline" and comes last. The response's may be None.
     """
     if isinstance(asynchronous, list | tuple):
         raise DataError("Give several clocks as a mapping, such as {'scans': ..., 'labs': ...}.")
@@ -40,7 +40,12 @@ def name_tables(sync: Any, asynchronous: Any, baseline: Any) -> dict[str, Any]:
                 f"An asynchronous table cannot be named {name!r}. "
                 "Use text other than 'sync' and 'baseline'."
             )
-    tables = {"sync": sync, **asynchronous}
+    if sync is None and baseline is None:
+        raise DataError(
+            "There is no response's table. Only the time to an event needs none, and that needs a "
+            "baseline table: LongitudinalData(None, readings, subjects)."
+        )
+    tables = dict(asynchronous) if sync is None else {"sync": sync, **asynchronous}
     if baseline is not None:
         tables["baseline"] = baseline
     return tables
@@ -309,7 +314,10 @@ def assemble(
         baseline = _baseline_table(
             frames["baseline"], id_of["baseline"], codes["baseline"], ids, notes
         )
-    numeric = numeric_times(given_times, codes, len(ids), frames.get("baseline"), origin, unit)
+    if given_times:
+        numeric = numeric_times(given_times, codes, len(ids), frames.get("baseline"), origin, unit)
+    else:
+        numeric = without_times(frames["baseline"], origin, unit)
     times = numeric.by_table
     scale = numeric.scale
     notes += numeric.notes
@@ -342,15 +350,36 @@ def assemble(
             )
         )
 
-    sync, *clocks = timed
-    from_dates = given_times["sync"].dtype.kind in "MO"
-    checked_clocks = [clock for clock in clocks if clock.name in checked]
-    warnings = (
-        *subjects.warnings,
-        *numeric.warnings,
-        *cautions.repeated_row_warnings(timed),
-        *cautions.digit_date_warnings(sync, scale),
-        *cautions.range_warnings(sync, checked_clocks, from_dates),
-    )
+    warnings = [*subjects.warnings, *numeric.warnings, *cautions.repeated_row_warnings(timed)]
+    if timed:
+        warnings += cautions.digit_date_warnings(timed[0], scale)
+    if "sync" in frames:
+        sync, *clocks = timed
+        from_dates = given_times["sync"].dtype.kind in "MO"
+        checked_clocks = [clock for clock in clocks if clock.name in checked]
+        warnings += cautions.range_warnings(sync, checked_clocks, from_dates)
+    else:
+        clocks = timed
+        sync = _absent_response(
+            id_of["baseline"], next(iter(time_of.values()), "time"), numeric.error
+        )
     by_name = {clock.name: clock for clock in clocks}
-    return Tables(sync, by_name, baseline, ids, scale, warnings, tuple(notes))
+    return Tables(sync, by_name, baseline, ids, scale, tuple(warnings), tuple(notes))
+
+
+def _absent_response(id_column: str, time_column: str, time_error: float) -> Table:
+    """The table with no row that stands for the response's, when none is given."""
+    no_rows = np.empty(0, np.intp)
+    return Table(
+        name="sync",
+        frame=pd.DataFrame({id_column: no_rows, time_column: np.empty(0)}),
+        subject=no_rows,
+        time=np.empty(0),
+        source_row=no_rows,
+        id_column=id_column,
+        time_column=time_column,
+        n_given=0,
+        dropped={},
+        given_index=pd.RangeIndex(0),
+        time_error=time_error,
+    )

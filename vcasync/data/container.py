@@ -57,9 +57,10 @@ class LongitudinalData:
 
     Parameters
     ----------
-    sync : DataFrame
+    sync : DataFrame or None
         A row per response visit, with the covariates measured at that visit. Tables may be
-        pandas or Polars frames, and may hold the id or the time in their index.
+        pandas or Polars frames, and may hold the id or the time in their index. The time to an
+        event is in `baseline`, and needs no such table.
     asynchronous : DataFrame or mapping of str to DataFrame, optional
         A row per measurement on another clock. A mapping gives several clocks by name; a lone
         frame is named "asynchronous".
@@ -160,7 +161,7 @@ class LongitudinalData:
     @classmethod
     def from_files(
         cls,
-        sync: FilePath,
+        sync: FilePath | None,
         asynchronous: ByTable[FilePath] | None = None,
         baseline: FilePath | None = None,
         *,

@@ -23,7 +23,9 @@ def _visits(table: Table, tables: Tables) -> tuple[IntArray, FloatArray]:
 
 def describe(tables: Tables) -> pd.DataFrame:
     """Count the subjects, rows and visits of each table, for `LongitudinalData.describe`."""
-    has_response = _visits(tables.sync, tables)[0] > 0
+    # The time to an event, which needs no response's table, is in the baseline table.
+    holder = tables.sync if tables.has_response or tables.baseline is None else tables.baseline
+    has_response = _visits(holder, tables)[0] > 0
     rows = {}
     for table in tables.every:
         counts, times = _visits(table, tables)

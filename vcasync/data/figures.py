@@ -77,7 +77,9 @@ def plot_visits(tables: Tables, labels: GivenLabels, axes: AxesLike) -> Figure:
     if len(clocks) >= MOST_CLOCKS:
         caption.append(f"The {MOST_CLOCKS - 1} largest of {len(clocks)} other clocks are shown.")
         clocks = sorted(clocks, key=lambda track: -len(track.time))[: MOST_CLOCKS - 1]
-    tracks = [_visits(tables.sync, given.get("response", "response")), *clocks]
+    tracks = clocks
+    if tables.has_response:
+        tracks = [_visits(tables.sync, given.get("response", "response")), *clocks]
     if not any(len(track.time) for track in tracks):
         raise DataError("No row has a value, so there is no visit to draw. Check the columns.")
     examples = _example_subjects(tracks, len(tables.ids), 8)

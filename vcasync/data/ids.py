@@ -206,18 +206,19 @@ def number_subjects(
 
 
 def require_common_ids(subjects: Subjects, tables: list[str]) -> None:
-    """Refuse any of `tables` that shares no subject with the response's."""
+    """Refuse any of `tables` that shares no subject with the response's, or else the baseline."""
+    first = "sync" if "sync" in tables else "baseline"
     seen = {}
-    for name in tables:
+    for name in dict.fromkeys([first, *tables]):
         flags = np.zeros(len(subjects.ids) + 1, dtype=bool)
         flags[subjects.codes[name]] = True
         seen[name] = flags[:-1]
         if not seen[name].any():
             raise DataError(f"Every id in table {name!r} is missing. Check the id column.")
-        if not (seen[name] & seen["sync"]).any():
+        if not (seen[name] & seen[first]).any():
             raise DataError(
-                f"Tables 'sync' and {name!r} have no id in common: 'sync' has "
-                f"{listing(subjects.ids[seen['sync']], 4)} and {name!r} has "
+                f"Tables {first!r} and {name!r} have no id in common: {first!r} has "
+                f"{listing(subjects.ids[seen[first]], 4)} and {name!r} has "
                 f"{listing(subjects.ids[seen[name]], 4)}. Check that id= names the right column "
                 "in each, and that both write ids the same way."
             )

@@ -112,9 +112,14 @@ class Tables:
         return Provenance(self.synthetic, tuple(dict.fromkeys(standardized)))
 
     @property
+    def has_response(self) -> bool:
+        """Whether a response's table was given. If not, `sync` has no row, and names the time."""
+        return self.sync.n_given > 0
+
+    @property
     def timed(self) -> list[Table]:
-        """The response's table, and then the other clocks."""
-        return [self.sync, *self.clocks.values()]
+        """The response's table, if there is one, and then the other clocks."""
+        return [self.sync, *self.clocks.values()] if self.has_response else [*self.clocks.values()]
 
     @property
     def every(self) -> list[Table]:

@@ -154,14 +154,15 @@ def _on_one_axis(columns: list[pd.Series], local_time: bool = False) -> list[Flo
 def _common_kind(columns: Mapping[str, pd.Series]) -> str:
     """The one kind of time that all tables have. Tables that differ in it are refused."""
     kinds = {name: _kind(column) for name, column in columns.items()}
+    first, common = next(iter(kinds.items()))
     for name, kind in kinds.items():
-        if kind != kinds["sync"]:
+        if kind != common:
             raise DataError(
-                f"Time is in {kinds['sync']} in table 'sync' and in {kind} in table {name!r}. "
+                f"Time is in {common} in table {first!r} and in {kind} in table {name!r}. "
                 "Use dates in every table, or numbers in one unit in every table."
-                + (_DAY_NUMBERS if {kind, kinds["sync"]} == {"dates", "numbers"} else "")
+                + (_DAY_NUMBERS if {kind, common} == {"dates", "numbers"} else "")
             )
-    return kinds["sync"]
+    return common
 
 
 def _origin_values(origin: Any, baseline: pd.DataFrame | None, kind: str) -> tuple[str, pd.Series]:
@@ -236,6 +237,27 @@ def _total_error(*errors: FloatArray | None) -> FloatArray | None:
     return np.asarray(np.sum(present, axis=0)) if present else None
 
 
+def _checked_unit(unit: str | None, kind: str) -> str | None:
+    """The option `time_unit`, or its default for times of this `kind`."""
+    if unit is None:
+        return None if kind == "numbers" else "years"
+    plural = f"{unit}s" if f"{unit}s" in _SECONDS else unit
+    return one_of("time_unit", plural, _SECONDS, DataError)
+
+
+def without_times(baseline: pd.DataFrame, origin: Any, unit: str | None) -> NumericTimes:
+    """The scale of a cohort that has only a `baseline` table, on which to read Surv()."""
+    kind = "numbers"
+    source = None
+    value = None
+    if origin is not None:
+        is_column = isinstance(origin, str) and origin in baseline
+        kind = _kind(time_values(baseline[origin], "baseline")) if is_column else "dates"
+        source, values = _origin_values(origin, baseline, kind)
+        value = origin if is_column else values.iloc[0].isoformat().removesuffix("T00:00:00")
+    return NumericTimes({}, _scale("time", _checked_unit(unit, kind), source, value), 0.0, [], [])
+
+
 def numeric_times(
     columns: Mapping[str, pd.Series],
     subject: Mapping[str, IntArray],
@@ -262,11 +284,7 @@ def numeric_times(
         The options `origin` and `time_unit` of `LongitudinalData`.
     """
     kind = _common_kind(columns)
-    if unit is not None:
-        plural = f"{unit}s" if f"{unit}s" in _SECONDS else unit
-        unit = one_of("time_unit", plural, _SECONDS, DataError)
-    elif kind != "numbers":
-        unit = "years"
+    unit = _checked_unit(unit, kind)
 
     source = None
     value = None
@@ -277,6 +295,11 @@ def numeric_times(
     with_origin = list(columns.values())
     if origin is None:
         times = _on_one_axis(with_origin)
+        if kind == "dates" and "sync" not in columns:
+            raise DataError(
+                "Time is in dates, and there is no response's visit to count it from. Give "
+                "origin=, such as the baseline column with the date of entry or of birth."
+            )
         if kind == "dates":
             source = "first visit"
             np.fmin.at(zero, subject["sync"], times[0])
@@ -315,7 +338,7 @@ def numeric_times(
     else:  # dates and durations are exact, but for being cut to whole microseconds
         settled = settle_times(clocks, error=0.75 / ticks_per_unit)
     notes = rounding_notes(settled.n_moved)
-    scale = _scale(str(columns["sync"].name), unit, source, value)
+    scale = _scale(str(with_origin[0].name), unit, source, value)
     if _zoned(with_origin) == {True, False}:
         scale = replace(scale, local_time=True)
         notes.append("Some dates have a time zone and others none, so all are read as local times.")

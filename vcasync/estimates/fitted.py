@@ -44,7 +44,7 @@ def ratio_base(family: FamilyRecord) -> str:
             "coefficients are ratios only with the logit, log and cloglog links. Leave it out."
         )
     if family.link == "log":
-        return {"poisson": "rate", "binomial": "risk"}.get(family.name, "mean")
+        return {"poisson": "rate", "binomial": "risk", "hazard": "hazard"}.get(family.name, "mean")
     return "odds" if family.link == "logit" else "hazard"
 
 

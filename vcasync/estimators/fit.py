@@ -49,6 +49,7 @@ class Fit:
     settings: Mapping[str, Any] = field(default_factory=dict)  # JSON, for the result's metadata
     arrays: Arrays = field(default_factory=dict)  # for the result's Dataset
     columns: FloatArray | None = None  # (column, row), if the fitted values are to use these
+    expected: FloatArray | None = None  # (row,) for an event, each piece's cumulative hazard
     # For each s() term, the (value, constant) weights that give its effect at a few values.
     smooths: Mapping[str, FloatArray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()

@@ -28,6 +28,8 @@ class Backend(ABC):
     checks_visits: bool = False
     # Whether it can fit s(), which needs a penalty.
     fits_smooth_terms: bool = False
+    # Whether it can fit Surv(), which needs predictions that do not look ahead.
+    fits_events: bool = False
 
     @property
     def reads_only_earlier(self) -> bool:

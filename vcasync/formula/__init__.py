@@ -14,6 +14,7 @@ from vcasync.formula.new_design import NewDesign, new_design
 from vcasync.formula.parser import sides
 from vcasync.formula.prediction import NewRows, encode_rows
 from vcasync.formula.smooth import SmoothBasis
+from vcasync.formula.survival import has_surv
 from vcasync.formula.terms import rewrite
 from vcasync.formula.typical import Typical, typical_summaries, typical_values
 
@@ -29,6 +30,7 @@ __all__ = [
     "encode_rows",
     "encoding_of_columns",
     "encoding_with_factors",
+    "has_surv",
     "new_design",
     "quote",
     "rewrite",

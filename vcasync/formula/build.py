@@ -25,6 +25,7 @@ from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, FormulaError, one_of
 from vcasync.formula import summaries
 from vcasync.formula.arguments import shared_arguments
+from vcasync.formula.at_risk import AtRisk
 from vcasync.formula.clock_layout import write_layout
 from vcasync.formula.context import variable_names
 from vcasync.formula.encoding import write_encoding, write_subject_rows
@@ -36,6 +37,7 @@ from vcasync.formula.learnt import States
 from vcasync.formula.parser import parse
 from vcasync.formula.rows import Rows, select_rows
 from vcasync.formula.sources import Locator, Source, refuse_summaries_of_response
+from vcasync.formula.survival import Surv
 from vcasync.formula.terms import Factor, Formula
 from vcasync.formula.trials import as_proportions, trials_by_row
 from vcasync.formula.typical import summarize
@@ -61,11 +63,17 @@ class ModelFrame:
     # Both are (response row,), and None without trials. The design's response is their ratio.
     scores: FloatArray | None = None
     trials: FloatArray | None = None
+    # For Surv(), as JSON: how it was read. Its `response_rows` are then positions among the ids.
+    event: dict[str, Any] | None = None
 
     @property
     def observed(self) -> FloatArray:
         """The response on its own scale: (response row,)."""
         return self.design.response if self.scores is None else self.scores
+
+    def subjects_in(self, tables: Tables) -> IntArray:
+        """Each response row's subject, as a position among the ids of `tables`."""
+        return self.response_rows if self.event else tables.sync.subject[self.response_rows]
 
 
 def build_design(
@@ -111,7 +119,16 @@ def build_design(
     options = {name for name in (weights, offset, trials) if isinstance(name, str)}
     tables = tables_of(data, variable_names(formula, context) | options)
     locator = Locator(tables, context)
-    response = locator.response(parsed.response)
+    surv = Surv.of(parsed, context)
+    at_risk = None
+    if surv is None:
+        response = locator.response(parsed.response)
+    else:
+        at_risk = AtRisk.of(surv, parsed, locator, missing)
+        tables = at_risk.tables
+        locator = Locator(tables, context)
+        response = at_risk.response(parsed.response)
+        every_clock = False  # Who has a reading is known only at the end, and must not select.
     sources = locator.covariates(parsed.factors)
     refuse_summaries_of_response(response, sources)
     if weights is not None:
@@ -125,10 +142,13 @@ def build_design(
     selection = select_rows(
         tables, needs, weights=weights, missing=missing, every_clock=every_clock
     )
+    if at_risk is None:
+        values = response_values(response, selection.rows, locator.warnings)
+    else:
+        selection, pieces, values = at_risk.cut(selection)
     rows = selection.rows
     visits = rows[tables.sync.name]
 
-    values = response_values(response, rows, locator.warnings)
     states = learnt or {}
     coded = [
         code_factor(source, rows, locator.warnings, states.get(i))
@@ -146,6 +166,9 @@ def build_design(
         weights=None if weights is None else _option(rows["baseline"], weights)[visits.subject],
         offset=None if offset is None else _option(visits, offset),
     )
+    if at_risk is not None:
+        pieces = replace(pieces, copies=_also_asynchronous(columns, coded, factors[0]))
+        design = replace(design, offset=np.log(pieces.exposure), pieces=pieces)
     refuse_unreachable_lags(design, tables.time_scale)
     refuse_degenerate_columns(design, parsed.response.label)
     refusal, copies = check_copies_across_clocks(design, parsed.response.label)
@@ -164,7 +187,7 @@ def build_design(
     if len(clocks) > 1:
         encoding["layout"] = write_layout(design, members, visits)
     encoding["typical"] = {name: summarize(column) for name, column in covariates.items()}
-    return ModelFrame(
+    frame = ModelFrame(
         design=design,
         response=parsed.response.written,
         terms=_describe_terms(parsed, columns, coded),
@@ -178,6 +201,34 @@ def build_design(
         scores=None if totals is None else values,
         trials=totals,
     )
+    if at_risk is None:
+        return frame
+    return replace(
+        frame,
+        response_rows=tables.sync.subject[visits.index],
+        warnings=(*at_risk.warnings(selection), *frame.warnings),
+        event=at_risk.describe(selection),
+    )
+
+
+def _also_asynchronous(
+    columns: Sequence[DesignColumn], coded: Sequence[CodedFactor], first_clock: IntArray
+) -> tuple[int, ...]:
+    """The factors of the first clock that read a column which is inside async() too.
+
+    `first_clock` is each design column's factor on that clock.
+    """
+
+    def own_columns(factor: CodedFactor) -> set[str]:
+        return {name for name, home in factor.source.columns.items() if home == "own"}
+
+    inside = {name for one in coded if one.source.is_asynchronous for name in own_columns(one)}
+    found = set()
+    for column, on_first_clock in zip(columns, first_clock.tolist(), strict=True):
+        for factor in (coded[part.factor] for part in column.parts):
+            if not factor.source.is_asynchronous and own_columns(factor) & inside:
+                found.add(on_first_clock)
+    return tuple(sorted(found))
 
 
 def _needs(

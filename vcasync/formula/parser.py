@@ -213,6 +213,12 @@ def _arguments(call: str) -> list[str]:
     return _split(call[call.index("(") + 1 : -1], _BRACKET, "comma")
 
 
+def call_factors(call: str) -> list[Factor]:
+    """Each positional argument of a call, as a factor."""
+    texts = [text.strip() for text in _arguments(call)]
+    return [_factor(_Token("factor", text, text), is_response=True) for text in texts if text]
+
+
 def _async_outermost(text: str) -> str | None:
     """Rewrite ``s(async(z, lag=1), k=5)`` as ``async(s(z, k=5), lag=1)``; None for other text."""
     opening = _SMOOTH_OF_ASYNC.match(text)

@@ -145,6 +145,12 @@ class Locator:
         """The source of the response, which must be at the visits of the response's table."""
         names, callers = self._split(factor)
         sync = self.tables.sync
+        if not self.tables.has_response:
+            raise FormulaError(
+                f"The data have no response's table, so {factor.label} cannot be the response. "
+                "Give its table first, as in LongitudinalData(visits, ...); or, for the time to an "
+                "event, write Surv(end, event) ~ ..."
+            )
         for name in names:
             is_covariate = _has(self.tables.baseline, name) and any(_has(sync, n) for n in names)
             if not _has(sync, name) and not is_covariate:
@@ -154,6 +160,22 @@ class Locator:
                 )
         columns = {name: self._home(factor, name, sync) for name in names}
         return Source(factor.expression, factor.written, sync, columns, callers)
+
+    def at_baseline(self, factor: Factor) -> Source:
+        """The source of an argument of Surv(), which must have one value for each subject."""
+        names, callers = self._split(factor)
+        baseline = self.tables.baseline
+        for name in names:
+            if not _has(baseline, name):
+                raise FormulaError(
+                    f"Surv() uses {name!r}, which is in {self._holder(name)}. It must have one "
+                    "value for each subject, in the baseline table: LongitudinalData(None, "
+                    "readings, subjects). From rows of (start, stop], give each subject their "
+                    "first start, their last stop and its event."
+                )
+        assert baseline is not None
+        columns: dict[str, Home] = dict.fromkeys(names, "baseline")
+        return Source(factor.expression, factor.written, baseline, columns, callers)
 
     def option(self, option: str, name: object, table: Table | None, where: str) -> None:
         """Check that `name`, the value of the option "weights" or "offset", is a column of `table`.

@@ -122,6 +122,12 @@ def _beyond_measurements(design: Design, clock: Clock, *, backward: bool) -> str
     where = f"At {clock.lag.words}"
     if clock.lag.is_summary:
         where = f"For {listed(map(clock.lag.name, clock.labels))}"
+    if design.pieces is not None:
+        share = np.average(own, weights=design.pieces.exposure)
+        return (
+            f"{where}, {share:.0%} of the time at risk looks back before the subject's first "
+            f"measurement in table {clock.name!r}."
+        )
     found = (
         f"{where}, {own.sum():,} of {len(own):,} responses ({own.mean():.0%}) "
         f"look {way} {beyond} the subject's {which} measurement in table {clock.name!r}, "

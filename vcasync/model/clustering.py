@@ -46,10 +46,14 @@ def warnings(units: Units, design: Design) -> Iterator[str]:
             "may miss their level. If no covariate of interest is given by cluster, consider "
             "adjusting for the clusters as a factor in the formula, in place of `cluster`."
         )
+    what = "responses"
+    if design.pieces is not None:
+        what = "events"
+        rows = np.bincount(units.of(design.clocks[0].subject), design.response).astype(int)
     share = rows.max() / rows.sum()
     if share > max(_RULING_SHARE, 1.5 / len(rows)):
         yield (
-            f"One cluster holds {share:.0%} of the responses. It rules the estimates, and the "
+            f"One cluster holds {share:.0%} of the {what}. It rules the estimates, and the "
             "other clusters say little about its own error. See get_influence(), and compare with "
             "a fit without it."
         )

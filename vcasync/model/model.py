@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from vcasync.core.design import Design, Term
 from vcasync.core.families import family_source, resolve_family
+from vcasync.core.hazard import Hazard
 from vcasync.data.clusters import Clusters
 from vcasync.data.container import LongitudinalData, from_tables, tables_of
 from vcasync.data.tables import stacked
@@ -30,6 +31,7 @@ from vcasync.formula import (
     ModelFrame,
     build_design,
     capture_context,
+    has_surv,
     summary_definitions,
     used_context,
 )
@@ -38,7 +40,7 @@ from vcasync.formula.trials import checked_trials
 from vcasync.inference import sandwich
 from vcasync.inference.units import SUBJECTS, Units
 from vcasync.inference.variance import Uncertainty, uncertainty
-from vcasync.model import clustering
+from vcasync.model import clustering, events
 from vcasync.model.arguments import (
     DEFAULT_METHOD,
     FitRequest,
@@ -50,6 +52,7 @@ from vcasync.model.cautions import close_lags, degrees_of_freedom, lag_notes, we
 from vcasync.model.record import PythonSource, call_source, versions
 from vcasync.model.refit import Refit
 from vcasync.results.influence import SubjectInfluence, subject_influence
+from vcasync.results.martingale import EventCounts
 from vcasync.results.prediction import Sample
 from vcasync.results.results import VaryingCoefficientResults
 from vcasync.results.storage.arrays import fit_arrays
@@ -108,7 +111,8 @@ class VaryingCoefficientModel:
         earlier, and ``async(z, lag=(0, 2))`` as its mean over the last two. ``between(v)`` is a
         subject's mean of v, ``within(v)`` is v less that, and ``slope(async(z), over=2)`` is a
         rate of change. The intercept is a curve unless the formula has ``const(1)`` or ``0``.
-        ``s(x)`` is a smooth effect of a covariate's value.
+        ``s(x)`` is a smooth effect of a covariate's value. ``Surv(end, event) ~ ...``, or
+        ``Surv(start, end, event) ~ ...``, models the hazard of an event, and needs the spline.
     data : LongitudinalData
         The tables.
     family : {"gaussian", "binomial", "poisson"} or statsmodels family
@@ -193,6 +197,14 @@ class VaryingCoefficientModel:
             return used_context(text, context)
 
         self._context = context_of(formula)
+        if has_surv(formula, self._context):
+            given = {
+                "family": not self._family.is_linear,
+                "offset": offset is not None,
+                "visit_weights": bool(sources_of(visit_weights)),
+            }
+            events.refuse_options(given)
+            self._family = Hazard()
         self._frame = self._build(every_clock=True)
         if cluster is not None:
             self._clusters = Clusters.read(data, cluster)
@@ -395,6 +407,8 @@ class VaryingCoefficientModel:
         6.0
         """
         backend = BACKENDS[one_of("method", method, BACKENDS)]
+        if self._frame.event and not backend.fits_events:
+            raise events.kernel_refusal(method)
         options = check_options(self._family, grid, cov_type, multiplier, n_boot, seed)
         of_some_methods = {
             "bandwidth": bandwidth,
@@ -418,7 +432,7 @@ class VaryingCoefficientModel:
 
         with showing(progress), taking_threads(), within_memory("The fit"):
             fit = backend.fit(design, replace(options, cache=cache), request.arguments)
-            if backend.checks_visits:
+            if backend.checks_visits and design.pieces is None:
                 found = cache.get(
                     "visit check",
                     (design, options.units),
@@ -478,7 +492,7 @@ class VaryingCoefficientModel:
     def _subjects(self, frame: ModelFrame) -> IntArray:
         """The number in the data's tables of each of the design's subjects."""
         first_rows, _ = frame.design.clocks[0].timeline.runs()
-        return tables_of(self._used_data).sync.subject[frame.response_rows[first_rows]]
+        return frame.subjects_in(tables_of(self._used_data))[first_rows]
 
     def _units(self, frame: ModelFrame) -> Units:
         """The units of independence among the design's subjects."""
@@ -509,6 +523,18 @@ class VaryingCoefficientModel:
             request.options,
             deepcopy(request.arguments),
         )
+        if outcome.fit.expected is not None:
+            tables = tables_of(self._data)
+            counts = EventCounts.of(
+                tables.ids.rename(tables.sync.id_column),
+                outcome.frame.subjects_in(tables),
+                outcome.design.response,
+                outcome.fit.expected,
+            )
+            no_rows = np.empty(0, np.intp)
+            return Sample(
+                self._data, no_rows, np.empty(0), self._family, refit=refit, events=counts
+            )
         # Without the fit's own columns, fitted values need a measurement on every clock.
         rows = self._frame if outcome.fit.columns is None else outcome.frame
         return Sample(
@@ -544,6 +570,8 @@ class VaryingCoefficientModel:
         units = request.options.units
         if self._clusters is not None:
             entries["clusters"] = asdict(clustering.record(self._clusters.column, units, design))
+        if frame.event:
+            entries["event"] = {**frame.event, **fit.settings["event"]}
         too_small = {}
         if not request.options.jackknife:
             too_small = sandwich.too_small(degrees_of_freedom(design, fit))
@@ -560,6 +588,7 @@ class VaryingCoefficientModel:
         record = read_record(dataset, entries)
         new_warnings = [
             *weight_warnings,
+            *events.person_period_warnings(design, frame.response),
             *fit.warnings,
             *clustering.warnings(units, design),
             *weak_spots(design, fit, errors.covariance, record.description.remedy, units),
@@ -571,6 +600,7 @@ class VaryingCoefficientModel:
         entries["provenance"] = tables.provenance.to_json()
         entries["notes"] = [
             *tables.notes,
+            *events.notes(record),
             *fit.notes,
             *summary_definitions(frame.encoding),
             *lag_notes(design),
@@ -597,14 +627,15 @@ class VaryingCoefficientModel:
             "weights": self._weights,
             "offset": self._offset,
             "missing": self._missing,
-            "nobs": len(frame.design.response),
+            "nobs": frame.design.n_subjects if frame.event else len(frame.design.response),
             "n_subjects": frame.design.n_subjects,
             "versions": versions(),
         }
 
     def _call(self, arguments: Mapping[str, Any]) -> str:
         """Python source that makes this model, and fits it with `arguments`."""
-        family = None if self._family.is_linear else PythonSource(family_source(self._family))
+        is_implied = self._family.is_linear or self._frame.event
+        family = None if is_implied else PythonSource(family_source(self._family))
         own: dict[str, Any] = {"family": family, "weights": self._weights, "offset": self._offset}
         own["trials"] = self._trials
         if self._visit_weights is not None:
@@ -637,6 +668,8 @@ class VaryingCoefficientModel:
         >>> (model.check_visits()["pvalue"] < 0.05).to_dict()
         {'next visit': False, 'leaving': False}
         """
+        if self._frame.event:
+            raise events.without_visits("check_visits()")
         frame = self._build(every_clock=False) if self._frame.n_incomplete else self._frame
         return check_frame(read_visit_check(check_visits(frame.design, self._units(frame))))
 
@@ -674,6 +707,8 @@ class VaryingCoefficientModel:
         >>> model.check_dependence().index.tolist()
         [('z', 'x')]
         """
+        if self._frame.event:
+            raise events.without_visits("check_dependence()")
         varying = one_of("intercept", intercept, ("varying", "constant")) == "varying"
         variance = Options(units=self._units(self._frame), jackknife=is_jackknife(cov_type))
         options = KernelOptions.of(variance, bandwidth)

@@ -43,7 +43,7 @@ class Refit:
         if weights is not None:
             design = self._weights_of(kept, weights, context).weigh(design, self.frame)
         in_design = np.empty(design.n_subjects, bool)
-        in_design[design.clocks[0].subject] = kept[tables.sync.subject[self.frame.response_rows]]
+        in_design[design.clocks[0].subject] = kept[self.frame.subjects_in(tables)]
         design = design.of_subjects(in_design)
         options = replace(self.options, n_boot=1, units=self.options.units.restricted(in_design))
         fit = BACKENDS[self.method].fit(design, options, self.arguments)

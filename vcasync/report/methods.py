@@ -5,7 +5,7 @@ from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
 from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
 from vcasync.formula import summary_definitions
-from vcasync.report import counts, imputations, summary
+from vcasync.report import counts, events, imputations, summary
 from vcasync.support.wording import counted, listed, tally
 from vcasync.visits import words as visit_words
 
@@ -82,7 +82,8 @@ def methods(
         sentences.append(_bands(fit))
         if not record.description.tests:  # the supremum tests are said to add to the paper's bands
             cited[PAPER] = PAPER_REFERENCE
-    sentences.append(visit_words.assumptions(record))
+    if not record.event:
+        sentences.append(visit_words.assumptions(record))
 
     software = f"Computations used vcasync {record.versions.get('vcasync', '')} for Python"
     sentences.append(f"{software}." if PAPER in cited else f"{software}, which builds on {PAPER}.")
@@ -106,6 +107,8 @@ def _opening(fit: Fitted, labels: Labels) -> str:
         f"{counted(counts.n_responses(record), 'observation')} on "
         f"{counted(usage.subjects.used, 'subject')}"
     )
+    if record.event:
+        text = events.opening(record, record.event, labels)
     roles = {"an offset": record.offset, "each subject's sampling weight": record.weights}
     extras = [f"{column} as {role}" for role, column in roles.items() if column is not None]
     text += f", with {listed(extras)}." if extras else "."

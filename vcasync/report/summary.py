@@ -14,7 +14,7 @@ from vcasync.estimates.fitted import Fitted, ratio_base
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.schedule import spread_over, visit_times
 from vcasync.inference import sandwich
-from vcasync.report import imputations, visits
+from vcasync.report import events, imputations, visits
 from vcasync.report.counts import counts_table
 from vcasync.report.default_method import opening
 from vcasync.report.smooths import smooths_table
@@ -53,6 +53,8 @@ def summary_blocks(
     """
     blocks: list[TextBlock] = [*opening(fit), Facts(settings(fit, labels)), usage_table(fit)]
     if fit.names.plain_constants:
+        if fit.record.event and not exponentiate:
+            blocks.append(constants_table(fit, labels, alpha, exponentiate=True))
         blocks.append(constants_table(fit, labels, alpha, exponentiate))
     if fit.names.smooths:
         has_tests = has_bands(fit, alpha)
@@ -63,6 +65,7 @@ def summary_blocks(
         blocks.append(curves_table(fit, labels, alpha, exponentiate, at))
         if has_bands(fit, alpha):
             blocks.append(shape_tests_table(fit, labels, curve_tests(fit, alpha), alpha))
+            blocks += events.proportional_hazards_tests(fit, labels)
         elif not fit.names.smooths:
             blocks.append(too_few_draws(fit, alpha))
     blocks += imputations.tables(fit, labels)
@@ -74,6 +77,8 @@ def summary_blocks(
 
 
 def title(fit: Fitted, labels: Labels) -> str:
+    if fit.record.event:
+        return f"Hazard regression of {labels.response}"
     kind = "Varying-coefficient" if fit.names.curves else "Longitudinal"
     return f"{kind} regression of {labels.response}"
 
@@ -89,14 +94,17 @@ def settings(fit: Fitted, labels: Labels) -> list[tuple[str, str]]:
     description = record.description.method
     out_of = None if record.trials is None else record.trials.written
     columns = {"Out of": out_of, "Weights": record.weights, "Offset": record.offset}
+    response_lines = [
+        ("Intercept", _INTERCEPTS[record.intercept]),
+        ("Family", f"{record.family.name}, {record.family.link} link"),
+    ]
     lines = [
         ("Formula", " ".join(record.formula.split())),
         *(
             ("" if i else "Labels", f"{name} is '{text}'")
             for i, (name, text) in enumerate(labels.given.items())
         ),
-        ("Intercept", _INTERCEPTS[record.intercept]),
-        ("Family", f"{record.family.name}, {record.family.link} link"),
+        *(events.lines(record, record.event) if record.event else response_lines),
         *((label, column) for label, column in columns.items() if column is not None),
         *visit_words.weight_lines(record),
         ("Method", description if method in description else f"{method} ({description})"),
@@ -217,6 +225,9 @@ def constants_table(fit: Fitted, labels: Labels, alpha: float, exponentiate: boo
     if set(fit.names.constants) & set(fit.record.sandwich_too_small):
         note = f"{note} Warning: {sandwich.caveat(fit.record.unit)}".lstrip()
     caption = "Constant coefficients" + (", exponentiated" if exponentiate else "")
+    if fit.record.event and fit.quantity == "coefficient":
+        caption = "Constant hazard ratios" if exponentiate else "Constant log hazard ratios"
+        note = f"{note} {events.UNTESTED}".lstrip() if exponentiate else note
     return Table(header, rows, caption, note)
 
 

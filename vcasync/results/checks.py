@@ -38,7 +38,9 @@ class CheckableFit(CurveSet):
 
     @property
     def resid(self) -> pd.Series[float]:
-        """The response minus `fittedvalues`."""
+        """The response minus `fittedvalues`; for an event, each subject's martingale residual."""
+        if self._fit.record.event:
+            return self._predictor.event_counts("resid").residuals
         rows, residuals = self._predictor.residuals("resid")
         return pd.Series(residuals, rows.index)
 

@@ -69,6 +69,11 @@ def _visits(label: str, predictor: Predictor) -> pd.Series:
             f"{label!r} pools several imputations, so it cannot be fitted again without some "
             "subjects. Compare the models within each imputation, such as `imputations[0]`."
         )
+    if predictor.fit.record.event:
+        raise VcasyncError(
+            f"Held-out errors score a response at its visits, and {label!r} is of the time to an "
+            "event. Compare its terms by their tests instead."
+        )
     if predictor.sample is None or predictor.sample.refit is None:
         raise VcasyncError(
             f"{label!r} cannot be fitted again without some subjects: it was loaded from a file, "

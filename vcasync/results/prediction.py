@@ -32,6 +32,7 @@ from vcasync.estimates.times import span_in_words, times_in_words
 from vcasync.formula import Courses, NewDesign, NewRows, encode_rows, new_design
 from vcasync.formula.trials import new_trials
 from vcasync.inference.combination import Combination, combine
+from vcasync.results.martingale import EventCounts, without_visits
 from vcasync.results.storage.metadata import stored_calibration
 from vcasync.support.arrays import FloatArray, IntArray, batches
 from vcasync.support.distributions import check_alpha, t_quantile
@@ -191,6 +192,7 @@ class Sample:
     refit: Callable[[pd.Index, Mapping[str, Any]], xr.Dataset] | None = None
     trials: FloatArray | None = None  # what each response is out of
     clusters: Clusters | None = None
+    events: EventCounts | None = None  # for the time to an event, whose rows are no visits
 
     def given_order(self, rows: IntArray) -> IntArray:
         """What puts some `rows` of the response's table in the order that the user gave them."""
@@ -291,6 +293,8 @@ class Predictor:
 
     def fitted_rows(self, wanted: str) -> tuple[NewRows, FloatArray]:
         """The rows that were fitted, in the caller's order, and their response."""
+        if self.fit.record.event:
+            raise without_visits(wanted)
         sample = self.sample
         if sample is None:
             raise without_rows(wanted, self.fit.record)
@@ -302,6 +306,12 @@ class Predictor:
         offset = None if sample.offset is None else sample.offset[order]
         fitted = NewRows(table.time[rows], sample.columns[:, order], offset, table.labels(rows))
         return fitted, sample.response[order]
+
+    def event_counts(self, wanted: str) -> EventCounts:
+        """The fitted subjects' observed and expected events. The fit must be of an event."""
+        if self.sample is None or self.sample.events is None:
+            raise without_rows(wanted)
+        return self.sample.events
 
     def _calibrated_rows(self, data: NewData) -> NewRows:
         """The rows of a cohort, or the fitted ones, with the calibration's predictions in them."""
@@ -322,7 +332,12 @@ class Predictor:
             return new.new_rows(calibrated_columns(model, new.design, new.counted))
 
     def _rows(self, data: NewData, covariates: str) -> NewRows:
-        if one_of("covariates", covariates, ("interpolated", "calibrated")) == "calibrated":
+        is_calibrated = (
+            one_of("covariates", covariates, ("interpolated", "calibrated")) == "calibrated"
+        )
+        if self.fit.record.event and (is_calibrated or isinstance(data, LongitudinalData)):
+            raise without_visits("The mean at a cohort's visits")
+        if is_calibrated:
             return self._calibrated_rows(data)
         if data is None:
             return self.fitted_rows("The mean at the fitted rows")[0]
@@ -351,6 +366,8 @@ class Predictor:
 
     def predict(self, data: NewData, covariates: str = "interpolated") -> pd.Series[float]:
         """The mean response at the rows of `data`, or at the fitted rows."""
+        if data is None and self.fit.record.event:
+            return self.event_counts("The expected number of events").expected.copy()
         rows = self._rows(data, covariates)
         means = mean_response(self.family_at(data), self._at(rows).linear())
         return pd.Series(means, rows.index.copy())

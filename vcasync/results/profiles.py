@@ -251,6 +251,8 @@ class Profiles(CurveSet):
             )
         if not isinstance(average, bool | np.bool_):
             raise VcasyncError(f"average must be True or False, not {average!r}.")
+        if predictor.fit.record.event:
+            raise VcasyncError("Profiles of the time to an event are not available.")
         predictor, profiles = _with_chosen_trials(predictor, profiles)
         covariates = Covariates.of(predictor)
         scenarios = {

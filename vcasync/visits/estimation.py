@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from vcasync.core.pieces import split_follow_up
 from vcasync.core.timeline import Timeline, position
 from vcasync.data.tables import Tables
 from vcasync.errors import DataError
@@ -14,7 +15,7 @@ from vcasync.support.outliers import far_out
 from vcasync.support.wording import counted
 from vcasync.visits.cox import CoxFit, Intervals, fit_cox
 from vcasync.visits.dropout_times import doubtful_dropout, refuse_idle_dropout
-from vcasync.visits.follow_up import FollowUp, ending_at, read_follow_up, split_follow_up
+from vcasync.visits.follow_up import FollowUp, ending_at, read_follow_up
 from vcasync.visits.history import History, HistoryFormula
 from vcasync.visits.weight_models import InverseIntensity, Weighting, WeightModel
 from vcasync.visits.weights import inverse_dropout, inverse_intensity, share_seen_together

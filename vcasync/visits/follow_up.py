@@ -1,6 +1,5 @@
 """When each subject was at risk of a visit or of dropping out, as (start, stop] intervals."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -102,36 +101,6 @@ def _dropped(tables: Tables, name: str) -> FloatArray:
             f"{listing(others)}. Make such a column, as in baseline['status'] > 0."
         )
     return np.where(column.isna(), np.nan, column).astype(float)
-
-
-def split_follow_up(
-    entry: FloatArray, end: FloatArray, changes: Sequence[Timeline]
-) -> tuple[IntArray, FloatArray, FloatArray]:
-    """Cut each subject's follow-up into intervals within which nothing changes.
-
-    Parameters
-    ----------
-    entry, end
-        (subject,) Follow-up is (entry, end]. A subject who has NaN in either gets no interval.
-    changes
-        The times at which to cut: the visits, and the readings of the weight model's covariates.
-
-    Returns
-    -------
-    subject, start, stop
-        Each (interval,), sorted by subject and then by time.
-    """
-    # A (subject, time) is held as one complex number, since those sort by subject and then by time.
-    followed = np.flatnonzero(entry < end)
-    cuts = [followed + 1j * entry[followed], followed + 1j * end[followed]]
-    for clock in changes:
-        inside = (entry[clock.subject] < clock.time) & (clock.time < end[clock.subject])
-        cuts.append(clock.subject[inside] + 1j * clock.time[inside])
-    ordered = np.sort(np.concatenate(cuts), kind="stable")
-    subject = ordered.real.astype(np.intp)
-    time = ordered.imag
-    begins = np.flatnonzero((subject[1:] == subject[:-1]) & (time[1:] > time[:-1]))
-    return subject[begins], time[begins], time[begins + 1]
 
 
 def ending_at(stops: Timeline, visits: Timeline) -> IntArray:

@@ -113,7 +113,7 @@ def read_cohort(
     for name, ids in matched.columns.items():
         frames[name][id_of[name]] = ids
     tables = respell(assemble(frames, id, time, origin, unit), columns or ())
-    serial_dates = serial_date_warnings(tables.sync, tables.time_scale)
+    serial_dates = serial_date_warnings(tables.timed[0], tables.time_scale) if tables.timed else []
     return replace(
         tables,
         warnings=(*matched.warnings, *tables.warnings, *serial_dates),

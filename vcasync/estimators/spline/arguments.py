@@ -73,6 +73,16 @@ def requested_df(design: Design, given: Any, n_times: int) -> FloatArray:
 def refuse_unsuited(design: Design, n_times: int, *, serial: bool) -> None:
     """Refuse curves where there is only one time, and "serial" where it cannot do its job."""
     visits = design.clocks[0].timeline
+    if design.pieces is not None and serial:
+        raise EstimationError(
+            'correlation="serial" is for repeated responses, and a subject has only one time to '
+            "an event. Leave it out."
+        )
+    if design.pieces is not None and design.varying.any() and n_times == 1:
+        raise EstimationError(
+            "Every event is at the very end of follow-up, so the hazard has no course in time. "
+            'Check the end in Surv(), or fit the event itself with family="binomial".'
+        )
     if design.varying.any() and n_times == 1:
         raise EstimationError(
             f"Every response is at one time, {visits.time[0]:g}, so there is no curve to fit. Hold "

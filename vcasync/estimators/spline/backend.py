@@ -12,6 +12,7 @@ from vcasync.core.record import Description, FitRecord
 from vcasync.errors import EstimationError, one_of
 from vcasync.estimators.fit import Fit, Options
 from vcasync.estimators.protocol import Arguments, Backend
+from vcasync.estimators.spline import hazard
 from vcasync.estimators.spline.arguments import refuse_unsuited, requested_df
 from vcasync.estimators.spline.balance import balance_weights
 from vcasync.estimators.spline.cautions import basis_notes, disagreement_warnings
@@ -42,13 +43,15 @@ def _with_influence(
 
     A subject's readings move the covariate's mixed model, that moves everyone's predictions and so
     the score, and the bread carries the score to the parameters. The plain sandwich leaves this
-    path out, and takes the calibration as known.
+    path out, and takes the calibration as known, except in a hazard, where the path is a large part
+    of the error.
     """
     equations = fit.equations
     influence, leverage = equations.influence(
         fit.model, fit.bread, leverage_nodes(fit), jackknife=options.jackknife
     )
-    for variable in calibration.variables if options.jackknife else ():
+    is_carried = options.jackknife or calibration.design.pieces is not None
+    for variable in calibration.variables if is_carried else ():
         predictions = variable.predictions
         column_jacobian = np.zeros((predictions.n_moments, *equations.columns.shape))
         for moment, (columns, derivatives) in enumerate(calibration.jacobian(predictions)):
@@ -83,6 +86,7 @@ class Spline(Backend):
     every_clock = False
     checks_visits = True
     fits_smooth_terms = True
+    fits_events = True
 
     def fit(self, design: Design, options: Options, arguments: Arguments) -> Fit:
         correlation = one_of("correlation", arguments["correlation"], ("independence", "serial"))
@@ -95,12 +99,14 @@ class Spline(Backend):
         n_times = 1 + int(np.count_nonzero(np.diff(sorted_times)))
         df = requested_df(design, arguments["df"], n_times)
         refuse_unsuited(design, n_times, serial=serial)
+        if design.pieces is not None:
+            hazard.refuse_few_events(design)
 
         cache = options.cache or StepCache()
         calibration = calibrate(design, options.seed, cache, options.units)
         variables = calibration.variables
         # A short gap is what a high rate of visits gives, so both weights would correct twice.
-        balance = balance and not design.weighs_visit_rate
+        balance = balance and not design.weighs_visit_rate and design.pieces is None
         weights = balance_weights(visits) if balance else np.ones(len(visits.time))
         if design.weights is not None:
             weights = weights * design.weights
@@ -138,6 +144,9 @@ class Spline(Backend):
         rare = few_events(design, options.family, splines.equations.columns)
         if rare:
             settings["few_events"] = rare
+        if design.pieces is not None:
+            settings["event"] = hazard.counts(design, design.pieces)
+            warnings += hazard.few_events_warnings(splines)
         if design.smooth_terms:
             settings["smooths"] = smooth_entries(splines, influence, df, options)
         return as_fit(splines, influence, leverage, options).adding(

@@ -4,15 +4,26 @@ from collections.abc import Iterator
 
 from vcasync.calibration import findings
 from vcasync.calibration.description import REFERENCES, citations, in_words
-from vcasync.core.record import Description, FitRecord, SplineRecord
+from vcasync.core.record import Description, EventRecord, FitRecord, SplineRecord
 from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
-from vcasync.support.wording import duration, listed, number
+from vcasync.support.wording import counted, duration, listed, number
 
 _CORRELATIONS = {
     ("independence", True): "working independence; visits in quick succession are weighted down",
     ("independence", False): "working independence, with every row alike",
     ("serial", False): "serial, by generalized least squares",
 }
+
+
+_PIECES = "Holford (1980)"
+_PIECES_REFERENCE = (
+    "Holford, T. R. (1980). The analysis of rates and of survivorship using log-linear models. "
+    "Biometrics, 36, 299–305."
+)
+_OWN = (
+    f"This estimator is vcasync's own, is not in {PAPER}, and is supported by simulation rather "
+    "than by theory."
+)
 
 
 def _effective_df(record: FitRecord, spline: SplineRecord) -> dict[str, float]:
@@ -33,6 +44,11 @@ def describe(record: FitRecord) -> Description:
     if record.visit_weights and not spline.balance:
         correlation = "working independence, with the visit weights"
     lines = [("Correlation", correlation)]
+    if record.event:
+        estimator = " ".join(_hazard_sentences(record, spline, record.event))
+        references[_PIECES] = _PIECES_REFERENCE
+        errors = findings.ERRORS["jackknife"] if record.is_asynchronous else ""
+        lines = []
     if not record.has_curves and not record.smooths:
         method = "estimating equations, with constants alone"
         return Description(method, estimator, lines, errors, references=references)
@@ -47,10 +63,12 @@ def describe(record: FitRecord) -> Description:
     method = "penalized splines"
     if record.is_asynchronous:
         method += " on calibrated covariates"
-    counted = Description.counted
-    if spline.counted_within is not None:
+    behind = Description.counted
+    if record.event:
+        behind = "at risk"
+    elif spline.counted_within is not None:
         near = duration(number(spline.counted_within, 2), record.time_scale.unit)
-        counted = f"with a visit within {near} of the time"
+        behind = f"with a visit within {near} of the time"
     df_of_line = "2, or 1 for an s() term, which is centred" if record.smooths else "2"
     return Description(
         method=method,
@@ -60,7 +78,7 @@ def describe(record: FitRecord) -> Description:
         tests="Whether a curve is zero, constant or linear was tested on its unpenalized "
         "scores, by the most extreme of several sums of their smoothest components, against "
         "as many draws from the scores' estimated distribution.",
-        counted=counted,
+        counted=behind,
         references=references,
         remedy="a smaller `df`",
         section_title="Smoothness",
@@ -85,9 +103,9 @@ def _penalty_sentences(record: FitRecord, spline: SplineRecord) -> Iterator[str]
                 f"{term.label} was a natural cubic spline on {len(term.columns) + 1} knots, "
                 "straight beyond the outer ones, with a penalty on its squared second derivative."
             )
+    under = "" if record.event else " under a model of the correlation within subjects"
     by_reml = (
-        "was chosen by restricted maximum likelihood under a model of the correlation within "
-        "subjects, with a prior against straight lines"
+        f"was chosen by restricted maximum likelihood{under}, with a prior against straight lines"
     )
     if record.has_curves:
         by_reml += ", and then halved for the curves in time to limit bias"
@@ -126,7 +144,23 @@ def _sentences(record: FitRecord, spline: SplineRecord) -> Iterator[str]:
             "A visit that followed the subject's previous one by less than half of the usual gap "
             "was weighted down in proportion."
         )
+    yield _OWN
+
+
+def _hazard_sentences(record: FitRecord, spline: SplineRecord, event: EventRecord) -> Iterator[str]:
+    """As `_sentences`, for the time to an event."""
     yield (
-        f"This estimator is vcasync's own, is not in {PAPER}, and is supported by simulation "
-        "rather than by theory."
+        f"Follow-up was cut into {counted(len(event.cuts) - 1, 'interval')} common to all, "
+        "and again at each of a subject's measurements. The pieces were fitted by Poisson "
+        f"regression with the log of their lengths as an offset, as in {_PIECES}, so that the "
+        "intercept was the log of the baseline hazard. Censoring was assumed to be independent of "
+        "the event, given the covariates."
     )
+    if event.carried:
+        yield f"The last value of {listed(event.carried)} was carried forward."
+    if record.is_asynchronous:
+        yield in_words(record)
+        yield "The hazard was averaged over the predictions' normal errors."
+    if record.has_curves or record.smooths:
+        yield from _penalty_sentences(record, spline)
+    yield _OWN

@@ -31,8 +31,6 @@ from vcasync.support.threads import in_threads
 
 _BATCH = 2**18  # entries of D
 _HELD = 64  # batches whose gradients are held at once
-_CLEAR_OF_POLE = 4.0  # standard deviations of the error in a predicted linear predictor
-_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
 
 class PredictionError(NamedTuple):
@@ -125,7 +123,7 @@ class Equations:
                 # The mean is averaged over what the predictions miss of the linear predictor.
                 missed = [error.on_predictor(coefficients) for error in self.errors]
                 sd = np.sqrt(sum(variance for variance, _ in missed))
-                mean, slope, curvature = _averaged(family, predictor, sd)
+                mean, slope, curvature = family.averaged(predictor, sd)
                 columns = columns.copy()
                 # The coefficients also move the mean through the size of that error.
                 for error, (_, by_moment) in zip(self.errors, missed, strict=True):
@@ -275,26 +273,3 @@ class Equations:
             self.units,
             jackknife=jackknife,
         )
-
-
-def _averaged(
-    family: Family, predictor: FloatArray, sd: FloatArray
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Average the mean over a normal error in the linear predictor, by Gauss–Hermite quadrature.
-
-    `predictor` and the error's `sd` are (row,). Returns the averaged mean, its derivative in the
-    predictor, and its second derivative over its first.
-    """
-    if family.has_pole:  # Across a pole the average does not exist.
-        sd = np.where(np.abs(predictor) < _CLEAR_OF_POLE * sd, np.nan, sd)
-    sd = sd.clip(1e-5 * family.predictor_unit(np.abs(predictor).max()))
-    mean, slope, scaled_second = np.zeros((3, len(predictor)))
-    for node, weight in zip(_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum(), strict=True):
-        shifted = predictor + node * sd
-        weighted_slope = weight * family.slope(shifted)
-        mean += weight * family.mean(shifted)
-        slope += weighted_slope
-        # Stein's identity: E[ε g′(η + sε)] = s E[g″(η + sε)].
-        scaled_second += node * weighted_slope
-    curvature = np.divide(scaled_second, sd * slope, out=np.zeros_like(sd), where=slope != 0)
-    return mean, slope, curvature

@@ -17,7 +17,7 @@ from vcasync.estimators.spline.basis import LINE, SplineBasis
 from vcasync.estimators.spline.equations import Equations, Linearization, PredictionError
 from vcasync.estimators.spline.expansion import Expansion
 from vcasync.estimators.spline.identification import refuse_unidentified_lines
-from vcasync.estimators.spline.serial import fit_serial
+from vcasync.estimators.spline.serial import SerialCovariance, fit_serial
 from vcasync.estimators.spline.solver import (
     FINE_TOLERANCE,
     ROUGH_TOLERANCE,
@@ -37,6 +37,7 @@ MOST_OF_BASIS = 0.75  # the share of a basis's size that a curve's degrees of fr
 _VISIBLE_DETAIL = 3.0  # standard errors
 _MAX_ENLARGED = 600  # parameters
 _MAX_STARTING_STEPS = 25
+_UNIT_COVARIANCE = SerialCovariance(level=0.0, serial=0.0, nugget=1.0, range=1.0)
 
 
 def basis_too_small(fit: SplineFit) -> BoolArray:
@@ -73,7 +74,7 @@ def _possible_start(equations: Equations) -> FloatArray:
     family = equations.family
     design = equations.expansion.design
     offset = 0.0 if design.offset is None else design.offset
-    predictor = family.start(design.response)
+    predictor = family.start(design.response, design.offset)
     all_rows = np.array([0, len(predictor)])
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         for _ in range(_MAX_STARTING_STEPS):
@@ -99,7 +100,7 @@ def _straight_line_start(equations: Equations, df: FloatArray) -> FloatArray:
     lines = replace(equations, expansion=full.straightened())
 
     # Least squares on the link's scale solves a linear model, and starts any other.
-    response = design.response if family.is_linear else family.start(design.response)
+    response = design.response if family.is_linear else family.start(design.response, design.offset)
     if design.offset is not None:
         response = response - design.offset
     model = Linearization(lines.columns, response, response)
@@ -107,7 +108,9 @@ def _straight_line_start(equations: Equations, df: FloatArray) -> FloatArray:
     refuse_unidentified_lines(lines, model, sums.gram)
     parameters = solve(sums.gram, sums.score)
     if not family.is_linear:
-        if not is_sound_step(family, lines.linearize(parameters), family.start(design.response)):
+        if not is_sound_step(
+            family, lines.linearize(parameters), family.start(design.response, design.offset)
+        ):
             parameters = _possible_start(lines)
         parameters = solve_penalized(lines, parameters, None, df, 1e-5).parameters
     return lines.expansion.table(parameters)[full.column, full.function]
@@ -124,7 +127,9 @@ def _refit_with_covariance(fit: SplineFit, df: FloatArray, *, serial: bool) -> S
     subject_weights = design.subject_weights
     if subject_weights is None:
         subject_weights = np.ones(design.n_subjects)
-    covariance = fit_serial(equations.visits, fit.residuals, subject_weights)
+    covariance = _UNIT_COVARIANCE
+    if not equations.family.has_unit_residuals:
+        covariance = fit_serial(equations.visits, fit.residuals, subject_weights)
     if serial:
         row_weights = subject_weights[equations.visits.subject]
         equations = replace(equations, weights=row_weights, working=covariance)
@@ -163,13 +168,16 @@ def fit_splines(
     weights = weights / weights.mean()
     distinct_times = np.unique(design.clocks[0].timeline.by_time[1])
     is_line = (df == LINE) | (len(distinct_times) <= LINE)
+    spanned = distinct_times
+    if design.pieces is not None:  # whose times are the middles of cells
+        spanned = np.union1d(distinct_times, design.pieces.cuts[[0, -1]])
     largest_df = np.nan_to_num(df[design.varying]).max(initial=0)
 
     transform = None
     for size in BASIS_SIZES:
         if largest_df > MOST_OF_BASIS * size and size < BASIS_SIZES[-1]:
             continue
-        basis = SplineBasis.over(distinct_times, size)
+        basis = SplineBasis.over(spanned, size)
         terms = spline_terms(design, basis, is_line)
         n_parameters = sum(len(term.shapes) for term in terms)
         require_memory(

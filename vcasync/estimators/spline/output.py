@@ -26,6 +26,13 @@ def leverage_nodes(fit: SplineFit) -> FloatArray:
     return basis.between_knots(2) if fit.expansion.design.varying.any() else basis.knots[:1]
 
 
+def _informative_times(design: Design) -> FloatArray:
+    """The times at which the response tells of the curves: those of its visits, or its events."""
+    if design.pieces is None:
+        return design.clocks[0].time
+    return design.pieces.stop[design.response > 0]
+
+
 def _grid(design: Design, wanted: FloatArray | int | None) -> FloatArray:
     """The times at which the curves are reported, given the user's times or their number."""
     if not design.varying.any():
@@ -33,7 +40,10 @@ def _grid(design: Design, wanted: FloatArray | int | None) -> FloatArray:
     if isinstance(wanted, np.ndarray):
         return wanted
     count = wanted or DEFAULT_TIMES
-    first, last = starting_times(design, count)[[0, -1]]
+    if design.pieces is None:
+        first, last = starting_times(design, count)[[0, -1]]
+    else:
+        first, last = quantiles(np.sort(_informative_times(design)), [0.05, 0.95])
     if first < last:
         return np.linspace(first, last, count)
     times = design.clocks[0].time
@@ -48,12 +58,17 @@ def _counting_radius(design: Design) -> float:
 
 
 def _subjects_near(design: Design, times: FloatArray) -> IntArray:
-    """How many of the subjects behind each curve have a visit near each time: (curve, time)."""
+    """How many of the subjects behind each curve have a visit near each time: (curve, time).
+
+    For the time to an event, it is how many of them are at risk.
+    """
     order, visit_times, subject = design.clocks[0].timeline.by_time
     radius = _counting_radius(design) * (1 + 1e-9)
     windows = np.column_stack([times - radius, times + radius])
 
     def count_among(rows: BoolArray | slice) -> list[int]:
+        if design.pieces is not None:
+            return list(design.pieces.take(order[rows]).at_risk(times))
         subjects = subject[rows]
         spans = np.searchsorted(visit_times[rows], windows)
         return [int(np.count_nonzero(np.bincount(subjects[start:stop]))) for start, stop in spans]
@@ -74,8 +89,8 @@ def _interpolate(nodes: FloatArray, values: FloatArray, times: FloatArray) -> Fl
 
 def _visit_histogram(design: Design) -> Arrays:
     """A histogram of the response's times, with each bar at the mean of its visits."""
-    time = design.clocks[0].time
-    bins = ((time - time.min()) / np.ptp(time) * _VISIT_BINS * (1 - 1e-9)).astype(np.intp)
+    time = _informative_times(design)
+    bins = ((time - time.min()) / (np.ptp(time) or 1.0) * _VISIT_BINS * (1 - 1e-9)).astype(np.intp)
     count = np.bincount(bins)
     filled = count > 0
     mean = np.bincount(bins, time)[filled] / count[filled]
@@ -182,6 +197,8 @@ def as_fit(fit: SplineFit, influence: FloatArray, leverage: Products, options: O
         influence=design_influence,
         leverage=Products(leverage_on_grid, leverage.constants),
         columns=fit.equations.columns,
+        # The slope is the mean over its own square root.
+        expected=None if design.pieces is None else np.square(fit.model.slope),
         smooths=smooth_contrasts(fit),
     )
     if not design.varying.any():

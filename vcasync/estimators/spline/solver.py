@@ -84,6 +84,12 @@ def not_converged(equations: Equations) -> EstimationError:
     design = equations.expansion.design
     names = ["time", *design.named(~design.is_intercept)]
     family = equations.family
+    if design.pieces is not None:
+        return EstimationError(
+            f"The fit did not converge. Some combination of {quoted(names)} may tell perfectly who "
+            "has the event, so that a hazard ratio is infinite. Remove a term, merge rare levels, "
+            "or write a term without tv(). If the events all fall at one time, use const(1)."
+        )
     message = (
         f"The fit did not converge with the {family.link_name} link. Some combination "
         f"of {quoted(names)} may predict the response perfectly (separation): then remove "
@@ -104,10 +110,12 @@ def _residuals_above_rounding(equations: Equations, model: Linearization) -> Flo
 def is_sound_step(family: Family, model: Linearization, before: FloatArray) -> bool:
     """Whether a step from the linear predictors `before` to `model` may be taken.
 
-    Every mean must be within the family's range, and none may have passed through a pole.
+    Every mean must be within the family's range, and none may have passed through a pole or risen
+    by more than the family allows.
     """
     crossed_pole = family.has_pole and (np.sign(model.predictor) != np.sign(before)).any()
-    return model.is_possible and not crossed_pole
+    overshot = (model.predictor - before).max() > family.longest_rise
+    return model.is_possible and not crossed_pole and not overshot
 
 
 def _take_step(
@@ -168,7 +176,9 @@ def solve_penalized(
     if covariance is None:
         refuse_functions_of_time(expansion, sums.gram)
         residuals = _residuals_above_rounding(equations, model)
-        dispersion = np.average(residuals**2, weights=equations.weights)
+        dispersion = float(np.average(residuals**2, weights=equations.weights))
+        if equations.family.has_unit_residuals:
+            dispersion = 1.0
         sums = sums._replace(model_meat=dispersion * sums.gram)
 
     with suppress(np.linalg.LinAlgError):

@@ -91,7 +91,9 @@ def _are_below(positions: Iterable[Any], count: int) -> bool:
 
 def _check_synchronous(model: SynchronousModel, n_columns: int) -> None:
     columns = [one.column for one in model.baseline] + [one.column for one in model.time_varying]
-    _require(_are_below(columns, n_columns) and all(one.spread > 0 for one in model.baseline))
+    columns += [one.column for one in model.carried]
+    spreads = [one.spread for one in model.baseline] + [one.spread for one in model.carried]
+    _require(_are_below(columns, n_columns) and all(spread > 0 for spread in spreads))
     for one in model.time_varying:
         _check_covariate(one.model, len(model.baseline), len(model.baseline))
 

@@ -120,6 +120,7 @@ def read_record(dataset: xr.Dataset, entries: Entries) -> FitRecord:
         kernel=_kernel(dataset, entries),
         spline=_spline(dataset, entries),
         smooths=tuple(_from_keys(parts.SmoothRecord, one) for one in entries.get("smooths") or ()),
+        event=_from_keys(parts.EventRecord, entries["event"]) if "event" in entries else None,
         calibration=_calibration(dataset),
         covariate_models=() if model is None else covariate_records(model),
         visit_weights=_visit_weights(entries.get("visit_weights")),

@@ -1,0 +1,105 @@
+"""What a spline fit checks and keeps when its response is the time to an event."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from vcasync.core.design import Design
+from vcasync.core.pieces import Pieces
+from vcasync.errors import EstimationError
+from vcasync.estimators.spline.solver import SplineFit
+from vcasync.support.arrays import BoolArray, FloatArray
+from vcasync.support.wording import counted
+
+_EVENTS_FOR_A_PARAMETER = 10  # the usual rule (Peduzzi et al., 1995)
+_FEWEST_EVENTS = 5
+_FEW_IN_A_GROUP = 5
+
+
+def _groups(design: Design) -> Iterator[tuple[str, BoolArray]]:
+    """The groups of pieces that the indicator columns set apart, each with words for it."""
+    synchronous = ~design.is_asynchronous & ~design.is_intercept
+    values = design.clocks[0].values
+    for term in design.terms:
+        columns = [j for j in term.columns if synchronous[j]]
+        in_no_level = np.ones(len(design.response), bool)
+        for j in columns:
+            column = values[design.factors[0, j]]
+            low = column.min()
+            high = column.max()
+            is_high = column == high
+            if not (is_high | (column == low)).all():
+                break
+            in_no_level &= ~is_high
+            yield f"where {design.names[j]!r} is {high:g}", is_high
+            if len(columns) == 1:
+                yield f"where {design.names[j]!r} is {low:g}", ~is_high
+        else:
+            if len(columns) > 1 and len(term.factors) == 1 and in_no_level.any():
+                yield f"at the reference level of {term.label!r}", in_no_level
+
+
+def refuse_few_events(design: Design) -> None:
+    """Refuse a model that the events cannot identify."""
+    n_events = int(design.response.sum())
+    # A curve has at least a level and a slope, and an s() term at least a slope.
+    n_bends = sum(len(term.columns) - 1 for term in design.smooth_terms)
+    n_parameters = len(design.names) + int(design.varying.sum()) - n_bends
+    if n_events < _FEWEST_EVENTS or n_events <= n_parameters:
+        raise EstimationError(
+            f"There are too few events for this model: {n_events}, for at least "
+            f"{counted(n_parameters, 'parameter')} with the baseline hazard's. A hazard is learnt "
+            f"from the events alone, and needs about {_EVENTS_FOR_A_PARAMETER} for each. Use fewer "
+            "terms, or check how the event is coded."
+        )
+    for where, rows in _groups(design):
+        if not design.response[rows].any():
+            raise EstimationError(
+                f"There is no event {where}, so its hazard ratio would be zero or infinite. Merge "
+                "that level with another, or leave the term out."
+            )
+
+
+def few_events_warnings(fit: SplineFit) -> Iterator[str]:
+    """Warn if the covariates' effects, or one group's, rest on few events."""
+    design = fit.expansion.design
+    n_events = int(design.response.sum())
+    terms = [term for term in fit.expansion.terms if term.term.factors]
+    df = sum(fit.df[term.columns[0]] * term.n_curves for term in terms)
+    if n_events < _EVENTS_FOR_A_PARAMETER * max(df - 1e-6, 1):
+        yield (
+            f"There are only {n_events} events for the terms' {df:.3g} degrees of freedom. With "
+            f"fewer than {_EVENTS_FOR_A_PARAMETER} events for each, hazard ratios tend to be too "
+            "far from 1, and their intervals are unreliable. Use fewer terms, or fewer with tv()."
+        )
+    for where, rows in _groups(design):
+        count = int(design.response[rows].sum())
+        if count < _FEW_IN_A_GROUP:
+            yield (
+                f"Only {counted(count, 'event')} happened {where}, so that hazard ratio and its "
+                "interval are unreliable. Merge the level with another, or leave the term out."
+            )
+
+
+def counts(design: Design, pieces: Pieces) -> dict[str, Any]:
+    """The counts of events and of those at risk, as JSON."""
+    first_rows, _ = design.clocks[0].timeline.runs()
+    times = _round_times(*pieces.cuts[[0, -1]])
+    return {
+        "n_events": int(design.response.sum()),
+        "person_time": float(pieces.exposure.sum()),
+        "n_delayed": int(np.count_nonzero(pieces.start[first_rows] > pieces.cuts[0])),
+        "cuts": pieces.cuts.tolist(),
+        "risk_times": times.tolist(),
+        "n_at_risk": pieces.at_risk(times).tolist(),
+    }
+
+
+def _round_times(first: float, last: float) -> FloatArray:
+    """The two ends, and the hundred or more multiples of a power of ten that lie between them."""
+    digits = 2 - int(np.floor(np.log10(last - first)))
+    multiples = np.arange(np.ceil(first * 10.0**digits), np.floor(last * 10.0**digits) + 1)
+    return np.unique(
+        np.r_[first, np.round(multiples / 10.0**digits, digits), last].clip(first, last)
+    )
