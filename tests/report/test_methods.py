@@ -10,15 +10,19 @@ from vcasync.estimators.registry import BACKENDS
 from vcasync.report.methods import methods
 from vcasync.results.curves import fitted
 
-CITATION = re.compile(r"([A-Z]\w+)(?:, [A-Z]\w+ and [A-Z]\w+| et al\.) \((\d{4})\)")
-REFERENCE = re.compile(r"(\w+), .*?\((\d{4})\)")
+NAME = r"(?:Montiel )?[A-Z][\w-]+"
+CITATION = re.compile(rf"({NAME})(?:(?:, {NAME})? and {NAME}| et al\.)? \((\d{{4}})\)")
+REFERENCE = re.compile(rf"({NAME}), .*?\((\d{{4}})\)")
 
 
 def assert_references_are_the_citations(results, has_bands):
     fit = fitted(results)
-    paragraph, section = methods(fit, Labels.of(fit), has_bands)
+    *paragraphs, section = methods(fit, Labels.of(fit), has_bands)
+    text = " ".join(paragraph.text for paragraph in paragraphs)
     listed = [REFERENCE.match(work).groups() for work in section.blocks[0].items]
-    assert sorted(listed) == sorted(set(CITATION.findall(paragraph.text)))
+    # Two works may share a first author and a year, so the whole citations are counted.
+    cited = {found[0]: found.groups() for found in CITATION.finditer(text)}
+    assert sorted(listed) == sorted(cited.values())
 
 
 @pytest.mark.parametrize(
@@ -42,6 +46,17 @@ def test_the_references_are_exactly_the_works_that_the_paragraph_cites(method, f
     results = model.fit(method, grid=[0.4, 0.6], n_boot=20, **smoothing)
     assert_references_are_the_citations(results, has_bands=False)
     assert_references_are_the_citations(results, has_bands=True)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"correlation": "serial"}, {"df": 4}, {"df": {"x": 4}}, {"cov_type": "sandwich"}],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore::vcasync.VcasyncWarning")
+def test_each_option_of_the_spline_brings_its_own_references(options, tmp_path):
+    results = vc.fit("y ~ tv(x)", vc.simulate(120, seed=1), n_boot=20, **options)
+    assert_references_are_the_citations(vc.load(results.save(tmp_path / "fit.nc")), has_bands=True)
 
 
 @pytest.mark.parametrize("name", ["one-step", "last-value", "spline"])

@@ -57,10 +57,10 @@ def kept(name):
 
 
 def methods(results):
-    paragraph, references = report_page.methods(
+    *paragraphs, references = report_page.methods(
         fitted(results), Labels.of(fitted(results)), has_bands=bool(results.curves.sizes["term"])
     )
-    return paragraph.text, " ".join(references.blocks[0].items)
+    return " ".join(one.text for one in paragraphs), " ".join(references.blocks[0].items)
 
 
 def test_a_browser_draws_it_whole_without_errors_network_or_sideways_scroll(report):

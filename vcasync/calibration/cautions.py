@@ -37,7 +37,10 @@ _RELATED = 3.3  # standard errors of a correlation between two covariates
 _NEAR = 0.01  # of the range of the readings; a visit this close to them is not outside
 _MANY_OUTSIDE = 0.2  # of the response's visits
 _MOSTLY_OUTSIDE = 0.5  # with a lag, since the earliest visits must always look past the data
-_COMPARE = 'See plot_calibration(), and compare with method="one-step".'
+_COMPARE = (
+    'See plot_calibration(), and compare with method="one-step", which pairs nearby visits and '
+    "needs no model of the covariate."
+)
 
 
 def _compare(design: Design) -> str:
@@ -79,6 +82,8 @@ def _covariate_warnings(
         yield (
             f"At the visits that measured both, the response follows the part of "
             f"{name!r} that calibration takes for measurement error (p = {pvalue:.2g}). "
+            "That part is then real short-lived change, or an error that the two share, and "
+            "calibration smooths it away. "
             f"{harm}. Put the same visit's value in the response's table, and write it without "
             f'async(){where}, or compare with method="one-step".'
         )
@@ -91,10 +96,11 @@ def _covariate_warnings(
             found = f"Subjects with {side} values of {name!r} have more readings of it"
         yield (
             f"{found}, for the time followed (correlation {abs(correlation):.2f}, "
-            f"p = {pvalue:.1g}). Calibration takes the readings for a fair sample, so the "
+            f"p = {pvalue:.1g}). Calibration assumes that how often a subject is measured is "
+            "unrelated to the covariate's value, so the "
             f"intercept may be biased, and the effect of {name!r} too if a reading's own result "
             "prompted the next. If some readings were scheduled in advance, fit again on those "
-            "alone and compare."
+            "alone and compare; if none was, report this as a limitation."
         )
 
 
@@ -229,8 +235,8 @@ def _extrapolation_warnings(design: Design, clock: Clock) -> Iterator[str]:
             yield (
                 f"At {clock.lag.words}, {outside:.0%} of the times that the responses look at "
                 f"lie outside those of table {clock.name!r}, {first:.4g} to {last:.4g}, so its "
-                "covariates are mostly extrapolated. Use a shorter lag, or keep to the visits "
-                "that it suits."
+                "covariates are mostly extrapolated, and their coefficients may be biased. Use a "
+                "shorter lag, or keep to the visits that it suits."
             )
         return
     if design.pieces is not None:
@@ -247,7 +253,7 @@ def _extrapolation_warnings(design: Design, clock: Clock) -> Iterator[str]:
         yield (
             f"{outside:.0%} of the response's visits lie outside the times of table "
             f"{clock.name!r}, {first:.4g} to {last:.4g}, so its covariates are extrapolated "
-            "there. Keep to the visits within those times."
+            "there, and their coefficients may be biased. Keep to the visits within those times."
         )
 
 
@@ -265,7 +271,8 @@ def calibration_warnings(design: Design, calibration: Calibration, units: Units)
         if fitted.diagnostics.n_repeated < _FEW_REPEATED:
             found.append(
                 f"Only {fitted.diagnostics.n_repeated} subjects were measured at two times or more "
-                f"in table {table!r}, which is little to learn a covariance from. "
+                f"in table {table!r}, which is little to learn a covariance from. The predictions "
+                f"of its covariates, and so their coefficients, may be unreliable. "
                 f"{_compare(design)}"
             )
         found += _group_warnings(design, fitted)

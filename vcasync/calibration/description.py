@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 from vcasync.calibration.model import CalibrationModel, VariableModel
 from vcasync.core.record import CovariateModelRecord, FitRecord
+from vcasync.support import references as works
 from vcasync.support.wording import counted, listed
 
 _REGRESSION_CALIBRATION = "Carroll et al. (2006)"
 _EXPECTATIONS = "Carroll, Maca and Ruppert (1999)"
 _EARLIER_READINGS = "Tsiatis, DeGruttola and Wulfsohn (1995)"
 REFERENCES = {
+    **works.in_full(works.SERIAL_COVARIANCE),
     _EARLIER_READINGS: "Tsiatis, A. A., DeGruttola, V. and Wulfsohn, M. S. (1995). Modeling the "
     "relationship of survival to longitudinal data measured with error. Applications to survival "
     "and CD4 counts in patients with AIDS. Journal of the American Statistical Association, 90, "
@@ -47,25 +49,29 @@ def citations(record: FitRecord) -> list[str]:
     """The works that `in_words` cites, as keys of `REFERENCES`."""
     method = _EARLIER_READINGS if record.event else _REGRESSION_CALIBRATION
     if any(model.has_expectations for model in record.covariate_models):
-        return [method, _EXPECTATIONS]
-    return [method]
+        return [method, works.SERIAL_COVARIANCE, _EXPECTATIONS]
+    return [method, works.SERIAL_COVARIANCE]
 
 
 def in_words(record: FitRecord) -> str:
     """The calibration, for a methods paragraph."""
     sentences = [
-        "We replaced each asynchronous covariate by its kriging prediction at the response's "
-        "visits, from the subject's own measurements and other covariates under a fitted model of "
-        "its mean, its covariance over time and its measurement error. This is regression "
-        f"calibration, as in {_REGRESSION_CALIBRATION}."
+        f"We used regression calibration, as in {_REGRESSION_CALIBRATION}: each asynchronous "
+        "covariate was replaced by its best linear unbiased prediction (kriging) at the "
+        "response's visits, given the subject's own measurements and other covariates."
     ]
     if record.event:
         sentences = [
-            "We replaced each asynchronous covariate by its kriging prediction from the subject's "
-            "earlier measurements and other covariates, under a fitted model of its mean, its "
-            "covariance over time and its measurement error. Measurements after the end of "
-            f"follow-up were not used. This is regression calibration, as in {_EARLIER_READINGS}."
+            f"We used regression calibration, as in {_EARLIER_READINGS}: each asynchronous "
+            "covariate was replaced by its best linear unbiased prediction (kriging), given the "
+            "subject's earlier measurements and other covariates. Measurements after the end of "
+            "follow-up were not used."
         ]
+    sentences.append(
+        "The predictions came from a linear mixed model with a random intercept and slope, serial "
+        f"correlation and measurement error, as in {works.SERIAL_COVARIANCE}, fitted by penalized "
+        "maximum likelihood."
+    )
     basic = [one.covariate for one in record.covariate_models if not _additions(one)]
     if basic:
         sentences.append(
@@ -86,7 +92,7 @@ def _additions(model: CovariateModelRecord) -> list[str]:
     """A clause for each thing that a covariate's model has beyond the basic one."""
     clauses = []
     if model.courses:
-        clauses.append(f"its mean followed a separate smooth course with {listed(model.courses)}")
+        clauses.append(f"its mean had smooth interactions of time with {listed(model.courses)}")
     if model.variances:
         clauses.append(
             f"its variance and measurement error differed with {listed(model.variances)}"
@@ -102,7 +108,7 @@ def _sentences(model: CovariateModelRecord) -> Iterator[str]:
     if additions:
         yield (
             f"The model of {model.covariate} had a spline in time for its mean, and was extended "
-            f"as its readings called for: {'; '.join(additions)}."
+            f"where score tests on its readings called for it: {'; '.join(additions)}."
         )
     if model.n_contrasts:
         yield (

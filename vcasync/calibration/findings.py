@@ -15,7 +15,7 @@ _LOW_RELIABILITY = 0.7
 _FULL_RELIABILITY = 0.995  # which is shown as 1.00
 _WELL_PREDICTED = 0.5  # the cross-validated R²
 ERRORS = {
-    "jackknife": ", carrying the calibration model's uncertainty to first order",
+    "jackknife": ", carrying the calibration model's uncertainty by the delta method",
     "sandwich": ", treating the predictions as fixed",
 }
 _VARIOGRAM = ("lag", "empirical", "fitted", "se")

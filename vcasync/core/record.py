@@ -330,6 +330,8 @@ class Description:
     section_title: str = ""
     section_text: str = ""
     section_lines: Sequence[tuple[str, str]] = ()
+    # The works that `tests` cites, which are listed only where that sentence is printed.
+    test_references: Mapping[str, str] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

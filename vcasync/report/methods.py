@@ -6,6 +6,7 @@ from vcasync.estimates.labels import Labels
 from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
 from vcasync.formula import summary_definitions
 from vcasync.report import counts, events, imputations, summary
+from vcasync.support import references as works
 from vcasync.support.wording import counted, listed, tally
 from vcasync.visits import words as visit_words
 
@@ -47,8 +48,8 @@ def model_in_words(fit: Fitted, labels: Labels) -> str:
     others = [labels(term.label) for term in terms if term.asynchronous]
     if others:
         sentences.append(
-            f"The measurements behind {listed(others)} were asynchronous: they had times of "
-            "their own."
+            f"The measurements behind {listed(others)} were asynchronous: they were not all taken "
+            "at the response's visits."
         )
     sentences += summary_definitions(fit.record.encoding, labels)
     return " ".join(sentences)
@@ -59,6 +60,8 @@ def methods(
 ) -> list[Paragraph | Section]:
     """What was done, in the past tense, for the methods section of a paper, with references.
 
+    There is a paragraph each on the model, its estimation, the inference and the assumptions.
+
     Parameters
     ----------
     fit, labels
@@ -66,30 +69,40 @@ def methods(
     has_bands : bool
         Whether to describe the simultaneous bands and the tests of shape.
     more : str
-        Text to end the paragraph with.
+        Text to end the paragraph on inference with.
     """
     record = fit.record
-    sentences = [_opening(fit, labels), model_in_words(fit, labels), record.description.estimator]
-    sentences += visit_words.weighting(record)
-    if fit.names.curves:
-        sentences.append(f"The curves were evaluated at {summary.describe_grid(fit)}.")
-    sentences.append(_errors(fit))
     cited = {**record.description.references, **visit_words.references(record)}
+
+    model = [_opening(fit, labels), model_in_words(fit, labels)]
+    if record.has_curves and not record.event:
+        model.append(f"This is a varying-coefficient model, as in {works.VARYING_COEFFICIENTS}.")
+        cited |= works.in_full(works.VARYING_COEFFICIENTS)
+
+    estimation = [record.description.estimator, *visit_words.weighting(record)]
+    if fit.names.curves:
+        estimation.append(f"The curves were evaluated at {summary.describe_grid(fit)}.")
+
+    inference = [_errors(fit)]
+    cited |= works.in_full(works.GEE if record.cov_type == "sandwich" else works.CORRECTED_SANDWICH)
     if record.is_pooled:
-        sentences.append(imputations.sentences(record, has_bands))
+        inference.append(imputations.sentences(record, has_bands))
         cited |= imputations.REFERENCES
     elif has_bands:
-        sentences.append(_bands(fit))
+        inference.append(_bands(fit))
+        cited |= works.in_full(works.SUP_T)
+        cited |= record.description.test_references or {}
         if not record.description.tests:  # the supremum tests are said to add to the paper's bands
             cited[PAPER] = PAPER_REFERENCE
-    if not record.event:
-        sentences.append(visit_words.assumptions(record))
 
+    closing = [] if record.event else [visit_words.assumptions(record)]
     software = f"Computations used vcasync {record.versions.get('vcasync', '')} for Python"
-    sentences.append(f"{software}." if PAPER in cited else f"{software}, which builds on {PAPER}.")
+    closing.append(f"{software}." if PAPER in cited else f"{software}, which builds on {PAPER}.")
     cited[PAPER] = PAPER_REFERENCE
-    works = sorted(str(work) for work in cited.values())
-    return [Paragraph(" ".join(sentences) + more), Section("References", [Notes(works)])]
+
+    texts = [" ".join(model), " ".join(estimation), " ".join(inference) + more, " ".join(closing)]
+    listing = sorted(str(work) for work in cited.values())
+    return [*map(Paragraph, texts), Section("References", [Notes(listing)])]
 
 
 def _opening(fit: Fitted, labels: Labels) -> str:
@@ -123,9 +136,10 @@ def _opening(fit: Fitted, labels: Labels) -> str:
             f" Of these, {counted(paired.responses, 'observation')} on "
             f"{counted(paired.subjects, 'subject')} had weight in the second step."
         )
+    observations = None if record.event else usage.tables.get("sync")
     left_out = [
         f"{counted(one.given - one.used, f'further {noun}')} ({tally(one.dropped)})"
-        for noun, one in (("subject", usage.subjects), ("observation", usage.tables.get("sync")))
+        for noun, one in (("subject", usage.subjects), ("observation", observations))
         if one is not None and one.given > one.used
     ]
     if left_out:
@@ -140,12 +154,13 @@ def _errors(fit: Fitted) -> str:
     column = unit if fit.record.clusters is None else fit.record.clusters.column
     if fit.record.cov_type == "sandwich":
         return (
-            f"Standard errors came from the sandwich formula, clustered by {column}{stages}, and "
-            "intervals from the normal distribution."
+            f"Standard errors came from the sandwich formula of {works.GEE}, clustered by "
+            f"{column}{stages}. Intervals used the normal distribution."
         )
     return (
-        f"Standard errors came from vcasync's leave-one-{unit}-out jackknife{stages}, and "
-        f"intervals from Student's t with degrees of freedom based on the {unit}s' leverage."
+        f"Standard errors came from a leave-one-{unit}-out jackknife, in the closed form of "
+        f"{works.CORRECTED_SANDWICH}{stages}. Intervals used Student's t, with degrees of freedom "
+        f"from vcasync's own Satterthwaite-type approximation, based on the {unit}s' leverage."
     )
 
 
@@ -154,14 +169,15 @@ def _bands(fit: Fitted) -> str:
     draws = counted(fit.record.n_boot, "wild bootstrap draw")
     tests = fit.record.description.tests
     unit = fit.record.unit
+    bands = (
+        f"Simultaneous 95% bands were studentized (sup-t) bands, as in {works.SUP_T}, from {draws} "
+        f"with {summary.multiplier_name(fit)}, one for each {unit}."
+    )
     if tests:
-        return (
-            f"Simultaneous 95% bands were studentized, from {draws} with "
-            f"{summary.multiplier_name(fit)}, one for each {unit}. {tests}"
-        )
+        return f"{bands} {tests}"
     return (
-        "Simultaneous 95% bands, and supremum tests of whether a curve is zero, constant or "
-        f"linear, came from {draws} with {summary.multiplier_name(fit)}, one for each {unit}. "
-        "The bands are studentized; they and the tests are vcasync's additions to the "
+        f"{bands} Whether a curve is zero, constant or linear was judged by supremum tests, which "
+        "compare its largest standardized distance from the best-fitting curve of that shape with "
+        "the same distance in each draw. These bands and tests are vcasync's additions to the "
         f"fixed-width bands of {PAPER}."
     )

@@ -128,7 +128,8 @@ def _influential_subjects(
         yield Finding(f"{unit.capitalize()} {ids[i]} {text}", f"One {unit} {text}")
     more = len(worst) - _NAMED
     if more > 0:
-        text = f"Some estimate moves by more than its error for {counted(more, f'other {unit}')}."
+        others = counted(more, f"other {unit}")
+        text = f"Some estimate moves by more than its standard error for {others}."
         yield Finding(text, text)
 
 

@@ -222,9 +222,10 @@ class VisitWeights:
         if relative.max() > _EXTREME or effective < _FEW_EFFECTIVE * len(weights):
             warnings.append(
                 f"Some visit weights are extreme: the largest is {number(relative.max(), 3)} times "
-                f"the mean, and {len(weights):,} rows count as {effective:,.0f}. A few visits may "
-                "decide the fit; see get_influence(). Give the weight model other terms, or a "
-                "`cap`, and see how much the estimates change."
+                f"the mean, and {len(weights):,} rows count as {effective:,.0f} (the effective "
+                "sample size). A few visits may decide the fit; see get_influence(). Give the "
+                "weight model other terms, or a `cap` at which to truncate the weights, such as "
+                "cap=10, and see how much the estimates change."
             )
         record = {
             "sources": [part.record for part in self.sources],

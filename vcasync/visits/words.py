@@ -6,6 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from vcasync.core.record import FitRecord, WeightSource
+from vcasync.support import references as works
 from vcasync.support.wording import counted, listed, number
 from vcasync.visits.frames import check_frame
 
@@ -22,12 +23,6 @@ class _Finding(NamedTuple):
 
 
 _LEVEL = 0.05
-_LIN = "Lin, Scharfstein and Rosenheck (2004)"
-_LIN_REFERENCE = (
-    "Lin, H., Scharfstein, D. O. and Rosenheck, R. A. (2004). Analysis of longitudinal data "
-    "with irregular, outcome-dependent follow-up. Journal of the Royal Statistical Society, "
-    "Series B, 66, 791–813. doi:10.1111/j.1467-9868.2004.b5543.x."
-)
 _SOURCES = {
     "column": "the column {}",
     "intensity": "inverse intensity, given {}",
@@ -124,8 +119,9 @@ def check_advice(record: FitRecord) -> str:
     ]
     if not remedies:
         return (
-            "The weights allow for this if their model has the response, and then nothing more "
-            "need be done. The check is unweighted, so it finds the same with or without them."
+            "The weights allow for this if their model has the response, through previous(), so "
+            "make sure that it does. The check is unweighted, so it finds the same with or "
+            "without them."
         )
     both = "Either cause alone can make both tests reject"
     if kinds and len(findings) > 1:
@@ -162,14 +158,17 @@ def weighting(record: FitRecord) -> Iterator[str]:
             yield f"Each observation was weighted by {source.formula}."
         elif source.kind == "intensity":
             yield (
-                f"Following {_LIN}, each visit was weighted by the inverse of the subject's rate "
-                f"of visits, from {model}, and stabilized by the mean rate of those at risk."
+                f"We used the inverse-intensity weights of {works.INVERSE_INTENSITY}: each visit "
+                f"was weighted by the inverse of the subject's rate of visits, from {model}. The "
+                "weights were stabilized by the mean rate of those at risk."
             )
         else:
             yield (
-                "Each visit was weighted by the overall probability of remaining in follow-up "
-                f"until then, over that probability from {model}. The estimates therefore describe "
-                "the cohort had nobody left."
+                "We used inverse-probability weights for dropout, as in "
+                f"{works.INVERSE_DROPOUT}: each visit was weighted by the inverse of the subject's "
+                f"probability of remaining in follow-up until then, from {model}. The weights were "
+                "stabilized by the overall probability. The estimates therefore describe the "
+                "cohort had nobody left."
             )
         capping = cap_clause(source)
         if capping:
@@ -183,7 +182,8 @@ def weighting(record: FitRecord) -> Iterator[str]:
 
 def references(record: FitRecord) -> dict[str, str]:
     """The works that `weighting` cites, by their citation."""
-    return {_LIN: _LIN_REFERENCE} if "intensity" in _weight_kinds(record) else {}
+    cited = {"intensity": works.INVERSE_INTENSITY, "dropout": works.INVERSE_DROPOUT}
+    return works.in_full(*(work for kind, work in cited.items() if kind in _weight_kinds(record)))
 
 
 def assumptions(record: FitRecord) -> str:
@@ -206,10 +206,17 @@ def assumptions(record: FitRecord) -> str:
     else:
         text = "visits and dropout are unrelated to the response, given the covariates"
     text = f"The analysis assumes that subjects are independent, and that {text}."
-    return f"{text} {finding(record)}".strip()
+    findings = _findings(record)
+    if not findings:
+        return text
+    is_unweighted = not kinds and not _is_serial(record)
+    doubt = " That casts doubt on the assumption about visits and dropout." if is_unweighted else ""
+    return f"{text} {finding(record)}{doubt}"
 
 
 def finding(record: FitRecord) -> str:
     """A sentence on what the check of the visits found, if anything."""
     predicted = [found.predicted for found in _findings(record)]
-    return f"In these data, the last response predicted {listed(predicted)}." if predicted else ""
+    if not predicted:
+        return ""
+    return f"In these data, the last response predicted {listed(predicted)}, in a Cox model."

@@ -12,6 +12,7 @@ from vcasync.estimators.fit import Fit, Options
 from vcasync.estimators.kernel.bandwidth import KernelOptions
 from vcasync.estimators.kernel.shifted_clocks import leaking_lags, overlapping_lags, paired_at_lags
 from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE, Arguments, Backend
+from vcasync.support import references as works
 from vcasync.support.wording import duration, listed, number
 
 KERNEL_WEIGHTS = "Cao, Zeng and Fine (2015)"
@@ -99,12 +100,14 @@ class KernelBackend(Backend):
             "A bandwidth sets how far away in time a visit still counts. A wider one gives less "
             "noise, and more bias."
         )
+        references = {cited: _REFERENCES[cited] for cited in self.citations(record)}
+        references |= works.in_full(*_solution_citations(record))
         return Description(
             method=self.description,
             estimator=" ".join([*sentences, *narrowing]),
             lines=lines,
             errors=self.errors(record),
-            references={cited: _REFERENCES[cited] for cited in self.citations(record)},
+            references=references,
             remedy="a wider bandwidth",
             section_title="Bandwidth" if widths else "",
             section_text=" ".join([meaning, *narrowing]),
@@ -128,12 +131,26 @@ def _extensions(record: FitRecord) -> Iterator[str]:
         yield f"Its use with {listed(used)} is vcasync's own extension, without proof."
 
 
-def _solution(record: FitRecord, degree: str) -> Iterator[str]:
+def _solution_citations(record: FitRecord) -> Iterator[str]:
+    """The works that `_solution` cites."""
     if record.has_curves:
-        yield f"Curves were estimated by {degree} kernel smoothing."
+        yield works.LOCAL_POLYNOMIALS
+    if record.has_curves and record.has_constants:
+        yield works.PROFILING
+
+
+def _solution(record: FitRecord, degree: str) -> Iterator[str]:
+    """The sentences on how the curves and the constants were estimated."""
+    if record.has_curves:
+        yield (
+            f"Curves were estimated by {degree} kernel smoothing, as in {works.LOCAL_POLYNOMIALS}."
+        )
     if record.has_curves and record.has_constants:
         profile = "profile least squares" if record.is_linear else "profiling out the curves"
-        yield f"Constant coefficients beside curves were estimated by {profile}."
+        yield (
+            f"Constant coefficients beside curves were estimated by {profile}, following "
+            f"{works.PROFILING}."
+        )
     if not record.is_linear:
         yield (
             "The quasi-likelihood estimating equations, with working independence, were solved "

@@ -93,7 +93,11 @@ class Backward(KernelBackend):
         fit = smooth(design, regression, options)
         n_unpaired = len(design.response) - n_paired
         if n_unpaired:
-            note = f"{n_unpaired:,} response rows have no earlier measurement, and are not used."
+            note = (
+                f"{n_unpaired:,} response rows have no earlier measurement, and are not used. The "
+                "estimates describe the visits after a subject's first measurement. To use the "
+                'others too, fit method="spline".'
+            )
             fit = fit.adding(notes=[note])
         return fit
 

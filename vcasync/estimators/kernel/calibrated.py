@@ -165,7 +165,8 @@ def _smooth(calibration: Calibration, estimator: KernelEstimator) -> Fit:
             estimator = replace(estimator, grid=estimator.grid.narrowed(keep))
             notes.append(
                 f"Of the grid times left out, {np.count_nonzero(~keep)} lie between bunches of "
-                "visits, where a window must reach three bunches to determine a quadratic."
+                "visits, where a window must reach three bunches to determine a quadratic. The "
+                'curves have no estimate there. Use a wider bandwidth, or method="spline".'
             )
     fit = estimator.fit(chosen)
     estimates = fit.estimates()

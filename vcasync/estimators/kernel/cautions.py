@@ -12,8 +12,8 @@ from vcasync.support.interface import on_command_line
 from vcasync.support.wording import list_times, number
 
 UNSUPPORTED = (
-    "No grid time has visits close around it on every clock, so the curves are biased by more "
-    'than their intervals allow for. Compare method="calibrated".'
+    "No grid time has visits close around it on every clock (that is, in every table), so the "
+    'curves are biased by more than their intervals allow for. Compare method="calibrated".'
 )
 
 
@@ -41,7 +41,8 @@ def search_warnings(chosen: Sequence[Selection], advice: str) -> list[str]:
     """Warnings of default bandwidths that were widened, or that could not be scored."""
     widened = [
         "Too few subjects have data within the default bandwidths, so these were widened "
-        f"{selection.widening:.1f}-fold. Expect more bias than the intervals allow for.{advice}"
+        f"{selection.widening:.1f}-fold. Expect more bias than the intervals allow for. "
+        f'Compare with method="spline", which needs no bandwidth.{advice}'
         for selection in chosen
         if selection.widening > 1
     ]
@@ -131,7 +132,7 @@ def constant_cautions(
             if fit.n_left_out > 0.1 * fit.n_paired_rows:
                 warnings.append(f"{text} A wider bandwidth or fewer varying terms would keep them.")
             else:
-                notes.append(text)
+                notes.append(f"{text} That is under a tenth, so little precision is lost.")
         if fit.pairs and fit.n_paired_subjects < MIN_SUBJECTS <= n_subjects:
             warnings.append(
                 f"The constants rest on only {fit.n_paired_subjects} subjects, who have "

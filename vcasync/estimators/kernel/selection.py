@@ -126,7 +126,8 @@ def select_bandwidth(selection: Selection, options: KernelOptions, times: FloatA
     if np.isnan(losses).all():
         message = (
             "Cross-validation could score no bandwidth, because the model with every term "
-            "varying is identified in no window. The middle candidate is used."
+            "varying is identified in no window. The middle candidate is used, and may smooth "
+            'too much or too little. Compare a few bandwidths of your own, or method="spline".'
         )
         middle = selection.scale(selection.pilot, selection.factor)
         return replace(selection.narrowed(middle, Source.RULE), warnings=(message,))

@@ -163,7 +163,8 @@ def _both_steps(early: Design, estimator: KernelEstimator) -> Fit:
     if n_left_out:
         note = (
             f"{n_left_out:,} rows were left out of the second step, because the first "
-            "step's curves are not identified at their times."
+            "step's curves are not identified at their times. The asynchronous coefficients rest "
+            "on the other rows. A wider bandwidth in the first step would keep them."
         )
         fit = fit.adding(notes=[note])
     return fit
@@ -220,7 +221,7 @@ class TwoStep(KernelBackend):
     def errors(self, record: FitRecord) -> str:
         if record.cov_type == "sandwich":
             return ", taking each step on its own"
-        return ", carrying the first step's uncertainty into the second to first order"
+        return ", carrying the first step's uncertainty into the second by the delta method"
 
 
 CENTERING = TwoStep("two steps, centering in the first", centering=True)

@@ -6,6 +6,7 @@ from vcasync.calibration import findings
 from vcasync.calibration.description import REFERENCES, citations, in_words
 from vcasync.core.record import Description, EventRecord, FitRecord, SplineRecord
 from vcasync.estimators.protocol import PAPER, PAPER_REFERENCE
+from vcasync.support import references as works
 from vcasync.support.wording import counted, duration, listed, number
 
 _CORRELATIONS = {
@@ -21,8 +22,8 @@ _PIECES_REFERENCE = (
     "Biometrics, 36, 299–305."
 )
 _OWN = (
-    f"This estimator is vcasync's own, is not in {PAPER}, and is supported by simulation rather "
-    "than by theory."
+    f"The estimator that combines these steps is vcasync's own, is not in {PAPER}, and is "
+    "supported by simulation rather than by theory."
 )
 
 
@@ -31,12 +32,29 @@ def _effective_df(record: FitRecord, spline: SplineRecord) -> dict[str, float]:
     return {**spline.edf, **{smooth.label: smooth.edf for smooth in record.smooths}}
 
 
+def _uses_reml(record: FitRecord, spline: SplineRecord) -> bool:
+    """Whether the data chose the smoothness of any term."""
+    return len(spline.fixed_df) < len(_effective_df(record, spline))
+
+
+def _citations(record: FitRecord, spline: SplineRecord) -> Iterator[str]:
+    """The standard works that the words for this fit cite, besides those of the calibration."""
+    if not record.event:
+        yield works.GEE
+    if spline.correlation == "serial":
+        yield works.FULL_COVARIATE_MEAN
+    if record.has_curves or record.smooths:
+        yield works.SMOOTHING_BIAS
+    if _uses_reml(record, spline):
+        yield works.REML
+
+
 def describe(record: FitRecord) -> Description:
     """The words for a spline fit's settings, its errors, its tests and its smoothness."""
     spline = record.spline
     assert spline is not None
     estimator = " ".join(_sentences(record, spline))
-    references = {PAPER: PAPER_REFERENCE}
+    references = {PAPER: PAPER_REFERENCE, **works.in_full(*_citations(record, spline))}
     if record.is_asynchronous:
         references |= {cited: REFERENCES[cited] for cited in citations(record)}
     errors = findings.ERRORS[record.cov_type] if record.is_asynchronous else ""
@@ -74,10 +92,15 @@ def describe(record: FitRecord) -> Description:
         method=method,
         estimator=estimator,
         lines=lines,
-        errors=f"{errors}, with an allowance for smoothing bias",
-        tests="Whether a curve is zero, constant or linear was tested on its unpenalized "
-        "scores, by the most extreme of several sums of their smoothest components, against "
-        "as many draws from the scores' estimated distribution.",
+        errors=f"{errors}, with the Bayesian allowance for smoothing bias that is studied by "
+        f"{works.SMOOTHING_BIAS}",
+        tests="Whether a curve is zero, constant or linear was tested by an adaptive score test, "
+        f"which is vcasync's own version of the adaptive Neyman test of {works.ADAPTIVE_NEYMAN}. "
+        "The curve's unpenalized scores were split into components, ordered from smooth to rough. "
+        "The statistic was the largest standardized sum of squares of the first 1, 2, 4 or 8 "
+        "components that the hypothesis sets to zero, and its null distribution was simulated "
+        "from their estimated covariance.",
+        test_references=works.in_full(works.ADAPTIVE_NEYMAN),
         counted=behind,
         references=references,
         remedy="a smaller `df`",
@@ -94,27 +117,30 @@ def _penalty_sentences(record: FitRecord, spline: SplineRecord) -> Iterator[str]
     if record.has_curves:
         curve = "Each curve in time" if record.smooths else "Each curve"
         yield (
-            f"{curve} was a cubic spline on {spline.n_knots} knots, with a penalty on its squared "
-            "second derivative."
+            f"{curve} was a penalized cubic regression spline on {spline.n_knots} knots, with a "
+            "penalty on its integrated squared second derivative."
         )
     for term in record.terms:
         if term.is_smooth:
             yield (
                 f"{term.label} was a natural cubic spline on {len(term.columns) + 1} knots, "
-                "straight beyond the outer ones, with a penalty on its squared second derivative."
+                "straight beyond the outer ones, with a penalty on its integrated squared second "
+                "derivative."
             )
-    under = "" if record.event else " under a model of the correlation within subjects"
-    by_reml = (
-        f"was chosen by restricted maximum likelihood{under}, with a prior against straight lines"
-    )
-    if record.has_curves:
-        by_reml += ", and then halved for the curves in time to limit bias"
-    how = by_reml
     if spline.fixed_df:
-        how = f"was set to fix the degrees of freedom of {listed(spline.fixed_df)}"
-        if len(spline.fixed_df) < len(_effective_df(record, spline)):
-            how += f", and for the others {by_reml}"
-    yield f"The weight of each term's penalty {how}."
+        yield f"The degrees of freedom of {listed(spline.fixed_df)} were fixed by the analyst."
+    if not _uses_reml(record, spline):
+        return
+    under = "" if record.event else " under a model of the correlation within subjects"
+    yield (
+        f"{'The other' if spline.fixed_df else 'The'} smoothing parameters were chosen by "
+        f"restricted maximum likelihood (REML), as in {works.REML}, applied to the normal "
+        f"approximation of the unpenalized estimates{under}."
+    )
+    changes = "vcasync adds a prior against straight lines to that criterion"
+    if record.has_curves:
+        changes += ", and halves the parameter of each curve in time to limit bias"
+    yield f"{changes}."
 
 
 def _sentences(record: FitRecord, spline: SplineRecord) -> Iterator[str]:
@@ -123,26 +149,26 @@ def _sentences(record: FitRecord, spline: SplineRecord) -> Iterator[str]:
         yield in_words(record)
         if record.family.link != "identity":
             yield (
-                "The mean was averaged over the predictions' normal errors, by Gauss–Hermite "
-                "quadrature on the linear predictor."
+                "Because the link is not linear, the mean was averaged over the predictions' "
+                "errors, taken to be normal, by Gauss–Hermite quadrature on the linear predictor."
             )
     if record.has_curves or record.smooths:
         yield from _penalty_sentences(record, spline)
-    equations = (
-        "estimating equations" if record.is_linear else "quasi-likelihood estimating equations"
-    )
+    equations = f"We solved the generalized estimating equations (GEE) of {works.GEE}"
     if spline.correlation == "serial":
         yield (
-            f"The {equations} were weighted by a fitted covariance with a level for each subject, "
-            "an exponential serial part and a nugget. This assumes that the response at a time "
-            "depends on each covariate only through its value at that time."
+            f"{equations}, with a working covariance made of a random intercept, exponential "
+            "serial correlation and measurement error. This assumes that the response at a time "
+            "depends on each covariate only through its value at that time; see "
+            f"{works.FULL_COVARIATE_MEAN}."
         )
     else:
-        yield f"The {equations} used working independence."
+        yield f"{equations}, with working independence."
     if spline.balance:
         yield (
-            "A visit that followed the subject's previous one by less than half of the usual gap "
-            "was weighted down in proportion."
+            "So that bursts of visits would not dominate, a visit that followed the subject's "
+            "previous one by less than half of the median gap was weighted down in proportion, "
+            "which is vcasync's own rule."
         )
     yield _OWN
 

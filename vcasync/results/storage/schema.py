@@ -19,6 +19,7 @@ These keys of the metadata are not checked either:
 - ``format_version``, which is 1 or 2. Version 1 lacks ``description``, which `load` writes from
   the settings, and ``typical`` in ``encoding``.
 - ``only_cited`` in ``description``. Without it, ``references`` may hold works that are not cited.
+- ``test_references`` in ``description``, the works that its ``tests`` cites. It may be absent.
 - For a kernel method, the keys of ``_BY_VERSION[1]``, and in version 2 ``entered``: the
   ``subjects``, ``responses`` and rows of ``tables`` that had weight, and in which ``step``.
 - For the spline, its options ``correlation`` and ``balance``; ``fixed_df``, the curves whose
