@@ -43,6 +43,11 @@ class Table(pd.DataFrame):
     def _constructor(self) -> type[Table]:
         return Table
 
+    def _constructor_from_mgr(self, mgr: Any, axes: Any) -> Table:
+        # Without this, pandas 2.2.0 warns of its own call whenever rows are selected.
+        table: Table = self._from_mgr(mgr, axes=axes)  # type: ignore[operator]
+        return table
+
     @property
     def data(self) -> list[list[str]]:
         """The heading and the rows as lists, as statsmodels' tables give them."""

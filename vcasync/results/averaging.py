@@ -97,8 +97,9 @@ class Population:
         if sample is None or sample.refit is None:
             raise VcasyncError(
                 "average=True needs the subjects' covariates, and this result holds none: it was "
-                "loaded from a file, or pickled by an earlier version. Fit the model again, or "
-                "leave out `average` to hold the other covariates at typical values."
+                "loaded from a file, pooled, or pickled by an earlier version. Use the result of "
+                "a single fit, or leave out `average` to hold the other covariates at typical "
+                "values."
             )
         refit = sample.refit
         design = refit.frame.design

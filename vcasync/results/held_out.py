@@ -234,7 +234,7 @@ def held_out_errors(
     for label, predictor in predictors.items():
         family = predictor.family_at(None)
         trials = pd.Series(family.trials, visits[label].index)[linear.index]
-        families.append(replace(family, trials=trials.to_numpy()))
+        families.append(replace(family, trials=np.asarray(trials, float)))
     loss, losses = _losses(families, response[linear.index].to_numpy(), linear.to_numpy())
     by_subject = (
         pd.DataFrame(losses, columns=linear.columns).groupby(pd.factorize(subjects)[0]).mean()

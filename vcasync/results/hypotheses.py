@@ -103,7 +103,7 @@ def _from_arrays(fit: Fitted, given: Any) -> _Hypothesis:
             "A hypothesis is text such as 'a = b', a matrix R, or a tuple (R, q) with a value for "
             f"each row of R. R needs a column for each constant: {quoted(constants) or 'none'}."
         )
-    return _Hypothesis(matrix, values)
+    return _Hypothesis(matrix, np.asarray(values))
 
 
 def _hypothesis(fit: Fitted, given: Any) -> _Hypothesis:

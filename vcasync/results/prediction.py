@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,8 @@ from vcasync.estimates.derived import (
 from vcasync.estimates.diagnostics import calibration_checks, of_one_imputation
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.times import span_in_words, times_in_words
-from vcasync.formula import Courses, NewDesign, NewRows, encode_rows, new_design
+from vcasync.estimators.fit import Options
+from vcasync.formula import Courses, ModelFrame, NewDesign, NewRows, encode_rows, new_design
 from vcasync.formula.trials import new_trials
 from vcasync.inference.combination import Combination, combine
 from vcasync.results.martingale import EventCounts, without_visits
@@ -178,6 +179,19 @@ class _AtRows:
         )
 
 
+class Repeatable(Protocol):
+    """What a fit was given, with which it can be made again."""
+
+    @property
+    def frame(self) -> ModelFrame: ...
+
+    @property
+    def options(self) -> Options: ...
+
+    def __call__(self, held_out: pd.Index, context: Mapping[str, Any]) -> xr.Dataset:
+        """The arrays of the fit without the subjects of these ids."""
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """The rows that were fitted. A saved result has none."""
@@ -188,8 +202,7 @@ class Sample:
     family: Family  # which, unlike a file, may have a link that the user wrote
     columns: FloatArray | None = None  # (column, row) as they were fitted, if the fit kept them
     offset: FloatArray | None = None
-    # From some ids and the formula's context to the arrays of the fit without those subjects.
-    refit: Callable[[pd.Index, Mapping[str, Any]], xr.Dataset] | None = None
+    refit: Repeatable | None = None
     trials: FloatArray | None = None  # what each response is out of
     clusters: Clusters | None = None
     events: EventCounts | None = None  # for the time to an event, whose rows are no visits

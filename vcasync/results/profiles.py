@@ -140,7 +140,7 @@ class _Courses:
             estimate,
             self.fit.record,
             Names([name], [], {}),
-            parts=list(compress(coefficients, np.nan_to_num(gradient).any(axis=0))),
+            parts=list(compress(coefficients, np.asarray(np.nan_to_num(gradient).any(axis=0)))),
             quantity="difference",
             held=held,
             source=self.fit.estimate,
