@@ -20,7 +20,7 @@ U_EFFECT = 0.5
 Z_EFFECT = 0.4
 
 FITS = {
-    "spline": ("y ~ tv(w) + tv(v) + u + a + async(z)", {}),
+    "spline": ("y ~ tv(w) + tv(v) + u + a + z_mean", {}),
     "one-step": ("y ~ tv(w) + tv(v) + u + a + async(z)", {"method": "one-step", "bandwidth": 0.15}),
     "smooth": ("y ~ tv(w) + s(v) + s(u) + a + z_mean", {}),
 }
@@ -83,10 +83,9 @@ def rejects(test):
 def of_curves(res):
     """Whether the intervals and bands hold the truth, and whether the tests reject."""
     table = res.to_frame().set_index("term")
-    w, v, u, z = (table.loc[name] for name in "wvuz")
+    w, v, u = (table.loc[name] for name in INCOMPLETE)
     return {
         "interval of u covers": covers(u["ci_lower"], u["ci_upper"], U_EFFECT),
-        "interval of z covers": covers(z["ci_lower"], z["ci_upper"], Z_EFFECT),
         "intervals of w(t) cover": covers(w["ci_lower"], w["ci_upper"], w_effect(GRID)).mean(),
         "intervals of v(t) cover": covers(v["ci_lower"], v["ci_upper"], 0).mean(),
         "band of w(t) covers": covers(w["band_lower"], w["band_upper"], w_effect(GRID)).all(),
@@ -118,6 +117,7 @@ def one_data_set(name, rng):
     visits, scans, baseline = cohort(rng)
     responses = visits["y"].to_numpy().reshape(N_SUBJECTS, N_VISITS)
     is_missing = missing_at_random(responses, baseline, rng)
+    scans = scans if "async(" in formula else None
     data = [
         vc.LongitudinalData(visits, scans, imputed(responses, baseline, is_missing, rng))
         for _ in range(N_IMPUTATIONS)

@@ -13,7 +13,7 @@ def test_version(capsys):
     assert capsys.readouterr().out == f"vcasync {vc.__version__}\n"
 
 
-@pytest.mark.parametrize("command", ["fit", "demo", "study", "adni"])
+@pytest.mark.parametrize("command", ["fit", "pool", "demo", "study", "adni"])
 def test_every_command_has_help(capsys, command):
     assert main([command, "--help"]) == 0
     assert f"usage: vcasync {command}" in capsys.readouterr().out

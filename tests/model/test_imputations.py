@@ -340,3 +340,45 @@ def test_messages_that_differ_in_figures_alone_are_given_once():
         "In imputation 1 of 2: Rare.",
         "In imputation 2 of 2: For z2.",
     ]
+
+
+def test_clusters_give_their_degrees_of_freedom_and_must_be_shared(cohorts):
+    sites = [with_baseline(data, site=np.arange(N) % 40) for data in cohorts]
+    res = quick("y ~ tv(center(w)) + g", sites, cluster="site")
+    assert_follows_rubin(res.to_frame(), [one.to_frame() for one in res.imputations])
+    assert res.to_frame()["df"].max() < 39
+    with pytest.raises(vc.VcasyncError, match="cluster: 'site' and None"):
+        vc.pool([quick("y ~ w", sites[0], cluster="site"), quick("y ~ w", sites[1])])
+
+
+def test_hazards_are_pooled_unless_the_events_differ(cohorts, tmp_path):
+    rng = np.random.default_rng(2)
+    follow_up = {"end": rng.uniform(0.2, 1, N), "died": (rng.random(N) < 0.7).astype(int)}
+    data = [
+        vc.LongitudinalData(None, one.asynchronous, one.baseline.assign(**follow_up))
+        for one in cohorts[:3]
+    ]
+    res = quick("Surv(end, died) ~ center(w) + async(z)", data)
+    assert_follows_rubin(res.to_frame(), [one.to_frame() for one in res.imputations])
+    assert str(vc.load(res.save(tmp_path / "hazard.nc")).summary()) == str(res.summary())
+    with pytest.raises(vc.VcasyncError, match="each imputation has its own"):
+        _ = res.resid
+    others = data[1].baseline.assign(died=np.append(1 - follow_up["died"][:1], follow_up["died"][1:]))
+    with pytest.raises(vc.VcasyncError, match="differ in their follow-up"):
+        quick("Surv(end, died) ~ w", [data[0], vc.LongitudinalData(None, None, others)])
+
+
+def test_averaged_profiles_follow_rubins_rules(cohorts):
+    res = quick("y ~ tv(w) + g", cohorts)
+
+    def averaged(result):
+        return result.profiles({"a": {"g": "a"}, "b": {"g": "b"}}, average=True)
+
+    pooled = averaged(res)
+    each = [averaged(one) for one in res.imputations]
+    assert_follows_rubin(pooled.to_frame(), [one.to_frame() for one in each])
+    assert_follows_rubin(pooled.at([0.33]), [one.at([0.33]) for one in each])
+    differences = [one.difference("b", "a").to_frame() for one in each]
+    assert_follows_rubin(pooled.difference("b", "a").to_frame(), differences)
+    curve = pooled._fit.link.estimate
+    assert_allclose(curve.draws.std(axis=0), curve.se, rtol=0.2)

@@ -7,13 +7,13 @@ import sys
 from collections.abc import Sequence
 
 from vcasync._version import __version__
-from vcasync.cli import adni, console, demo, fit, study
+from vcasync.cli import adni, console, demo, fit, pool, study
 from vcasync.errors import VcasyncError
 from vcasync.support.interface import command_line
 
 # Each has add_parser(subparsers), which sets the default `run`: a function of the parsed
 # arguments that returns an exit status, or None for success.
-COMMANDS = (demo, fit, adni, study)
+COMMANDS = (demo, fit, pool, adni, study)
 
 # The statuses by which a shell reports SIGINT and SIGPIPE.
 _INTERRUPTED = 130

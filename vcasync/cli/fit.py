@@ -12,7 +12,7 @@ from vcasync.cli import console
 from vcasync.cli.fit_options import add_options
 from vcasync.core.families import resolve_family
 from vcasync.core.record import FamilyRecord
-from vcasync.data.container import LongitudinalData, tables_of
+from vcasync.data.container import LongitudinalData, read_data_sets, tables_of
 from vcasync.data.table_one import all_columns
 from vcasync.document.files import check_document, write_csv
 from vcasync.document.table import Table
@@ -22,9 +22,10 @@ from vcasync.estimates.labels import Labels, factors
 from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation
 from vcasync.estimators.registry import BACKENDS
 from vcasync.formula import variable_names
+from vcasync.model.imputations import fit_imputations
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.results.curves import fitted
-from vcasync.results.results import write_report
+from vcasync.results.results import VaryingCoefficientResults, write_report
 from vcasync.support.atomic import check_writable
 from vcasync.support.distributions import check_alpha
 from vcasync.support.file_formats import REPORT, SAVED_RESULT, SAVED_SUMMARY, SAVED_TABLE, TABLE
@@ -59,34 +60,49 @@ def add_parser(subparsers: console.Subparsers) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Check the flags, read the files, fit the model, and print and write the results."""
     clocks = _clocks(arguments.asynchronous or [])
-    _check_outputs(arguments, [arguments.sync, *clocks.values(), arguments.baseline])
-    alpha = check_alpha(arguments.alpha)
-    exponentiate = arguments.exponentiate
+    check_outputs(arguments, [arguments.sync, *clocks.values(), arguments.baseline])
     _refuse_unused(arguments)
-    times = arguments.times
-    labels = _once_each("label", arguments.label)
-    profiles = _once_each("profile", arguments.profile)
-    if profiles and not arguments.report:
-        raise VcasyncError("--profile needs --report, which is where profiles are shown.")
-    if arguments.by is not None and not (arguments.table_one or arguments.report):
-        raise VcasyncError("--by needs --table-one or --report, where Table 1 is shown.")
-    if arguments.average and not profiles:
-        raise VcasyncError("--average needs --profile, since it is profiles that are averaged.")
     options = _given(arguments, (*_FIT_FLAGS, *_METHOD_FLAGS.values()))
     options |= {"bandwidth": _bandwidth(arguments, list(clocks)), "df": _df(arguments.df or [])}
     sources = _visit_weights(arguments)
-    data = _read(arguments, clocks, sources)
-    model = VaryingCoefficientModel(
-        arguments.formula,
-        data,
-        visit_weights=sources,
-        context={},
-        **_given(arguments, _MODEL_FLAGS),
-    )
-    if exponentiate:  # refuse a link that gives no ratios before the fit, not after it
-        ratio_base(FamilyRecord(**resolve_family(model.family).to_json()))
-    table_one = _table_one(arguments, data, labels)
-    results = model.fit(**options)
+
+    def model_of(data: LongitudinalData) -> VaryingCoefficientModel:
+        model = VaryingCoefficientModel(
+            arguments.formula,
+            data,
+            visit_weights=sources,
+            context={},
+            **_given(arguments, _MODEL_FLAGS),
+        )
+        if arguments.exponentiate:  # refuse a link that gives no ratios before the fit
+            ratio_base(FamilyRecord(**resolve_family(model.family).to_json()))
+        return model
+
+    is_imputed = arguments.imputation is not None
+    if is_imputed and (arguments.table_one or arguments.by is not None):
+        raise VcasyncError(
+            "Table 1 describes the data that were observed, and not their imputations. Write it "
+            "in a run on the incomplete data, without --imputation."
+        )
+    data_sets = _read(arguments, clocks, sources)
+    if is_imputed:
+        show_results(arguments, fit_imputations(data_sets, model_of, options), None)
+        return
+    (data,) = data_sets
+    model = model_of(data)
+    table_one = _table_one(arguments, data, _once_each("label", arguments.label))
+    show_results(arguments, model.fit(**options), table_one)
+
+
+def show_results(
+    arguments: argparse.Namespace, results: VaryingCoefficientResults, table_one: Table | None
+) -> None:
+    """Print the summary of the `results`, and write the files that the flags ask for."""
+    alpha = check_alpha(arguments.alpha)
+    exponentiate = arguments.exponentiate
+    times = arguments.times
+    labels = _once_each("label", arguments.label)
+    profiles = _once_each("profile", arguments.profile)
     if arguments.save:  # first, so that a mistyped label or time does not cost the fit
         console.announce(results.save(arguments.save))
     summary = results.summary(alpha, exponentiate=exponentiate, times=times, labels=labels)
@@ -195,8 +211,8 @@ def _by_table(given: Sequence[str] | None, tables: Sequence[str]) -> dict[str, s
 
 def _read(
     arguments: argparse.Namespace, clocks: dict[str, str], sources: Sequence[Source]
-) -> LongitudinalData:
-    """Read the columns that the model needs from the files.
+) -> list[LongitudinalData]:
+    """Read the columns that the model needs from the files: one cohort, or each imputation.
 
     `clocks` holds the paths of the asynchronous tables by name, and `sources` the visit weights,
     which need columns too.
@@ -218,15 +234,15 @@ def _read(
     names = variable_names(arguments.formula).union(*(source_columns(one, {}) for one in sources))
     if isinstance(arguments.trials, str):
         names.add(arguments.trials)
-    return LongitudinalData.from_files(
-        arguments.sync,
-        clocks or None,
-        arguments.baseline,
+    return read_data_sets(
+        (arguments.sync, clocks or None, arguments.baseline),
+        arguments.imputation,
         id=dict.fromkeys(tables, "id") | _by_table(arguments.id, tables),
         time=dict.fromkeys(timed, "time") | _by_table(arguments.time, timed),
         columns=[*names, *_given(arguments, ("weights", "offset", "cluster", "by")).values()],
-        **_given(arguments, ("origin", "time_unit", "verbatim")),
-        **options,
+        origin=arguments.origin,
+        time_unit=arguments.time_unit,
+        options=options | {"verbatim": arguments.verbatim},
     )
 
 
@@ -313,8 +329,8 @@ def _h2(given: Sequence[str], clocks: list[str]) -> float | dict[str, float]:
         ) from None
 
 
-def _check_outputs(arguments: argparse.Namespace, inputs: Sequence[str | None]) -> None:
-    """Refuse, before any work, a file that cannot be written or that would replace another."""
+def check_outputs(arguments: argparse.Namespace, inputs: Sequence[str | None]) -> None:
+    """Refuse, before any work, a bad flag of the output, or a file that cannot be written."""
     sources = [Path(path).expanduser() for path in inputs if path is not None]
     targets: dict[Path, str] = {}
     for option, path in _given(arguments, _OUTPUT_FORMATS).items():
@@ -332,3 +348,12 @@ def _check_outputs(arguments: argparse.Namespace, inputs: Sequence[str | None]) 
         if other != name:
             raise VcasyncError(f"--{other} and --{name} are both '{path}'. Give each its own file.")
         check_document(path, _OUTPUT_FORMATS[option])
+    check_alpha(arguments.alpha)
+    _once_each("label", arguments.label)
+    profiles = _once_each("profile", arguments.profile)
+    if profiles and not arguments.report:
+        raise VcasyncError("--profile needs --report, which is where profiles are shown.")
+    if arguments.by is not None and not (arguments.table_one or arguments.report):
+        raise VcasyncError("--by needs --table-one or --report, where Table 1 is shown.")
+    if arguments.average and not profiles:
+        raise VcasyncError("--average needs --profile, since it is profiles that are averaged.")

@@ -105,7 +105,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     _add_visit_weights(parser)
     _add_spline(parser)
     _add_kernel(parser)
-    _add_output(parser)
+    add_output(parser)
 
 
 def _add_tables(parser: argparse.ArgumentParser) -> None:
@@ -125,6 +125,12 @@ def _add_tables(parser: argparse.ArgumentParser) -> None:
         "default 'asynchronous', or with several, the file's name without its ending",
     )
     add("--baseline", metavar="FILE", help="a row per subject")
+    add(
+        "--imputation",
+        metavar="COL",
+        help="numbers the imputed data sets in a long file, as .imp does in R's mice: each but 0 "
+        "is fitted, and the fits are pooled. A file without the column is used for them all",
+    )
     add("--id", action="append", metavar="[TABLE=]COL", help="the subject's id (default: id)")
     add("--time", action="append", metavar="[TABLE=]COL", help="numbers or dates (default: time)")
     add(
@@ -248,16 +254,11 @@ def _add_kernel(parser: argparse.ArgumentParser) -> None:
     add("--pointwise", action="store_true", default=None, help="cross-validate at each time")
 
 
-def _add_output(parser: argparse.ArgumentParser) -> None:
+def add_output(parser: argparse.ArgumentParser, *, from_rows: bool = True) -> None:
+    """Add the flags for what is written; without `from_rows`, only those that need no data."""
     add = parser.add_argument_group("output").add_argument
     add("--report", metavar="FILE", help="write a report in one file: .html, or .docx for Word")
     add("--summary", metavar="FILE", help="write the summary: .docx, .html, .tex or .txt")
-    add(
-        "--table-one",
-        metavar="FILE",
-        help="write Table 1, of the formula's columns at entry: .docx, .html, .tex, .csv or .txt",
-    )
-    add("--by", metavar="COL", help="the groups of Table 1, which the report then opens with")
     add("--save", metavar="FILE", help="write a netCDF file that vcasync.load opens")
     add("--csv", metavar="FILE", help="write the curves, bands and constants as one table")
     add("--alpha", type=float, default=0.05, help="for the summary and the CSV (default: 0.05)")
@@ -281,6 +282,14 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
         metavar="LABEL:COL=VALUE,...",
         help="a mean response for the report to open with; repeat it to compare with the first",
     )
+    if not from_rows:
+        return
+    add(
+        "--table-one",
+        metavar="FILE",
+        help="write Table 1, of the formula's columns at entry: .docx, .html, .tex, .csv or .txt",
+    )
+    add("--by", metavar="COL", help="the groups of Table 1, which the report then opens with")
     add(
         "--average",
         action="store_true",

@@ -11,7 +11,7 @@ import pandas as pd
 
 from vcasync.data import describe, figures
 from vcasync.data.assemble import assemble, name_tables
-from vcasync.data.files.cohort import read_cohort, respell
+from vcasync.data.files.cohort import read_cohorts, respell
 from vcasync.data.frames import as_names
 from vcasync.data.long import split_long
 from vcasync.data.standardize import standardize
@@ -227,9 +227,8 @@ class LongitudinalData:
             "na_values": na_values,
             "verbatim": verbatim,
         }
-        return cls._of(
-            _issue_warnings(read_cohort(paths, id, time, origin, time_unit, wanted, options))
-        )
+        (tables,) = read_cohorts(paths, id, time, origin, time_unit, wanted, options)
+        return cls._of(_issue_warnings(tables))
 
     @property
     def sync(self) -> pd.DataFrame:
@@ -397,6 +396,27 @@ def tables_of(data: LongitudinalData, names: Iterable[str] = ()) -> Tables:
 def from_tables(tables: Tables) -> LongitudinalData:
     """A container for tables that are checked already."""
     return LongitudinalData._of(tables)
+
+
+def read_data_sets(
+    files: tuple[Any, Any, Any],
+    imputation: str | None,
+    *,
+    id: ByTable[str],
+    time: ByTable[str],
+    origin: Any,
+    time_unit: str | None,
+    columns: Iterable[str],
+    options: Mapping[str, Any],
+) -> list[LongitudinalData]:
+    """The cohort in some files, or one for each number in their column `imputation`.
+
+    `files` are the first three arguments of `LongitudinalData.from_files`, and `options` those from
+    `sheet` on. The others are as there.
+    """
+    paths = name_tables(*files)
+    cohorts = read_cohorts(paths, id, time, origin, time_unit, as_names(columns), options, imputation)
+    return [from_tables(_issue_warnings(tables)) for tables in cohorts]
 
 
 def with_notes(data: LongitudinalData, *sentences: str) -> LongitudinalData:

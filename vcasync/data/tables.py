@@ -158,6 +158,8 @@ def stacked(cohorts: Sequence[Tables]) -> Tables:
     starts = np.cumsum([0, *(len(cohort.ids) for cohort in cohorts)])
 
     def stack(table: Table) -> Table:
+        if not table.n_given:  # the response's table, in a cohort that has none
+            return table
         parts = [own for cohort in cohorts for own in cohort.every if own.name == table.name]
         subjects = [part.subject + start for part, start in zip(parts, starts, strict=False)]
         frame = pd.concat([part.frame for part in parts], ignore_index=True)

@@ -6,7 +6,10 @@ from typing import Any
 
 import pandas as pd
 
+from vcasync.data.container import LongitudinalData, tables_of
+from vcasync.data.imputations import stacking_column, stacking_message
 from vcasync.errors import DataError, VcasyncError, warn
+from vcasync.model.arguments import DEFAULT_METHOD
 from vcasync.model.model import VaryingCoefficientModel, learn_together
 from vcasync.model.record import pooled_call_source
 from vcasync.results.curves import fitted
@@ -16,9 +19,6 @@ from vcasync.results.storage.pooled import merged_messages, pooled_dataset
 from vcasync.support.progress import showing, track
 from vcasync.support.warning_filters import diverting, thread_safe
 from vcasync.support.wording import listed
-
-# What R's mice, Stata, SAS and SPSS call the column that numbers the imputations in one long file.
-IMPUTATION_COLUMNS = (".imp", "_mi_m", "_Imputation_", "Imputation_")
 
 
 @thread_safe
@@ -125,17 +125,15 @@ def _pooled(
     return pooled_results(dataset, results)
 
 
-def refuse_stacked(frame: Any) -> None:
-    """Refuse a frame that holds several imputations, which would be fitted as one large cohort."""
-    if not isinstance(frame, pd.DataFrame):
-        return
-    for name in IMPUTATION_COLUMNS:
-        if list(frame.columns).count(name) == 1 and frame[name].nunique() > 1:
-            raise DataError(
-                f"The frame has a column {name!r}, so it seems to hold several imputations. Fitted "
-                "as one data set, they would give standard errors that are too small. Give a list: "
-                f"[rows for number, rows in frame.groupby({name!r}) if number > 0]."
-            )
+def refuse_stacked(data: Any) -> None:
+    """Refuse data that hold several imputations, which would be fitted as one large cohort."""
+    frames = [data] if isinstance(data, pd.DataFrame) else []
+    if isinstance(data, LongitudinalData):
+        frames = [table.frame for table in tables_of(data).every]
+    column = stacking_column(frames)
+    if column is not None:
+        advice = f"Give a list: [rows for number, rows in frame.groupby({column!r}) if number > 0]."
+        raise DataError(stacking_message(column, advice))
 
 
 @contextmanager
@@ -162,7 +160,7 @@ def fit_imputations(
     make_model : callable
         Gives the model of one of them.
     options : mapping
-        The arguments of the model's `fit`, with its "method".
+        The arguments of the model's `fit`.
     """
     _require_several(data_sets, "data set")
     warnings: list[list[str]] = [[] for _ in data_sets]
@@ -170,7 +168,7 @@ def fit_imputations(
     for i, data in enumerate(data_sets):
         with _in_imputation(i + 1, warnings[i]):
             models.append(make_model(data))
-    shared = learn_together(models, options["method"])
+    shared = learn_together(models, options.get("method", DEFAULT_METHOD))
     notes = []
     if shared:
         notes.append(

@@ -20,6 +20,7 @@ from vcasync.core.families import family_source, resolve_family
 from vcasync.core.hazard import Hazard
 from vcasync.data.clusters import Clusters
 from vcasync.data.container import LongitudinalData, from_tables, tables_of
+from vcasync.data.imputations import stacking_column, stacking_message
 from vcasync.data.tables import stacked
 from vcasync.errors import DataError, EstimationError, one_of, warn
 from vcasync.estimators.fit import Fit, Options
@@ -67,6 +68,7 @@ from vcasync.results.storage.metadata import (
 from vcasync.support.arrays import IntArray
 from vcasync.support.cache import StepCache
 from vcasync.support.habits import advising_on_keywords
+from vcasync.support.interface import on_command_line
 from vcasync.support.limits import within_memory
 from vcasync.support.progress import showing
 from vcasync.support.threads import taking_threads
@@ -221,6 +223,12 @@ class VaryingCoefficientModel:
             )
         if self._clusters is not None:
             clustering.require_enough(self._clusters.column, self._units(self._frame), n_subjects)
+        stacking = stacking_column(table.frame for table in tables_of(data).every)
+        if stacking is not None:
+            advice = "Give vc.fit a list of the data sets."
+            if on_command_line():
+                advice = f"Add --imputation {stacking}."
+            warn(stacking_message(stacking, advice))
         for message in self._frame.warnings:
             warn(message)
 

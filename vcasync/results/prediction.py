@@ -323,7 +323,7 @@ class Predictor:
     def event_counts(self, wanted: str) -> EventCounts:
         """The fitted subjects' observed and expected events. The fit must be of an event."""
         if self.sample is None or self.sample.events is None:
-            raise without_rows(wanted)
+            raise without_rows(wanted, self.fit.record)
         return self.sample.events
 
     def _calibrated_rows(self, data: NewData) -> NewRows:

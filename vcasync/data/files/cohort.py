@@ -18,6 +18,7 @@ from vcasync.data.files.labelled_ids import match_labelled_ids
 from vcasync.data.files.options import ReadOptions, fold, renames
 from vcasync.data.files.reader import FilePath, read_with_notes
 from vcasync.data.frames import as_names, no_such_column
+from vcasync.data.imputations import split_imputations
 from vcasync.data.tables import Table, Tables
 
 
@@ -67,7 +68,7 @@ def _require_verbatim(frames: Mapping[str, pd.DataFrame], asked: Mapping[str, Re
             raise no_such_column(name, "the files", map(str, headers), "Check verbatim=.")
 
 
-def read_cohort(
+def read_cohorts(
     paths: Mapping[str, FilePath],
     id: ColumnChoice,
     time: ColumnChoice,
@@ -75,8 +76,9 @@ def read_cohort(
     unit: str | None,
     columns: tuple[str, ...] | None,
     options: Mapping[str, Any],
-) -> Tables:
-    """Read a file for each table, and assemble them as a cohort.
+    imputation: str | None = None,
+) -> list[Tables]:
+    """Read a file for each table, and assemble them as one cohort or as its imputations.
 
     Parameters
     ----------
@@ -86,6 +88,8 @@ def read_cohort(
         The options of `LongitudinalData.from_files`, where `unit` is called `time_unit`.
     options : mapping
         Its options from `sheet` on. Each is one value, or a mapping by table.
+    imputation : str, optional
+        The column that numbers the imputations, in the files that hold several.
     """
     names = list(paths)
     id_of = column_by_table("id", id, names)
@@ -112,11 +116,17 @@ def read_cohort(
     matched = match_labelled_ids(id_columns(frames, id_of), labels)
     for name, ids in matched.columns.items():
         frames[name][id_of[name]] = ids
-    tables = respell(assemble(frames, id, time, origin, unit), columns or ())
-    serial_dates = serial_date_warnings(tables.timed[0], tables.time_scale) if tables.timed else []
-    return replace(
-        tables,
-        warnings=(*matched.warnings, *tables.warnings, *serial_dates),
-        notes=(*notes, *matched.notes, *tables.notes),
-        from_files=True,
-    )
+
+    def assembled(frames: Mapping[str, pd.DataFrame]) -> Tables:
+        tables = respell(assemble(frames, id, time, origin, unit), columns or ())
+        serial_dates = serial_date_warnings(tables.timed[0], tables.time_scale) if tables.timed else []
+        return replace(
+            tables,
+            warnings=(*matched.warnings, *tables.warnings, *serial_dates),
+            notes=(*notes, *matched.notes, *tables.notes),
+            from_files=True,
+        )
+
+    if imputation is None:
+        return [assembled(frames)]
+    return [assembled(own) for own in split_imputations(frames, imputation)]
