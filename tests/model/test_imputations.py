@@ -363,7 +363,9 @@ def test_hazards_are_pooled_unless_the_events_differ(cohorts, tmp_path):
     assert str(vc.load(res.save(tmp_path / "hazard.nc")).summary()) == str(res.summary())
     with pytest.raises(vc.VcasyncError, match="each imputation has its own"):
         _ = res.resid
-    others = data[1].baseline.assign(died=np.append(1 - follow_up["died"][:1], follow_up["died"][1:]))
+    others = data[1].baseline.assign(
+        died=np.append(1 - follow_up["died"][:1], follow_up["died"][1:])
+    )
     with pytest.raises(vc.VcasyncError, match="differ in their follow-up"):
         quick("Surv(end, died) ~ w", [data[0], vc.LongitudinalData(None, None, others)])
 

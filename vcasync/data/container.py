@@ -415,7 +415,9 @@ def read_data_sets(
     `sheet` on. The others are as there.
     """
     paths = name_tables(*files)
-    cohorts = read_cohorts(paths, id, time, origin, time_unit, as_names(columns), options, imputation)
+    cohorts = read_cohorts(
+        paths, id, time, origin, time_unit, as_names(columns), options, imputation
+    )
     return [from_tables(_issue_warnings(tables)) for tables in cohorts]
 
 

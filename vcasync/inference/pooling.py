@@ -8,6 +8,7 @@ D D′ = (1 + 1/m) B. A linear function of the estimates has the same function o
 deviations, so every contrast and prediction gets its own degrees of freedom.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -62,9 +63,29 @@ def pooled_df(
         return 1 / (fraction**2 / (m - 1) + _inverse_observed_df(complete_df, fraction))
 
 
-def between_multipliers(n_draws: int, n_imputations: int, seed: int | None) -> FloatArray:
-    """Normal multipliers u, for which D u is a draw of the imputations' error: (draw, m)."""
-    return np.random.default_rng([seed or 0, _STREAM]).standard_normal((n_draws, n_imputations))
+def pooled_draws(
+    draws: Sequence[FloatArray], deviations: FloatArray, seed: int | None
+) -> FloatArray:
+    """Draws of the error of pooled estimates, whose covariance is T: (draw, ...).
+
+    The error within imputations is taken from each fit's draws in turn. It is not their mean,
+    whose variance would depend on whether the fits share a seed. The error between imputations is
+    D u for normal multipliers u, which are the same for all estimates with one seed.
+
+    Parameters
+    ----------
+    draws : sequence of (draw, ...) arrays
+        Each fit's bootstrap draws. The result has as many as the fit with the fewest.
+    deviations : (..., imputation) array
+    seed : int or None
+    """
+    m = len(draws)
+    n_draws = min(map(len, draws))
+    multipliers = np.random.default_rng([seed or 0, _STREAM]).standard_normal((n_draws, m))
+    pooled = np.tensordot(multipliers, deviations, (1, -1))
+    for i, own in enumerate(draws):
+        pooled[i::m] += own[i:n_draws:m]
+    return pooled
 
 
 class JointTest(NamedTuple):

@@ -22,7 +22,6 @@ import numpy as np
 from vcasync.core.record import FactorRecord
 from vcasync.errors import VcasyncError
 from vcasync.estimates import derived
-from vcasync.estimates.diagnostics import of_one_imputation
 from vcasync.estimates.estimate import CurveValues, Evaluation
 from vcasync.estimates.fitted import Averaging, Fitted
 from vcasync.estimates.labels import factors
@@ -92,8 +91,6 @@ class Population:
     def of(cls, predictor: Predictor, scenarios: Mapping[str, Scenario]) -> Population:
         """The fitted rows that have a value of every covariate that some profile leaves out."""
         sample = predictor.sample
-        if predictor.fit.record.is_pooled:
-            raise of_one_imputation("A profile with average=True")
         if sample is None or sample.refit is None:
             raise VcasyncError(
                 "average=True needs the subjects' covariates, and this result holds none: it was "

@@ -71,7 +71,10 @@ def _differences(first: FitRecord, other: FitRecord) -> Iterator[str]:
         if count != other_counts.get(name, count):
             yield f"the number of {name} used: {count:,} and {other_counts[name]:,}. {_SAME_ROWS}"
     if first.event and other.event and first.event != other.event:
-        a, b = (f"{one.n_events:,} events in {one.person_time:.6g}" for one in (first.event, other.event))
+        a, b = (
+            f"{one.n_events:,} events in {one.person_time:.6g}"
+            for one in (first.event, other.event)
+        )
         yield (
             f"their follow-up: {a} units of person-time, and {b}. Impute only the covariates, and "
             "keep the events and their times as they were observed."

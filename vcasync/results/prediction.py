@@ -223,6 +223,7 @@ class Predictor:
     unpickled: tuple[str, ...]  # the caller's names that pickling left behind
     own_family: Family | None = None  # that of the fit, unless it was loaded
     out_of: float | None = None  # the trials that a profile sets, in place of their mean
+    imputations: tuple[Predictor, ...] = ()  # of the fits that were pooled, unless it was loaded
 
     @property
     def family(self) -> Family:
@@ -245,7 +246,7 @@ class Predictor:
 
     def without_sample(self) -> Predictor:
         """One for new rows alone, which keeps no subject's data alive."""
-        return replace(self, sample=None, own_family=self.family)
+        return replace(self, sample=None, own_family=self.family, imputations=())
 
     def encode(
         self,

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from vcasync.estimates import derived
 from vcasync.estimates.derived import Derived, Means
 from vcasync.estimates.estimate import CurveValues, Estimate, Evaluation, ScoreTests
 from vcasync.estimates.fitted import Fitted, Held
+from vcasync.estimates.pooled_curves import pooled_curves, pooled_values
 from vcasync.estimates.terms import Names
 from vcasync.estimates.times import span_in_words
 from vcasync.results.averaging import Margin, Population
@@ -200,6 +201,54 @@ class _AveragedCourses(_Courses):
         return replace(curve, averaging=self.population.averaging((a, b)))
 
 
+@dataclass(frozen=True, eq=False)
+class _PooledCourses(_Courses):
+    """Averaged courses of a pooled fit. Each imputation averages over its own covariates."""
+
+    parts: tuple[_AveragedCourses, ...]
+
+    def every_linear(self, evaluation: Evaluation) -> CurveValues:
+        times = evaluation.times
+        return pooled_values([one.every_linear(one.fit.estimate.at(times)) for one in self.parts])
+
+    def profiles(self) -> Fitted:
+        each = [cast("Means", one.profiles()) for one in self.parts]
+        curves = pooled_curves(self.fit, self.on_grid().times, [one.link.estimate for one in each])
+        link = replace(
+            each[0].link,
+            estimate=curves,
+            record=self.fit.record,
+            source=self.fit.estimate,
+            evaluate=self.every_linear,
+        )
+        means = Means.of_link(link, self.covariates.predictor.family, self.covariates.held_trials())
+        return replace(means, averaging=each[0].averaging)
+
+    def only_difference(self, a: str, b: str, evaluation: Evaluation) -> CurveValues:
+        times = evaluation.times
+        each = [one.only_difference(a, b, one.fit.estimate.at(times)) for one in self.parts]
+        return pooled_values(each)
+
+    def difference_on_grid(self, a: str, b: str, name: str) -> Derived:
+        each = [one.difference_on_grid(a, b, name) for one in self.parts]
+        estimate = pooled_curves(self.fit, self.on_grid().times, [one.estimate for one in each])
+        if all(one.estimate.score_tests is not None for one in each):
+            estimate = replace(estimate, score_tests=_score_tests(self, a, b, name))
+        return replace(
+            each[0],
+            estimate=estimate,
+            record=self.fit.record,
+            held=self.covariates.held_trials(),
+            source=self.fit.estimate,
+            evaluate=partial(self.only_difference, a, b),
+        )
+
+
+def _averaged_courses(predictor: Predictor, scenarios: Mapping[str, Scenario]) -> _AveragedCourses:
+    population = Population.of(predictor, scenarios)
+    return _AveragedCourses(Covariates.of(predictor), scenarios, population)
+
+
 def _with_chosen_trials(
     predictor: Predictor, profiles: Mapping[str, Scenario]
 ) -> tuple[Predictor, Mapping[str, Scenario]]:
@@ -262,8 +311,12 @@ class Profiles(CurveSet):
         if len(scenarios) < len(profiles):
             raise VcasyncError("Two labels read the same as text. Give each profile its own.")
         courses = _Courses(covariates, scenarios)
-        if average:
-            courses = _AveragedCourses(covariates, scenarios, Population.of(predictor, scenarios))
+        if average and predictor.imputations:
+            each = [replace(one, out_of=predictor.out_of) for one in predictor.imputations]
+            parts = tuple(_averaged_courses(one, scenarios) for one in each)
+            courses = _PooledCourses(covariates, scenarios, parts)
+        elif average:
+            courses = _averaged_courses(predictor, scenarios)
         self._courses = courses
         super().__init__(courses.profiles())
 

@@ -107,9 +107,12 @@ class VaryingCoefficientResults(CheckableFit):
     @property
     def _predictor(self) -> Predictor:
         if self._imputations:  # whose formula, with the caller's functions in it, is the same
-            first = self._imputations[0]._predictor
+            each = tuple(one._predictor for one in self._imputations)
+            first = each[0]
             own_family = first.sample.family if first.sample else None
-            return replace(first, fit=self._fit, sample=None, own_family=own_family)
+            return replace(
+                first, fit=self._fit, sample=None, own_family=own_family, imputations=each
+            )
         return Predictor(self._fit, self._sample, self._context, self._trusted, self._unpickled)
 
     @property

@@ -119,7 +119,9 @@ def read_cohorts(
 
     def assembled(frames: Mapping[str, pd.DataFrame]) -> Tables:
         tables = respell(assemble(frames, id, time, origin, unit), columns or ())
-        serial_dates = serial_date_warnings(tables.timed[0], tables.time_scale) if tables.timed else []
+        serial_dates = (
+            serial_date_warnings(tables.timed[0], tables.time_scale) if tables.timed else []
+        )
         return replace(
             tables,
             warnings=(*matched.warnings, *tables.warnings, *serial_dates),

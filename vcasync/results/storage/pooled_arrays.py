@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from vcasync.core.splines import change_of_knots
-from vcasync.inference.pooling import between_multipliers, pooled_df, scaled_deviations
+from vcasync.inference.pooling import pooled_df, pooled_draws, scaled_deviations
 from vcasync.results.storage.schema import IMPUTED, IMPUTED_SPLINES
 from vcasync.support.arrays import FloatArray
 
@@ -36,15 +36,6 @@ def _on_times(dataset: xr.Dataset, times: FloatArray) -> xr.Dataset:
     return dataset.isel(time=kept).assign_coords(segment=("time", segment))
 
 
-def _mixed_draws(datasets: Sequence[xr.Dataset], name: str, n_draws: int) -> FloatArray:
-    """Draws of the error within imputations, which are taken from each fit in turn."""
-    m = len(datasets)
-    draws = np.empty((n_draws, *datasets[0].variables[name].shape[1:]))
-    for i, dataset in enumerate(datasets):
-        draws[i::m] = dataset.variables[name].values[i:n_draws:m]
-    return draws
-
-
 def _complete_df(leverage_products: FloatArray) -> FloatArray:
     """Each coefficient's degrees of freedom, from (..., coefficient, coefficient) products."""
     with np.errstate(divide="ignore"):
@@ -55,7 +46,7 @@ def _on_grid(datasets: Sequence[xr.Dataset], seed: int | None) -> dict[str, Any]
     """The pooled curves and constants of fits that share a grid, by their stored names."""
     curves = _stacked(datasets, "estimate")
     constants = _stacked(datasets, "params")
-    m, n_curves, n_times = curves.shape
+    _, n_curves, n_times = curves.shape
     of_curves = scaled_deviations(curves)  # (curve, time, imputation)
     of_constants = scaled_deviations(constants)  # (constant, imputation)
     repeated = np.broadcast_to(of_constants, (n_times, *of_constants.shape))
@@ -67,20 +58,19 @@ def _on_grid(datasets: Sequence[xr.Dataset], seed: int | None) -> dict[str, Any]
     leverage = _stacked(datasets, "leverage_products").mean(axis=0)
     constant_leverage = _stacked(datasets, "param_leverage_products").mean(axis=0)
 
-    n_draws = min(dataset.sizes["draw"] for dataset in datasets)
-    multipliers = between_multipliers(n_draws, m, seed)
-    draws = _mixed_draws(datasets, "draws", n_draws) + np.tensordot(multipliers, of_curves, (1, 2))
+    def draws(name: str, deviations: FloatArray) -> FloatArray:
+        return pooled_draws([one.variables[name].values for one in datasets], deviations, seed)
+
     return {
         "estimate": curves.mean(axis=0),
         "se": np.sqrt(variance),
         "df": pooled_df(_complete_df(leverage).T[:n_curves], variance, of_curves),
         "n_subjects": _stacked(datasets, "n_subjects").min(axis=0),
-        "draws": draws,
+        "draws": draws("draws", of_curves),
         "params": constants.mean(axis=0),
         "bse": np.sqrt(np.diag(cov_params)),
         "param_df": pooled_df(_complete_df(constant_leverage), np.diag(cov_params), of_constants),
-        "param_draws": _mixed_draws(datasets, "param_draws", n_draws)
-        + multipliers @ of_constants.T,
+        "param_draws": draws("param_draws", of_constants),
         "cov_params": cov_params,
         "param_leverage_products": constant_leverage,
         "covariance": covariance,
