@@ -384,3 +384,12 @@ def test_averaged_profiles_follow_rubins_rules(cohorts):
     assert_follows_rubin(pooled.difference("b", "a").to_frame(), differences)
     curve = pooled._fit.link.estimate
     assert_allclose(curve.draws.std(axis=0), curve.se, rtol=0.2)
+
+
+def test_a_curve_is_extrapolated_where_it_is_in_any_imputation(cohorts):
+    visits = cohorts[0].sync
+    last_seen = np.where(visits["id"] % 3 == 0, 0.5, np.where(visits["id"] % 3 == 1, 0.7, 1.0))
+    visits = visits[visits["time"] < last_seen]
+    frames = [visits.assign(arm=1.0 * (visits["id"] % 3 == group)) for group in (1, 0)]
+    res = quick("y ~ tv(arm)", frames, grid=[0.3, 0.6, 0.9])
+    assert (res.curves["n_subjects"].sel(term="arm") > 0).values.tolist() == [True, False, False]

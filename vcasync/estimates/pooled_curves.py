@@ -13,7 +13,7 @@ from vcasync.support.arrays import FloatArray
 
 def pooled_values(each: Sequence[CurveValues]) -> CurveValues:
     """Pool the values that the imputations give some curves at the same times."""
-    estimate, se, df, n_subjects = (np.array(arrays) for arrays in zip(*each, strict=True))
+    estimate, se, df, n_subjects, extrapolated = map(np.array, zip(*each, strict=True))
     deviations = scaled_deviations(estimate)
     variance = np.mean(se**2, axis=0) + np.sum(deviations**2, axis=-1)
     with np.errstate(divide="ignore"):
@@ -23,6 +23,7 @@ def pooled_values(each: Sequence[CurveValues]) -> CurveValues:
         se=np.sqrt(variance),
         df=pooled_df(complete_df, variance, deviations),
         n_subjects=n_subjects.min(axis=0),
+        extrapolated=extrapolated.any(axis=0),
     )
 
 
@@ -42,8 +43,7 @@ def pooled_curves(fit: Fitted, times: FloatArray, each: Sequence[Estimate]) -> E
     draws = []
     for own in each:
         kept = np.isin(own.time, times)
-        arrays = (own.curves, own.se, own.df, own.n_subjects)
-        values.append(CurveValues(*(np.asarray(array[:, kept].T, float) for array in arrays)))
+        values.append(CurveValues._make(array[kept] for array in own.grid_values()))
         draws.append(own.draws[:, :, kept])
     deviations = scaled_deviations(np.array([own.estimate.T for own in values]))
     by_curve = pooled_draws(draws, deviations, fit.record.seed).swapaxes(0, 1)

@@ -50,7 +50,7 @@ def visit_times(estimate: Estimate) -> FloatArray:
     times = np.unique(
         times[(times >= first - near_grid) & (times <= last + near_grid)].clip(first, last)
     )
-    has_estimate = np.isfinite(estimate.at(times).position.read(estimate.curves.T)).any(axis=1)
+    has_estimate = np.isfinite(estimate.at(times).curves().estimate).any(axis=1)
     return np.asarray(times[has_estimate])
 
 

@@ -144,6 +144,12 @@ def _entries(every: Sequence[Entries]) -> tuple[dict[str, Any], list[str]]:
         "visit_check": _visit_check(each("visit_check"), n_units),
         "visit_weights": _visit_weights(each("visit_weights")),
     }
+    few_events: dict[str, Any] = {}
+    for counts in each("few_events"):
+        for name, count in (counts or {}).items():
+            few_events[name] = min(count, few_events.get(name, count))
+    if few_events:
+        pooled["few_events"] = few_events
     others = {key for entries in every for key in entries} - pooled.keys() - _OF_THE_FIRST
     unpooled = []
     for key in sorted(others):

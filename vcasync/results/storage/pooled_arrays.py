@@ -150,6 +150,13 @@ def _calibration_checks(datasets: Sequence[xr.Dataset]) -> dict[str, Any]:
     return checks
 
 
+def _follow_up(datasets: Sequence[xr.Dataset]) -> dict[str, xr.Variable]:
+    """The periods of follow-up by which a curve is extrapolated wherever it is in any fit."""
+    limited = [dataset.variables for dataset in datasets if "direction" in dataset.dims]
+    names = ("follow_up_directions", "follow_up_periods") if limited else ()
+    return {name: xr.Variable.concat([own[name] for own in limited], "direction") for name in names}
+
+
 def _are_equal(datasets: Sequence[xr.Dataset], name: str) -> bool:
     first = datasets[0].variables[name]
     return all(
@@ -193,7 +200,8 @@ def pooled_arrays(
         else:
             first = first.drop_dims("calibration_column")
 
-    variables: dict[Any, Any] = {}
+    first = first.drop_dims("direction", errors="ignore")
+    variables: dict[Any, Any] = _follow_up(datasets)
     unpooled = []
     for name, variable in first.data_vars.variables.items():
         if name in arrays:
