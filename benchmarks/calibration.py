@@ -17,6 +17,7 @@ from benchmarks.validation import percent
 from vcasync.support.warning_filters import collecting_warnings
 
 QUICK = {"n_boot": 499, "grid": 21}
+CROSSED = ("interaction", "quartiles", "hinges", "s()", "between, within, slope", "logistic")
 DOSES = np.linspace(-1.5, 1.5, 31)
 
 
@@ -70,7 +71,7 @@ def crossed(run):
     """In each cell, the lowest coverage of any estimate, and the share of fits that warned."""
     for way in WAYS:
         row = {"Z has": way}
-        for kind in KINDS:
+        for kind in CROSSED:
             warned, _, covered = gathered(each(run, partial(one_cell, kind, way)))
             row[kind] = f"{100 * covered.mean().min():.0f}"
             if warned.mean() > 0.05:

@@ -109,6 +109,11 @@ KINDS = {
         lambda z, before, group: z + 0.5 * (z - before) / 2,
         {"z": 1, "slope(z)": 0.5},
     ),
+    "between, within, slope": Kind(
+        "between(async(z)) + within(async(z)) + slope(async(z), over=2)",
+        lambda z, before, group: 0.7 * subject_mean(z) + 0.3 * z + 0.5 * (z - before) / 2,
+        {"between(z)": 1, "within(z)": 0.3, "slope(z)": 0.5},
+    ),
     "logistic": Kind("async(z)", lambda z, before, group: z, {"z": 1}, family="binomial"),
 }
 

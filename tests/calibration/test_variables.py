@@ -167,10 +167,10 @@ def test_a_window_of_a_hinge_is_the_mean_of_its_lags():
     ("way", "said"),
     [
         ("plain", "took the basic model"),
-        ("a group's course", "a separate course in time for each value of 'group'"),
-        ("a dose's course", "a separate course in time for each value of 'dose'"),
-        ("unequal spread", "measurement error differ with 'group'"),
-        ("unequal error", "measurement error differ with 'group'"),
+        ("a group's course", "its relation to 'group' follows a smooth curve"),
+        ("a dose's course", "its relation to 'dose' follows a smooth curve"),
+        ("unequal spread", "measurement error may differ with 'group'"),
+        ("unequal error", "measurement error may differ with 'group'"),
     ],
 )
 def test_the_richer_model_is_taken_where_it_is_true_and_then_covers(way, said):
@@ -254,11 +254,15 @@ def test_a_treatment_that_starts_between_visits_and_moves_the_covariate_is_warne
     )
 
 
-def test_the_reliability_is_the_true_values_share_of_the_variance():
-    way = Way(error_sd=lambda group: 1.0)
-    res = vc.fit(
-        "y ~ async(z)", cohort(KINDS["interaction"], way, np.random.default_rng(0), 2000), **QUICK
-    )
-    stated = float(notes_of(res).split("reliability of one reading is ")[1][:4])
-    assert stated == pytest.approx(0.5, abs=0.06)
+@pytest.mark.parametrize("replicates", [1, 2])
+def test_the_reliability_is_the_true_values_share_of_one_readings_variance(replicates):
+    rng = np.random.default_rng(0)
+
+    def with_errors(scans):
+        repeated = scans.loc[scans.index.repeat(replicates)]
+        return repeated.assign(z=repeated["z"] + rng.normal(size=len(repeated)))
+
+    exact = cohort(KINDS["interaction"], Way(error_sd=lambda group: 0.0), rng, 2000)
+    res = vc.fit("y ~ async(z)", changed(exact, scans=with_errors), **QUICK)
+    assert res.calibration().loc["z", "reliability"] == pytest.approx(0.5, abs=0.08)
     assert "The reliability of 'z' is low" in notes_of(res)

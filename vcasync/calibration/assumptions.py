@@ -157,12 +157,15 @@ def unseen_shares(
     rows = slice(None, None, 1 + len(readings.time) // _ENOUGH_READINGS)
     some = Timeline(readings.subject[rows], readings.time[rows])
     n_spline = len(paths.model.trend.knots)
-    effects = dict(zip(paths.model.used, paths.model.coefficients[n_spline:], strict=False))
+    # Standardized time has mean 0 and variance 1, so this is each effect's mean square over time.
+    of_predictors = paths.model.coefficients[n_spline : n_spline + 2 * len(paths.model.used)]
+    squares = np.sum(of_predictors.reshape(2, -1) ** 2, axis=0)
+    squared_effects = dict(zip(paths.model.used, squares, strict=True))
     shares = {}
     visits = design.clocks[0]
     baseline = Predictors.by_subject((visits.timeline,), paths.predictors.baseline)
     for position, one in synchronous.kriged_predictors().items():
-        share_of_whole = effects.get(position, 0.0) ** 2 / paths.process.residuals.var()
+        share_of_whole = squared_effects.get(position, 0.0) / paths.process.residuals.var()
         if share_of_whole > _NEGLIGIBLE_SHARE:
             process = one.model.given(0, visits.values[one.column], baseline).process
             missed = kriging_variance(process, some)[0].mean()

@@ -94,7 +94,7 @@ class SubjectCovariances:
 
     def derivatives(self, s: Times, t: Times) -> FloatArray:
         """The derivatives of C(s, t) in the subject's own parameters, which are the second axis."""
-        decay, power, log_lag, variance_covariate = self._serial_correlation(s, t)
+        decay, power, log_lag, growth_covariate = self._serial_correlation(s, t)
         _, slope, serial = self._variances(decay.ndim)
         from_pivot_s = s.time - self.common.pivot
         from_pivot_t = t.time - self.common.pivot
@@ -108,7 +108,7 @@ class SubjectCovariances:
         power *= decay
         np.multiply(power, self.common.shape, out=out[:, 4])
         np.multiply(power, -log_lag, out=out[:, 5])
-        np.multiply(decay, variance_covariate, out=out[:, 6])
+        np.multiply(decay, growth_covariate, out=out[:, 6])
         out[:, _NUGGET] = 0.0
         return out
 
@@ -155,9 +155,9 @@ class SubjectCovariances:
         """g(s) g(t) exp(−power), with the parts of it that the derivatives need."""
         log_lag = np.log(np.abs(s.time - t.time) + 1e-100) - self.common.log_range
         power = np.exp(self.common.shape * log_lag)
-        variance_covariate = s.variance_covariate + t.variance_covariate
-        decay = np.exp(self.common.growth * variance_covariate - np.minimum(power, 100.0))
-        return decay, power, log_lag, variance_covariate
+        growth_covariate = s.growth_covariate + t.growth_covariate
+        decay = np.exp(self.common.growth * growth_covariate - np.minimum(power, 100.0))
+        return decay, power, log_lag, growth_covariate
 
 
 def _pairs(series: Series, batch: Blocks) -> tuple[Times, Times]:

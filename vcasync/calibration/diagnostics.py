@@ -17,6 +17,7 @@ from vcasync.inference.units import SUBJECTS, Units
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.threads import in_threads
 
+NOT_CONVERGED = "its likelihood did not converge"
 _MAX_BLOCKS = 20_000
 # Short lags decide the predictions, so their bins are the narrowest.
 _LAG_QUANTILES = np.array([0.03, 0.08, 0.15, 0.25, 0.37, 0.5, 0.63, 0.76, 0.89])
@@ -54,12 +55,8 @@ class Diagnostics:
     explained: float  # the share of residual variance predicted at the response's visits
     n_repeated: int  # subjects measured at two times or more
     n_unmeasured: int
+    reliability: float  # the share of one reading's residual variance that is not measurement error
     misfit: str | None  # why the fit is poor, if it is
-
-    @property
-    def reliability(self) -> float:
-        """The share of one reading's residual variance that is not measurement error."""
-        return max(1 - (self.measurement_error_sd / self.residual_sd) ** 2, 0.0)
 
 
 def _ratio(
@@ -206,7 +203,11 @@ def diagnose(
     explained = float(np.average(paths.kriged**2, weights=measured))
     nuggets = np.broadcast_to(process.covariances.nugget, len(series.size))
     nugget = float(np.average(nuggets, weights=series.weights * series.size))
-    misfit: str | None = "its likelihood did not converge"
+    # A row that averages several readings has only a part of one reading's error.
+    averaged_away = nugget * (
+        1 - np.average(1 / series.count, weights=series.weights[series.subject])
+    )
+    misfit: str | None = NOT_CONVERGED
     if converged:
         misfit = _misfit(variogram, variance, slope, slope_se)
     return Diagnostics(
@@ -221,5 +222,6 @@ def diagnose(
         explained=min(explained / variance, 1.0),
         n_repeated=int((series.size > 1).sum()),
         n_unmeasured=int((series.size == 0).sum()),
+        reliability=max(1 - nugget / float(variance + averaged_away), 0.0),
         misfit=misfit,
     )

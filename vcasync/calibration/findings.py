@@ -39,10 +39,10 @@ def _model_note(group: Variables) -> str:
     added = []
     if courses:
         terms = listed(map(repr, courses))
-        added.append(f"its mean follows a separate course in time for each value of {terms}")
+        added.append(f"its relation to {terms} follows a smooth curve in time")
     if variances:
         terms = listed(map(repr, variances))
-        added.append(f"its variance and its measurement error differ with {terms}")
+        added.append(f"its variance and its measurement error may differ with {terms}")
     if any(one.additions.offset for one in group):
         added.append("the offset is one of its predictors")
 
@@ -84,7 +84,7 @@ def _precision_notes(group: Variables) -> Iterator[str]:
         subject = f"The contrasts of {variable.covariate!r} are"
     yield (
         f"{subject} predicted from a subject's other readings with a cross-validated R² of {r2}, "
-        f"after allowing for time and the other covariates. {meaning}"
+        f"after allowing for time and the synchronous covariates. {meaning}"
     )
     if not variable.is_contrast:
         yield _reliability_note(variable.label, group[0].diagnostics.reliability)
@@ -99,7 +99,7 @@ def _reliability_note(label: str, reliability: float) -> str:
             "corrected for any."
         )
     found += (
-        f": the other {1 - reliability:.0%} of its variance is measurement error or short-lived "
+        f": the other {1 - reliability:.0%} of that variance is measurement error or short-lived "
         "variation."
     )
     if reliability >= _LOW_RELIABILITY:
@@ -110,8 +110,8 @@ def _reliability_note(label: str, reliability: float) -> str:
     times = f"about {1 / reliability:.1f} times" if reliability > 0.1 else "over 10 times"
     return (
         f"The reliability of {label!r} is low. {found} Its coefficient here is per unit of the "
-        f"underlying value, so expect it to be {times} that of a regression on one reading taken "
-        "the same day. Say so when you compare it with such a study."
+        f"underlying value, so a linear effect is {times} that of a regression on one reading "
+        "taken the same day. Say so when you compare it with such a study."
     )
 
 

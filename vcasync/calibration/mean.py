@@ -102,7 +102,7 @@ class FixedEffects:
     2. each predictor;
     3. each predictor times time, so that its coefficient may drift linearly;
     4. each predictor of `courses` times the spline's inner functions, so that its coefficient may
-       follow any smooth course.
+       follow any smooth course in time. Those functions, beyond a line, are called bends.
     """
 
     trend: Trend

@@ -1,7 +1,7 @@
 """The models of all of a design's asynchronous variables: how they are fitted, and applied."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from vcasync.calibration.covariate import (
     CovariateModel,
@@ -10,7 +10,7 @@ from vcasync.calibration.covariate import (
     Trajectories,
     fit_covariate,
 )
-from vcasync.calibration.diagnostics import Diagnostics, diagnose
+from vcasync.calibration.diagnostics import NOT_CONVERGED, Diagnostics, diagnose
 from vcasync.calibration.grouping import find_variables, synchronous_factors
 from vcasync.calibration.identification import (
     baseline_terms,
@@ -201,6 +201,8 @@ def fit_calibration(
             paths, fit = fit_covariate(
                 readings[i], trends[i], with_others[i], structure, seed=seed, tolerance=_TOLERANCE
             )
+            if not fit.converged:
+                diagnostics = replace(diagnostics, misfit=NOT_CONVERGED)
         models.append(
             VariableModel(variables[i], alone, paths.model if with_others else None, additions)
         )

@@ -38,14 +38,14 @@ class Times:
     """
 
     time: FloatArray
-    variance_covariate: FloatArray
+    growth_covariate: FloatArray
 
     @classmethod
     def of(cls, time: FloatArray) -> "Times":
         return cls(time, np.tanh(time / 2))
 
     def take(self, places: IntArray, axis: int = 0) -> "Times":
-        return Times(self.time.take(places, axis), self.variance_covariate.take(places, axis))
+        return Times(self.time.take(places, axis), self.growth_covariate.take(places, axis))
 
 
 class Triangle(NamedTuple):

@@ -377,7 +377,7 @@ class VaryingCoefficientModel:
             those with enough subjects.
         cov_type : {"jackknife", "sandwich"}
             Errors from leaving out each subject or cluster, with Student's t; or the sandwich,
-            with the normal.
+            with the normal. Only the jackknife allows for the estimation of the calibration.
         multiplier : {"normal", "rademacher"}
             The wild bootstrap's multipliers.
         n_boot : int

@@ -1,4 +1,9 @@
-"""Solve the penalized estimating equations A M⁻¹ D'Wr = Pθ, by Fisher scoring."""
+"""Solve the penalized estimating equations A M⁻¹ D'Wr = Pθ, by Fisher scoring.
+
+D is the expanded design, W holds the weights, r the residuals and P the penalty. A = D'WD, and
+M = D'WCWD is the covariance of the score D'Wr if the residuals have covariance C. A M⁻¹ changes
+nothing without a penalty; with one, it shrinks each direction by how noisy it really is.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
