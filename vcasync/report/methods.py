@@ -47,9 +47,11 @@ def model_in_words(fit: Fitted, labels: Labels) -> str:
         sentences.append("There was no intercept.")
     others = [labels(term.label) for term in terms if term.asynchronous]
     if others:
+        timing = "were not all taken at the response's visits"
+        if fit.record.event:
+            timing = "were taken only at some times during follow-up"
         sentences.append(
-            f"The measurements behind {listed(others)} were asynchronous: they were not all taken "
-            "at the response's visits."
+            f"The measurements behind {listed(others)} were asynchronous: they {timing}."
         )
     sentences += summary_definitions(fit.record.encoding, labels)
     return " ".join(sentences)

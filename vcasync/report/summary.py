@@ -282,11 +282,11 @@ def curves_table(
             "The simultaneous (studentized) band covers a whole curve at once; a pointwise "
             "interval covers its value at one time."
         )
-    # A curve that belongs to some groups has smaller counts than the others.
+    notes.append(f"n counts the subjects {fit.record.description.counted}.")
     counts = np.nan_to_num(cells[:, :, 2])
-    whose = ", in the groups that the curve describes" if (counts != counts[0]).any() else ""
+    if (counts != counts[0]).any():
+        notes.append("Each curve has its own n, of the subjects or groups that it rests on.")
     notes += [
-        f"n counts the subjects {fit.record.description.counted}{whose}.",
         fit.extrapolation_note(cells[0, :, 0], partial(labels.curve, fit)),
         _scale_note(fit, labels, fit.names.curves, exponentiate),
     ]

@@ -32,6 +32,11 @@ _SOURCES = {
     "rule": "by a rule, not cross-validated",
     "tie": "from a tie in cross-validation",
 }
+_APPLIES_TO = {
+    "h": "the first step",
+    "h1": "the response's times",
+    "h2": "the asynchronous times",
+}
 _ROLES = {
     "h": "It smooths on the response's clock alone.",
     "h1": "It weights a pair of visits by the time of the response.",
@@ -96,6 +101,11 @@ class KernelBackend(Backend):
             lines.append(("Smoothing", f"{kernel}, {degree}" if record.has_curves else kernel))
             for i, phrase in enumerate(_phrases(widths, unit, if_given="as given")):
                 lines.append(("" if i else "Bandwidth", phrase))
+            symbols = dict.fromkeys(one.symbol for one in widths)
+            if "h2" in symbols:
+                key = "; ".join(f"{symbol} is for {_APPLIES_TO[symbol]}" for symbol in symbols)
+                lines.append(("", f"({key})"))
+                sentences.append(f"Here {key}.")
         meaning = (
             "A bandwidth sets how far away in time a visit still counts. A wider one gives less "
             "noise, and more bias."
@@ -108,6 +118,7 @@ class KernelBackend(Backend):
             lines=lines,
             errors=self.errors(record),
             references=references,
+            counted="with data in the kernel's window around the time",
             remedy="a wider bandwidth",
             section_title="Bandwidth" if widths else "",
             section_text=" ".join([meaning, *narrowing]),

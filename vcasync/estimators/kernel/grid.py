@@ -186,7 +186,8 @@ def gap_notes(selections: Sequence[Selection], grid: Grid) -> list[str]:
         where = f" on all {n_clocks} clocks at once" if n_clocks > 2 else ""
         sentences.append(
             f"Curves are given at {len(index)} of {len(start)} grid times. At the others, too few "
-            f"subjects are seen{where}, or their visits lie to one side."
+            f"subjects are seen{where}, or their visits lie to one side. Bands and tests say "
+            "nothing about those times."
         )
     n_gaps = len(np.unique(np.searchsorted(start, grid.holes)))
     if n_gaps:
