@@ -37,7 +37,7 @@ class EffectCurve(Curve):
     def for_band(self, kind: str) -> Curve:
         """The curve, with the errors that a band of this `kind` is scaled by."""
         se = self.se if kind == "pointwise" else self.band_scale
-        return Curve(self.time, self.estimate, se, self.df, self.draws)
+        return Curve(self.time, self.estimate, se, self.df, self.draws, by_cluster=self.by_cluster)
 
 
 def effect_curve(
@@ -79,7 +79,14 @@ def effect_curve(
     band_scale = np.where(effect.se > 0, np.hypot(effect.se, floor), 0.0)
     deviations = constants.deviations_of(contrasts, own)
     return EffectCurve(
-        positions, effect.estimate, effect.se, effect.df, draws, band_scale, deviations
+        positions,
+        effect.estimate,
+        effect.se,
+        effect.df,
+        draws,
+        band_scale,
+        deviations,
+        by_cluster=fit.record.shares_clusters,
     )
 
 

@@ -22,6 +22,7 @@ from vcasync.support.arrays import BoolArray, FloatArray
 from vcasync.support.distributions import (
     check_alpha,
     f_pvalue,
+    hotelling,
     t_pvalue,
     t_quantile,
     wald_pvalue,
@@ -180,7 +181,8 @@ class Fitted:
 
     def curve(self, name: str) -> Curve:
         """One curve on the grid, with its draws."""
-        return self.estimate.curve(self.names.curves.index(name))
+        curve = self.estimate.curve(self.names.curves.index(name))
+        return replace(curve, by_cluster=self.record.shares_clusters)
 
     def curves(self) -> xr.Dataset:
         """A copy of the curves on the grid, labelled for the user."""
@@ -475,7 +477,8 @@ class Fitted:
         """For each constant term, the Wald test that all of its coefficients are zero.
 
         The statistic is χ² under the sandwich. Under the jackknife it is F, with the least of the
-        coefficients' degrees of freedom in the denominator. A pooled fit has the D₁ test.
+        coefficients' degrees of freedom in the denominator. With clusters it is Hotelling's
+        form of that test, and a pooled fit has the D₁ test.
         """
         constants = self.estimate.constants
         is_f_test = self.record.uses_t
@@ -492,6 +495,10 @@ class Fitted:
             covariance = constants.covariance[np.ix_(own, own)]
             df = float(np.fmin.reduce(constants.df[own]))
             statistic = wald_statistic(estimate, covariance)
+            if is_f_test and self.record.shares_clusters:
+                statistic, df = hotelling(statistic, len(own), df)
+                rows[label] = (statistic, f_pvalue(statistic, len(own), df), len(own), df)
+                continue
             if is_f_test:
                 statistic /= len(own)
             rows[label] = (statistic, wald_pvalue(estimate, covariance, df), len(own), df)

@@ -10,7 +10,7 @@ import numpy as np
 from vcasync.errors import VcasyncError, warn
 from vcasync.inference.curve import Curve
 from vcasync.support.arrays import FloatArray
-from vcasync.support.distributions import t_quantile
+from vcasync.support.distributions import t_process_level, t_quantile
 from vcasync.support.limits import MAX_DRAWS
 
 KINDS = ("studentized", "flat", "pointwise")
@@ -68,6 +68,7 @@ def half_width(curve: Curve, alpha: float, kind: str, at: Curve | None = None) -
     kind : {"studentized", "flat", "pointwise"}
         A studentized band is proportional to the standard error, with its critical value carried
         from the normal to Student's t at each time's degrees of freedom. A flat band has one width.
+        With clusters, both take their critical value from a t process.
     at : Curve, optional
         The same curve at other times, where the same band is wanted. It needs no draws.
     """
@@ -79,10 +80,18 @@ def half_width(curve: Curve, alpha: float, kind: str, at: Curve | None = None) -
     elif kind == "flat":
         used = curve.informative()
         critical = _critical_value(suprema(used.draws, np.ones_like(used.se)), alpha)
+        if curve.by_cluster and critical > 0:
+            # The time with the largest error is the one that decides a flat band.
+            worst = used.se.argmax()
+            critical = float(
+                used.se[worst] * t_process_level(critical / used.se[worst], used.df[[worst]])[0]
+            )
         width = np.full(at.se.shape, critical)
     else:
         used = curve.informative()
         critical = _critical_value(suprema(used.draws, used.se), alpha)
         # Monte Carlo error must not make a band narrower than the pointwise interval.
         width = at.se * t_quantile(min(float(ndtr(-critical)), alpha / 2), at.df)
+        if curve.by_cluster:
+            width = np.maximum(width, at.se * t_process_level(critical, at.df))
     return np.where(at.identified, width, np.nan)

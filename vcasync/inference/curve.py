@@ -1,6 +1,6 @@
 """One estimated curve, with all that bands and tests need to know of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,6 +16,8 @@ class Curve:
     se: FloatArray  # (time,)
     df: FloatArray  # (time,) infinite for normal quantiles
     draws: FloatArray  # (draw, time) of the estimation error, centred at zero
+    # Whether the errors come from clusters, so that bands and tests allow for how few they are.
+    by_cluster: bool = field(default=False, kw_only=True)
 
     @property
     def identified(self) -> BoolArray:
@@ -34,7 +36,14 @@ class Curve:
         known = self.identified
         se = np.maximum(self.se[known], 1e-6 * used.se.min())
         df = np.where(np.isnan(self.df[known]), np.inf, self.df[known])
-        return Curve(self.time[known], self.estimate[known], se, df, self.draws[:, known])
+        return Curve(
+            self.time[known],
+            self.estimate[known],
+            se,
+            df,
+            self.draws[:, known],
+            by_cluster=self.by_cluster,
+        )
 
     def informative(self) -> "Curve":
         """The curve at the times that can be studentized.
@@ -48,5 +57,10 @@ class Curve:
         if keep.all():
             return self
         return Curve(
-            self.time[keep], self.estimate[keep], self.se[keep], self.df[keep], self.draws[:, keep]
+            self.time[keep],
+            self.estimate[keep],
+            self.se[keep],
+            self.df[keep],
+            self.draws[:, keep],
+            by_cluster=self.by_cluster,
         )

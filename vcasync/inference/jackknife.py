@@ -79,7 +79,7 @@ def influence_from_rows(
     to_estimates = np.vstack([readout.curves.reshape(-1, n_parameters), readout.constants])
     influence = np.zeros((n_subjects, n_parameters))
 
-    solver = solve if units.are_subjects else _solve_if_singular_too
+    solver = solve if units.are_subjects else solve_generalized
 
     def process(rows: IntArray) -> FloatArray:
         """Fill in the influence of a (unit, row) table of rows, and sum the units' leverage."""
@@ -111,7 +111,7 @@ def _rows_by_unit(unit: IntArray, n_parameters: int) -> list[IntArray]:
     return tables
 
 
-def _solve_if_singular_too(matrices: FloatArray, right: FloatArray) -> FloatArray:
+def solve_generalized(matrices: FloatArray, right: FloatArray) -> FloatArray:
     """Solve (unit, n, n) systems, by a generalized inverse where one is singular.
 
     A term that sets one cluster apart, as a factor of the sites does, cannot be estimated without

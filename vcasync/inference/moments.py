@@ -63,8 +63,12 @@ class Moments:
     def _of_whole_units(self) -> "Moments":
         unit = self.units.of(self.subject)
         time = np.repeat(np.arange(len(self.bounds) - 1), np.diff(self.bounds))
-        group = np.unique(time * (unit.max(initial=0) + 1) + unit, return_inverse=True)[1]
-        totals = np.array([np.bincount(group, entry)[group] for entry in self.packed], float)
+        group = time * (unit.max(initial=0) + 1) + unit
+        if group.max(initial=0) > 4 * len(group):  # Sorting pays only if most pairs are empty.
+            group = np.unique(group, return_inverse=True)[1]
+        totals = np.empty_like(self.packed)
+        for total, entry in zip(totals, self.packed, strict=True):
+            np.bincount(group, entry).astype(float, copy=False).take(group, out=total, mode="clip")
         return Moments(totals, self.size, self.bounds, self.subject, self.units)
 
 

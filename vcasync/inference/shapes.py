@@ -13,7 +13,14 @@ import numpy as np
 from vcasync.inference.bands import suprema
 from vcasync.inference.curve import Curve
 from vcasync.support.arrays import FloatArray, batches
-from vcasync.support.distributions import t_to_z, wald_pvalue
+from vcasync.support.distributions import (
+    f_pvalue,
+    hotelling,
+    t_process_to_z,
+    t_to_z,
+    wald_pvalue,
+    wald_statistic,
+)
 
 N_PARAMETERS = {"zero": 0, "constant": 1, "linear": 2}
 
@@ -82,7 +89,8 @@ def _departure(curve: Curve, shape: str) -> tuple[float, FloatArray]:
         # Where the shape absorbs all of the error, only rounding is left: it must not count.
         free = (after > 1e-7 * before) & (before > 0)
         se = np.where(free, se * after / np.where(free, before, 1.0), np.inf)
-    return float(t_to_z(residual / se, curve.df).max()), suprema(draws, se)
+    to_z = t_process_to_z if curve.by_cluster else t_to_z
+    return float(to_z(residual / se, curve.df).max()), suprema(draws, se)
 
 
 def shape_test(curves: Sequence[Curve], shape: str) -> tuple[float, float]:
@@ -105,7 +113,11 @@ def average_pvalue(curves: Sequence[Curve]) -> float:
     draws = np.array([curve.draws @ weight for curve, weight in pairs])
     # An average rests on at least as many subjects as its best time does.
     df = min(float(curve.df.max()) for curve in used)
-    return wald_pvalue(averages, draws @ draws.T / draws.shape[1], df)
+    covariance = draws @ draws.T / draws.shape[1]
+    if curves[0].by_cluster:
+        statistic, df = hotelling(wald_statistic(averages, covariance), len(averages), df)
+        return f_pvalue(statistic, len(averages), df)
+    return wald_pvalue(averages, covariance, df)
 
 
 def _slope_range(time: FloatArray, lower: FloatArray, upper: FloatArray) -> tuple[float, float]:

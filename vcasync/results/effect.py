@@ -111,7 +111,14 @@ def _limits(
     linear = derived.combined(fit, evaluation, columns)
     covariance = np.nan_to_num(evaluation.covariance(slice(1))[0])
     draws = normal_draws(covariance, fit.n_draws, fit.record.seed) @ columns.T
-    curve = Curve(times, linear.estimate[:, 0] + offset, linear.se[:, 0], linear.df[:, 0], draws)
+    curve = Curve(
+        times,
+        linear.estimate[:, 0] + offset,
+        linear.se[:, 0],
+        linear.df[:, 0],
+        draws,
+        by_cluster=fit.record.shares_clusters,
+    )
     width = half_width(curve, alpha, "studentized")
     derived.warn_of_impossible_means(family, curve.estimate, "points of the plot")
     limits = derived.mean_limits(family, curve.estimate + np.outer([0, -1, 1], width))

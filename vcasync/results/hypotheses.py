@@ -12,7 +12,7 @@ from vcasync.estimates.fitted import Fitted
 from vcasync.formula.bridge import linear_constraints
 from vcasync.inference.combination import Combination
 from vcasync.support.arrays import FloatArray
-from vcasync.support.distributions import wald_statistic
+from vcasync.support.distributions import hotelling, wald_statistic
 from vcasync.support.habits import explain_missing_keys
 from vcasync.support.wording import quoted
 
@@ -179,6 +179,9 @@ def wald_test(fit: Fitted, given: Any, use_f: bool | None, scalar: bool) -> Any:
         statistic = rank * f_statistic
     shaped = np.float64(statistic) if scalar else np.full((1, 1), statistic)
     if _is_finite_sample(fit, found.df, use_f, "use_f"):
+        if fit.record.shares_clusters and not fit.record.is_pooled:
+            factor, df = hotelling(1.0, rank, df)
+            return ContrastResults(F=shaped * factor, df_denom=df, df_num=rank)
         return ContrastResults(F=shaped / rank, df_denom=df, df_num=rank)
     return ContrastResults(
         chi2=shaped, df_denom=rank, statistic=shaped, distribution="chi2", dist_args=(rank,)

@@ -9,6 +9,7 @@ from vcasync.support.arrays import FloatArray
 
 # Past this, Student's t is the normal to eight digits, and older SciPy loses accuracy.
 _NORMAL_DF = 1e9
+_LEAST_PROCESS_DF = 3.0  # below this, a t process has all but poles
 
 
 def check_alpha(alpha: object) -> float:
@@ -50,6 +51,38 @@ def t_to_z(t: FloatArray, df: FloatArray) -> FloatArray:
     far = (8 * nu + 1) / (8 * nu + 3) * np.sqrt(nu * np.log1p(t**2 / nu))
     deviate = np.where(tail < 1e-300, far, np.abs(ndtri(tail)))
     return np.where(df >= _NORMAL_DF, np.abs(t), deviate)
+
+
+def t_process_to_z(t: FloatArray, df: FloatArray) -> FloatArray:
+    """The level that a normal process crosses as often as a t process crosses ``abs(t)``.
+
+    A studentized curve can leave a band by a dip in its estimated error too, so its supremum has
+    a heavier tail than one time has. The rates of upcrossing are proportional to exp(−z²/2) and to
+    (1 + t²/ν)^(−(ν − 1)/2): see Worsley (1994), Advances in Applied Probability 26, 13-42.
+    """
+    nu = np.clip(df, _LEAST_PROCESS_DF, _NORMAL_DF)
+    return np.asarray(np.minimum(np.sqrt((nu - 1) * np.log1p(t**2 / nu)), t_to_z(t, df)))
+
+
+def t_process_level(z: float, df: FloatArray) -> FloatArray:
+    """The inverse of `t_process_to_z`."""
+    from scipy.special import ndtr
+
+    nu = np.clip(df, _LEAST_PROCESS_DF, _NORMAL_DF)
+    level = np.sqrt(nu * np.expm1(z**2 / (nu - 1)))
+    return np.asarray(np.maximum(level, t_quantile(float(ndtr(-z)), df)))
+
+
+def hotelling(statistic: float, k: int, df: float) -> tuple[float, float]:
+    """From Wald's χ² `statistic` on k estimates to an F statistic and its denominator df.
+
+    A covariance that is estimated on few degrees of freedom makes the statistic Hotelling's T²
+    (Tipton and Pustejovsky, 2015). Both results are NaN if they are too few for k estimates.
+    """
+    remaining = df - k + 1
+    if not remaining > 0:
+        return np.nan, np.nan
+    return statistic / k * (1 - (k - 1) / df), remaining
 
 
 def wald_statistic(estimate: FloatArray, covariance: FloatArray) -> float:

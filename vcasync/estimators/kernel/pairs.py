@@ -174,8 +174,12 @@ class PairProblem:
         size = self.orthogonal.factors.shape[1] + 1
         return batches(np.full(len(self.rows), size * size), _BATCH)
 
-    def moments(self) -> Moments:
-        """The moments by subject, in time linear in the rows."""
+    def moments(self, with_varying: FloatArray | None = None) -> Moments:
+        """The moments by subject, in time linear in the rows.
+
+        To `with_varying`, which is (varying + constant + 1, varying, unit), are added each unit's
+        cross-products of the varying columns with themselves and with the terms of the moments.
+        """
         p = self.orthogonal.n_varying
         size = self.orthogonal.n_constant + 1
         first, second, _ = triangle(size)
@@ -185,7 +189,15 @@ class PairProblem:
         )
         packed = np.zeros((len(first), len(subject)))
         for part in track(self._parts(), "Pairing"):
-            cross = self._residual_cross(part, self._row_moments(part, self.orthogonal.factors))
+            by_row = self._row_moments(part, self.orthogonal.factors)
+            cross = self._residual_cross(part, by_row)
+            if with_varying is not None:
+                unit = self.units.of(subject[cell[part]])
+                for i, products in enumerate([*by_row[:p, :p], *cross[:, :p]]):
+                    with_varying[i] += [
+                        np.bincount(unit, v, with_varying.shape[2]) for v in products
+                    ]
+            del by_row
             both = cross[:, p:]
             if self.profile is not None:
                 curves = self.profile.at_rows(self.profile.curves, part)

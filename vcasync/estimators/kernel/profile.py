@@ -16,6 +16,7 @@ import numpy as np
 from vcasync.core.design import Design
 from vcasync.core.families import Family
 from vcasync.errors import EstimationError
+from vcasync.estimators.kernel.cluster_jackknife import constants_influence
 from vcasync.estimators.kernel.dense import fit_dense
 from vcasync.estimators.kernel.identification import (
     THIN_WINDOW,
@@ -43,6 +44,7 @@ from vcasync.inference.units import Units
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
 
 _MAX_ROUNDS = 100
+_MOVES_CURVES = 0.002  # the share of the responses below which a cluster's pull is negligible
 
 
 def _fit_nodes(
@@ -280,14 +282,17 @@ class ProfileFit:
 
 
 def _solve_constants(
-    pairs: PairProblem, family: Family, *, provisional: bool
+    pairs: PairProblem, family: Family, with_varying: FloatArray | None, *, provisional: bool
 ) -> tuple[Moments, Solution]:
-    """Solve for the constants on the pairs of visits, or raise an error that says why not."""
+    """Solve for the constants on the pairs of visits, or raise an error that says why not.
+
+    `with_varying` is as in `PairProblem.moments`.
+    """
     orthogonal = pairs.orthogonal
     p = orthogonal.n_varying
     q = orthogonal.n_constant
     if family.is_linear:
-        moments = pairs.moments()
+        moments = pairs.moments(with_varying)
     else:
         moments, failed = reweight(pairs.tuples(), family, q, provisional=provisional)
         if failed.any():
@@ -357,11 +362,19 @@ def fit_profile(
     # With a link the local fits depend on the constants, so the two alternate until they agree.
     # On the way there they may have impossible means, but not in the last round.
     local = replace(local, provisional=bool(p) and family.is_restricted)
+    with_varying = None
+    n_units = units.count(design.n_subjects)
+    if jackknife and p and family.is_linear and not units.are_subjects:
+        largest = np.bincount(units.of(design.clocks[0].subject)).max() / len(design.response)
+        if largest > _MOVES_CURVES:
+            with_varying = np.zeros((p + q + 1, p, n_units))
     for _ in range(_MAX_ROUNDS):
         profile = fit_at_rows(local, rows) if p else None
         rows = rows if profile is None else profile.rows
         pairs = PairProblem(orthogonal, smoother, spans, rows, profile, units)
-        moments, solution = _solve_constants(pairs, family, provisional=local.provisional)
+        moments, solution = _solve_constants(
+            pairs, family, with_varying, provisional=local.provisional
+        )
         before = local.constants
         local = replace(local, constants=solution.coefficients[0, :, 0])
         if family.is_linear or not p or np.allclose(before, local.constants, 1e-7, 1e-7 * unit):
@@ -374,9 +387,14 @@ def fit_profile(
             f"degree=0 or fewer terms. {family.range_advice}".rstrip()
         )
     readout = orthogonal.transform[p:, p:]
-    influence[:, moments.subject] = cell_influence(
-        moments, solution, readout, np.ones(1), jackknife=jackknife
-    )
+    if with_varying is None:
+        influence[:, moments.subject] = cell_influence(
+            moments, solution, readout, np.ones(1), jackknife=jackknife
+        )
+    else:
+        influence = readout @ constants_influence(
+            moments, solution, with_varying, design.n_subjects
+        )
     leverage[:, moments.subject] = cell_leverage(moments, solution, readout)
     return ProfileFit(
         design,

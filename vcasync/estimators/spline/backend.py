@@ -148,7 +148,7 @@ class Spline(Backend):
             settings["event"] = hazard.counts(design, design.pieces)
             warnings += hazard.few_events_warnings(splines)
         if design.smooth_terms:
-            settings["smooths"] = smooth_entries(splines, influence, df, options)
+            settings["smooths"] = smooth_entries(splines, influence, leverage, df, options)
         return as_fit(splines, influence, leverage, options).adding(
             settings=settings,
             arrays=findings.arrays(variables) if variables else {},

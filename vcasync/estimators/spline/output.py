@@ -1,6 +1,7 @@
 """From the parameters of a spline fit to curves: on the grid, and for any other time."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from vcasync.core.design import Design
 from vcasync.core.grid import DEFAULT_TIMES, quantiles, starting_times
 from vcasync.core.groups import rows_behind
 from vcasync.estimators.fit import Fit, Options
-from vcasync.estimators.spline.score_tests import shape_tests
+from vcasync.estimators.spline.score_tests import df_of_clusters, shape_tests
 from vcasync.estimators.spline.smooth_output import smooth_contrasts
 from vcasync.estimators.spline.solver import SplineFit
 from vcasync.inference.influence import Influence, Products
@@ -133,7 +134,9 @@ def _whole_curves(
     }
 
 
-def _curve_tests(fit: SplineFit, influence: FloatArray, options: Options) -> Arrays:
+def _curve_tests(
+    fit: SplineFit, influence: FloatArray, leverage: Products, options: Options
+) -> Arrays:
     """The shape tests of each curve, and then of each varying term that has several curves."""
     design = fit.expansion.design
     tested: dict[str, Sequence[int]] = {}
@@ -145,7 +148,14 @@ def _curve_tests(fit: SplineFit, influence: FloatArray, options: Options) -> Arr
     covariance = options.units.covariance(influence)
     tests = np.array(
         [
-            shape_tests(fit, covariance, columns, options.n_boot, options.seed)
+            shape_tests(
+                fit,
+                covariance,
+                columns,
+                options.n_boot,
+                options.seed,
+                df_of_clusters(fit, leverage, columns, options),
+            )
             for columns in tested.values()
         ]
     )
@@ -154,6 +164,23 @@ def _curve_tests(fit: SplineFit, influence: FloatArray, options: Options) -> Arr
         "test_statistic": (("tested", "shape"), tests[..., 0]),
         "test_pvalue": (("tested", "shape"), tests[..., 1]),
     }
+
+
+def _allowing_for_bias(fit: SplineFit, influence: Influence, leverage: Products) -> Products:
+    """Scale each curve's leverages by the share of its variance that the clusters estimate.
+
+    The rest allows for smoothing bias, and does not vary with the clusters. This is Satterthwaite's
+    rule for the sum. `influence` is by cluster, and `leverage` at the `leverage_nodes`.
+    """
+    varying = fit.expansion.design.varying
+    at_nodes = replace(
+        influence, loading=fit.expansion.coefficient_jacobian(leverage_nodes(fit))[varying]
+    )
+    total = np.einsum("tjj->tj", at_nodes.products().by_time)
+    sampling = np.einsum("tjj->tj", replace(at_nodes, bias=None).products().by_time)
+    share = np.divide(sampling, total, out=np.ones_like(total), where=sampling > 0)
+    share[:, varying.sum() :] = 1
+    return leverage._replace(by_time=leverage.by_time * share[:, :, None] * share[:, None, :])
 
 
 def as_fit(fit: SplineFit, influence: FloatArray, leverage: Products, options: Options) -> Fit:
@@ -187,6 +214,9 @@ def as_fit(fit: SplineFit, influence: FloatArray, leverage: Products, options: O
         n_basis=len(estimates) - n_constants,
         bias=expansion.to_design @ fit.bias,
     )
+    of_sampling = leverage
+    if not options.units.are_subjects:
+        leverage = _allowing_for_bias(fit, design_influence.by_unit(options.units), leverage)
     leverage_on_grid = _interpolate(leverage_nodes(fit), leverage.by_time, times)
     result = Fit(
         times=times,
@@ -213,6 +243,6 @@ def as_fit(fit: SplineFit, influence: FloatArray, leverage: Products, options: O
     covariance = design_influence.by_unit(options.units).covariance
     arrays = {
         **_whole_curves(fit, estimates, covariance, options.leverage_for_quantiles(leverage)),
-        **_curve_tests(fit, influence, options),
+        **_curve_tests(fit, influence, of_sampling, options),
     }
     return result.adding(settings={"counted_within": _counting_radius(design)}, arrays=arrays)

@@ -5,6 +5,9 @@ tests use the curve's efficient scores, which its own penalty does not touch. Th
 into components, from smooth to rough, and the statistic is the most extreme of a few sums of
 squares of the first components that the shape forbids. That is the idea of the adaptive Neyman test
 (Fan, 1996). The components' covariance is the jackknife's, and the p-value comes from normal draws.
+
+Clusters may differ far more in their levels than in their bends, and may be few. With them each
+component is therefore studentized, and carried from Student's t to the normal before it is summed.
 """
 
 from collections.abc import Sequence
@@ -14,7 +17,10 @@ import numpy as np
 from vcasync.estimators.spline.smoothness import penalized_inverse
 from vcasync.estimators.spline.solver import SplineFit
 from vcasync.estimators.spline.terms import BEND, LEVEL, SLOPE, SplineTerm
+from vcasync.inference.influence import Products
+from vcasync.inference.variance import VarianceOptions
 from vcasync.support.arrays import FloatArray, IntArray
+from vcasync.support.distributions import t_to_z
 
 _COMPONENT_COUNTS = (1, 2, 4, 8)  # for each curve, in each sum of squares
 _LEAST_INFORMATION = 1e-8  # as a share of the total; a component with less is rounding
@@ -117,8 +123,32 @@ def _adaptive_statistic(values: FloatArray, covariance: FloatArray, n_curves: in
     return np.asarray(np.max(z_scores, axis=0))
 
 
+def df_of_clusters(
+    fit: SplineFit, leverage: Products, columns: Sequence[int], options: VarianceOptions
+) -> float | None:
+    """The degrees of freedom for the tests of some columns, or None without clusters.
+
+    They are the fewest that any of the columns has at a typical time. An s() term has those of its
+    straight line.
+    """
+    if options.units.are_subjects:
+        return None
+    if not options.jackknife:
+        return np.inf
+    varying = fit.expansion.design.varying
+    shares = np.empty(len(varying))
+    shares[varying] = np.median(np.einsum("tjj->tj", leverage.by_time), axis=0)[: varying.sum()]
+    shares[~varying] = np.diag(leverage.constants)
+    return float(1 / shares[list(columns) if varying[columns[0]] else columns[0]].max())
+
+
 def shape_tests(
-    fit: SplineFit, covariance: FloatArray, columns: Sequence[int], n_draws: int, seed: int
+    fit: SplineFit,
+    covariance: FloatArray,
+    columns: Sequence[int],
+    n_draws: int,
+    seed: int,
+    cluster_df: float | None = None,
 ) -> FloatArray:
     """Test that the curves of some columns are all zero, all constant, and all straight lines.
 
@@ -132,6 +162,8 @@ def shape_tests(
         Some or all of the columns of one varying term, or all of those of an ``s()`` term.
     n_draws, seed
         For the null distribution.
+    cluster_df
+        The degrees of freedom of `covariance`, if it is summed over clusters.
 
     Returns
     -------
@@ -151,6 +183,10 @@ def shape_tests(
     bias = signs * components @ bias
     observed = from_parameters @ fit.parameters
     variance = from_parameters @ covariance @ from_parameters.T + bias @ bias.T
+    if cluster_df is not None:
+        se = np.sqrt(np.diag(variance)).clip(1e-150)
+        observed = t_to_z(observed / se, np.full(len(se), cluster_df))
+        variance = variance / np.outer(se, se)
 
     rng = np.random.default_rng(seed)
     tests = np.full((3, 2), np.nan)

@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 
 from vcasync.estimators.fit import Options
-from vcasync.estimators.spline.score_tests import shape_tests
+from vcasync.estimators.spline.score_tests import df_of_clusters, shape_tests
 from vcasync.estimators.spline.solver import SplineFit
+from vcasync.inference.influence import Products
 from vcasync.support.arrays import FloatArray
 
 _QUANTILES = np.array([0.025, 0.1, 0.25, 0.75, 0.9, 0.975])
 
 
 def smooth_entries(
-    fit: SplineFit, influence: FloatArray, df: FloatArray, options: Options
+    fit: SplineFit, influence: FloatArray, leverage: Products, df: FloatArray, options: Options
 ) -> list[dict[str, Any]]:
     """Each s() term's effective degrees of freedom and score tests, as JSON.
 
@@ -23,6 +24,8 @@ def smooth_entries(
         The solution.
     influence : (parameter, subject)
         Each subject's influence on its parameters.
+    leverage
+        The products of leverages that give degrees of freedom.
     df : (column,)
         The degrees of freedom that were asked for, or NaN where REML decided.
     options
@@ -31,7 +34,10 @@ def smooth_entries(
     covariance = options.units.covariance(influence)
     entries = []
     for term in fit.expansion.design.smooth_terms:
-        zero, _, linear = shape_tests(fit, covariance, term.columns, options.n_boot, options.seed)
+        cluster_df = df_of_clusters(fit, leverage, term.columns, options)
+        zero, _, linear = shape_tests(
+            fit, covariance, term.columns, options.n_boot, options.seed, cluster_df
+        )
         entry = {
             "label": term.label,
             "edf": float(fit.df[term.columns[0]]),

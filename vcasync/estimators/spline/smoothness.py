@@ -11,6 +11,7 @@ import numpy as np
 from vcasync.estimators.spline.equations import Sums
 from vcasync.estimators.spline.expansion import Expansion
 from vcasync.estimators.spline.terms import SplineTerm
+from vcasync.inference.units import Units
 from vcasync.support.arrays import FloatArray
 
 _LOG_LAMBDA_RANGE = 25.0  # how far log λ may move from its start
@@ -171,7 +172,7 @@ def select_penalty(
 
 
 def select_smoothness(
-    expansion: Expansion, sums: Sums, parameters: FloatArray, df: FloatArray
+    expansion: Expansion, sums: Sums, parameters: FloatArray, df: FloatArray, units: Units
 ) -> tuple[FloatArray, FloatArray]:
     """Choose the penalty, with an allowance for scores that are overdispersed.
 
@@ -189,6 +190,9 @@ def select_smoothness(
         The estimating equations, and the parameters at which they were summed.
     df : (column,)
         The degrees of freedom asked for, or NaN where REML is to decide.
+    units
+        The units of independence. Clusters that differ in level or trend say nothing about a
+        curve's bends, so with clusters only the scores of the bends are compared.
 
     Returns
     -------
@@ -210,12 +214,22 @@ def select_smoothness(
 
     information, weighting = weigh_equations(sums.gram, whitening)
     inverse = penalized_inverse(information, penalty)
+    if not units.are_subjects:
+        lines = ~expansion.is_penalized
+        net_of_lines = np.eye(len(information))
+        net_of_lines[:, lines] -= (
+            information[:, lines] @ invert(information[np.ix_(lines, lines)])[0]
+        )
+        weighting = net_of_lines @ weighting
+        information = net_of_lines @ information @ net_of_lines.T
     observed = np.sum(inverse * (weighting @ sums.empirical_meat @ weighting.T), axis=1)
     expected = np.sum(inverse * information, axis=1)
     precision = whitening.T @ whitening
     meat = sums.model_meat.copy()
     for term in expansion.penalized:
         own = expansion.of(term.columns)
+        if not expected[own].sum() > 0:
+            continue
         overdispersion = observed[own].sum() / expected[own].sum() - 1
         if overdispersion > 0:
             conditional_variance = invert(precision[np.ix_(own, own)])[0]

@@ -187,7 +187,7 @@ def solve_penalized(
         sums = sums._replace(model_meat=dispersion * sums.gram)
 
     with suppress(np.linalg.LinAlgError):
-        whitening, penalty = select_smoothness(expansion, sums, parameters, df)
+        whitening, penalty = select_smoothness(expansion, sums, parameters, df, equations.units)
         previous_step = np.zeros(len(parameters))
         length = 1.0
         for iteration in range(_MAX_STEPS):
