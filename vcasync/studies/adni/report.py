@@ -268,11 +268,14 @@ def _tests(found: Findings) -> Table:
         found.full, Labels.of(found.full), outcomes, ALPHA, explain_missing=False
     )
     by_term = {row[0]: row for row in table.rows}
+    note = table.note
+    if found.spline:
+        note += " The p-values are of score tests, which can reject a shape that is in the band."
     return Table(
         [*table.header, "shape"],
         [[*by_term[term], published.SHAPES[role]] for role, term in found.cohort.terms.items()],
         "Tests of each curve's shape in the full model",
-        table.note,
+        note,
         groups=[*table.groups, published.SOURCE],
     )
 
