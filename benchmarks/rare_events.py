@@ -17,17 +17,25 @@ from vcasync.support.warning_filters import collecting_warnings
 
 N_SUBJECTS = 200
 N_VISITS = 5
-DESIGNS = [("binomial", 0.03), ("poisson", 0.05), ("binomial", 0.1), ("binomial", 0.25)]
+# The family, the rate of events, and the latent correlation of a subject's binary responses.
+DESIGNS = [
+    ("binomial", 0.03, 0.25),
+    ("poisson", 0.05, None),
+    ("binomial", 0.12, 0.25),
+    ("binomial", 0.12, 0.9),
+    ("binomial", 0.25, 0.25),
+]
 
 
-def rejections(family, rate, rng):
+def rejections(family, rate, correlation, rng):
     """The number of events, whether each test rejects the true shape, and whether it warned."""
     subject = np.repeat(np.arange(N_SUBJECTS), N_VISITS)
     time = rng.uniform(0, 5, len(subject))
     x = rng.normal(size=len(subject))
     shift = 0.3 * x + 0.1 * (time - 2.5)
     if family == "binomial":
-        latent = 0.5 * rng.normal(size=N_SUBJECTS)[subject] + 0.75**0.5 * rng.normal(size=len(x))
+        latent = correlation**0.5 * rng.normal(size=N_SUBJECTS)[subject]
+        latent += (1 - correlation) ** 0.5 * rng.normal(size=len(x))
         y = 1 * (ndtr(latent) < expit(logit(rate) + shift))
     else:
         y = rng.poisson(rate * np.exp(shift) * rng.gamma(2, 0.5, N_SUBJECTS)[subject])
@@ -45,13 +53,14 @@ def rejections(family, rate, rng):
 
 
 def sizes(run):
-    for family, rate in DESIGNS:
-        one = partial(rejections, family, rate)
+    for family, rate, correlation in DESIGNS:
+        one = partial(rejections, family, rate, correlation)
         found = np.array(replicates(one, run["replicates"], n_jobs=run["n_jobs"]), float)
         events, *flags = found[~np.isnan(found[:, 0])].T
         columns = ("linear x, %", "linear arm, %", "constant x, %", "warned, %")
         yield {
             "family": family,
+            "latent correlation": correlation or "gamma frailty",
             "fits": len(events),
             "visits with an event": f"{events.mean():.0f}",
             **dict(zip(columns, map(share, flags), strict=True)),

@@ -27,6 +27,7 @@ from vcasync.data.rounding import (
 from vcasync.data.tables import Tables, TimeScale
 from vcasync.errors import DataError, one_of, warn
 from vcasync.support.arrays import BoolArray, FloatArray, IntArray
+from vcasync.support.labels import time_label
 from vcasync.support.wording import listing
 
 _SECONDS = {
@@ -215,7 +216,9 @@ def _scale(column: str, unit: str | None, origin: str | None, value: str | None)
             return TimeScale(column, None, None, None, f"Time is {column!r}, in its own unit.")
         if column.casefold() == unit:
             return TimeScale(column, unit, None, None, f"Time is in {unit}.")
-        return TimeScale(f"{column} ({unit})", unit, None, None, f"Time is {column!r}, in {unit}.")
+        return TimeScale(
+            time_label(column, unit), unit, None, None, f"Time is {column!r}, in {unit}."
+        )
     since = {
         "first visit": "each subject's first response visit",
         "column": f"each subject's {value!r}",

@@ -222,6 +222,7 @@ def new_curves(
         n_subjects=values.n_subjects.T.astype(np.intp),
         draws=np.stack(draws, axis=1),
         visits=fit.estimate.visits,
+        followed=fit.estimate.followed,
         schedule=fit.estimate.schedule,
         extrapolated=values.extrapolated.T,
     )

@@ -125,6 +125,7 @@ class Estimate:
     # A pooled fit's (curve, time, imputation). Its leverages are those of complete data.
     deviations: FloatArray | None = None
     schedule: FloatArray | None = None  # the times that most visits share, if they do
+    followed: FloatArray | None = None  # the subjects still followed: (time, count; a few times)
     # Where a fit's curves, and sums of them, are extrapolated; None if they never are.
     follow_up: FollowUp | None = None
     extrapolated: BoolArray | None = None  # (curve, time) likewise, for derived curves

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -13,13 +13,13 @@ from vcasync.errors import VcasyncError
 from vcasync.estimates import effects
 from vcasync.estimates.diagnostics import calibration_checks, of_one_imputation
 from vcasync.estimates.fitted import Fitted, ratio_base
-from vcasync.estimates.labels import Labels, is_categorical
+from vcasync.estimates.labels import Labels, compares_groups, is_categorical
 from vcasync.estimates.terms import Terms
 from vcasync.inference import shapes
 from vcasync.inference.bands import half_width
 from vcasync.inference.curve import Curve
 from vcasync.plotting import bands, calibration, diagnostics, style
-from vcasync.plotting.curve import Band, Panel
+from vcasync.plotting.curve import Band, Panel, runs, stretches
 from vcasync.plotting.style import AxesLike
 from vcasync.support.arrays import FloatArray
 from vcasync.support.wording import listed, number
@@ -88,6 +88,8 @@ def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels) -> str:
         return f"{level}, other terms at zero" if term and len(record.terms) > 1 else level
     if term is None or is_categorical(fit, term):
         return effect
+    if compares_groups(fit, term):
+        return f"{effect}, 1 vs 0" if len(term.factors) == 1 else effect
     return f"{effect} per SD" if term.label in record.standardized else f"{effect} per unit"
 
 
@@ -108,7 +110,9 @@ def captioned(figure: Figure, axes: AxesLike, caption: str = "", *, synthetic: b
 def band(fit: Fitted, name: str, alpha: float, kind: str, exponentiate: bool) -> Band:
     """The band of the curve `name` on the grid, ready to draw. See `Fitted.observed_limits`."""
     limits = fit.observed_limits(name, alpha, kind, exponentiate)
-    return Band(fit.estimate.time.copy(), fit.estimate.segment, *limits)
+    estimate, lower, upper = limits
+    curve = fit.curve(name)
+    return Band(curve.time.copy(), fit.estimate.segment, estimate, lower, upper, curve.se)
 
 
 def blank_stretches(fit: Fitted, names: Sequence[str], labels: Labels) -> str:
@@ -118,6 +122,42 @@ def blank_stretches(fit: Fitted, names: Sequence[str], labels: Labels) -> str:
     if not cut:
         return ""
     return f"Left blank where it would be extrapolated beyond a group's visits: {listed(cut)}."
+
+
+def has_dots(fit: Fitted, name: str) -> bool:
+    """Whether some stretch of a kernel fit's curve is so short that it is drawn as a dot."""
+    if fit.record.kernel is None:
+        return False
+    _, points = stretches(band(fit, name, 0.05, "pointwise", False))
+    return bool(len(points))
+
+
+def gaps_and_dots(fits: Iterable[Fitted]) -> str:
+    """Sentences on the gaps and the lone points in the curves of kernel fits, if there are any."""
+    curves = [(fit, name) for fit in fits if fit.record.kernel for name in fit.names.curves]
+    sentences = []
+    if any(len(runs(fit.estimate.segment, fit.curve(name).estimate)) > 1 for fit, name in curves):
+        sentences.append("In a gap, too few visits fall within the bandwidth for an estimate.")
+    if any(has_dots(fit, name) for fit, name in curves):
+        sentences.append(
+            "A dot stands for a stretch too short to draw: it is the estimate at that stretch's "
+            "most precise time, with the band as a bar."
+        )
+    return " ".join(sentences)
+
+
+def mean_title(means: Fitted, name: str, labels: Labels) -> str:
+    """The title of the mean that stands for the curve `name`."""
+    if name != "Intercept" or name in labels.given:
+        return labels(name)
+    return "Mean at typical covariates" if means.held else "Mean"
+
+
+def mean_caption(means: Fitted, labels: Labels) -> str:
+    """The sentence that says which covariates are typical; empty if there are none."""
+    values = [f"{labels.given.get(column, column)} = {value}" for column, value in means.held]
+    subject = "The mean is" if len(means.names.curves) == 1 else "The means are"
+    return f"{subject} at {'; '.join(values)}." if values else ""
 
 
 def _best_shape(curve: Curve, alpha: float, kind: str, shape: str) -> FloatArray:
@@ -211,8 +251,13 @@ def plot_bands(
     together: bool | None = None,
     labels: Labels,
     axes: AxesLike = None,
+    followed: bool = False,
+    means: Fitted | None = None,
 ) -> Figure:
-    """Draw a panel for each of `terms`. The arguments are those of `CurveSet.plot_bands`."""
+    """Draw a panel for each of `terms`. The arguments are those of `CurveSet.plot_bands`.
+
+    `means` are the means at typical covariates, to draw in place of the curves of the same names.
+    """
     names, smooths = _chosen_for_plot(fit, terms)
     if together and smooths and len(names) + len(smooths) > 1:
         raise VcasyncError(
@@ -222,18 +267,30 @@ def plot_bands(
     alpha, kind = fit.check_band(alpha, kind)
     kinds = [kind, "pointwise"] if pointwise else [kind]
     overlays = {"constant": ("constant", constant), "line": ("linear", line)}
+    if followed and names and fit.estimate.followed is None:
+        raise VcasyncError(
+            "This result was stored without the numbers of subjects still followed. Fit the model "
+            "again, or leave out `followed`."
+        )
+    if means is not None:
+        shares_axis = together and not set(names) <= set(means.names.curves)
+        # A constant or a line is tested on the link's scale, which a mean is not on.
+        needs_link = (constant or line) and fit.record.family.link != "identity"
+        means = None if shares_axis or needs_link else means
     panels = []
     for name in names:
+        source = means if means is not None and name in means.names.curves else fit
+        ratio = exponentiate and source is fit
         lines = {
-            label: fit.scaled(_best_shape(fit.curve(name), alpha, kind, shape), exponentiate)
+            label: source.scaled(_best_shape(source.curve(name), alpha, kind, shape), ratio)
             for label, (shape, wanted) in overlays.items()
             if wanted and fit.is_testable(name, shape)
         }
-        shaded = {
-            bands.band_label(alpha, k): band(fit, name, alpha, k, exponentiate) for k in kinds
-        }
-        quantity = ylabel(fit, name, exponentiate, labels)
-        panels.append(Panel(labels.curve(fit, name), quantity, shaded, lines, is_level(fit, name)))
+        shaded = {bands.band_label(alpha, k): band(source, name, alpha, k, ratio) for k in kinds}
+        title = labels.curve(fit, name) if source is fit else mean_title(source, name, labels)
+        quantity = ylabel(source, name, ratio, labels)
+        level = is_level(fit, name)
+        panels.append(Panel(title, quantity, shaded, lines, level, is_mean=source is not fit))
     for label in smooths:
         panels.append(_smooth_panel(fit, label, alpha, kinds, exponentiate, line, labels))
     if together is None:
@@ -245,8 +302,14 @@ def plot_bands(
         axes=axes,
         visits=fit.estimate.visits,
         together=together,
+        followed=fit.estimate.followed if followed else None,
     )
-    caption = f"{labels.caption(fit)} {blank_stretches(fit, names, labels)}".strip()
+    sentences = [
+        labels.caption(fit) if means is None else mean_caption(means, labels),
+        blank_stretches(fit, names, labels),
+        gaps_and_dots([fit]) if names else "",
+    ]
+    caption = " ".join(filter(None, sentences))
     return captioned(figure, axes, caption, synthetic=fit.record.synthetic)
 
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from vcasync.core.record import FactorRecord, TermRecord
 from vcasync.errors import VcasyncError
 from vcasync.estimates.fitted import Fitted
-from vcasync.support.labels import GivenLabels, check_labels
+from vcasync.formula import typical_values
+from vcasync.support.labels import GivenLabels, check_labels, time_label
 
 # Stands in for a factor of a term that is not found under its name.
 _PLAIN = FactorRecord(code="", table="", columns={})
@@ -53,10 +54,18 @@ class Labels:
                 _refuse_shared([*each.names.curves, *each.names.constants], renamed)
         return cls(
             given.get(response, general.get("response", response)),
-            given.get(time, general.get("time", fit.record.time_scale.label)),
+            given.get(time, general.get("time", _time_label(fit))),
             renamed,
             given,
         )
+
+
+def _time_label(fit: Fitted) -> str:
+    """The name of the time axis. A label that an earlier release stored may repeat its unit."""
+    scale = fit.record.time_scale
+    if scale.origin is None and scale.unit is not None:
+        return time_label(fit.record.time_column, scale.unit)
+    return scale.label
 
 
 def factors(fit: Fitted) -> dict[str, FactorRecord]:
@@ -69,6 +78,22 @@ def is_categorical(fit: Fitted, term: TermRecord) -> bool:
     """Whether every factor of a term has levels. That holds for the intercept, which has none."""
     coded = factors(fit)
     return all(name in coded and coded[name].levels for name in term.factors)
+
+
+def compares_groups(fit: Fitted, term: TermRecord) -> bool:
+    """Whether a term's coefficients are differences between groups, and not slopes.
+
+    They are if each of its factors has levels, or is a column that holds only 0 and 1.
+    """
+    coded = factors(fit)
+    typical = typical_values(fit.record.encoding)
+    for name in term.factors:
+        factor = coded.get(name, _PLAIN)
+        column = typical.get(_unquoted(factor.code))
+        is_one_reading = not (factor.lag.is_window or factor.lag.is_summary)
+        if not (factor.levels or (column and column.levels == (0, 1) and is_one_reading)):
+            return False
+    return True
 
 
 def _unquoted(code: str) -> str:

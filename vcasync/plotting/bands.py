@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _RUG_HEIGHT = 0.06  # of the height of a panel
+_FOLLOWED_OFFSET = 36.0  # points from the time axis to the row of counts
+_LEAST_TICK_GAP = 0.15  # of the time axis
 _DODGE = 5.0  # points between the bars of two groups at one time
 
 
@@ -60,16 +62,42 @@ def _draw_rug(ax: Axes, grid: FloatArray, time: FloatArray, count: FloatArray) -
     return Line2D([], [], color=style.GREY, linestyle="", marker="|", markersize=7)
 
 
+def _draw_followed(ax: Axes, time: FloatArray, count: FloatArray) -> None:
+    """Put the ticks of the time axis at `time`, and under each the `count` of subjects followed."""
+    ax.set_xticks(time)
+    row = ax.secondary_xaxis("bottom")
+    row.spines["bottom"].set_position(("outward", _FOLLOWED_OFFSET))
+    row.spines["bottom"].set_visible(False)
+    row.set_ticks(time, [f"{n:,.0f}" for n in count])
+    row.tick_params(length=0, labelsize="small")
+    row.set_xlabel("subjects still followed", fontsize="small")
+
+
+def _tick_schedule(ax: Axes, times: FloatArray) -> None:
+    """Put the ticks at a schedule's round `times`, if they fit and the caller has set none."""
+    from matplotlib.ticker import AutoLocator
+
+    first, last = ax.dataLim.intervalx
+    shown = times[(times >= first) & (times <= last)]
+    if len(shown) < 3 or not isinstance(ax.xaxis.get_major_locator(), AutoLocator):
+        return
+    is_round = np.allclose(shown, shown.round(1), rtol=0, atol=1e-9)
+    if is_round and np.diff(shown).min() >= _LEAST_TICK_GAP * (last - first):
+        ax.set_xticks(shown)
+
+
 def _note(ax: Axes, text: str) -> None:
     """Write a remark in the middle of an axes that has nothing to show."""
     ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
 
 
-def _scale(ax: Axes, panels: Sequence[Panel], ratio: bool, earlier: FloatArray) -> None:
+def _scale(
+    ax: Axes, panels: Sequence[Panel], ratio: bool, earlier: FloatArray, *, rivals: bool = False
+) -> None:
     """Set the vertical scale for these curves, and draw the line of no effect.
 
     Ratios get a logarithmic axis. `earlier` is the (lowest, highest) value that was on the axes
-    before these curves, which stays in view.
+    before these curves, which stays in view. `rivals` says that they are several fits of one curve.
     """
     drawn = []  # (estimate, lower, upper; time) for each band
     overflows = False
@@ -88,7 +116,7 @@ def _scale(ax: Axes, panels: Sequence[Panel], ratio: bool, earlier: FloatArray) 
     if not len(limits):
         _note(ax, "not identified at any time")
         return
-    ordinary = clipping.ordinary_range(drawn)
+    ordinary = clipping.ordinary_range(drawn, rivals=rivals)
     if ordinary is not None:
         limits = np.array(ordinary)
         low, high = np.exp(limits) if ratio else limits
@@ -179,7 +207,9 @@ def _draw_axes(
             names[name] = curve.handle
     _name_axes(ax, title, xlabel, [curve.ylabel for curve in curves])
     _scale(ax, panels, ratio, earlier_range)
-    if visits is not None and not is_schedule(visits):
+    if visits is not None and is_schedule(visits):
+        _tick_schedule(ax, visits[0])
+    elif visits is not None:
         entries["visits"] = _draw_rug(ax, panels[0].widest.time, *visits)
     return pens, names | entries
 
@@ -206,7 +236,8 @@ def draw_panels(
     for ax, own_panels in by_axes.items():
         covariate = own_panels[0].covariate
         own_visits = None if covariate else visits
-        pens, entries = _draw_axes(ax, own_panels, covariate or xlabel, ratio, own_visits)
+        is_ratio = ratio and not own_panels[0].is_mean
+        pens, entries = _draw_axes(ax, own_panels, covariate or xlabel, is_ratio, own_visits)
         drawn += zip(pens, own_panels, strict=True)
         if pens[0].alone:
             lone_axes.append(ax)
@@ -225,6 +256,7 @@ def plot_bands(
     axes: style.AxesLike,
     visits: FloatArray | None = None,
     together: bool = False,
+    followed: FloatArray | None = None,
 ) -> Figure:
     """Draw each curve with one or two bands around it.
 
@@ -243,16 +275,24 @@ def plot_bands(
         The times and the counts of a histogram of the visits, for a rug along the time axis.
     together
         Whether to draw all the curves on one axes.
+    followed : (2, time)
+        Some times, and the number of subjects followed at each, for a row under the time axis.
     """
     if together:
         figure, made = style.panels(1, axes, size=(7.6, 3.9))
     else:
-        figure, made = style.panels(len(panels), axes)
+        figure, made = style.panels(len(panels), axes, size=(3.8, 3.0 if followed is None else 3.5))
+    if axes is None:
+        style.letter_panels(made)
     if axes is None and all(panel.level for panel in panels):  # groups' means, to be compared
         for ax in made[1:]:
             ax.sharey(made[0])
     targets = made * len(panels) if together else made
     legends = draw_panels(targets, panels, xlabel=xlabel, ratio=ratio, visits=visits)
+    if followed is not None:
+        in_time = [ax for ax, panel in zip(targets, panels, strict=True) if not panel.covariate]
+        for ax in dict.fromkeys(in_time):
+            _draw_followed(ax, *followed)
     for ax, entries in legends.items():
         style.add_legend(figure, None if axes is None else ax, entries, beside=together)
     return figure
@@ -287,6 +327,7 @@ def plot_comparison(
     entries: dict[str, Artist] = {}
     for ax, panel in zip(made, panels, strict=True):
         before = np.array(ax.dataLim.intervaly)
+        is_ratio = ratio and not panel.is_mean
         fits = [
             replace(panel, title=label, bands={shading: band})
             for label, band in panel.bands.items()
@@ -297,11 +338,13 @@ def plot_comparison(
             for pen in _pens(ax, [labels.index(fit.title) for fit in fits])
         ]
         for pen, fit in zip(pens, fits, strict=True):
-            entries = pen.curve(fit, ratio, None) | entries
+            entries = pen.curve(fit, is_ratio, None) | entries
             handles[fit.title] = pen.handle(fit, None)
         drawn += zip(pens, fits, strict=True)
         _name_axes(ax, panel.title, xlabel, [panel.ylabel])
-        _scale(ax, fits, ratio, before)
+        _scale(ax, fits, is_ratio, before, rivals=True)
+    if axes is None:
+        style.letter_panels(made)
     entries = {label: handles[label] for label in labels if label in handles} | entries
     style.add_legend(figure, None if axes is None else made[0], entries | _mark_overruns(drawn))
     return figure

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _SHAPES = {"constant": (style.RED, "--"), "line": (style.GREEN, "-.")}
 _BAR_WIDTHS = (1.2, 2.8)  # of the widest band's error bars, and of the other's
+_OPACITIES = (0.2, 0.14, 0.08, 0.05)  # of a band, by the number of curves on its axes
 _SHORTEST_LINE = 0.075  # as a share of the time axis; a shorter stretch becomes a point
 _MANY_STRETCHES = 4  # with this many, the visits are bunched, and a line must be twice as long
 _MOST_SCHEDULED_TIMES = 12  # the most distinct visit times that count as a schedule
@@ -39,6 +40,7 @@ class Band:
     estimate: FloatArray
     lower: FloatArray
     upper: FloatArray
+    se: FloatArray | None = None  # if given, it says which times are the most precise
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class Panel:
     shapes: Mapping[str, FloatArray] = field(default_factory=dict)  # "constant", "line": (time,)
     level: bool = False  # a mean, say, not an effect: zero is then no landmark
     covariate: str = ""  # what the horizontal axis shows, if that is not time
+    is_mean: bool = False  # on the response's scale, even in a figure of ratios
 
     @property
     def widest(self) -> Band:
@@ -68,7 +71,7 @@ def stretches(band: Band) -> tuple[list[IntArray], IntArray]:
     """Decide which of a band's times are drawn as lines, and which as points.
 
     Returns the positions of each line, and those of the points. A stretch that is too short for a
-    line becomes a point at its narrowest interval, or among equals at the most central one.
+    line becomes a point at its most precise time, or among equals at the most central one.
     """
     every_run = runs(band.segment, band.estimate)
     if not every_run:
@@ -83,7 +86,7 @@ def stretches(band: Band) -> tuple[list[IntArray], IntArray]:
             lines.append(run)
             continue
         with np.errstate(invalid="ignore"):
-            width = band.upper[run] - band.lower[run]
+            width = band.upper[run] - band.lower[run] if band.se is None else band.se[run]
         narrowest = ~(width > width.min() * (1 + 1e-6))  # written so, it keeps NaN widths
         from_centre = np.abs(time - time.mean())
         points.append(run[narrowest][np.argmin(from_centre[narrowest])])
@@ -163,13 +166,15 @@ class Pen:
         from matplotlib.collections import LineCollection
 
         look = self._look(line=True, marker=False)
-        opacity = min(0.2, 0.28 / self.n_curves)
+        if self.n_curves > 2:  # the estimates must stand out from many edges
+            look["linewidth"] = 2.2
+        opacity = _OPACITIES[min(self.n_curves, len(_OPACITIES)) - 1]
         self.ax.plot(time, estimate, **look)
         for lower, upper in shades:
             self.ax.fill_between(time, lower, upper, color=self.colour, alpha=opacity, linewidth=0)
         if not self.alone:  # shades that overlap cannot be told apart without their edges
             sides = [np.column_stack([time, side]) for side in shades[0]]
-            edges = LineCollection(sides, colors=self.colour, lw=0.6, ls=look["linestyle"])
+            edges = LineCollection(sides, colors=self.colour, lw=0.5, alpha=0.7)
             self.ax.add_collection(edges, autolim=False)
 
     def curve(self, panel: Panel, ratio: bool, visits: FloatArray | None) -> dict[str, Artist]:
@@ -206,6 +211,7 @@ class Pen:
             seen = visits[0][(visits[0] >= time[0]) & (visits[0] <= time[-1])]
             values = np.array([np.interp(seen, time, x) for x in (estimate, *limits[0])])
             replace(self, dodge=0)._points(seen, values[0], [values[1:]] if self.alone else [])
+            entries["visit times"] = Line2D([], [], color=ink, ls="", marker="o", ms=4.5)
         return entries
 
     def handle(self, panel: Panel, visits: FloatArray | None) -> Artist:

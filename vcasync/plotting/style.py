@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import string
 import textwrap
 import threading
 from collections.abc import Iterator, Mapping, Sequence
@@ -145,11 +146,18 @@ def _checked_axes(n: int, axes: AxesLike) -> tuple[Figure, list[Axes]]:
     return figure.figure if isinstance(figure, SubFigure) else figure, given[:n]
 
 
+def letter_panels(axes: Sequence[Axes]) -> None:
+    """Mark several panels A, B, C and so on, so that a legend in a paper can refer to them."""
+    if 1 < len(axes) <= len(string.ascii_uppercase):
+        for letter, ax in zip(string.ascii_uppercase, axes, strict=False):
+            ax.set_title(letter, loc="left", x=-0.14, fontweight="bold", fontsize="medium")
+
+
 def add_caption(figure: Figure, caption: str) -> None:
     """A line of small text above the panels."""
     if caption:
-        text = plain(caption, int(14 * figure.get_figwidth()))
-        figure.suptitle(text, x=0.99, ha="right", fontsize="small", color="#555555")
+        text = plain(caption, int(15 * figure.get_figwidth()))
+        figure.suptitle(text, x=0.01, ha="left", fontsize="small", color="#555555")
 
 
 def add_legend(

@@ -30,6 +30,7 @@ class Request:
     differences: Sequence[Fitted] = ()
     table_one: Table | None = None
     for_print: bool = False  # whether the report is to be copied into a paper
+    typical: Fitted | None = None  # the means that are drawn in place of the intercept
 
 
 def parts(fit: Fitted, request: Request) -> dict[str, Sequence[Block | Section]]:
@@ -41,7 +42,7 @@ def parts(fit: Fitted, request: Request) -> dict[str, Sequence[Block | Section]]
     return {
         "The subjects": [] if request.table_one is None else [request.table_one],
         "Profiles": _profiles(request),
-        "Curves": _curves(fit, labels),
+        "Curves": _curves(fit, labels, request.typical),
         "Smooth effects": _smooths(fit, labels),
         "Constants": _constants(fit, labels, request.for_print),
         "Lags": _lags(fit, labels),
@@ -55,7 +56,9 @@ def _scales(fit: Fitted) -> list[bool]:
     return [True, False] if has_ratios else [False]
 
 
-def _picture(fit: Fitted, names: Sequence[str], labels: Labels, caption: str) -> Picture:
+def _picture(
+    fit: Fitted, names: Sequence[str], labels: Labels, caption: str, means: Fitted | None = None
+) -> Picture:
     """The curves `names` in one panel, with simultaneous bands if the draws allow them."""
     simultaneous = summary.has_bands(fit, ALPHA)
     figure = figures.plot_bands(
@@ -67,6 +70,7 @@ def _picture(fit: Fitted, names: Sequence[str], labels: Labels, caption: str) ->
         exponentiate=_scales(fit)[0],
         together=True,
         labels=labels,
+        means=means,
     )
     figure.axes[0].set_title("")  # the heading says it
     figure.set_size_inches(_SIZE[0], max(_SIZE[1], 0.3 * len(names)))
@@ -127,7 +131,7 @@ def _profiles(request: Request) -> list[Block | Section]:
     return blocks
 
 
-def _term(fit: Fitted, term: str, labels: Labels) -> Iterator[Section]:
+def _term(fit: Fitted, term: str, labels: Labels, means: Fitted | None) -> Iterator[Section]:
     """A figure for each effect of a varying term, or one for the groups' own curves."""
     columns = fit.names.groups[term]
     ratio = _scales(fit)[0]
@@ -139,9 +143,17 @@ def _term(fit: Fitted, term: str, labels: Labels) -> Iterator[Section]:
             )
             blocks += map(Paragraph, _finding(fit, name, subject))
         caption = f"The {figures.ylabel(fit, columns[0], ratio, labels)}, over time."
+        if means is not None:
+            mean = figures.ylabel(means, "", False, labels)
+            caption = f"The {mean}, over time."
+            if means.held:
+                caption = (
+                    f"The {mean} over time, at typical covariates. The tests and tables are of the "
+                    "model's own coefficient, which has the other terms at zero."
+                )
         if len(columns) > 1:
             caption += " These tests do not compare the groups: differences of profiles do."
-        picture = _picture(fit, columns, labels, caption)
+        picture = _picture(fit, columns, labels, caption, means)
         yield Section(labels(term), [picture, *blocks] if len(blocks) > 1 else [*blocks, picture])
         return
     kind = f"{ratio_base(fit.record.family)} ratio for" if ratio else "coefficient of"
@@ -156,12 +168,12 @@ def _term(fit: Fitted, term: str, labels: Labels) -> Iterator[Section]:
             yield Section(f"{labels(term)}, jointly", [*map(Paragraph, joint)])
 
 
-def _curves(fit: Fitted, labels: Labels) -> list[Block | Section]:
+def _curves(fit: Fitted, labels: Labels, means: Fitted | None) -> list[Block | Section]:
     if not fit.names.curves:
         return []
     terms = [term for term, columns in fit.names.groups.items() if columns[0] in fit.names.curves]
     terms.sort(key=lambda term: term == "Intercept")  # which is seldom the question
-    sections = [section for term in terms for section in _term(fit, term, labels)]
+    sections = [section for term in terms for section in _term(fit, term, labels, means)]
     if not summary.has_bands(fit, ALPHA):
         return [summary.too_few_draws(fit, ALPHA), *sections]
     text = (

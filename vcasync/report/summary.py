@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from vcasync.core.record import ClusterRecord
 from vcasync.document.blocks import Facts, Notes, Table, TextBlock
-from vcasync.estimates.figures import level_columns
+from vcasync.estimates.figures import band, has_dots, level_columns
 from vcasync.estimates.fitted import Fitted, ratio_base
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.schedule import spread_over, visit_times
 from vcasync.inference import sandwich
+from vcasync.plotting.curve import shown_positions
 from vcasync.report import events, imputations, visits
 from vcasync.report.counts import counts_table
 from vcasync.report.default_method import opening
@@ -237,10 +238,15 @@ def _statistic(value: float, decimals: int) -> str:
     return f"{value:z.{decimals}f}" if abs(value) < 1e6 else f"{value:.1e}"
 
 
-def _few_times(fit: Fitted) -> IntArray:
-    """The grid times nearest to evenly spaced ones, among those with an estimate."""
+def _few_times(fit: Fitted, name: str) -> IntArray:
+    """The grid times nearest to evenly spaced ones, among those with an estimate.
+
+    If the figure of the curve `name` has dots, only the times that it draws are taken.
+    """
     grid = fit.estimate.time
     usable = np.flatnonzero(np.isfinite(fit.estimate.curves).any(axis=0))
+    if has_dots(fit, name):
+        usable = np.sort(shown_positions(band(fit, name, 0.05, "pointwise", False)))
     if len(grid) <= _N_TIMES or not len(usable):
         return np.arange(min(len(grid), _N_TIMES))
     targets = np.linspace(grid[usable[0]], grid[usable[-1]], _N_TIMES)
@@ -255,7 +261,8 @@ def curves_table(
         f"{_CAPTIONS.get(fit.quantity, 'Curves')} at {'a few' if at is None else 'chosen'} times"
     )
     scheduled = visit_times(fit.estimate)
-    if at is None and len(scheduled) > 1 and len(fit.estimate.time) > _N_TIMES:
+    is_dotted = any(has_dots(fit, name) for name in fit.names.curves)
+    if at is None and len(scheduled) > 1 and not is_dotted and len(fit.estimate.time) > _N_TIMES:
         at = spread_over(scheduled, np.linspace(0, 1, _N_TIMES))
     kinds = ["pointwise", "simultaneous"] if has_bands(fit, alpha) else ["pointwise"]
     frame = fit.to_frame(alpha, "studentized" if len(kinds) > 1 else "pointwise", exponentiate, at)
@@ -263,11 +270,14 @@ def curves_table(
     columns = ["time", "se_log" if exponentiate else "se", "n_subjects", "estimate", *limits]
     shape = len(fit.names.curves), -1, len(columns)
     cells = frame.loc[frame["varying"], columns].to_numpy().reshape(shape)  # (curve, time, column)
-    cells = cells[:, _few_times(fit)] if at is None else cells
-    when = times(cells[0, :, 0])
+    shown = [
+        own[_few_times(fit, name)] if at is None else own
+        for name, own in zip(fit.names.curves, cells, strict=True)
+    ]
     rows = []
-    for name, own in zip(fit.names.curves, cells.tolist(), strict=True):
-        for k, (_, se, n_subjects, *values) in enumerate(own):
+    for name, own in zip(fit.names.curves, shown, strict=True):
+        when = times(own[:, 0])
+        for k, (_, se, n_subjects, *values) in enumerate(own.tolist()):
             label = labels.curve(fit, name) if k == 0 else ""
             count = MISSING if np.isnan(n_subjects) else f"{n_subjects:,.0f}"
             rows.append([label, when[k], *_figures(values, se, exponentiate), count])
@@ -287,7 +297,7 @@ def curves_table(
     if (counts != counts[0]).any():
         notes.append("Each curve has its own n, of the subjects or groups that it rests on.")
     notes += [
-        fit.extrapolation_note(cells[0, :, 0], partial(labels.curve, fit)),
+        fit.extrapolation_note(np.vstack(shown)[:, 0], partial(labels.curve, fit)),
         _scale_note(fit, labels, fit.names.curves, exponentiate),
     ]
     return Table(

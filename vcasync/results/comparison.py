@@ -16,7 +16,7 @@ from vcasync.estimates.labels import Labels
 from vcasync.estimates.terms import Names, Terms
 from vcasync.plotting.bands import band_label, plot_comparison
 from vcasync.plotting.curve import Band, Panel
-from vcasync.results.curves import CurveSet, fitted, predictor_of
+from vcasync.results.curves import CurveSet, fitted, predictor_of, typical_means_of
 from vcasync.results.held_out import held_out_errors
 from vcasync.support.distributions import check_alpha
 from vcasync.support.warning_filters import thread_safe
@@ -143,9 +143,21 @@ class Comparison:
             fit.check_band(self._alpha, kind)
         first, *others = self._aligned.values()
         words = Labels.of(first, labels, others=others)
+        means = self._typical_means() if terms is None else {}
         panels = []
         for name in names:
             fit = next(fit for fit in (first, *others) if name in fit.names.curves)
+            own = {label: one for label, one in means.items() if name in one.names.curves}
+            if own:
+                mean = next(iter(own.values()))
+                shaded = {
+                    label: figures.band(one, name, self._alpha, kind, False)
+                    for label, one in own.items()
+                }
+                title = figures.mean_title(mean, name, words)
+                ylabel = figures.ylabel(mean, name, False, words)
+                panels.append(Panel(title, ylabel, shaded, level=True, is_mean=True))
+                continue
             ylabel = figures.ylabel(fit, name, self._exponentiate, words)
             level = figures.is_level(fit, name)
             panels.append(Panel(words(name), ylabel, self._bands(name, kind), level=level))
@@ -158,14 +170,23 @@ class Comparison:
             axes=axes,
         )
         captions = {label: words.caption(fit) for label, fit in self._aligned.items()}
-        caption = words.caption(first)
+        if means:
+            captions = {label: figures.mean_caption(one, words) for label, one in means.items()}
+        caption = next(iter(captions.values()))
         if len(set(captions.values())) > 1:
             caption = " ".join(f"{label}: {text}" for label, text in captions.items() if text)
         for label, fit in self._aligned.items():
             blank = figures.blank_stretches(fit, [n for n in names if n in fit.names.curves], words)
             caption += f" {label}: {blank}" if blank else ""
+        caption += f" {figures.gaps_and_dots(self._aligned.values())}"
         synthetic = any(fit.record.synthetic for fit in (first, *others))
         return figures.captioned(figure, axes, caption.strip(), synthetic=synthetic)
+
+    def _typical_means(self) -> dict[str, Fitted]:
+        """Every fit's means at typical covariates, or nothing unless they all have them."""
+        found = {label: typical_means_of(results) for label, results in self._fits.items()}
+        means = {label: one for label, one in found.items() if one is not None}
+        return means if len(means) == len(found) else {}
 
     def _bands(self, name: str, kind: str) -> dict[str, Band]:
         """Each fit's band for the coefficient `name`. A constant gets a flat one."""

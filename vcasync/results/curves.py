@@ -39,6 +39,10 @@ class CurveSet:
     def _predictor(self) -> Predictor | None:
         return None
 
+    def _typical_means(self) -> Fitted | None:
+        """The means that a default figure draws in place of the intercept, if there are any."""
+        return None
+
     @property
     def curves(self) -> xr.Dataset:
         """The curves, as a Dataset over (`term`, `time`).
@@ -196,6 +200,7 @@ class CurveSet:
         together: bool | None = None,
         labels: GivenLabels = None,
         axes: AxesLike = None,
+        followed: bool = False,
     ) -> Figure:
         """Draw each curve with its band.
 
@@ -203,7 +208,8 @@ class CurveSet:
         ----------
         terms : str or list of str, optional
             By default every curve, and every ``s()`` term against its covariate. The name of a
-            factor stands for all of its levels.
+            factor stands for all of its levels. By default the mean response at typical covariates
+            takes the place of the intercept, which is drawn if you name it.
         alpha, kind, exponentiate
             As in `bands`. Ratios are drawn on a logarithmic axis.
         pointwise : bool
@@ -219,6 +225,8 @@ class CurveSet:
         axes : Axes or array of Axes, optional
             Where to draw: one for each curve, or one if they are `together`. Curves that share
             an Axes, in one call or in several, are told apart as if they were together.
+        followed : bool
+            Give the number of subjects still followed, in a row under each time axis.
 
         Returns
         -------
@@ -236,12 +244,19 @@ class CurveSet:
             together=together,
             labels=Labels.of(self._fit, labels),
             axes=axes,
+            followed=followed,
+            means=self._typical_means() if terms is None else None,
         )
 
 
 def fitted(curves: CurveSet) -> Fitted:
     """The typed fit behind a result or a contrast, without a copy."""
     return curves._fit
+
+
+def typical_means_of(curves: CurveSet) -> Fitted | None:
+    """A result's means at typical covariates. Curves that were made from one have none."""
+    return curves._typical_means()
 
 
 def predictor_of(curves: CurveSet) -> Predictor | None:

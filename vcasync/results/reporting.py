@@ -13,6 +13,7 @@ from vcasync.results.curves import fitted
 from vcasync.results.prediction import Predictor
 from vcasync.results.profiles import Profiles
 from vcasync.results.scenarios import Scenario
+from vcasync.results.typical_means import typical_means
 from vcasync.support.labels import GivenLabels
 
 
@@ -38,11 +39,12 @@ def report_request(
             f"table_one must be a table, such as data.table_one(by='arm'), not {table_one!r:.60}."
         )
     cohort = None if table_one is None else as_block(table_one)
+    typical = typical_means(predictor)
     if profiles is None:
-        return Request(words, times, table_one=cohort)
+        return Request(words, times, table_one=cohort, typical=typical)
     means = profiles if isinstance(profiles, Profiles) else Profiles(predictor, profiles)
     if fitted(means).record != predictor.fit.record:
         raise VcasyncError("These profiles are of another fit. Give the mapping they came from.")
     first, *others = fitted(means).names.curves
     differences = [fitted(means.difference(other, first)) for other in others]
-    return Request(words, times, fitted(means), differences, cohort)
+    return Request(words, times, fitted(means), differences, cohort, typical=typical)

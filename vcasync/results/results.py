@@ -19,6 +19,7 @@ import xarray as xr
 
 from vcasync.document.files import check_document
 from vcasync.errors import VcasyncError, warn
+from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.lag_figure import plot_lags
 from vcasync.formula import capture_context
@@ -40,6 +41,7 @@ from vcasync.results.simplify import simplify
 from vcasync.results.storage import netcdf, pickles
 from vcasync.results.storage.arrays import read_fit
 from vcasync.results.summary import Summary
+from vcasync.results.typical_means import typical_means
 from vcasync.support import habits
 from vcasync.support.distributions import check_alpha
 from vcasync.support.file_formats import REPORT
@@ -114,6 +116,9 @@ class VaryingCoefficientResults(CheckableFit):
                 first, fit=self._fit, sample=None, own_family=own_family, imputations=each
             )
         return Predictor(self._fit, self._sample, self._context, self._trusted, self._unpickled)
+
+    def _typical_means(self) -> Fitted | None:
+        return typical_means(self._predictor)
 
     @property
     def model(self) -> Any:

@@ -1,5 +1,6 @@
 """The user's words for the names in a figure or a table."""
 
+import re
 from collections.abc import Iterable, Mapping
 
 from vcasync.errors import VcasyncError
@@ -30,3 +31,10 @@ def check_labels(labels: GivenLabels, choices: Iterable[str]) -> dict[str, str]:
         if not isinstance(text, str) or not text.strip():
             raise VcasyncError(f"The label of {key!r} must be some text, not {text!r:.80}.")
     return {key: " ".join(text.split()) for key, text in labels.items()}
+
+
+def time_label(column: str, unit: str) -> str:
+    """The name of a time axis. It gives the unit, unless the `column`'s name already does."""
+    words = re.findall(r"[^\W\d_]+", column.casefold())
+    has_unit = unit.casefold().removesuffix("s") in {word.removesuffix("s") for word in words}
+    return column if has_unit else f"{column} ({unit})"

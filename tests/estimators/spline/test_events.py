@@ -49,7 +49,7 @@ def test_reports_screens_differences_and_smooth_terms_say_so(tmp_path):
 
 
 def test_only_the_curve_of_a_small_group_is_doubted_when_events_are_common():
-    res = fit("y ~ tv(x) + tv(treated)", cohort(0.25, treated=0.15))
+    res = fit("y ~ tv(x) + tv(treated)", cohort(0.25, treated=0.1))
     assert not res.test_linear(["Intercept", "x"]).attrs
     with pytest.warns(vc.VcasyncWarning, match="behind 'treated'"):
         res.test_linear("treated")

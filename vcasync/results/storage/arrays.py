@@ -12,6 +12,7 @@ import xarray as xr
 from vcasync.core.design import Design
 from vcasync.core.follow_up import FollowUp, follow_up
 from vcasync.core.grid import visit_schedule
+from vcasync.core.retention import still_followed
 from vcasync.estimates.estimate import Constants, Estimate, ScoreTests, SplineEstimate
 from vcasync.estimates.fitted import Fitted
 from vcasync.estimates.terms import Names
@@ -65,6 +66,10 @@ def fit_arrays(design: Design, fit: Fit, uncertainty: Uncertainty) -> xr.Dataset
     schedule = visit_schedule(design) if n_curves else None
     if schedule is not None:
         variables["scheduled_time"] = ("scheduled_visit", schedule)
+    if n_curves and len(fit.times):
+        times, counts = still_followed(design, fit.times)
+        variables["followed_time"] = ("followed", times)
+        variables["followed_count"] = ("followed", counts.astype(np.intp))
     coordinates = {
         "term": _labels(design.curve_names),
         "time": fit.times,
@@ -126,6 +131,8 @@ def read_estimate(dataset: xr.Dataset) -> Estimate:
         on_grid["visits"] = np.array([arrays["visit_time"], arrays["visit_count"]], float)
     if "follow_up_periods" in arrays:
         on_grid["follow_up"] = FollowUp(arrays["follow_up_directions"], arrays["follow_up_periods"])
+    if "followed_time" in arrays:
+        on_grid["followed"] = np.array([arrays["followed_time"], arrays["followed_count"]], float)
     on_grid["schedule"] = arrays.get("scheduled_time")
     if "spline_knots" not in arrays:
         return Estimate(**on_grid)

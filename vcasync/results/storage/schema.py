@@ -80,6 +80,8 @@ _OPTIONAL: dict[str, dict[str, Any]] = {  # by the dimension that shows that a f
     "tested": dict.fromkeys(["test_statistic", "test_pvalue"], ("tested", "shape")),
     # A histogram of a spline fit's visits, for plots: each bin's mean time and its count.
     "visit_bin": dict.fromkeys(["visit_time", "visit_count"], ("visit_bin",)),
+    # A few round times, and how many subjects are still followed at each.
+    "followed": dict.fromkeys(["followed_time", "followed_count"], ("followed",)),
     # The times that most visits share, if they do.
     "scheduled_visit": {"scheduled_time": ("scheduled_visit",)},
     # Combinations of the curves that the data show for only part of the time, with the first and
