@@ -190,6 +190,7 @@ class SplineEstimate(Estimate):
     node_leverage_products: FloatArray  # (node, coefficient, coefficient)
     node_n_subjects: FloatArray  # (curve, node)
     basis_deviations: FloatArray | None = None  # (curve, B-spline, imputation) if pooled
+    slope_covariance: FloatArray | None = None  # see `covariance_for_slopes`
 
     is_interpolated: ClassVar[bool] = False
     domain: ClassVar[str] = "the range of the response's visits"
@@ -204,6 +205,16 @@ class SplineEstimate(Estimate):
 
     def at(self, times: FloatArray) -> Evaluation:
         return _SplineEvaluation(self, times)
+
+    def covariance_for_slopes(self) -> FloatArray:
+        """The covariance behind each curve's slope: (curve, B-spline, B-spline).
+
+        It allows for smoothing bias only in the detail that the data can show. What an earlier
+        release stored has the whole allowance, which gives a wider band.
+        """
+        if self.slope_covariance is not None:
+            return self.slope_covariance
+        return np.asarray(np.einsum("jajb->jab", self.basis_covariance))
 
     def basis(self, times: FloatArray, derivative: int = 0) -> FloatArray:
         """The B-splines or their derivatives, (time, B-spline), which are NaN beyond `span`."""

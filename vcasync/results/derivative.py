@@ -90,7 +90,7 @@ def _spline_slopes(positions: list[int], evaluation: Evaluation) -> CurveValues:
     splines = evaluation.source
     assert isinstance(splines, SplineEstimate)
     basis = splines.basis(evaluation.times, derivative=1)
-    covariances = np.einsum("jajb->jab", splines.basis_covariance)[positions]
+    covariances = splines.covariance_for_slopes()[positions]
     variance = np.einsum("ta,jab,tb->tj", basis, covariances, basis).clip(0)
     curves = evaluation.curves()
     df = curves.df[:, positions]
@@ -113,7 +113,7 @@ def _of_splines(fit: Fitted, splines: SplineEstimate, names: Names) -> Fitted:
     positions = [fit.names.curves.index(name) for name in names.curves]
     basis = splines.basis(splines.time, derivative=1)
     draws = [
-        normal_draws(splines.basis_covariance[j, :, j], fit.n_draws, fit.record.seed) @ basis.T
+        normal_draws(splines.covariance_for_slopes()[j], fit.n_draws, fit.record.seed) @ basis.T
         for j in positions
     ]
     values = _spline_slopes(positions, splines.on_grid())

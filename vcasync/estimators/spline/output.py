@@ -98,6 +98,26 @@ def _visit_histogram(design: Design) -> Arrays:
     return {"visit_time": (("visit_bin",), mean), "visit_count": (("visit_bin",), count[filled])}
 
 
+def _slope_covariance(covariance: FloatArray, bias_root: FloatArray) -> FloatArray:
+    """The covariance of one curve's B-spline coefficients from which its slope gets its band.
+
+    A curve's covariance V includes an allowance B for smoothing bias, from the prior that the
+    penalty stands for. Most of B is in wiggles too fine for the data to show. They hardly move the
+    curve, but they would dominate its slope, and ripple the band at every knot. So the
+    bias is itself smoothed, by the fit's shrinkage F = I − B V⁻¹, which gives V − B + F B F′.
+
+    Parameters
+    ----------
+    covariance : (B-spline, B-spline)
+        V.
+    bias_root : (B-spline, penalized parameter)
+        A root of B.
+    """
+    bias = bias_root @ bias_root.T
+    smoothed = bias_root - bias @ np.linalg.pinv(covariance, 1e-12, hermitian=True) @ bias_root
+    return np.asarray(covariance - bias + smoothed @ smoothed.T)
+
+
 def _whole_curves(
     fit: SplineFit, estimates: FloatArray, covariance: FloatArray, leverage: Products
 ) -> Arrays:
@@ -113,6 +133,9 @@ def _whole_curves(
     selectors = expansion.table(np.eye(len(estimates)))[design.varying]
     to_b_splines = np.einsum("bf,cfp->cbp", expansion.basis.functions, selectors)
     cross_covariance = to_b_splines @ covariance
+    bias_roots = to_b_splines @ (expansion.to_design @ fit.bias)
+    own_covariances = cross_covariance @ to_b_splines.swapaxes(1, 2)
+    of_slopes = list(map(_slope_covariance, own_covariances, bias_roots))
     n_constants = len(design.constant_names)
     dimensions = ("term", "spline")
     return {
@@ -123,6 +146,7 @@ def _whole_curves(
             np.tensordot(cross_covariance, to_b_splines, (2, 2)),
         ),
         "spline_param_covariance": ((*dimensions, "param"), cross_covariance[..., :n_constants]),
+        "spline_slope_covariance": ((*dimensions, "slope_spline"), np.array(of_slopes)),
         "spline_nodes": (("spline_node",), nodes),
         "spline_leverage_products": (
             ("spline_node", "coefficient", "coefficient_2"),

@@ -142,6 +142,7 @@ def read_estimate(dataset: xr.Dataset) -> Estimate:
         basis_coefficients=arrays["spline_coefficients"],
         basis_covariance=arrays["spline_covariance"],
         basis_constant_covariance=arrays["spline_param_covariance"],
+        slope_covariance=arrays.get("spline_slope_covariance"),
         nodes=arrays["spline_nodes"],
         node_leverage_products=arrays["spline_leverage_products"],
         node_n_subjects=arrays["spline_n_subjects"],

@@ -76,6 +76,8 @@ _OPTIONAL: dict[str, dict[str, Any]] = {  # by the dimension that shows that a f
     "cv_step": _SEARCH,
     "spline_knot": _SPLINES,
     "imputation": IMPUTED,
+    # For each curve, the covariance that its slope's band rests on, with less allowance for bias.
+    "slope_spline": {"spline_slope_covariance": ("term", "spline", "slope_spline")},
     # A spline's score tests, of each curve and each term of several: zero, constant, linear.
     "tested": dict.fromkeys(["test_statistic", "test_pvalue"], ("tested", "shape")),
     # A histogram of a spline fit's visits, for plots: each bin's mean time and its count.
