@@ -58,7 +58,7 @@ def test_ratios_are_named_and_drawn_on_a_logarithmic_axis():
     res = fitted("event ~ tv(x) + w", "binomial")
     axes = res.plot_bands(exponentiate=True).axes
     assert [(ylabel(ax), ax.get_yscale()) for ax in axes] == [
-        ("odds of event, other terms at zero", "log"),
+        ("probability of event", "linear"),
         ("odds ratio of event per unit", "log"),
     ]
     assert ylabel(res.plot_bands("x").axes[0]) == "log odds ratio of event per unit"
@@ -209,7 +209,9 @@ def test_only_an_effect_has_an_axis_that_reaches_zero(level):
 
 def test_the_odds_of_groups_are_not_called_ratios():
     res = fitted("event ~ 0 + tv(C(g))", "binomial")
-    assert {ylabel(ax) for ax in res.plot_bands(exponentiate=True).axes} == {"odds of event"}
+    assert {ylabel(ax) for ax in res.plot_bands("C(g)", exponentiate=True).axes} == {
+        "odds of event"
+    }
     assert "are not ratios" in " ".join(res.summary(exponentiate=True).as_text().split())
 
 

@@ -12,6 +12,7 @@ import pytest
 import vcasync as vc
 from tests.released import program_fea7221 as program
 from tests.released.program import printed
+from vcasync.estimates.estimate import SplineEstimate
 from vcasync.plotting.style import offscreen
 
 KEPT = Path(__file__).parent / "fea7221"
@@ -29,6 +30,10 @@ LARGE_CALIBRATED = "large cohort, calibrated"
 pytestmark = pytest.mark.filterwarnings("ignore::vcasync.VcasyncWarning")
 
 
+def _with_the_whole_allowance(splines):
+    return np.einsum("jajb->jab", splines.basis_covariance)
+
+
 def assert_same(found, recorded, tolerance, where=""):
     """Every recorded figure is found again. There may be new ones."""
     if isinstance(recorded, dict):
@@ -41,7 +46,11 @@ def assert_same(found, recorded, tolerance, where=""):
 
 
 @pytest.mark.parametrize("name", [name for name in FIGURES["cases"] if name != LARGE_CALIBRATED])
-def test_the_program_gives_the_figures_of_the_release(name):
+def test_the_program_gives_the_figures_of_the_release(name, monkeypatch):
+    # The band of a spline's slope covered every time, and was corrected: see CHANGELOG.md. So a new
+    # fit is compared with its old allowance for bias put back. That changes only the slope's
+    # errors, and what the release stored still gives the old band unaided.
+    monkeypatch.setattr(SplineEstimate, "covariance_for_slopes", _with_the_whole_allowance)
     tolerance = EXACT if name in EXACT_CASES else OPTIMIZED
     assert_same(program.CASES[name](), FIGURES["cases"][name], tolerance)
 

@@ -74,3 +74,19 @@ def test_a_factor_gives_a_slope_for_each_level_and_a_constant_none():
         spline().derivative("w")
     with pytest.raises(vc.VcasyncError, match="only at separate times"):
         fitted(grid=(0.5,)).derivative("x")
+
+
+def test_a_slopes_error_is_near_the_spread_of_its_estimates_and_is_smooth():
+    """The truth is a line, so there is no bias, and an allowance for it must stay modest."""
+    rng = np.random.default_rng(0)
+    visits = pd.DataFrame({"id": np.arange(600) // 4, "time": rng.uniform(size=600)})
+    slopes = []
+    for _ in range(20):
+        data = vc.LongitudinalData(visits.assign(y=visits["time"] + rng.normal(size=600)))
+        res = vc.VaryingCoefficientModel("y ~ 1", data).fit("spline", df=4, n_boot=20)
+        slopes.append(res.derivative("Intercept").curves.isel(term=0))
+    error = np.sqrt(np.mean([(slope["estimate"] - 1) ** 2 for slope in slopes]))
+    se = np.array([slope["se"] for slope in slopes])
+    assert 0.9 < np.sqrt(np.mean(se**2)) / error < 1.7
+    n_turns = np.count_nonzero(np.diff(np.sign(np.diff(se))), axis=1)
+    assert np.median(n_turns) <= 5  # against two for each of the 12 inner knots, if it rippled

@@ -193,6 +193,18 @@ def _scale_note(fit: Fitted, labels: Labels, names: list[str], exponentiate: boo
     return f"The rows of {rows} are not ratios, but the {base} when every other term is zero."
 
 
+def _intercept_note(fit: Fitted, labels: Labels) -> str:
+    """A note that a figure's first panel is not the intercept, where covariates part them."""
+    is_whole_fit = fit.quantity == "coefficient" and not fit.parts
+    levels = [name for name in level_columns(fit) if name in fit.names.curves]
+    if not (is_whole_fit and levels and len(fit.record.terms) > 1):
+        return ""
+    return (
+        f"The rows of {listed(map(labels, levels))} have every other term at zero. Figures draw "
+        "the mean at typical covariates instead."
+    )
+
+
 def _figures(values: Sequence[float], se: float, exponentiate: bool) -> list[str]:
     """The cells for an estimate, its standard error and its limits, rounded as `se` warrants.
 
@@ -297,6 +309,7 @@ def curves_table(
     if (counts != counts[0]).any():
         notes.append("Each curve has its own n, of the subjects or groups that it rests on.")
     notes += [
+        _intercept_note(fit, labels),
         fit.extrapolation_note(np.vstack(shown)[:, 0], partial(labels.curve, fit)),
         _scale_note(fit, labels, fit.names.curves, exponentiate),
     ]
