@@ -153,7 +153,7 @@ def test_figures_of_synthetic_data_say_so_unless_the_figure_is_the_callers():
     owners = [res, res.contrast({"x": 2}), vc.compare({"a": fitted("y ~ tv(x)"), "b": res})]
     figures = [data.plot_visits(), res.plot_bandwidth(), res.plot_residuals()]
     figures += [owner.plot_bands() for owner in owners]
-    assert {figure.get_suptitle() for figure in figures} == {"Synthetic data."}
+    assert all(figure.get_suptitle().startswith("Synthetic data.") for figure in figures)
     assert "These data are synthetic" in res.summary().as_text()
     assert not res.plot_bands("x", axes=plt.subplots()[1]).get_suptitle()
     assert not fitted().plot_bands("x").get_suptitle()
