@@ -105,3 +105,11 @@ def test_figures_and_screens_leave_it_blank():
     found = vc.screen("{} ~ tv(arm)", cohort(), ["y"], method="spline", grid=GRID, n_boot=200)
     blank = found["estimate"].sel(column="y", term="arm[T.B]").isnull()
     assert blank.values.tolist() == [False, False, True, True]
+
+
+def test_pooled_imputations_keep_the_marks_and_the_slopes_band():
+    res = spline()
+    pooled = vc.pool([res, spline.__wrapped__()])
+    assert unseen(pooled) == {"arm[T.B]": [3.0, 4.5]}
+    slopes = [one.derivative("Intercept").curves["se"] for one in (pooled, res)]
+    np.testing.assert_allclose(*slopes, rtol=1e-6)

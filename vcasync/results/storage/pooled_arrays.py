@@ -110,6 +110,7 @@ def _splines(datasets: Sequence[xr.Dataset]) -> dict[str, Any]:
     coefficients = []
     within: Any = 0.0
     with_constants: Any = 0.0
+    of_slopes: Any = 0.0
     for dataset in datasets:
         own = {name: variable.values for name, variable in dataset.variables.items()}
         change = change_of_knots(own["spline_knots"], knots)
@@ -117,6 +118,8 @@ def _splines(datasets: Sequence[xr.Dataset]) -> dict[str, Any]:
         covariance = own["spline_covariance"]
         within += np.einsum("ab,jbkc,dc->jakd", change, covariance, change, optimize=True)
         with_constants += change @ own["spline_param_covariance"]
+        whole_allowance = np.einsum("jajb->jab", covariance)  # all that an earlier release stored
+        of_slopes += change @ own.get("spline_slope_covariance", whole_allowance) @ change.T
 
     m = len(datasets)
     of_curves = scaled_deviations(np.array(coefficients))
@@ -128,6 +131,7 @@ def _splines(datasets: Sequence[xr.Dataset]) -> dict[str, Any]:
         "spline_coefficients": np.mean(coefficients, axis=0),
         "spline_covariance": within / m + np.tensordot(of_curves, of_curves, (2, 2)),
         "spline_param_covariance": with_constants / m + of_curves @ of_constants.T,
+        "spline_slope_covariance": of_slopes / m + of_curves @ of_curves.swapaxes(1, 2),
         "spline_nodes": nodes,
         "spline_leverage_products": np.mean(leverage, axis=0),
         "spline_n_subjects": np.min(counts, axis=0).round().astype(np.intp),
@@ -165,7 +169,14 @@ def _are_equal(datasets: Sequence[xr.Dataset], name: str) -> bool:
 
 
 # The dimensions of the arrays that describe a fit, and on which no estimate rests.
-_OF_ONE_FIT = {"cv_step", "calibration_column", "calibration_parameter", "visit_bin"}
+_OF_ONE_FIT = {
+    "cv_step",
+    "calibration_column",
+    "calibration_parameter",
+    "visit_bin",
+    "scheduled_visit",
+    "followed",
+}
 
 
 def pooled_arrays(
