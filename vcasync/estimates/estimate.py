@@ -54,7 +54,7 @@ class Constants:
 
     def combination(self, weights: FloatArray, used: IntArray | list[int]) -> Combination:
         """Sums of the constants at the positions `used`, with (sum, used constant) `weights`."""
-        square = np.ix_(used, used)
+        square = np.ix_(np.asarray(used), np.asarray(used))
         arrays = [self.estimate[used], self.covariance[square], self.leverage_products[square]]
         if self.deviations is not None:
             arrays.append(self.deviations[used])
@@ -67,7 +67,7 @@ class Constants:
         assert self.deviations is not None
         within = self.covariance - self.deviations @ self.deviations.T
         complete = replace(self, covariance=within, deviations=None).combination(weights, used)
-        covariance = weights @ self.covariance[np.ix_(used, used)] @ weights.T
+        covariance = weights @ self.covariance[used][:, used] @ weights.T
         deviations = weights @ self.deviations[used]
         return joint_test(complete.estimate - values, covariance, deviations, complete.df.min())
 

@@ -23,7 +23,7 @@ def pooled_values(each: Sequence[CurveValues]) -> CurveValues:
         se=np.sqrt(variance),
         df=pooled_df(complete_df, variance, deviations),
         n_subjects=n_subjects.min(axis=0),
-        extrapolated=extrapolated.any(axis=0),
+        extrapolated=np.asarray(extrapolated.any(axis=0)),
     )
 
 

@@ -60,7 +60,7 @@ def pooled_df(
     m = deviations.shape[-1]
     fraction = missing_information(variance, deviations)
     with np.errstate(divide="ignore"):
-        return 1 / (fraction**2 / (m - 1) + _inverse_observed_df(complete_df, fraction))
+        return np.asarray(1 / (fraction**2 / (m - 1) + _inverse_observed_df(complete_df, fraction)))
 
 
 def pooled_draws(

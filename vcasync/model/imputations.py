@@ -184,7 +184,7 @@ def fit_imputations(
                 results.append(model.fit(**quietly))
             require_one_model([fitted(one) for one in results])
     if shared_times([fitted(one) for one in results]) is None:
-        on_one_grid = quietly | {"grid": fitted(results[0]).estimate.time}
+        on_one_grid: dict[str, Any] = quietly | {"grid": fitted(results[0]).estimate.time}
         with showing(options.get("progress")):
             for i in track(range(1, len(models)), "Imputations, on one grid"):
                 with _in_imputation(i + 1, warnings[i]):

@@ -154,18 +154,17 @@ def _calibration_checks(datasets: Sequence[xr.Dataset]) -> dict[str, Any]:
     return checks
 
 
-def _follow_up(datasets: Sequence[xr.Dataset]) -> dict[str, xr.Variable]:
+def _follow_up(datasets: Sequence[xr.Dataset]) -> dict[str, Any]:
     """The periods of follow-up by which a curve is extrapolated wherever it is in any fit."""
     limited = [dataset.variables for dataset in datasets if "direction" in dataset.dims]
-    names = ("follow_up_directions", "follow_up_periods") if limited else ()
-    return {name: xr.Variable.concat([own[name] for own in limited], "direction") for name in names}
+    variables = {}
+    for name in ("follow_up_directions", "follow_up_periods") if limited else ():
+        variables[name] = (limited[0][name].dims, np.vstack([own[name].values for own in limited]))
+    return variables
 
 
 def _are_equal(datasets: Sequence[xr.Dataset], name: str) -> bool:
-    first = datasets[0].variables[name]
-    return all(
-        name in other.variables and first.equals(other.variables[name]) for other in datasets
-    )
+    return all(name in other and datasets[0][name].equals(other[name]) for other in datasets)
 
 
 # The dimensions of the arrays that describe a fit, and on which no estimate rests.
