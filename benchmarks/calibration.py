@@ -157,7 +157,9 @@ def terms(run):
     for kind in ("between, within", "slope"):
         designs[kind, "spline"] = partial(_of_kind, kind, 0.5, "spline")
     for (design, method), replicate in designs.items():
-        warned, errors, covered = gathered(each(run, replicate))
+        # The quartiles' coverage is near 93%, which a few hundred replicates cannot settle.
+        count = run["replicates"] * (4 if (design, method) == ("quartiles", "spline") else 1)
+        warned, errors, covered = gathered(each(run | {"replicates": count}, replicate))
         yield {
             "design": design,
             "method": method,
@@ -165,6 +167,7 @@ def terms(run):
             "bias": ", ".join("–" if np.isnan(b) else f"{b:+.3f}" for b in errors.mean()),
             "coverage, %": ", ".join(map(percent, covered.mean())),
             "warned, %": percent(warned.mean()),
+            "replicates": count,
         }
 
 

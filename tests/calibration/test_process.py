@@ -79,7 +79,10 @@ def test_a_general_optimizer_cannot_improve_the_literal_likelihood(n_log_ratios)
             total -= stats.multivariate_normal.logpdf(
                 y, np.polyval(parameters[1::-1], time), normal
             )
-        return total + 0.5 * np.sum(((parameters[2:] - mean) / sd) ** 2)
+        deviates = (parameters[2:] - mean) / sd
+        if n_log_ratios:  # the serial part's prior is centred on the level's
+            deviates[9] = (deviates[9] - deviates[8]) / likelihood._SERIAL_RATIO_SD
+        return total + 0.5 * np.sum(deviates**2)
 
     covariances = found.process.covariances
     ours = np.r_[found.coefficients, covariances.common, covariances.log_ratios.ravel()]

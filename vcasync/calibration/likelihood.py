@@ -56,12 +56,29 @@ _RULES = {
     "nugget": _Rules(0.05, 0.1, 10.0, 1e-6, 1e3, 1e3, is_variance=True, share_kept=0.02),
 }
 _LOG_RATIO = _Rules(0.0, 0.0, 1.0, -4.0, 4.0, 0.5)
+_SERIAL_RATIO_SD = 0.3
 
 
 def _rule(name: str, n_log_ratios: int) -> FloatArray:
     """One field of `_Rules`, for each parameter of the covariance."""
     rules = [*_RULES.values(), *[_LOG_RATIO] * n_log_ratios]
     return np.array([getattr(rule, name) for rule in rules], dtype=float)
+
+
+def _prior_precision(n_log_ratios: int) -> FloatArray:
+    """The precision matrix of the normal prior on the covariance's parameters.
+
+    A group's serial variance is expected to differ as its random effects' variance does. A serial
+    part that the data hardly show would otherwise be as large in a group with little spread as in
+    one with much, and would attenuate the first group's effect.
+    """
+    precision = np.diag(_rule("prior_sd", n_log_ratios) ** -2)
+    n_covariates = n_log_ratios // len(COMPONENTS)
+    # The priors are independent on the level's log ratio, the serial's less that, and the error's.
+    independent = np.array([[1, 0, 0], [-1 / _SERIAL_RATIO_SD, 1 / _SERIAL_RATIO_SD, 0], [0, 0, 1]])
+    of_ratios = precision[N_PARAMETERS:, N_PARAMETERS:]
+    of_ratios[:] = of_ratios @ np.kron(independent.T @ independent, np.eye(n_covariates))
+    return precision
 
 
 @dataclass(frozen=True)
@@ -124,6 +141,8 @@ class _Likelihood:
     information_share: float  # of the blocks, which stand for all in the covariance's information
 
     def at(self, parameters: FloatArray) -> _Point:
+        from scipy.linalg import block_diag
+
         k = len(self.ridge)
         n_log_ratios = len(parameters) - k - N_PARAMETERS
         process = Process(
@@ -132,10 +151,10 @@ class _Likelihood:
             self.values - self.predictors @ parameters[:k],
             _covariances(parameters[k:], self.variance_covariates),
         )
-        prior_precision = np.r_[self.ridge, _rule("prior_sd", n_log_ratios) ** -2]
+        prior_precision = block_diag(np.diag(self.ridge), _prior_precision(n_log_ratios))
         from_prior_mean = parameters - np.r_[np.zeros(k), _rule("start", n_log_ratios)]
-        value = -0.5 * prior_precision @ from_prior_mean**2
-        information = np.diag(prior_precision)
+        value = -0.5 * from_prior_mean @ prior_precision @ from_prior_mean
+        information = prior_precision.copy()
         scores = np.empty((len(self.weights), len(parameters)))
         weighted_residuals = np.zeros(len(self.values))
 
@@ -174,7 +193,7 @@ class _Likelihood:
             information[:k, :k] += of_mean
             information[k:, k:] += of_covariance
         scores *= self.weights[:, None]
-        gradient = scores.sum(axis=0) - prior_precision * from_prior_mean
+        gradient = scores.sum(axis=0) - prior_precision @ from_prior_mean
         return _Point(parameters, value, gradient, information, scores, weighted_residuals)
 
 
