@@ -25,7 +25,7 @@ def refuse_few_repeated(series: Series, table: str) -> None:
         raise EstimationError(
             f"Calibration learns how a covariate moves from subjects measured at "
             f"two times or more. Table {table!r} has {repeated}, and at least "
-            f'{MIN_REPEATED} are needed. Use method="one-step".'
+            f'{MIN_REPEATED} are needed. Use method="one-step"; or with Surv(), leave out async().'
         )
 
 

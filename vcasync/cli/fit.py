@@ -21,7 +21,7 @@ from vcasync.estimates.fitted import Fitted, ratio_base
 from vcasync.estimates.labels import Labels, factors
 from vcasync.estimators.kernel.bandwidth import Bandwidth, CrossValidation
 from vcasync.estimators.registry import BACKENDS
-from vcasync.formula import variable_names
+from vcasync.formula import has_surv, variable_names
 from vcasync.model.imputations import fit_imputations
 from vcasync.model.model import VaryingCoefficientModel
 from vcasync.results.curves import fitted
@@ -50,15 +50,22 @@ def add_parser(subparsers: console.Subparsers) -> None:
         "fit",
         help="fit a formula to your files",
         description="Fit a formula to tables in files, and print the summary.",
-        usage="%(prog)s FORMULA --sync FILE [--async FILE] [--baseline FILE] [options]",
+        usage="%(prog)s FORMULA [--sync FILE] [--async FILE] [--baseline FILE] [options]",
         allow_abbrev=False,
     )
     add_options(parser)
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, usage_error=parser.error)
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Check the flags, read the files, fit the model, and print and write the results."""
+    is_event = has_surv(arguments.formula, {})
+    if arguments.sync is None and not is_event:
+        arguments.usage_error("the following arguments are required: --sync")
+    if is_event and arguments.baseline is None:
+        raise VcasyncError("Surv() needs --baseline, the file with each subject's end and event.")
+    if is_event and arguments.method is None:
+        arguments.method = "spline"
     clocks = _clocks(arguments.asynchronous or [])
     check_outputs(arguments, [arguments.sync, *clocks.values(), arguments.baseline])
     _refuse_unused(arguments)
@@ -74,7 +81,8 @@ def run(arguments: argparse.Namespace) -> None:
             context={},
             **_given(arguments, _MODEL_FLAGS),
         )
-        if arguments.exponentiate:  # refuse a link that gives no ratios before the fit
+        # A link that gives no ratios is refused before the fit.
+        if arguments.exponentiate and not is_event:
             ratio_base(FamilyRecord(**resolve_family(model.family).to_json()))
         return model
 
@@ -217,7 +225,7 @@ def _read(
     `clocks` holds the paths of the asynchronous tables by name, and `sources` the visit weights,
     which need columns too.
     """
-    timed = ["sync", *clocks]
+    timed = [*clocks] if arguments.sync is None else ["sync", *clocks]
     tables = [*timed, "baseline"] if arguments.baseline is not None else timed
     options: dict[str, Any] = {
         name: _by_table(getattr(arguments, name), tables)

@@ -115,7 +115,7 @@ def _add_tables(parser: argparse.ArgumentParser) -> None:
         "applies to every table, or can be repeated for single ones: sync, baseline, or the NAME "
         "of an asynchronous table.",
     ).add_argument
-    add("--sync", required=True, metavar="FILE", help="a row per response visit")
+    add("--sync", metavar="FILE", help="a row per response visit; Surv() needs none")
     add(
         "--async",
         dest="asynchronous",
@@ -185,8 +185,9 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--missing", help="what to do with a row that has a missing value: drop (default) or raise")
     add(
         "--method",
-        help="spline (recommended); or a kernel method: one-step (default), two-step-centering, "
-        "two-step-vcm, calibrated, last-value, weighted-last-value or half-kernel",
+        help="spline (recommended, and the default for Surv()); or a kernel method: one-step "
+        "(default), two-step-centering, two-step-vcm, calibrated, last-value, "
+        "weighted-last-value or half-kernel",
     )
     add("--grid", type=_grid, help="a number of times, 51; the times, 0,1,2; or a range, 0:5:51")
     add("--cov-type", help="jackknife (default) or sandwich")

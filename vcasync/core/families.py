@@ -56,6 +56,9 @@ class Family:
     # Whether the Pearson residuals are known to have variance 1, and no correlation.
     has_unit_residuals: ClassVar[bool] = False
     longest_rise: ClassVar[float] = np.inf  # of a linear predictor, in one step of a solver
+    # Whether the equations learn a coefficient from how the mean moves with the size of its
+    # covariate's prediction error, as well as with the prediction.
+    learns_from_spread: ClassVar[bool] = True
 
     @property
     def is_linear(self) -> bool:

@@ -27,6 +27,9 @@ class Hazard(Family):
     has_unit_residuals: ClassVar[bool] = True
     # From far below, Newton's method overshoots an exponential, and then returns by one a step.
     longest_rise: ClassVar[float] = 4.0
+    # Long after a reading the error is large, and those with a high true value have also had time
+    # to leave. The hazard then rises less than the error's size says, which would shrink an effect.
+    learns_from_spread: ClassVar[bool] = False
 
     @property
     def is_linear(self) -> bool:

@@ -16,6 +16,7 @@ from vcasync.support.arrays import BoolArray, FloatArray, IntArray, ranges
 _CELLS_FOR_A_SUBJECT = 20  # that the average subject is to pass through
 _FEWEST_CELLS = 30
 _MOST_CELLS = 200
+_MOST_ROUND_TIMES = 200
 
 
 @dataclass(frozen=True)
@@ -67,12 +68,21 @@ class Pieces:
             self, subject=self.subject[rows], start=self.start[rows], stop=self.stop[rows]
         )
 
-    def at_risk(self, times: FloatArray) -> IntArray:
+    def round_times(self) -> FloatArray:
+        """The first and last cut, and up to 200 evenly spaced round times between them."""
+        first, last = self.cuts[[0, -1]]
+        digits = -int(np.floor(np.log10((last - first) / _MOST_ROUND_TIMES)))
+        steps = np.array([1, 2, 5, 10]) / 10.0**digits
+        step = steps[np.argmax(steps * _MOST_ROUND_TIMES >= last - first)]
+        multiples = np.round(step * np.arange(np.ceil(first / step), last / step), digits)
+        return np.unique(np.r_[first, multiples, last].clip(first, last))
+
+    def at_risk(self, times: FloatArray) -> list[int]:
         """How many subjects are at risk at each of `times`. At the first cut, how many enter."""
         times = np.where(times == self.cuts[0], np.nextafter(times, np.inf), times)
         begun = np.searchsorted(np.sort(self.start), times, side="left")
         over = np.searchsorted(np.sort(self.stop), times, side="left")
-        return np.asarray(begun - over)
+        return [int(count) for count in begun - over]
 
 
 def _common_cuts(entry: FloatArray, end: FloatArray, event: BoolArray) -> FloatArray:

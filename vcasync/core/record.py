@@ -265,6 +265,8 @@ class EventRecord:
     # The number at risk at each of some times.
     risk_times: tuple[float, ...]
     n_at_risk: tuple[int, ...]
+    # The same for each value of each baseline column that has few: pairs of a value and its counts.
+    at_risk_by: Mapping[str, Sequence[tuple[Any, tuple[int, ...]]]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -116,7 +116,7 @@ class LongitudinalData:
         time: str,
         variable: str,
         value: str,
-        sync: str | Iterable[str],
+        sync: str | Iterable[str] | None,
         baseline: Any = None,
         origin: Any = None,
         time_unit: str | None = None,
@@ -131,7 +131,7 @@ class LongitudinalData:
             Its columns for the subject, the time, the name of what was measured, and the result.
         sync : str or list of str
             The variables of the response's table, which are joined by subject and time. Every
-            other variable becomes a clock of its own, under its name.
+            other variable becomes a clock of its own, under its name. ``Surv()`` takes None.
         baseline : DataFrame or list of str, optional
             A row per subject, or the variables of `frame` that have one value per subject.
         origin, time_unit : optional

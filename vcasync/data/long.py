@@ -131,7 +131,7 @@ def split_long(
     rows = _rows_by_variable(frame[names["variable"]])
     no_variables = "none: that column is blank" if len(frame) else "none: the frame is empty"
     by_name = isinstance(baseline, str | list | tuple | set)
-    responses = as_names(sync)
+    responses = () if sync is None else as_names(sync)
     constants = as_names(baseline) if by_name else ()
     for name in (*responses, *constants):
         if name not in rows:
@@ -139,7 +139,7 @@ def split_long(
                 f"No row has {name!r} in column {names['variable']!r}. "
                 f"The variables are {listing(rows, 15) or no_variables}."
             )
-    if not responses or set(responses) & set(constants):
+    if (not responses and sync is not None) or set(responses) & set(constants):
         raise DataError("sync= must name at least one variable, and none that baseline= names.")
     taken = [name for name in rows if name in (id, time)]
     if taken:
@@ -155,12 +155,16 @@ def split_long(
     for name, own in rows.items():
         parts[name] = keys.take(own).set_axis(frame.index.take(own))
         parts[name][name] = _values(frame[names["value"]].take(own)).array
-    n_moved = _settle_before_joining(
-        [parts[name] for name in responses],
-        [subjects.codes["frame"][rows[name]] for name in responses],
-        time,
-    )
-    visits, repeats = _side_by_side({name: parts.pop(name) for name in responses}, [id, time])
+    n_moved = 0
+    repeats = 0
+    visits = None
+    if responses:
+        n_moved = _settle_before_joining(
+            [parts[name] for name in responses],
+            [subjects.codes["frame"][rows[name]] for name in responses],
+            time,
+        )
+        visits, repeats = _side_by_side({name: parts.pop(name) for name in responses}, [id, time])
     if by_name:
         chosen = {name: parts.pop(name) for name in constants}
         baseline = _baseline_from(chosen, id) if chosen else None

@@ -130,7 +130,7 @@ class Tables:
         """The same cohort with `change` applied to every table."""
         return replace(
             self,
-            sync=change(self.sync),
+            sync=change(self.sync) if self.has_response else self.sync,
             clocks={name: change(table) for name, table in self.clocks.items()},
             baseline=None if self.baseline is None else change(self.baseline),
         )

@@ -1,6 +1,6 @@
 """Data sets to try the package on."""
 
-from vcasync.datasets.health_records import nafld
+from vcasync.datasets.health_records import nafld, pbc
 from vcasync.datasets.synthetic_adni import adni_like
 
-__all__ = ["adni_like", "nafld"]
+__all__ = ["adni_like", "nafld", "pbc"]

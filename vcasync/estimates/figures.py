@@ -19,6 +19,7 @@ from vcasync.inference import shapes
 from vcasync.inference.bands import half_width
 from vcasync.inference.curve import Curve
 from vcasync.plotting import bands, calibration, diagnostics, style
+from vcasync.plotting.at_risk import add_numbers_at_risk
 from vcasync.plotting.curve import Band, Panel, runs, stretches
 from vcasync.plotting.style import AxesLike
 from vcasync.support.arrays import FloatArray
@@ -63,6 +64,8 @@ def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels) -> str:
         response = f"standardized {response}"
     is_event = record.family.name == "binomial" and record.trials is None
     mean = f"probability of {response}" if is_event else f"mean {response}"
+    if record.event:
+        mean = "survival probability" if fit.survival else "hazard"
     if fit.quantity == "mean":
         return mean
     if fit.quantity == "difference":
@@ -81,6 +84,9 @@ def ylabel(fit: Fitted, name: str, exponentiate: bool, labels: Labels) -> str:
         base = ratio_base(record.family) if exponentiate else f"log {ratio_base(record.family)}"
         level = f"{base} of {response}"
         effect = f"{base} ratio of {response}"
+        if record.event and response == record.response:  # which is code, and no name
+            level = base
+            effect = f"{base} ratio"
     else:
         level = mean if link == "identity" else f"{link} of {mean}"
         effect = f"difference in {level}" if term else f"contrast in {level}"
@@ -196,6 +202,8 @@ def _effect_ylabel(fit: Fitted, exponentiate: bool, labels: Labels) -> str:
     link = fit.record.family.link
     if exponentiate or link in ("logit", "log"):
         ratio = f"{ratio_base(fit.record.family)} ratio of {labels.response}"
+        if fit.record.event and labels.response == fit.record.response:
+            ratio = "hazard ratio"
         return ratio if exponentiate else f"log {ratio}"
     mean = ylabel(replace(fit, quantity="mean"), "", False, labels)
     return f"difference in {mean}" if link == "identity" else f"difference in {link} of {mean}"
@@ -301,9 +309,12 @@ def plot_bands(
         ratio=exponentiate,
         axes=axes,
         visits=fit.estimate.visits,
+        rug="events" if fit.record.event else "visits",
         together=together,
         followed=fit.estimate.followed if followed else None,
     )
+    if fit.survival and fit.quantity == "mean":
+        _add_numbers_at_risk(fit, names, labels, figure, axes, together)
     sentences = [
         labels.caption(fit) if means is None else mean_caption(means, labels),
         blank_stretches(fit, names, labels),
@@ -311,6 +322,19 @@ def plot_bands(
     ]
     caption = " ".join(filter(None, sentences))
     return captioned(figure, axes, caption, synthetic=fit.record.synthetic)
+
+
+def _add_numbers_at_risk(
+    fit: Fitted, names: list[str], labels: Labels, figure: Figure, axes: AxesLike, together: bool
+) -> None:
+    """Put the numbers at risk under the axes on which `plot_bands` drew the curves `names`."""
+    drawn_on = figure.axes if axes is None else list(np.ravel(np.asarray(axes, dtype=object)))
+    for i, ax in enumerate(drawn_on[: 1 if together else len(names)]):
+        counts = {
+            labels.curve(fit, name): 1.0 * fit.estimate.n_subjects[fit.names.curves.index(name)]
+            for name in (names if together else [names[i]])
+        }
+        add_numbers_at_risk(ax, fit.estimate.time, counts)
 
 
 def _widths_over_time(kernel: KernelRecord) -> dict[str, tuple[FloatArray, FloatArray]]:

@@ -85,6 +85,8 @@ class Fitted:
     held: Held = ()
     stored: xr.Dataset | None = None  # a whole fit as it is saved, which only storage reads
     averaging: Averaging | None = None
+    # Only survival curves and their differences have this: whom they and their counts are of.
+    survival: str = ""
 
     @property
     def n_draws(self) -> int:
@@ -104,7 +106,7 @@ class Fitted:
         """The caption, in which some data columns are `renamed`."""
         averaged = "" if self.averaging is None else self.averaging.in_words(renamed)
         held = held_in_words((renamed.get(column, column), value) for column, value in self.held)
-        return f"{averaged} {held}".strip()
+        return " ".join(filter(None, [averaged, held, self.survival]))
 
     def extrapolation_note(
         self, times: FloatArray | None = None, label: Callable[[str], str] = repr

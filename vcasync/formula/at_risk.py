@@ -18,6 +18,7 @@ from vcasync.core.timeline import Timeline, position
 from vcasync.data.tables import Table, Tables
 from vcasync.errors import DataError, FormulaError
 from vcasync.formula.context import may_be_column
+from vcasync.formula.encoding import level_to_json
 from vcasync.formula.rows import Rows, Selection
 from vcasync.formula.sources import Home, Locator, Source, by_subject, describe
 from vcasync.formula.survival import Surv, TimeAtRisk, read_follow_up
@@ -30,6 +31,7 @@ AFTER_END = "after the end of follow-up"
 # The names of the subjects' ends and events among the columns, which no formula can spell.
 _END = "`end`"
 _EVENT = "`event`"
+_MOST_GROUPS = 8  # values of a baseline column, for each of which those at risk are counted
 _MOSTLY = 0.5
 _OTHER_UNIT = 10.0  # follow-up that is this many times the range of the readings
 
@@ -99,19 +101,36 @@ class _Carried:
         return Timeline(self.table.subject[self.rows], self.table.time[self.rows])
 
 
-def _holder(name: str, tables: Tables, clocks: Mapping[str, Table]) -> Table | None:
-    """The table from which a bare column is carried forward, or None for one that is not."""
+def _repeats_baseline(name: str, table: Table, tables: Tables) -> bool:
+    """Whether every value of a column in `table` is the subject's value in the baseline table."""
+    assert tables.baseline is not None
+    values = table.frame[name].to_numpy(object)
+    repeated = by_subject(tables.baseline, name, tables).to_numpy(object)[table.subject]
+    seen = pd.notna(values)
+    return bool(pd.notna(repeated[seen]).all() and (values[seen] == repeated[seen]).all())
+
+
+def _holder(
+    name: str, tables: Tables, clocks: Mapping[str, Table], notes: list[str]
+) -> Table | None:
+    """The table from which a bare column is carried forward, or None for one that is not.
+
+    As in any model, the response's table comes before the baseline table, and that before the
+    others. Where this choice matters, a sentence is added to `notes`.
+    """
     holders = [table for table in clocks.values() if name in table.measured]
     if not holders or name == tables.sync.time_column:
         return None
-    at_visits = tables.has_response and name in tables.sync.measured
+    at_visits = name in tables.sync.measured
     if tables.baseline is not None and name in tables.baseline.measured:
-        if not at_visits:
+        if _repeats_baseline(name, holders[0], tables):
             return None
-        values = tables.sync.frame[name].to_numpy(object)
-        repeated = by_subject(tables.baseline, name, tables).to_numpy(object)[tables.sync.subject]
-        seen = pd.notna(values)
-        if pd.notna(repeated[seen]).all() and (values[seen] == repeated[seen]).all():
+        used = "The latter was carried forward" if at_visits else "The baseline value was used"
+        notes.append(
+            f"{name!r} is in the baseline table and in {describe(holders[0])}, with different "
+            f"values. {used}; to use the other, rename one of the columns."
+        )
+        if not at_visits:
             return None
     if len(holders) > 1 and not at_visits:
         raise FormulaError(
@@ -130,6 +149,7 @@ class AtRisk:
     carried: Mapping[str, _Carried]
     follow_up: TimeAtRisk
     waited: BoolArray  # (subject,) whose entry was put off until a carried column had a value
+    notes: Sequence[str]
 
     @classmethod
     def of(cls, surv: Surv, formula: Formula, locator: Locator, missing: str) -> "AtRisk":
@@ -146,9 +166,10 @@ class AtRisk:
         unusable = follow_up.unusable.copy()
         carried = {}
         first_values = {}
+        notes: list[str] = []
         bare = [factor for factor in formula.factors if not factor.asynchronous]
         for name in _column_names(bare, locator.context):
-            table = _holder(name, tables, clocks)
+            table = _holder(name, tables, clocks, notes)
             if table is None:
                 continue
             column = carried[name] = _Carried(table, np.flatnonzero(table.frame[name].notna()))
@@ -201,9 +222,12 @@ class AtRisk:
             elsewhere = {name for table in tables.clocks.values() for name in table.measured}
             own = visits.frame.drop(columns=list(elsewhere & set(visits.measured)))
             clocks[visits.name] = replace(visits, frame=own)
-        arranged = replace(tables, sync=at_risk, clocks=clocks)
+        assert tables.baseline is not None
+        fixed = tables.baseline.frame.drop(columns=list(carried), errors="ignore")
+        baseline = replace(tables.baseline, frame=fixed)
+        arranged = replace(tables, sync=at_risk, clocks=clocks, baseline=baseline)
         waited = entry > follow_up.entry
-        return cls(surv, arranged, carried, replace(follow_up, unusable=unusable), waited)
+        return cls(surv, arranged, carried, replace(follow_up, unusable=unusable), waited, notes)
 
     def response(self, written: Factor) -> Source:
         """The source of the response: the columns of ends and events. It is never evaluated."""
@@ -278,13 +302,31 @@ class AtRisk:
         subjects = {**selection.usage["subjects"], "dropped": dropped | others}
         return {"subjects": subjects, "tables": tables}
 
-    def describe(self, selection: Selection) -> dict[str, Any]:
-        """What results need to know of the response, as JSON. `selection` is that of `cut`."""
+    def describe(self, selection: Selection, pieces: Pieces, events: FloatArray) -> dict[str, Any]:
+        """What results need to know of the response, as JSON. `cut` gives the arguments."""
         used = np.unique(self.tables.sync.subject[selection.rows["sync"].index])
+        entry = pieces.start[np.append(True, pieces.is_last[:-1])]
+        times = pieces.round_times()
+        at_risk_by = {}
+        baseline = selection.rows.get("baseline")
+        for name, values in baseline.columns.items() if baseline else ():
+            group, levels = pd.factorize(values)
+            if len(levels) <= _MOST_GROUPS:
+                at_risk_by[name] = [
+                    [level_to_json(level), pieces.take(group[pieces.subject] == k).at_risk(times)]
+                    for k, level in enumerate(levels.tolist())
+                ]
         return {
             **self.surv.to_json(),
             "carried": {name: column.table.name for name, column in self.carried.items()},
+            "n_events": int(events.sum()),
+            "person_time": float(pieces.exposure.sum()),
+            "n_delayed": int(np.count_nonzero(entry > pieces.cuts[0])),
             "n_waited": int(self.waited[used].sum()),
+            "cuts": pieces.cuts.tolist(),
+            "risk_times": times.tolist(),
+            "n_at_risk": pieces.at_risk(times),
+            "at_risk_by": at_risk_by,
         }
 
     def warnings(self, selection: Selection) -> list[str]:

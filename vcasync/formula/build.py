@@ -65,6 +65,7 @@ class ModelFrame:
     trials: FloatArray | None = None
     # For Surv(), as JSON: how it was read. Its `response_rows` are then positions among the ids.
     event: dict[str, Any] | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def observed(self) -> FloatArray:
@@ -207,7 +208,8 @@ def build_design(
         frame,
         response_rows=tables.sync.subject[visits.index],
         warnings=(*at_risk.warnings(selection), *frame.warnings),
-        event=at_risk.describe(selection),
+        notes=tuple(at_risk.notes),
+        event=at_risk.describe(selection, pieces, values),
     )
 
 

@@ -14,6 +14,7 @@ from vcasync.data.one_frame import ColumnRoles, split_frame, subject_columns
 from vcasync.errors import DataError, warn
 from vcasync.formula.context import may_be_column
 from vcasync.formula.parser import parse
+from vcasync.formula.survival import has_surv
 from vcasync.formula.terms import Factor
 from vcasync.support.wording import listed
 
@@ -62,9 +63,13 @@ def as_cohort(
     frame = as_pandas(data, "data")
     id = "id" if layout.id is None else str(layout.id)
     time = "time" if layout.time is None else str(layout.time)
+    if has_surv(formula, context) and layout.variable is None and layout.value is None:
+        cohort = _event_cohort(frame, _roles(formula, context, []), id, time, layout)
+        if cohort is not None:
+            return cohort
     roles = _roles(formula, context, [*by_subject, layout.origin])
     if layout.variable is not None or layout.value is not None:
-        return _from_extract(frame, roles, id, time, layout)
+        return _from_extract(frame, roles, id, time, layout, has_surv(formula, context))
     tables = split_frame(
         frame,
         roles,
@@ -96,13 +101,31 @@ def _roles(formula: str, context: Mapping[str, Any], by_subject: list[Any]) -> C
     )
 
 
-def _from_extract(
+def _event_cohort(
     frame: pd.DataFrame, roles: ColumnRoles, id: str, time: str, layout: FrameLayout
+) -> LongitudinalData | None:
+    """The cohort of a frame that holds only subjects, or only readings; None for any other.
+
+    A frame of subjects has no time but the one in Surv(), and needs no id.
+    """
+    options: dict[str, Any] = {"id": id, "origin": layout.origin, "time_unit": layout.time_unit}
+    if layout.baseline is not None:
+        return LongitudinalData(None, {"readings": frame}, layout.baseline, time=time, **options)
+    if (layout.time is not None or time in frame) and time not in roles.response:
+        return None
+    if id not in frame and layout.id is None and frame.index.name != id:
+        frame = frame.assign(**{id: frame.index if frame.index.is_unique else range(len(frame))})
+    return LongitudinalData(None, None, frame, **options)
+
+
+def _from_extract(
+    frame: pd.DataFrame, roles: ColumnRoles, id: str, time: str, layout: FrameLayout, is_event: bool
 ) -> LongitudinalData:
     """The cohort in a frame with a row per measurement, as `LongitudinalData.from_long` reads it.
 
     The variables outside async() are the response's. Unless the layout has a baseline, the frame's
-    other columns make one, if they never change within a subject.
+    other columns make one, if they never change within a subject. If the response `is_event`, every
+    variable gets a clock of its own.
     """
     if layout.variable is None or layout.value is None:
         raise DataError(
@@ -131,7 +154,7 @@ def _from_extract(
         time=time,
         variable=layout.variable,
         value=layout.value,
-        sync=list(dict.fromkeys(at_visits)),
+        sync=None if is_event else list(dict.fromkeys(at_visits)),
         baseline=baseline,
         origin=layout.origin,
         time_unit=layout.time_unit,

@@ -579,7 +579,7 @@ class VaryingCoefficientModel:
         if self._clusters is not None:
             entries["clusters"] = asdict(clustering.record(self._clusters.column, units, design))
         if frame.event:
-            entries["event"] = {**frame.event, **fit.settings["event"]}
+            entries["event"] = frame.event
         too_small = {}
         if not request.options.jackknife:
             too_small = sandwich.too_small(degrees_of_freedom(design, fit))
@@ -608,6 +608,7 @@ class VaryingCoefficientModel:
         entries["provenance"] = tables.provenance.to_json()
         entries["notes"] = [
             *tables.notes,
+            *frame.notes,
             *events.notes(record),
             *fit.notes,
             *summary_definitions(frame.encoding),

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _RUG_HEIGHT = 0.06  # of the height of a panel
 _FOLLOWED_OFFSET = 36.0  # points from the time axis to the row of counts
 _LEAST_TICK_GAP = 0.15  # of the time axis
+_RUG = "visits"
 _DODGE = 5.0  # points between the bars of two groups at one time
 
 
@@ -210,7 +211,7 @@ def _draw_axes(
     if visits is not None and is_schedule(visits):
         _tick_schedule(ax, visits[0])
     elif visits is not None:
-        entries["visits"] = _draw_rug(ax, panels[0].widest.time, *visits)
+        entries[_RUG] = _draw_rug(ax, panels[0].widest.time, *visits)
     return pens, names | entries
 
 
@@ -257,6 +258,7 @@ def plot_bands(
     visits: FloatArray | None = None,
     together: bool = False,
     followed: FloatArray | None = None,
+    rug: str = "visits",
 ) -> Figure:
     """Draw each curve with one or two bands around it.
 
@@ -277,6 +279,8 @@ def plot_bands(
         Whether to draw all the curves on one axes.
     followed : (2, time)
         Some times, and the number of subjects followed at each, for a row under the time axis.
+    rug
+        What the legend calls the rug.
     """
     if together:
         figure, made = style.panels(1, axes, size=(7.6, 3.9))
@@ -294,7 +298,8 @@ def plot_bands(
         for ax in dict.fromkeys(in_time):
             _draw_followed(ax, *followed)
     for ax, entries in legends.items():
-        style.add_legend(figure, None if axes is None else ax, entries, beside=together)
+        named = {rug if key == _RUG else key: artist for key, artist in entries.items()}
+        style.add_legend(figure, None if axes is None else ax, named, beside=together)
     return figure
 
 

@@ -11,7 +11,7 @@ from vcasync.estimates.fitted import RATIO_LINKS, Fitted, ratio_base
 from vcasync.estimates.labels import Labels
 from vcasync.estimates.lag_figure import plot_lags
 from vcasync.inference import sandwich
-from vcasync.report import findings, summary
+from vcasync.report import events, findings, summary
 from vcasync.report.journal import journal_table
 from vcasync.report.smooths import smooths_table
 from vcasync.support.wording import number
@@ -90,9 +90,12 @@ def _finding(fit: Fitted, name: str, subject: str) -> list[str]:
     level = figures.is_level(fit, columns[0])
     ratio = _scales(fit)[0]
     # Nobody asks whether a mean is zero.
+    shapes: Sequence[str] = summary.SHAPES[1:] if level else summary.SHAPES
+    if fit.survival:  # Every difference in survival starts from zero, and bends.
+        shapes = summary.SHAPES[:1]
     pvalues = {
         shape: fit.shape_test(columns, shape)[1]
-        for shape in (summary.SHAPES[1:] if level else summary.SHAPES)
+        for shape in shapes
         if all(fit.is_testable(column, shape) for column in columns)
     }
     band = ""
@@ -234,4 +237,5 @@ def _tables(fit: Fitted, request: Request) -> list[Block]:
     if fit.names.curves and summary.has_bands(fit, ALPHA):
         tests = summary.curve_tests(fit, ALPHA)
         blocks.append(summary.shape_tests_table(fit, request.labels, tests, ALPHA))
+        blocks += events.proportional_hazards_tests(fit, request.labels)
     return blocks

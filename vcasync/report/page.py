@@ -49,8 +49,8 @@ _CALIBRATION = {
 class RowFigures(NamedTuple):
     """How to draw the figures that need the rows of data, which a saved result lacks."""
 
-    visits: Callable[[], Figure]
-    residuals: Callable[[], Figure]
+    visits: Callable[[], Figure] | None  # None if no table has a time
+    residuals: Callable[[], Figure] | None  # None for the time to an event
     influence: Callable[[], Figure] | None = None
 
 
@@ -79,6 +79,8 @@ def write_report(
     last = Section("Reproducing this fit", reproduction(fit, command))
     subjects = counted(counts.final_usage(record).subjects.used, "subject")
     size = f"{subjects}, {counted(counts.n_responses(record), 'visit')}"
+    if record.event:
+        size = f"{subjects}, {counted(record.event.n_events, 'event')}"
     request = replace(request, for_print=is_word(path))
     with drawing(for_print=request.for_print):
         body = sections(fit, rows, request)
@@ -120,6 +122,8 @@ def data(fit: Fitted, rows: RowFigures | None) -> list[Block]:
         if fit.record.is_pooled:
             text = "Each imputation has rows of its own, so this report has no figures of them."
         return [*blocks, Paragraph(text)]
+    if rows.visits is None:
+        return blocks
     caption = "When the subjects were seen in each table, before any were left out of the fit."
     return [*blocks, Picture.from_figure(rows.visits(), caption)]
 
@@ -127,6 +131,8 @@ def data(fit: Fitted, rows: RowFigures | None) -> list[Block]:
 def model(fit: Fitted, labels: Labels) -> list[Block]:
     """The model as an equation and in words, with the settings of the fit."""
     meaning = "E is the mean at time t, given the covariates' values at t"
+    if fit.record.event:
+        meaning = "λ is the hazard at time t, given the covariates' values at t"
     if any(factor.lag.is_summary for factor in fit.record.factors):
         meaning += ", or at the other times that a term reads"
     elif fit.record.lags:
@@ -150,6 +156,8 @@ def _equation(fit: Fitted, labels: Labels) -> Equation:
     mean = f"E[{labels.response}(t)]"
     if fit.record.trials is not None:
         mean = f"E[{labels.response}(t) / {fit.record.trials.written}]"
+    if fit.record.event:
+        mean = "λ(t)"
     link = fit.record.family.link
     pieces = [(mean if link == "identity" else f"{link} {mean}", "")]
     sign = " = "
@@ -204,7 +212,7 @@ def _calibration(fit: Fitted, labels: Labels) -> list[Block]:
 def diagnostics(fit: Fitted, labels: Labels, rows: RowFigures | None) -> list[Block]:
     """The checks of the calibration, the residuals and the subjects' influence."""
     blocks = _calibration(fit, labels) if fit.record.calibration else []
-    if rows is not None:
+    if rows is not None and rows.residuals is not None:
         try:
             figure = rows.residuals()
         except VcasyncError as error:

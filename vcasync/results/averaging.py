@@ -195,7 +195,21 @@ def _is_set(name: str, factor: FactorRecord, covariates: Covariates, scenario: S
     return not left_out
 
 
-def _with_factors(predictor: Predictor, positions: set[int]) -> Predictor:
+def split_factors(predictor: Predictor, scenario: Scenario) -> tuple[set[int], set[int]]:
+    """The positions of the factors that a profile sets, and of those that the subjects keep."""
+    covariates = Covariates.of(predictor)
+    names = {id(factor): name for name, factor in factors(predictor.fit).items()}
+    given = set()
+    own = set()
+    for position, factor in enumerate(predictor.fit.record.factors):
+        if _is_set(names.get(id(factor), factor.code), factor, covariates, scenario):
+            given.add(position)
+        else:
+            own.add(position)
+    return given, own
+
+
+def with_factors(predictor: Predictor, positions: set[int]) -> Predictor:
     """A predictor whose design columns are products of only the factors at `positions`."""
     fit = predictor.fit
     record = replace(fit.record, encoding=encoding_with_factors(fit.record.encoding, positions))
@@ -210,26 +224,17 @@ def _split(predictor: Predictor, scenario: Scenario, rows: IntArray) -> _Split:
     sample = predictor.sample
     assert sample is not None
     record = predictor.fit.record
-    covariates = Covariates.of(predictor)
-    names = {id(factor): name for name, factor in factors(predictor.fit).items()}
-    given = set()
-    own = set()
-    averaged: list[str] = []
-    for position, factor in enumerate(record.factors):
-        if _is_set(names.get(id(factor), factor.code), factor, covariates, scenario):
-            given.add(position)
-        else:
-            own.add(position)
-            averaged += factor.columns
+    given, own = split_factors(predictor, scenario)
+    averaged = [column for position in sorted(own) for column in record.factors[position].columns]
     keeps_offset = record.offset is not None and record.offset not in scenario
     if keeps_offset:
         averaged.append(str(record.offset))
 
-    encoded = _with_factors(predictor, own).encode(sample.data, rows)
+    encoded = with_factors(predictor, own).encode(sample.data, rows)
     in_design_order = np.argsort(sample.given_order(rows))
     offset = encoded.offset if keeps_offset else None
     return _Split(
-        covariates=Covariates.of(_with_factors(predictor, given)),
+        covariates=Covariates.of(with_factors(predictor, given)),
         kept=in_fitted_order(predictor.fit, encoded.columns)[in_design_order],
         offset=None if offset is None else offset[in_design_order],
         averaged=tuple(dict.fromkeys(averaged)),

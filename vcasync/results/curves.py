@@ -24,6 +24,11 @@ if TYPE_CHECKING:
     from vcasync.plotting.style import AxesLike
     from vcasync.support.labels import GivenLabels
 
+_PROPORTIONAL = (
+    "For a covariate, this is the test of proportional hazards. For the intercept, it is the test "
+    "of a constant baseline hazard."
+)
+
 
 @thread_safe
 class CurveSet:
@@ -124,7 +129,7 @@ class CurveSet:
     def test_constant(
         self, terms: Terms = None, *, alpha: float = 0.05, kind: str = "studentized"
     ) -> pd.DataFrame:
-        """Test that a curve is constant in time.
+        """Test that a curve is constant in time. Under ``Surv()``, that hazards are proportional.
 
         Parameters
         ----------
@@ -183,6 +188,11 @@ class CurveSet:
     def _shape_tests(self, shape: str, terms: Terms, alpha: float, kind: str) -> pd.DataFrame:
         """The tests of one shape, with a warning if their p-values are likely too small."""
         tests = effects.shape_tests(self._fit, shape, terms, alpha, kind)
+        fit = self._fit
+        if shape == "constant" and fit.record.event and fit.quantity == "coefficient":
+            tests.columns.name = "test of proportional hazards"
+            note = f"{_PROPORTIONAL} {tests.attrs.get('note', '')}"
+            tests.attrs["note"] = note.strip()
         if len(tests) and self._fit.record.sandwich_too_small:
             warn(sandwich.caveat(self._fit.record.unit))
         return tests

@@ -56,6 +56,8 @@ def _model(record: FitRecord) -> list[Any]:
 
 def _counts(record: FitRecord) -> dict[str, int]:
     rows = {f"rows of {name!r}": counts.used for name, counts in record.usage.tables.items()}
+    if record.event:  # An imputed end changes which readings come before it.
+        rows = {}
     return {"subjects": record.n_subjects, **rows}
 
 

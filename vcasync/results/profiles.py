@@ -24,6 +24,7 @@ from vcasync.results.averaging import Margin, Population
 from vcasync.results.curves import CurveSet
 from vcasync.results.prediction import Predictor
 from vcasync.results.scenarios import Covariates, Scenario
+from vcasync.results.survival import SurvivalCourses
 from vcasync.support.arrays import FloatArray
 from vcasync.support.warning_filters import thread_safe
 from vcasync.support.wording import quoted
@@ -275,8 +276,9 @@ def _with_chosen_trials(
 
 
 def _describe(kind: str, fit: Fitted) -> str:
+    quantity = "survival" if fit.survival else f"the mean of {fit.record.response}"
     return (
-        f"<{kind} {quoted(fit.names.curves)} in the mean of {fit.record.response}, at "
+        f"<{kind} {quoted(fit.names.curves)} in {quantity}, at "
         f"{len(fit.estimate.time)} times from {span_in_words(fit.estimate)}>\n{fit.caption}"
     ).strip()
 
@@ -287,7 +289,8 @@ class Profiles(CurveSet):
 
     The labels are the terms of `curves`, `at`, `bands` and `to_frame`. Everything is on the
     response's scale. A band is made on the link's scale and transformed, so that one for a
-    probability stays between 0 and 1, and `se` is by the delta method.
+    probability stays between 0 and 1, and `se` is by the delta method. Under ``Surv()`` they
+    are survival curves, and `n_subjects` is the number at risk.
     """
 
     def __init__(
@@ -300,8 +303,6 @@ class Profiles(CurveSet):
             )
         if not isinstance(average, bool | np.bool_):
             raise VcasyncError(f"average must be True or False, not {average!r}.")
-        if predictor.fit.record.event:
-            raise VcasyncError("Profiles of the time to an event are not available.")
         predictor, profiles = _with_chosen_trials(predictor, profiles)
         covariates = Covariates.of(predictor)
         scenarios = {
@@ -310,8 +311,10 @@ class Profiles(CurveSet):
         }
         if len(scenarios) < len(profiles):
             raise VcasyncError("Two labels read the same as text. Give each profile its own.")
-        courses = _Courses(covariates, scenarios)
-        if average and predictor.imputations:
+        courses: _Courses | SurvivalCourses = _Courses(covariates, scenarios)
+        if predictor.fit.record.event:
+            courses = SurvivalCourses.of(predictor, scenarios, bool(average))
+        elif average and predictor.imputations:
             each = [replace(one, out_of=predictor.out_of) for one in predictor.imputations]
             parts = tuple(_averaged_courses(one, scenarios) for one in each)
             courses = _PooledCourses(covariates, scenarios, parts)
@@ -380,7 +383,7 @@ class Difference(CurveSet):
     identity link so are the other two tests.
     """
 
-    def __init__(self, courses: _Courses, a: str, b: str, name: str) -> None:
+    def __init__(self, courses: _Courses | SurvivalCourses, a: str, b: str, name: str) -> None:
         super().__init__(courses.difference_on_grid(a, b, name))
 
     def __repr__(self) -> str:

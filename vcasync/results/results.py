@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from vcasync.data.container import tables_of
 from vcasync.document.files import check_document
 from vcasync.errors import VcasyncError, warn
 from vcasync.estimates.fitted import Fitted
@@ -139,7 +140,7 @@ class VaryingCoefficientResults(CheckableFit):
 
     @property
     def nobs(self) -> int:
-        """The number of response rows that were used."""
+        """The number of response rows that were used; for an event, the number of subjects."""
         return self._fit.record.nobs
 
     @property
@@ -202,7 +203,7 @@ class VaryingCoefficientResults(CheckableFit):
         alpha : float
             One minus the confidence level.
         exponentiate : bool
-            Give odds ratios (logit link) or rate ratios (log link).
+            Give odds ratios (logit link), rate ratios (log link) or hazard ratios (``Surv()``).
 
         Returns
         -------
@@ -244,6 +245,8 @@ class VaryingCoefficientResults(CheckableFit):
         self, profiles: Mapping[str, Mapping[str, Any]], *, average: bool = False
     ) -> Profiles:
         """The mean response over time at chosen covariate values, with simultaneous bands.
+
+        Under ``Surv()`` they are survival curves, with the numbers at risk.
 
         Parameters
         ----------
@@ -490,6 +493,9 @@ class VaryingCoefficientResults(CheckableFit):
     ) -> pd.Series[float]:
         """The mean response.
 
+        Under ``Surv()`` it is the hazard at the rows of a frame or, without one, each fitted
+        subject's expected number of events.
+
         Parameters
         ----------
         data : DataFrame or LongitudinalData, optional
@@ -547,7 +553,8 @@ class VaryingCoefficientResults(CheckableFit):
     def fittedvalues(self) -> pd.Series[float]:
         """The mean response at the rows that were fitted, indexed like the response's table.
 
-        A kernel fit has none for a subject with no measurement on one of the other clocks.
+        A kernel fit has none for a subject with no measurement on one of the other clocks. Under
+        ``Surv()`` it is each subject's expected number of events, by id.
         """
         return self._predictor.predict(None)
 
@@ -682,9 +689,12 @@ class VaryingCoefficientResults(CheckableFit):
     def __repr__(self) -> str:
         record = self._fit.record
         pooled = f", {record.n_imputations} imputations" if record.is_pooled else ""
+        size = f"{self.nobs:,} response rows"
+        if record.event:
+            size = f"{record.event.n_events:,} events"
         return (
             f"<VaryingCoefficientResults {self.formula!r}: {self.method}, "
-            f"{self.n_subjects:,} subjects, {self.nobs:,} response rows{pooled}>"
+            f"{self.n_subjects:,} subjects, {size}{pooled}>"
         )
 
     def _repr_html_(self) -> str:
@@ -737,10 +747,13 @@ def write_report(
     if results._sample is not None:
         words = request.labels
         clocks = {"response": words.response, fit.record.time_column: words.time}
+        if fit.record.event:  # whose tables hold only readings
+            del clocks["response"]
+        visits = partial(results._sample.data.plot_visits, labels=clocks)
         influence = partial(results.plot_influence, ids=False, labels=labels)
         rows = page.RowFigures(
-            visits=partial(results._sample.data.plot_visits, labels=clocks),
-            residuals=partial(results.plot_residuals, labels=labels),
+            visits=visits if tables_of(results._sample.data).timed else None,
+            residuals=None if fit.record.event else partial(results.plot_residuals, labels=labels),
             influence=influence if results._influence else None,
         )
     return page.write_report(fit, rows, request, path, command)

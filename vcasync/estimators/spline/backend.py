@@ -145,8 +145,8 @@ class Spline(Backend):
         if rare:
             settings["few_events"] = rare
         if design.pieces is not None:
-            settings["event"] = hazard.counts(design, design.pieces)
             warnings += hazard.few_events_warnings(splines)
+            warnings += hazard.selection_warnings(splines)
         if design.smooth_terms:
             settings["smooths"] = smooth_entries(splines, influence, leverage, df, options)
         return as_fit(splines, influence, leverage, options).adding(

@@ -77,6 +77,8 @@ class Linearization:
     predictor: FloatArray  # (row,) the linear predictor
     slope: FloatArray | float = 1.0  # (row,) the mean's derivative in the linear predictor
     curvature: FloatArray | None = None  # (row,) its second derivative over its first
+    missed: FloatArray | None = None  # (row,) the variance of the predictor's prediction error
+    instruments: FloatArray | None = None  # (column, row), if D′W is made of these, not `columns`
 
     @property
     def is_possible(self) -> bool:
@@ -118,12 +120,13 @@ class Equations:
         mean = family.mean(predictor)
         slope = family.slope(predictor)
         curvature = None
+        variance = None
         with np.errstate(all="ignore"):
             if self.errors:
                 # The mean is averaged over what the predictions miss of the linear predictor.
                 missed = [error.on_predictor(coefficients) for error in self.errors]
-                sd = np.sqrt(sum(variance for variance, _ in missed))
-                mean, slope, curvature = family.averaged(predictor, sd)
+                variance = np.sum([own for own, _ in missed], axis=0)
+                mean, slope, curvature = family.averaged(predictor, np.sqrt(variance))
                 columns = columns.copy()
                 # The coefficients also move the mean through the size of that error.
                 for error, (_, by_moment) in zip(self.errors, missed, strict=True):
@@ -131,8 +134,12 @@ class Equations:
                         columns[own] += curvature * shared * derivatives
             sd = np.where(family.is_impossible(predictor), np.nan, np.sqrt(family.variance(mean)))
             slope = slope / sd
+            instruments = None
+            if self.errors and not family.learns_from_spread:
+                instruments = self.columns * slope
+            residuals = (design.response - mean) / sd
             return Linearization(
-                columns * slope, (design.response - mean) / sd, predictor, slope, curvature
+                columns * slope, residuals, predictor, slope, curvature, variance, instruments
             )
 
     def _block(
@@ -142,6 +149,8 @@ class Equations:
         visits = Timeline(self.visits.subject[rows], self.visits.time[rows])
         jacobian = self.expansion.expand(model.columns[:, rows], visits.time)
         solved = jacobian if self.working is None else self.working.solve(visits, jacobian)
+        if model.instruments is not None:
+            solved = self.expansion.expand(model.instruments[:, rows], visits.time)
         return visits, jacobian, solved * self.weights[rows]
 
     def _batches(self) -> list[slice]:

@@ -133,8 +133,8 @@ def _refit_with_covariance(fit: SplineFit, df: FloatArray, *, serial: bool) -> S
     if serial:
         row_weights = subject_weights[equations.visits.subject]
         equations = replace(equations, weights=row_weights, working=covariance)
-    if not equations.family.is_linear:
-        # The information depends on the parameters, so the smoothness is chosen a second time.
+    if not equations.family.is_linear and not equations.family.has_unit_residuals:
+        # The information depends on the parameters, which C moves, so λ is chosen a second time.
         fit = solve_penalized(equations, fit.parameters, covariance, df, ROUGH_TOLERANCE)
     return solve_penalized(equations, fit.parameters, covariance, df, FINE_TOLERANCE)
 

@@ -1,20 +1,19 @@
-"""What a spline fit checks and keeps when its response is the time to an event."""
+"""What a spline fit checks when its response is the time to an event."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from vcasync.core.design import Design
-from vcasync.core.pieces import Pieces
 from vcasync.errors import EstimationError
 from vcasync.estimators.spline.solver import SplineFit
-from vcasync.support.arrays import BoolArray, FloatArray
+from vcasync.support.arrays import BoolArray
 from vcasync.support.wording import counted
 
 _EVENTS_FOR_A_PARAMETER = 10  # the usual rule (Peduzzi et al., 1995)
 _FEWEST_EVENTS = 5
 _FEW_IN_A_GROUP = 5
+_STRONG_SELECTION = 0.25  # of `selection_index`, between the designs of benchmarks/events.py
 
 
 def _groups(design: Design) -> Iterator[tuple[str, BoolArray]]:
@@ -82,24 +81,30 @@ def few_events_warnings(fit: SplineFit) -> Iterator[str]:
             )
 
 
-def counts(design: Design, pieces: Pieces) -> dict[str, Any]:
-    """The counts of events and of those at risk, as JSON."""
-    first_rows, _ = design.clocks[0].timeline.runs()
-    times = _round_times(*pieces.cuts[[0, -1]])
-    return {
-        "n_events": int(design.response.sum()),
-        "person_time": float(pieces.exposure.sum()),
-        "n_delayed": int(np.count_nonzero(pieces.start[first_rows] > pieces.cuts[0])),
-        "cuts": pieces.cuts.tolist(),
-        "risk_times": times.tolist(),
-        "n_at_risk": pieces.at_risk(times).tolist(),
-    }
+def selection_index(fit: SplineFit) -> float:
+    """How much the prediction errors matter, given that those at risk are survivors.
+
+    The predictions ignore that a subject who is still at risk probably has the safer of the values
+    that their readings allow. To first order that lowers the log hazard by the errors' variance
+    there times the cumulative hazard so far. The index is the mean of that product over the events.
+    """
+    if fit.model.missed is None:
+        return 0.0
+    design = fit.expansion.design
+    first_rows, n_rows = design.clocks[0].timeline.runs()
+    last_rows = first_rows + n_rows - 1
+    cumulative_hazard = np.add.reduceat(np.square(fit.model.slope), first_rows)
+    products = cumulative_hazard * fit.model.missed[last_rows]
+    return float(np.average(products, weights=design.response[last_rows]))
 
 
-def _round_times(first: float, last: float) -> FloatArray:
-    """The two ends, and the hundred or more multiples of a power of ten that lie between them."""
-    digits = 2 - int(np.floor(np.log10(last - first)))
-    multiples = np.arange(np.ceil(first * 10.0**digits), np.floor(last * 10.0**digits) + 1)
-    return np.unique(
-        np.r_[first, np.round(multiples / 10.0**digits, digits), last].clip(first, last)
-    )
+def selection_warnings(fit: SplineFit) -> Iterator[str]:
+    """Warn where regression calibration is known to leave a bias that intervals do not cover."""
+    if selection_index(fit) > _STRONG_SELECTION:
+        yield (
+            "What the readings leave unknown of the asynchronous covariates moves the hazard a "
+            "great deal, and many subjects have the event. The log hazard ratios are then too near "
+            "zero: in such simulations by about a tenth, with 95% intervals that covered under "
+            "90%. Carrying values forward is far worse. Report the effects as conservative, or "
+            "confirm them with a joint model."
+        )

@@ -69,7 +69,7 @@ def _subjects_near(design: Design, times: FloatArray) -> IntArray:
 
     def count_among(rows: BoolArray | slice) -> list[int]:
         if design.pieces is not None:
-            return list(design.pieces.take(order[rows]).at_risk(times))
+            return design.pieces.take(order[rows]).at_risk(times)
         subjects = subject[rows]
         spans = np.searchsorted(visit_times[rows], windows)
         return [int(np.count_nonzero(np.bincount(subjects[start:stop]))) for start, stop in spans]

@@ -6,7 +6,7 @@ nothing without a penalty; with one, it shrinks each direction by how noisy it r
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -179,12 +179,15 @@ def solve_penalized(
     model = equations.linearize(parameters)
     sums = equations.sums(model, covariance)
     if covariance is None:
-        refuse_functions_of_time(expansion, sums.gram)
+        gram = sums.gram
+        if model.instruments is not None:  # with which A is not symmetric
+            gram = equations.sums(replace(model, columns=model.instruments, instruments=None)).gram
+        refuse_functions_of_time(expansion, gram)
         residuals = _residuals_above_rounding(equations, model)
         dispersion = float(np.average(residuals**2, weights=equations.weights))
         if equations.family.has_unit_residuals:
             dispersion = 1.0
-        sums = sums._replace(model_meat=dispersion * sums.gram)
+        sums = sums._replace(model_meat=dispersion * gram)
 
     with suppress(np.linalg.LinAlgError):
         whitening, penalty = select_smoothness(expansion, sums, parameters, df, equations.units)

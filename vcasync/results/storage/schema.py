@@ -22,6 +22,8 @@ These keys of the metadata are not checked either:
 - ``test_references`` in ``description``, the works that its ``tests`` cites. It may be absent.
 - For a kernel method, the keys of ``_BY_VERSION[1]``, and in version 2 ``entered``: the
   ``subjects``, ``responses`` and rows of ``tables`` that had weight, and in which ``step``.
+- For ``Surv()``, ``event``, whose keys are the fields of `vcasync.core.record.EventRecord`. The
+  ``family`` is then "hazard", and ``nobs`` counts the subjects.
 - For the spline, its options ``correlation`` and ``balance``; ``fixed_df``, the curves whose
   degrees of freedom were given; ``residual_covariance``, the ``level``, ``serial``, ``nugget`` and
   ``range`` of the covariance within subjects; and ``counted_within``, how near a visit must be to
