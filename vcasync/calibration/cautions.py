@@ -75,7 +75,7 @@ def _covariate_warnings(
     if pvalue < _SHARED_ERROR:
         if len({use.lag for use in first.variable.uses}) > 1:
             harm = "Its lags may then show opposite effects that are not there"
-            where = " beside the lags"
+            where = " beside the lags, as in y ~ z + async(z, lag=1)"
         else:
             harm = "Its estimated effect may then be too large or too small"
             where = ""
@@ -84,18 +84,20 @@ def _covariate_warnings(
             f"{name!r} that calibration takes for measurement error (p = {pvalue:.2g}). "
             "That part is then real short-lived change, or an error that the two share, and "
             "calibration smooths it away. "
-            f"{harm}. Put the same visit's value in the response's table, and write it without "
-            f'async(){where}, or compare with method="one-step".'
+            f"{harm}. If most visits have a reading, put it in the response's table, and write it "
+            f'without async(){where}. Otherwise compare with method="one-step", which pairs '
+            "nearby visits and needs no model of the covariate."
         )
     correlation, pvalue = informative_readings(design, first, units)
     if pvalue < _INFORMATIVE_READINGS:
         if first.variable.is_contrast:
             found = f"The number of a subject's readings of {name!r} goes with their category"
+            correlation = abs(correlation)  # a contrast's sign means nothing
         else:
             side = "higher" if correlation > 0 else "lower"
             found = f"Subjects with {side} values of {name!r} have more readings of it"
         yield (
-            f"{found}, for the time followed (correlation {abs(correlation):.2f}, "
+            f"{found}, for the time followed (correlation {correlation:.2f}, "
             f"p = {pvalue:.1g}). Calibration assumes that how often a subject is measured is "
             "unrelated to the covariate's value, so the "
             f"intercept may be biased, and the effect of {name!r} too if a reading's own result "

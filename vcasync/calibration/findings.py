@@ -95,12 +95,12 @@ def _reliability_note(label: str, reliability: float) -> str:
     found = f"The reliability of one reading is {reliability:.2f}"
     if reliability >= _FULL_RELIABILITY:
         return (
-            f"No measurement error was detected in {label!r}. {found}, so its coefficient is not "
-            "corrected for any."
+            f"The estimated measurement error of {label!r} is under 0.5% of its variance. {found}, "
+            "so its coefficient is hardly corrected for error."
         )
     found += (
-        f": the other {1 - reliability:.0%} of that variance is measurement error or short-lived "
-        "variation."
+        f": the other {1 - reliability:.0%} of a reading's variance, beyond what time and the "
+        "synchronous covariates explain, is measurement error or short-lived variation."
     )
     if reliability >= _LOW_RELIABILITY:
         return (
@@ -127,7 +127,7 @@ def notes(design: Design, variables: Variables) -> Iterator[str]:
         if count:
             yield (
                 f"For {count:,} of {design.n_subjects:,} subjects, who have no measurement in "
-                f"table {table!r}, its covariates are predicted from time and the other "
+                f"table {table!r}, that table's covariates are predicted from time and the other "
                 "covariates. They stay in the fit, which assumes that they resemble the measured "
                 "subjects with the same covariates. If they may not, compare with a fit without "
                 "them."

@@ -20,7 +20,8 @@ def smooths_table(fit: Fitted, labels: Labels) -> Table:
             row.append(MISSING if np.isnan(p) else pvalue(p, fit.n_draws))
         rows.append(row)
     note = (
-        "A straight line has an effective df of 1, and a curve with more bends has more. Each p "
+        "A straight line has an effective df of 1 here, since the intercept takes its level, and a "
+        "curve with more bends has more. Each p "
         "tests the hypothesis in its heading. A small p is evidence against that shape. "
         "effect() gives each curve in numbers, and plot_effect() draws it."
     )

@@ -307,7 +307,10 @@ def curves_table(
     notes.append(f"n counts the subjects {fit.record.description.counted}.")
     counts = np.nan_to_num(cells[:, :, 2])
     if (counts != counts[0]).any():
-        notes.append("Each curve has its own n, of the subjects or groups that it rests on.")
+        notes.append(
+            "Each curve has its own n, of the subjects or groups that it rests on: beside a "
+            "group's curve, the intercept rests on the reference group alone."
+        )
     notes += [
         _intercept_note(fit, labels),
         fit.extrapolation_note(np.vstack(shown)[:, 0], partial(labels.curve, fit)),

@@ -76,8 +76,8 @@ def check_table(
         return []
     note = (
         f"{words.verdict(found, advice, response)} coef is the log rate ratio (Cox model) of the "
-        "next visit, or of leaving (having no further visit), for a response that is one SD above "
-        "what time and the covariates predict."
+        "next visit, or of leaving (having no further visit, though the study went on long enough "
+        "for one), for a response that is one SD above what time and the covariates predict."
     )
     if len(rows) > 1:
         note += " The adjusted p allows for the two tests (Holm)."
@@ -103,7 +103,7 @@ def unusual(record: FitRecord, named: Sequence[str] = ()) -> list[TextBlock]:
     if not record.unusual:
         return []
     advice = (
-        "The results may hinge on these few values. Check those data, and compare with a fit "
+        "The results may hinge on what is listed here. Check those data, and compare with a fit "
         "without them. See get_influence()."
     )
     return [Notes([*(named or record.unusual), advice], "Influential subjects and readings")]

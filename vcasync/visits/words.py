@@ -133,17 +133,20 @@ def check_advice(record: FitRecord) -> str:
         "This fit does not allow for that, so its estimates may be biased, above all the mean "
         "over time.",
         f"To correct for it, fit again with visit_weights from {', or '.join(remedies)}.",
-        "`end` names the baseline column with the time at which each subject's follow-up ended.",
+        "`end` names the baseline column with the time at which each subject's follow-up ended; "
+        "add one if the data have none.",
     ]
     if any(found.weight_kind == "dropout" for found in findings) and "dropout" not in kinds:
         sentences.append("`dropped` names the one that is 1 for those who left early.")
     if len(findings) > 1:
         sentences.append(
-            f"{both}; the weighted fit's table of weight models shows which one is at work."
+            f"{both}. To see which is at work, give visit_weights a list of both models, and read "
+            "the summary's table of weight models."
         )
     if not kinds:
         sentences.append(
-            'Or compare with correlation="serial", which allows for it as a mixed model does.'
+            'Or compare with correlation="serial", which like a mixed model reduces that bias if '
+            "its model of the correlation is right."
         )
     return " ".join(sentences)
 

@@ -72,6 +72,7 @@ FITS = {
         "visit_weights": [INTENSITY, vc.InverseDropout("previous(y)", end="end", dropped="left")],
     },
     "one-step-visit-weights": {"formula": MIXED, "visit_weights": INTENSITY},
+    "spline-smooth": {"formula": "y ~ tv(x) + s(async(z))", "method": "spline"},
 }
 NEW_ROWS = pd.DataFrame(
     {

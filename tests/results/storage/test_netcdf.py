@@ -39,7 +39,7 @@ def test_plain_xarray_opens_it_and_finds_one_attribute_and_no_subject(saved):
     assert {*AWKWARD} < {*dataset["coefficient"].values}
     np.testing.assert_array_equal(dataset["estimate"], awkward().curves["estimate"])
     assert list(dataset.attrs) == ["vcasync"]
-    assert json.loads(dataset.attrs["vcasync"])["format_version"] == 2
+    assert json.loads(dataset.attrs["vcasync"])["format_version"] == 3
     assert not {150, 900} & set(dataset.sizes.values())
     assert ID_PREFIX.encode() not in saved.read_bytes()
 

@@ -22,8 +22,9 @@ _PIECES_REFERENCE = (
     "Biometrics, 36, 299–305."
 )
 _OWN = (
-    f"The estimator that combines these steps is vcasync's own, is not in {PAPER}, and is "
-    "supported by simulation rather than by theory."
+    f"The estimator that combines these steps is vcasync's own, is not in {PAPER}, whose kernel "
+    "estimators vcasync also provides, and is supported by simulation rather than by theory; the "
+    "package's manual reports those simulations."
 )
 
 

@@ -27,7 +27,7 @@ from vcasync.support.atomic import replacing
 from vcasync.support.file_formats import SAVED_RESULT
 from vcasync.support.limits import require_memory
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 # The checksum follows the netCDF data, where other readers never look. Inside it, it would come

@@ -16,11 +16,12 @@ checks, and ``layout`` in ``encoding``, which says what is on each of the design
 
 These keys of the metadata are not checked either:
 
-- ``format_version``, which is 1 or 2. Version 1 lacks ``description``, which `load` writes from
-  the settings, and ``typical`` in ``encoding``.
+- ``format_version``, which is 1, 2 or 3. Version 1 lacks ``description``, which `load` writes
+  from the settings, and ``typical`` in ``encoding``. Version 3 requires no more than version 2, but
+  may hold terms and responses that a reader of version 2 would misread.
 - ``only_cited`` in ``description``. Without it, ``references`` may hold works that are not cited.
 - ``test_references`` in ``description``, the works that its ``tests`` cites. It may be absent.
-- For a kernel method, the keys of ``_BY_VERSION[1]``, and in version 2 ``entered``: the
+- For a kernel method, the keys of ``_BY_VERSION[1]``, and from version 2 ``entered``: the
   ``subjects``, ``responses`` and rows of ``tables`` that had weight, and in which ``step``.
 - For ``Surv()``, ``event``, whose keys are the fields of `vcasync.core.record.EventRecord`. The
   ``family`` is then "hazard", and ``nobs`` counts the subjects.
@@ -141,6 +142,7 @@ _BY_VERSION: dict[int, dict[str, Any]] = {
         }
     },
 }
+_BY_VERSION[3] = _BY_VERSION[2]
 _IF_PRESENT: dict[str, Any] = {
     "provenance": {"synthetic": bool, "standardized": [str]},  # the latter names columns
     "sandwich_too_small": [str],  # names of coefficients
