@@ -173,7 +173,7 @@ def _interaction_warnings(calibration: Calibration) -> Iterator[str]:
         deviations = [
             one.paths.predict() - one.paths.model.trend.mean(one.paths.times.time) for one in (a, b)
         ]
-        correlation = abs(np.corrcoef(deviations)[0, 1])
+        correlation = abs(float(np.asarray(np.corrcoef(deviations))[0, 1]))
         if correlation * calibration.design.n_subjects**0.5 > _RELATED:
             yield (
                 f"{a.variable.covariate!r} and {b.variable.covariate!r} are related (correlation "

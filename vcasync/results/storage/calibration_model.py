@@ -63,7 +63,7 @@ def check_calibration(dataset: xr.Dataset, entries: Mapping[str, Any]) -> None:
         _require({(product.clock, j) for j in (product.factor, *product.parts)} <= wanted)
     taken_apart = {(product.clock, product.factor) for product in model.products}
     _require(places == wanted - taken_apart | {place for own in parts for place in own})
-    layout = replace(layout, clocks=(*layout.clocks, *(layout.clocks[c] for c in originals)))
+    layout = replace(layout, clocks=[*layout.clocks, *(layout.clocks[c] for c in originals)])
 
     n_baseline = len(model.synchronous.baseline)
     n_predictors = model.synchronous.n_predictors + model.offset.n_predictors
