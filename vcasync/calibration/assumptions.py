@@ -84,7 +84,7 @@ def shared_error_pvalue(
     gradients = predictions.mean_gradients(lags, is_shared)
     in_parameters = sum((e * error) @ g for e, g in zip(effects, gradients, strict=True))
     scores = np.bincount(subject, residual * error, design.n_subjects)
-    net = scores - tested.influence @ in_parameters
+    net = np.asarray(scores - tested.influence @ in_parameters, float)
     pvalue = t_pvalue(scores.sum() / np.linalg.norm(net), np.array(n_subjects - 1.0))
     return at_least_clustered(float(pvalue), net[None], units)
 

@@ -8,7 +8,7 @@ import pandas as pd
 from vcasync.data.container import LongitudinalData, tables_of
 from vcasync.data.tables import Tables
 from vcasync.errors import DataError
-from vcasync.inference.units import SUBJECTS, Units
+from vcasync.inference.units import Units
 from vcasync.support.arrays import IntArray
 from vcasync.support.wording import counted, first_few, listing, nearest
 
@@ -69,8 +69,8 @@ class Clusters:
         the clusters are called.
         """
         code = self.of_subject[subjects]
-        unit, distinct = pd.factorize(np.where(code == _NONE, len(self.labels) + subjects, code))
-        return SUBJECTS if len(distinct) == len(subjects) else Units(unit)
+        unit, _ = pd.factorize(np.where(code == _NONE, len(self.labels) + subjects, code))
+        return Units(unit)
 
     def labels_of(self, subjects: IntArray) -> pd.Index:
         """The label of each of the `units` of these subjects, who must all have a cluster."""

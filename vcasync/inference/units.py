@@ -33,6 +33,10 @@ class Units:
 
     of_subject: IntArray | None = None
 
+    def __post_init__(self) -> None:
+        if self.of_subject is not None and np.bincount(self.of_subject).max(initial=0) == 1:
+            object.__setattr__(self, "of_subject", None)  # Clusters of one are subjects.
+
     @property
     def are_subjects(self) -> bool:
         """Whether each subject is a unit."""

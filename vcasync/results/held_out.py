@@ -193,7 +193,7 @@ def _error_of_mean(values: pd.DataFrame, unit: IntArray) -> "pd.Series[float]":
     is the ordinary error of a mean.
     """
     totals = (values - values.mean()).groupby(unit).sum()
-    return totals.std() * len(totals) ** 0.5 / len(values)
+    return pd.Series(totals.std() * len(totals) ** 0.5 / len(values))
 
 
 def held_out_errors(
