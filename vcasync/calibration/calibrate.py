@@ -86,14 +86,6 @@ class CalibratedDesign:
             for found in by_moment
         ]
 
-
-@dataclass(frozen=True)
-class Calibration(CalibratedDesign):
-    """A calibrated design, with the models that were fitted for it."""
-
-    model: CalibrationModel | None = None  # None if nothing is asynchronous
-    variables: tuple[FittedVariable, ...] = ()
-
     def effects(self, predictions: Predictions, coefficients: FloatArray) -> FloatArray:
         """The linear predictor's derivative in each moment of one variable: (moment, row).
 
@@ -101,6 +93,14 @@ class Calibration(CalibratedDesign):
         """
         jacobian = self.jacobian(predictions)
         return np.array([np.einsum("cr,cr->r", coefficients[j], values) for j, values in jacobian])
+
+
+@dataclass(frozen=True)
+class Calibration(CalibratedDesign):
+    """A calibrated design, with the models that were fitted for it."""
+
+    model: CalibrationModel | None = None  # None if nothing is asynchronous
+    variables: tuple[FittedVariable, ...] = ()
 
     def influence(self, coefficients: FloatArray) -> Iterator[tuple[FloatArray, FloatArray]]:
         """How each subject moves every row's linear predictor, through each variable's model.

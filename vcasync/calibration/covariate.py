@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from vcasync.calibration.covariance import Covariance, SubjectCovariances
-from vcasync.calibration.kriging import krige, kriging_gradient
+from vcasync.calibration.kriging import krige, krige_with_variance, kriging_gradient
 from vcasync.calibration.likelihood import MixedModelFit, Process, fit_mixed_model
 from vcasync.calibration.mean import FixedEffects, Trend
 from vcasync.calibration.series import Series
@@ -167,10 +167,18 @@ class Trajectories:
 
     def predict(self) -> FloatArray:
         """The BLUP of the covariate, in its own unit: (row,)."""
+        return self._in_own_unit(self.kriged)
+
+    def predict_with_variance(self) -> tuple[FloatArray, FloatArray]:
+        """`predict`, and the variance of its error if the model's parameters are right."""
+        kriged, variance = krige_with_variance(self.process, self.times)
+        return self._in_own_unit(kriged), variance * self.model.trend.scale**2
+
+    def _in_own_unit(self, kriged: FloatArray) -> FloatArray:
         model = self.model
         time = self.times.time
         fixed = model.fixed_effects.evaluate(time, self.predictors_at_times, model.coefficients)
-        return model.trend.mean(time) + model.trend.scale * (fixed + self.kriged)
+        return model.trend.mean(time) + model.trend.scale * (fixed + kriged)
 
     def gradient(self) -> FloatArray:
         """The derivatives of `predict` in the mixed model's parameters: (row, parameter)."""

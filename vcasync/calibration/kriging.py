@@ -141,3 +141,23 @@ def kriging_variance(process: Process, at: Timeline) -> tuple[FloatArray, FloatA
 
     _for_each_batch(series, at, fill)
     return variance.clip(0), of_rows.chain_rule(gradient)
+
+
+def krige_with_variance(process: Process, at: Timeline) -> tuple[FloatArray, FloatArray]:
+    """`krige` and the variance of its error, each (row,), without the cost of their derivatives."""
+    series = process.series
+    time = series.standardize(at.time)
+    predicted = np.zeros(len(time))
+    variance = process.covariances.take(at.subject).between(Times.of(time), Times.of(time))
+
+    def fill(batch: Blocks, targets: IntArray, block: IntArray) -> None:
+        covariance = process.covariance_of(batch)
+        inverse = precision(covariance.of_readings(series, batch), batch)[0]
+        times = _targets_and_readings(series, time[targets], batch, block)
+        cross = covariance.take(block).between(*times)
+        weights = np.einsum("tij,tj->ti", inverse[block], cross)
+        predicted[targets] = np.einsum("ti,ti->t", weights, process.residuals[batch.rows[block]])
+        variance[targets] -= np.einsum("ti,ti->t", weights, cross)
+
+    _for_each_batch(series, at, fill)
+    return predicted, variance.clip(0)

@@ -33,6 +33,25 @@ class _AtFurtherRows(Predictions):
         return found
 
 
+def given_readings(model: CalibrationModel, design: Design) -> list[Predictions]:
+    """`CalibrationModel.given`, for readings that no fit has checked."""
+    for one in model.variables:
+        if not np.isfinite(one.variable.readings(design)).all():
+            raise DataError(
+                f"{one.variable.label} is infinite or undefined in some of the new readings, so "
+                "it cannot be calibrated. Correct those values, or set them to missing."
+            )
+    return model.given(design)
+
+
+def at_every_row(
+    predictions: list[Predictions], design: Design, counted: BoolArray
+) -> list[Predictions]:
+    """Extend the `predictions` for the `counted` rows of a design to all of its rows."""
+    visits = design.clocks[0].timeline
+    return [_AtFurtherRows(own.variable, own.paths.at(visits), counted) for own in predictions]
+
+
 def calibrated_columns(model: CalibrationModel, design: Design, counted: BoolArray) -> FloatArray:
     """Each column's expectation given a subject's own readings, by kriging with fitted parameters.
 
@@ -54,19 +73,10 @@ def calibrated_columns(model: CalibrationModel, design: Design, counted: BoolArr
     columns = np.empty((len(design.names), len(counted)))
     if not len(counted):
         return columns
-    for one in model.variables:
-        if not np.isfinite(one.variable.readings(design)).all():
-            raise DataError(
-                f"{one.variable.label} is infinite or undefined in some of the new readings, so "
-                "it cannot be calibrated. Correct those values, or set them to missing."
-            )
     as_fitted = design.take(counted)
-    predictions = model.given(as_fitted)
+    predictions = given_readings(model, as_fitted)
     if not counted.all():
-        visits = design.clocks[0].timeline
-        further = [
-            _AtFurtherRows(own.variable, own.paths.at(visits), counted) for own in predictions
-        ]
+        further = at_every_row(predictions, design, counted)
         columns = CalibratedDesign.of(design, model, further).one_clock().columns()
     columns[:, counted] = CalibratedDesign.of(as_fitted, model, predictions).one_clock().columns()
     return columns

@@ -126,7 +126,7 @@ class SynchronousModel:
         return baseline.followed_by(more)
 
 
-def _common_slope(visits: Timeline, values: FloatArray, n_subjects: int) -> float | None:
+def common_slope(visits: Timeline, values: FloatArray, n_subjects: int) -> float | None:
     """The slope b, if values = the subject's own level + b × time; otherwise None."""
     values = values - values.mean()
     time = visits.time - visits.time.mean()
@@ -166,7 +166,7 @@ def fit_synchronous(
     for column, values in columns.items():
         if np.ptp(values) == 0:
             continue
-        slope = _common_slope(visits, values, n_subjects)
+        slope = common_slope(visits, values, n_subjects)
         if slope is None:
             changing.append(column)
             continue

@@ -1,7 +1,8 @@
 """The result of a fit, as users call it.
 
 Each method here documents one call and hands it to the module that does the work. The methods on
-curves are inherited from `curves`, and those that check the fit from `checks`.
+curves are inherited from `curves`, those that check the fit from `checks`, and those on single
+subjects from `subjects`.
 """
 
 from __future__ import annotations
@@ -28,7 +29,6 @@ from vcasync.inference.pooling import missing_information
 from vcasync.report import page
 from vcasync.report.summary import summary_blocks, title
 from vcasync.results import hypotheses
-from vcasync.results.checks import CheckableFit
 from vcasync.results.contrast import Contrast, Weight
 from vcasync.results.curves import fitted
 from vcasync.results.derivative import Derivative
@@ -41,6 +41,8 @@ from vcasync.results.reporting import report_request
 from vcasync.results.simplify import simplify
 from vcasync.results.storage import netcdf, pickles
 from vcasync.results.storage.arrays import read_fit
+from vcasync.results.storage.subject_model import with_subject_model
+from vcasync.results.subjects import SubjectPredictions
 from vcasync.results.summary import Summary
 from vcasync.results.typical_means import typical_means
 from vcasync.support import habits
@@ -64,7 +66,7 @@ class _WaldTests(pd.DataFrame):
 
 
 @thread_safe
-class VaryingCoefficientResults(CheckableFit):
+class VaryingCoefficientResults(SubjectPredictions):
     """A fitted model: curves with bands and tests, constants, predictions and reports.
 
     `VaryingCoefficientModel.fit` and `load` make one. It never changes: every table and array
@@ -105,7 +107,7 @@ class VaryingCoefficientResults(CheckableFit):
     def _dataset(self) -> xr.Dataset:
         """The fit as it is saved."""
         assert self._fit.stored is not None
-        return self._fit.stored
+        return with_subject_model(self._fit.stored, self._subject_model_to_save())
 
     @property
     def _predictor(self) -> Predictor:

@@ -70,12 +70,12 @@ def check_calibration(dataset: xr.Dataset, entries: Mapping[str, Any]) -> None:
     covariates = [(variable.clock, variable.covariate) for variable in variables]
     for one, own in zip(model.variables, covariates, strict=True):
         _check_variable(one.variable, layout)
-        _check_covariate(one.alone, n_predictors, n_baseline)
+        check_covariate(one.alone, n_predictors, n_baseline)
         n_others = len(covariates) - covariates.count(own)
         _require((one.given_others is not None) == (n_others > 0))
         if one.given_others is not None:
             n_with_others = n_predictors + _PREDICTORS_FROM_ANOTHER * n_others
-            _check_covariate(one.given_others, n_with_others, n_baseline)
+            check_covariate(one.given_others, n_with_others, n_baseline)
 
 
 def _require(condition: bool | np.bool_) -> None:
@@ -95,10 +95,10 @@ def _check_synchronous(model: SynchronousModel, n_columns: int) -> None:
     spreads = [one.spread for one in model.baseline] + [one.spread for one in model.carried]
     _require(_are_below(columns, n_columns) and all(spread > 0 for spread in spreads))
     for one in model.time_varying:
-        _check_covariate(one.model, len(model.baseline), len(model.baseline))
+        check_covariate(one.model, len(model.baseline), len(model.baseline))
 
 
-def _check_covariate(model: CovariateModel, n_predictors: int, n_baseline: int) -> None:
+def check_covariate(model: CovariateModel, n_predictors: int, n_baseline: int) -> None:
     """Check one mixed model, which is offered `n_predictors`, the first `n_baseline` constant."""
     trend = model.trend
     _require(trend.knots.ndim == 1 and trend.at_knots.shape == trend.knots.shape)

@@ -23,13 +23,14 @@ from vcasync.results.storage.calibration_model import MODEL, read_calibration
 from vcasync.visits.check import QUESTIONS
 
 METADATA = "vcasync"  # the Dataset's attribute that holds the JSON
+SUBJECT_MODEL = "subject_model"  # the key of what `subject_model` describes
 
 Entries = Mapping[str, Any]  # a JSON object
 _Part = TypeVar("_Part")
 
 # The keys that are read into a field of another name.
 _RENAMED_KEYS = {
-    *("method_description", "provenance", MODEL),
+    *("method_description", "provenance", MODEL, SUBJECT_MODEL),
     *("degree", "bandwidth", "bandwidth_source", "entered"),
     *("correlation", "balance", "fixed_df", "residual_covariance", "counted_within"),
 }

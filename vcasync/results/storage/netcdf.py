@@ -23,6 +23,7 @@ from vcasync.results.storage.metadata import (
     with_metadata,
 )
 from vcasync.results.storage.schema import first_problem
+from vcasync.results.storage.subject_model import check_subject_model
 from vcasync.support.atomic import replacing
 from vcasync.support.file_formats import SAVED_RESULT
 from vcasync.support.limits import require_memory
@@ -90,6 +91,10 @@ def read(path: str | os.PathLike[str]) -> xr.Dataset:
         check_calibration(dataset, fields)
     except (ArithmeticError, LookupError, TypeError, ValueError, VcasyncError):
         raise _invalid(path, "its model of the covariates is damaged") from None
+    try:
+        check_subject_model(dataset, fields)
+    except (ArithmeticError, LookupError, TypeError, ValueError, VcasyncError):
+        raise _invalid(path, "its model for forecasts is damaged") from None
     try:
         if version == 1:  # which kept the settings of a fit, but not the words for them
             fields = described(dataset, fields)

@@ -14,6 +14,8 @@ A spline or a calibrated fit with an asynchronous term also has these, which are
 From version 0.2 such a fit also has the covariates' models, which `calibration_model` describes and
 checks, and ``layout`` in ``encoding``, which says what is on each of the design's clocks.
 
+A spline or a calibrated fit also has what forecasts need, which `subject_model` describes.
+
 These keys of the metadata are not checked either:
 
 - ``format_version``, which is 1, 2 or 3. Version 1 lacks ``description``, which `load` writes
