@@ -1,8 +1,7 @@
-"""Mixed models of what is measured at the response's own visits, which a forecast needs.
+"""How the covariates of the response's table continue to a visit that has not happened.
 
-A forecast is for a visit that has not happened. So it needs a model of the response's residuals,
-and a rule for each covariate of the response's table. The models are those of `covariate`, with
-time as their only predictor, and they hold no subject's data.
+A number that changes within subjects gets the mixed model of `covariate`, with time as its only
+predictor. These rules and the model of the residuals make up the `SubjectModel` that is saved.
 """
 
 from dataclasses import dataclass
@@ -12,11 +11,11 @@ import numpy as np
 from vcasync.calibration.covariate import CovariateModel, Predictors, Readings, fit_covariate
 from vcasync.calibration.mean import Trend
 from vcasync.calibration.predictors import common_slope
+from vcasync.calibration.residual_model import FEWEST_REPEATED, ResidualModel
 from vcasync.calibration.series import Series
 from vcasync.core.timeline import Timeline
 from vcasync.support.arrays import FloatArray
 
-FEWEST_REPEATED = 10  # subjects who are seen at two times or more, for a model of a series
 _FEW_VALUES = 10  # a number with no more distinct values than this is a category or a dose
 _TOLERANCE = 0.05  # log-likelihood
 
@@ -34,15 +33,6 @@ class ColumnRule:
     model: CovariateModel | None = None
     # The fitted range, if the formula transforms the column: a prediction is kept within it.
     bounds: tuple[float, float] | None = None
-
-
-@dataclass(frozen=True)
-class ResidualModel:
-    """The model of the response less its fitted mean."""
-
-    model: CovariateModel
-    # The variance that calibration's errors gave an average fitted row, which `model` includes.
-    calibration_variance: float
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Each subject's own response at times of the user's choice, given their records.
 
 A forecast is the fitted mean at the subject's covariates, plus the BLUP of their residual. Its
-variance adds those of the coefficients, the residual, and every covariate that was predicted.
+interval holds the errors of the coefficients, the residual, and every covariate that was predicted.
 """
 
 import json
@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcasync.calibration.visit_series import ColumnRule, SubjectModel, predict_series
+from vcasync.calibration.residual_model import Residuals
+from vcasync.calibration.visit_series import ColumnRule, SubjectModel
 from vcasync.core.record import FitRecord
 from vcasync.core.timeline import Timeline
 from vcasync.data.container import LongitudinalData
@@ -22,9 +23,9 @@ from vcasync.formula.records import VisitColumns, tables_to_read
 from vcasync.results.asked import Asked, is_within, span_text, warn_of_lacking
 from vcasync.results.further_visits import FurtherVisits, with_further_visits
 from vcasync.results.prediction import Predictor
-from vcasync.results.row_means import RowMeans, some_rows
+from vcasync.results.row_means import RowMeans, changing_part, some_rows
 from vcasync.results.subject_model import responses
-from vcasync.support.arrays import FloatArray
+from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.distributions import t_quantile
 from vcasync.support.wording import counted, number
 
@@ -74,33 +75,23 @@ class Forecaster:
         """The response at each row of the response's table, or NaN."""
         return responses(self.predictor, json.loads(self.model.response), self.tables)
 
-    def _residuals(
-        self, visits: FurtherVisits, means: RowMeans, at: Timeline
-    ) -> tuple[FloatArray, FloatArray]:
-        """The BLUP of a new residual at each row of `at`, and the variance of its error."""
-        assert self.model.residuals is not None
+    def _residuals(self, visits: FurtherVisits, means: RowMeans, answered: IntArray) -> Residuals:
+        """The residuals so far. It warns of those that the `answered` subjects lose."""
         observed = self.observed()
         residuals = np.append(observed, np.nan)[visits.recorded] - self.predictor.linear(means.rows)
         sync = visits.tables.sync
-        is_known = np.isfinite(residuals) & is_within(sync.time, self.model.span)
-        known = Timeline(sync.subject[is_known], sync.time[is_known])
-        n_subjects = len(self.tables.ids)
+        rows = np.flatnonzero(np.isfinite(residuals) & is_within(sync.time, self.model.span))
 
-        is_answered = np.zeros(n_subjects, bool)
-        is_answered[at.subject[~np.isnan(means.rows.columns[:, visits.further]).any(axis=0)]] = True
-        n_given = np.count_nonzero(~np.isnan(observed) & is_answered[self.tables.sync.subject])
-        n_unused = n_given - np.count_nonzero(is_answered[known.subject])
+        n_given = int(np.isin(self.tables.sync.subject[~np.isnan(observed)], answered).sum())
+        n_unused = n_given - int(np.isin(sync.subject[rows], answered).sum())
         if n_unused:
             warn(
-                f"Of the subjects' {counted(int(n_given), 'response')}, {n_unused:,} had a missing "
+                f"Of the subjects' {counted(n_given, 'response')}, {n_unused:,} had a missing "
                 f"covariate, or a time outside the fitted range of {span_text(self.model.span)}. "
                 "The forecasts do not use those. Fill in the covariates where you can."
             )
-        series = self.model.residuals.model
-        kriged, variance = predict_series(series, known, residuals[is_known], at, n_subjects)
-        # Someone who has no response yet is best forecast by the mean of those who were seen.
-        has_response = np.bincount(known.subject, minlength=n_subjects) > 0
-        return kriged * has_response[at.subject], variance
+        changing = changing_part(self.predictor, self.model.columns, some_rows(means.rows, rows))
+        return Residuals(Timeline(sync.subject[rows], sync.time[rows]), residuals[rows], changing)
 
     def frame(self, times: Any, alpha: float) -> pd.DataFrame:
         """The forecasts, as `VaryingCoefficientResults.forecast` describes them."""
@@ -120,23 +111,28 @@ class Forecaster:
         warn_of_lacking(self.tables.ids, at.subject[is_lacking])
 
         mean = predictor.with_errors(further)
-        kriged, variance = self._residuals(visits, means, at)
-        estimate = mean.estimate + kriged
-        variance += mean.se**2
+        known = self._residuals(visits, means, np.unique(at.subject[~is_lacking]))
+        changing = changing_part(predictor, self.model.columns, further)
+        own = self.model.residuals.forecast(known, at, changing, len(self.tables.ids), alpha)
+
         # The residuals that were modelled hold the calibration's errors at an average visit.
         of_calibration = means.calibration_variance()[visits.further]
-        variance += (of_calibration - self.model.residuals.calibration_variance).clip(0)
+        of_covariates = (of_calibration - self.model.residuals.calibration_variance).clip(0)
         # A predicted covariate is integrated out by Gauss-Hermite quadrature with two nodes.
+        curvature = np.zeros(len(rows))
         for name, spread in visits.spreads.items():
             changed = (means.rows_if(visits.with_values(name, values)) for values in spread)
             low, high = (predictor.linear(some_rows(one, visits.further)) for one in changed)
-            estimate += (low + high) / 2 - mean.estimate
-            variance += ((high - low) / 2) ** 2
+            curvature += (low + high) / 2 - mean.estimate
+            of_covariates += ((high - low) / 2) ** 2
 
-        # Satterthwaite's degrees of freedom, with those of the subjects for the modelled variance.
-        share = mean.se**2 / variance
-        df = 1 / (share**2 / mean.df + (1 - share) ** 2 / (record.n_subjects - 1))
-        width = np.sqrt(variance) * t_quantile(alpha / 2, df)
+        estimate = mean.estimate + own.estimate + own.passed_on * curvature
+        normal_quantile = t_quantile(alpha / 2, np.array([np.inf]))
+        width = np.sqrt(
+            own.half_width**2
+            + (t_quantile(alpha / 2, mean.df) * mean.se) ** 2
+            + (normal_quantile * own.passed_on) ** 2 * of_covariates
+        )
         columns = {"estimate": estimate, "lower": estimate - width, "upper": estimate + width}
         answer = asked.frame(rows, columns)
         answer.attrs["covariates"] = sources_of_values(record, self.model.columns)

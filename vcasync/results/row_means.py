@@ -1,9 +1,13 @@
 """The fitted mean at a cohort's rows, with what the errors of calibration add to its variance."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from vcasync.calibration.calibrate import CalibratedDesign
 from vcasync.calibration.new_subjects import at_every_row, given_readings
+from vcasync.calibration.visit_series import ColumnRule
 from vcasync.data.container import LongitudinalData
 from vcasync.formula import NewRows
 from vcasync.results.prediction import Predictor
@@ -20,6 +24,23 @@ def in_design_order(predictor: Predictor, coefficients: FloatArray) -> FloatArra
     """Turn (row, coefficient), with the curves first, into the design's (column, row)."""
     fitted = [*predictor.fit.names.curves, *predictor.fit.names.constants]
     return coefficients.T[[fitted.index(name) for name in predictor.fit.record.design_columns]]
+
+
+def changing_part(predictor: Predictor, rules: Sequence[ColumnRule], rows: NewRows) -> FloatArray:
+    """The part of the linear predictor whose covariates change within a subject: (row,).
+
+    Time itself, and what moves in step with it, do not count as changing.
+    """
+    record = predictor.fit.record
+    steady = {rule.name for rule in rules if rule.is_constant or rule.slope}
+    changes = []
+    for factor in record.factors:
+        own = {name for name, home in factor.columns.items() if home == "own"}
+        if factor.table == "sync":
+            own -= steady
+        changes.append(bool(own) and factor.table != "baseline" and factor.lag.kind != "between")
+    is_changing = np.array([any(changes[i] for i in column) for column in record.column_factors])
+    return predictor.linear(replace(rows, columns=rows.columns * is_changing[:, None], offset=None))
 
 
 class RowMeans:

@@ -8,14 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vcasync.calibration.visit_series import (
-    FEWEST_REPEATED,
-    ColumnRule,
-    ResidualModel,
-    SubjectModel,
-    fit_series,
-    rule_for_numbers,
-)
+from vcasync.calibration.residual_model import FEWEST_REPEATED, Residuals, fit_residuals
+from vcasync.calibration.visit_series import ColumnRule, SubjectModel, rule_for_numbers
 from vcasync.core.record import FitRecord
 from vcasync.core.timeline import Timeline
 from vcasync.data.container import from_tables, tables_of
@@ -28,7 +22,7 @@ from vcasync.formula.sources import by_subject
 from vcasync.formula.values import is_numeric, without_objects
 from vcasync.results.further_visits import NO_VISITS, with_further_visits
 from vcasync.results.prediction import Predictor, Sample
-from vcasync.results.row_means import RowMeans
+from vcasync.results.row_means import RowMeans, changing_part
 from vcasync.support.arrays import FloatArray
 
 MOST_SUBJECTS = 3_000  # a larger cohort gives its covariance just as well from this many
@@ -119,17 +113,16 @@ def _with_residuals(
     is_known = np.isfinite(residuals)
     sync = visits.tables.sync
     timeline = Timeline(sync.subject[is_known], sync.time[is_known])
-    series = fit_series(timeline, residuals[is_known], weights, record.seed)
-    if series is None:
+    changing = changing_part(predictor, model.columns, means.rows)
+    known = Residuals(timeline, residuals[is_known], changing[is_known])
+    fitted = fit_residuals(known, means.calibration_variance()[is_known], weights, record.seed)
+    if fitted is None:
         raise VcasyncError(
             "A forecast rests on how one subject's residuals go together over time, which these "
             f"data do not show. Fit a cohort in which at least {FEWEST_REPEATED} subjects have "
             "responses at two times or more."
         )
-    variance = np.average(means.calibration_variance()[is_known], weights=weights[timeline.subject])
-    return replace(
-        model, residuals=ResidualModel(series, float(variance)), response=json.dumps(encoding)
-    )
+    return replace(model, residuals=fitted, response=json.dumps(encoding))
 
 
 def fit_subject_model(predictor: Predictor, sample: Sample) -> SubjectModel:

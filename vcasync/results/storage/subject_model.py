@@ -6,8 +6,10 @@ It is the metadata's ``subject_model`` and the array ``subject_parameters``, in 
 
 import json
 
+import numpy as np
 import xarray as xr
 
+from vcasync.calibration.residual_model import CHECKED_ALPHAS
 from vcasync.calibration.visit_series import SubjectModel
 from vcasync.formula.encoding import read_encoding
 from vcasync.results.storage.calibration_model import check_covariate
@@ -44,13 +46,22 @@ def check_subject_model(dataset: xr.Dataset, entries: Entries) -> None:
     model = _read(dataset, entries)
     if model is None:
         return
-    series = [rule.model for rule in model.columns if rule.model is not None]
-    is_sound = model.span[0] <= model.span[1]
-    if model.residuals is not None:
-        series.append(model.residuals.model)
-        response = read_encoding(json.loads(model.response))
-        is_sound &= model.residuals.calibration_variance >= 0 and len(response.columns) == 1
-    if not is_sound:
+    for rule in model.columns:
+        if rule.model is not None:
+            check_covariate(rule.model, 0, 0)
+    conditions = [model.span[0] <= model.span[1]]
+    residuals = model.residuals
+    if residuals is not None:
+        trend = residuals.changing
+        check_covariate(residuals.model, 1 if trend.scale > 0 else 0, 0)
+        conditions += [
+            len(read_encoding(json.loads(model.response)).columns) == 1,
+            trend.at_knots.shape == trend.knots.shape,
+            np.array_equal(trend.knots, residuals.model.trend.knots),
+            trend.standardize == residuals.model.trend.standardize,
+            min(residuals.prior_df, residuals.prior_variance) > 0,
+            residuals.width_ratios.shape == CHECKED_ALPHAS.shape,
+            min(residuals.calibration_variance, trend.scale, *residuals.width_ratios) >= 0,
+        ]
+    if not all(conditions):
         raise ValueError("not a fitted model")
-    for one in series:
-        check_covariate(one, 0, 0)
