@@ -161,3 +161,27 @@ def krige_with_variance(process: Process, at: Timeline) -> tuple[FloatArray, Flo
 
     _for_each_batch(series, at, fill)
     return predicted, variance.clip(0)
+
+
+def joint_errors(process: Process, subjects: IntArray, times: FloatArray) -> FloatArray:
+    """The covariance of the errors of `krige` at `times`, for some subjects: (subject, time, time).
+
+    Of a long series it takes the latest readings, so `times` should not be far before those.
+    """
+    series = process.series
+    wanted = Times.of(series.standardize(times))
+    covariances = process.covariances.take(subjects)
+    n_distinct = len(subjects) if covariances.log_ratios.size else 1
+    down = Times.of(np.tile(wanted.time[:, None], (n_distinct, 1, 1)))
+    errors = np.empty((len(subjects), len(times), len(times)))
+    errors[:] = covariances.between(down, wanted)
+
+    measured = np.flatnonzero(series.size[subjects])
+    size = np.minimum(series.size[subjects[measured]], MAX_BLOCK)
+    start = (series.first + series.size)[subjects[measured]] - size
+    for batch in in_batches(start, size) if len(measured) else ():
+        covariance = process.covariance_of(batch)
+        inverse = precision(covariance.of_readings(series, batch), batch)[0]
+        cross = covariance.between(series.times.take(batch.rows[..., None]), wanted)
+        errors[measured[batch.blocks]] -= cross.swapaxes(1, 2) @ inverse @ cross
+    return errors

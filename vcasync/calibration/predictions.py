@@ -29,7 +29,7 @@ _MANY_VISITS = 20_000
 _NODES_OF_A_GRADIENT = 2
 
 
-def _at_points(lag: Lag, n_nodes: int) -> dict[Lag, float]:
+def at_points(lag: Lag, n_nodes: int) -> dict[Lag, float]:
     """A value, a slope or a window as a weighted sum of values, by Gauss-Legendre quadrature."""
     span = lag.far - lag.near
     if lag.kind == "slope":
@@ -62,7 +62,7 @@ class Predictions:
     def curved_lags(self) -> list[Lag]:
         """The lags at which a factor is a function of the variable that is not linear."""
         curved = [use for use in self.variable.uses if use.function is not None]
-        points = (point for use in curved for point in _at_points(use.lag, _NODES_OF_A_FUNCTION))
+        points = (point for use in curved for point in at_points(use.lag, _NODES_OF_A_FUNCTION))
         return list(dict.fromkeys(points))
 
     @cached_property
@@ -115,7 +115,7 @@ class Predictions:
             return PredictedFactor(intercept + use.slope * self.means[moment], {moment: use.slope})
         values = np.zeros(len(self.paths.times.time))
         derivatives: dict[int, FloatArray | float] = {}
-        for point, weight in _at_points(use.lag, _NODES_OF_A_FUNCTION).items():
+        for point, weight in at_points(use.lag, _NODES_OF_A_FUNCTION).items():
             moment = self.lags.index(point)
             value, in_mean, in_variance = (part[use.function] for part in expectations[moment])
             values += weight * value
@@ -146,7 +146,7 @@ class Predictions:
 
         is_large = len(subject) > _MANY_VISITS
         sums = [
-            _at_points(lag, _NODES_OF_A_GRADIENT) if lag.is_window and is_large else {lag: 1.0}
+            at_points(lag, _NODES_OF_A_GRADIENT) if lag.is_window and is_large else {lag: 1.0}
             for lag in lags
         ]
         needed = list(dict.fromkeys(part for parts in sums for part in parts))

@@ -46,6 +46,19 @@ def visits_as_clock(tables: Tables) -> dict[str, Table]:
     return {name: replace(tables.sync, name=name), **tables.clocks}
 
 
+def without_shared_columns(tables: Tables, clocks: Mapping[str, Table]) -> dict[str, Table]:
+    """The `clocks` that `visits_as_clock` gave, as async() is to read them.
+
+    There, a column that two of the `tables` hold means the one that is not the response's.
+    """
+    if not tables.has_response:
+        return dict(clocks)
+    visits = next(iter(clocks.values()))
+    elsewhere = {name for table in tables.clocks.values() for name in table.measured}
+    own = visits.frame.drop(columns=list(elsewhere & set(visits.measured)))
+    return {**clocks, visits.name: replace(visits, frame=own)}
+
+
 def _rows_of(table: Table, kept: BoolArray, reason: str) -> Table:
     """The table with only the `kept` rows. The others are counted under `reason`."""
     if kept.all():
@@ -216,15 +229,10 @@ class AtRisk:
             given_index=tables.ids[subjects],
             standardized=tuple(filter(None, scalings)),
         )
-        # Inside async(), a column that two tables hold means the one that is not the response's.
-        if tables.has_response:
-            visits = next(iter(clocks.values()))
-            elsewhere = {name for table in tables.clocks.values() for name in table.measured}
-            own = visits.frame.drop(columns=list(elsewhere & set(visits.measured)))
-            clocks[visits.name] = replace(visits, frame=own)
         assert tables.baseline is not None
         fixed = tables.baseline.frame.drop(columns=list(carried), errors="ignore")
         baseline = replace(tables.baseline, frame=fixed)
+        clocks = without_shared_columns(tables, clocks)
         arranged = replace(tables, sync=at_risk, clocks=clocks, baseline=baseline)
         waited = entry > follow_up.entry
         return cls(surv, arranged, carried, replace(follow_up, unusable=unusable), waited, notes)

@@ -378,9 +378,9 @@ class Predictor:
         """The linear predictor; NaN, without a warning, where the fit has no curves."""
         return _AtRows(self.fit, rows).linear()
 
-    def with_errors(self, rows: NewRows) -> Combination:
+    def with_errors(self, rows: NewRows, *, quiet: bool = False) -> Combination:
         """The linear predictor with its errors, and a warning where the fit cannot give it."""
-        return self._at(rows).with_errors()
+        return self._at(rows, quiet=quiet).with_errors()
 
     def predict(self, data: NewData, covariates: str = "interpolated") -> pd.Series[float]:
         """The mean response at the rows of `data`, or at the fitted rows."""

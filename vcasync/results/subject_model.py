@@ -15,6 +15,7 @@ from vcasync.core.timeline import Timeline
 from vcasync.data.container import from_tables, tables_of
 from vcasync.data.tables import Tables, TimeScale
 from vcasync.errors import VcasyncError
+from vcasync.estimates.diagnostics import of_one_imputation
 from vcasync.formula import encode_rows
 from vcasync.formula.encoder import column_of
 from vcasync.formula.records import VisitColumns, only_rows, response_encoding
@@ -30,6 +31,13 @@ MOST_SUBJECTS = 3_000  # a larger cohort gives its covariance just as well from 
 
 def why_no_forecast(record: FitRecord) -> str:
     """The reason that a kind of fit cannot forecast; empty if it can."""
+    if record.event is not None:
+        return (
+            "forecast is for a response that is measured at visits, and this fit is of the time "
+            "to an event. Use risk for the event, and trajectories for a covariate."
+        )
+    if record.is_pooled:
+        return str(of_one_imputation("A forecast"))
     if not record.is_linear:
         family = f"the {record.family.name} family with the {record.family.link} link"
         if record.trials is not None:

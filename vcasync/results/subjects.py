@@ -15,6 +15,7 @@ from vcasync.estimates.labels import Labels
 from vcasync.results import subject_figures
 from vcasync.results.checks import CheckableFit
 from vcasync.results.forecast import Forecaster
+from vcasync.results.risk import RiskQuestion
 from vcasync.results.storage.subject_model import stored_subject_model
 from vcasync.results.subject_model import fit_subject_model, why_no_forecast
 from vcasync.results.trajectories import CovariatePaths
@@ -47,7 +48,8 @@ class SubjectPredictions(CheckableFit):
         """The model that the result's own rows give. A loaded result has no rows, and gives None."""
         predictor = self._predictor
         record = self._fit.record
-        if predictor.sample is None or (record.spline is None and record.calibration is None):
+        is_kernel = record.spline is None and record.calibration is None
+        if predictor.sample is None or record.event is not None or is_kernel:
             return None
         if self._fitted_subject_model is None:
             with _predicting(), collecting_warnings():  # the fit has warned of these rows already
@@ -218,4 +220,74 @@ class SubjectPredictions(CheckableFit):
         with _predicting():
             return subject_figures.plot_forecast(
                 self._forecaster(data), subjects, times, check_alpha(alpha), words, axes
+            )
+
+    def risk(
+        self, data: LongitudinalData, at: float, horizon: float, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Each subject's chance of the event by ``at + horizon``, if they are free of it at `at`.
+
+        It needs a ``Surv()`` fit, which may have been loaded from a file. The chance is averaged
+        over the paths that each ``async()`` covariate may take, and over the coefficients' errors.
+        A bare column keeps its last value. Competing events are taken not to happen.
+
+        Parameters
+        ----------
+        data : LongitudinalData
+            Any subjects' records. A subject needs no reading. Records after `at` are not used, and
+            nor are the columns of ``Surv()``: leave out those who have had the event by then.
+        at : float
+            The time of the prediction, on the model's scale. Records at that very time count.
+        horizon : float
+            How far ahead to look. Beyond the fitted follow-up the risks are NaN, with a warning.
+        alpha : float
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `id`, `estimate`, and the limits `lower` and `upper`, which hold the errors of the
+            coefficients. ``attrs["covariates"]`` is as in `forecast`.
+        """
+        with _predicting():
+            return RiskQuestion.of(self._predictor, data, at, horizon).frame(check_alpha(alpha))
+
+    def plot_risk(
+        self,
+        data: LongitudinalData,
+        at: float,
+        horizon: float,
+        *,
+        subjects: Any = None,
+        column: str | None = None,
+        alpha: float = 0.05,
+        labels: GivenLabels = None,
+        axes: AxesLike = None,
+    ) -> Figure:
+        """Draw a subject's readings up to `at`, beside their chance of staying free of the event.
+
+        Parameters
+        ----------
+        data, at, horizon, alpha
+            As in `risk`.
+        subjects : list, optional
+            The ids to draw, a row each. By default, three subjects with few to many readings,
+            shown by letter; or everyone by id, if `data` has no more than that.
+        column : str, optional
+            The covariate to draw, as in `trajectories`. By default, the first that has a
+            trajectory. A fit that has none gets the survival curves alone.
+        labels : mapping, optional
+            As in `plot_bands`.
+        axes : array of Axes, optional
+            One for each panel, row by row.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        words = Labels.of(self._fit, labels)
+        with _predicting():
+            question = RiskQuestion.of(self._predictor, data, at, horizon)
+            return subject_figures.plot_risk(
+                question, self._paths, column, subjects, check_alpha(alpha), words, axes
             )

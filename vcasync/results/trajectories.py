@@ -15,10 +15,14 @@ from vcasync.core.timeline import Timeline
 from vcasync.data.container import LongitudinalData, from_tables
 from vcasync.data.tables import Tables
 from vcasync.errors import VcasyncError
+from vcasync.estimates.diagnostics import of_one_imputation
+from vcasync.formula import NewDesign
+from vcasync.formula.landmark import Landmark
 from vcasync.formula.records import VisitColumns, tables_to_read
 from vcasync.results.asked import Asked, warn_of_lacking
 from vcasync.results.further_visits import NO_VISITS, with_further_visits
-from vcasync.results.prediction import Predictor
+from vcasync.results.prediction import Predictor, Sample
+from vcasync.results.risk import event_span, landmark_design
 from vcasync.results.subject_model import fitted_tables
 from vcasync.support.arrays import FloatArray, IntArray
 from vcasync.support.wording import nearest, quoted
@@ -55,6 +59,33 @@ def find_variable(predictor: Predictor, model: CalibrationModel, column: object)
     )
 
 
+def _sample(predictor: Predictor) -> Sample:
+    if predictor.sample is None:
+        raise VcasyncError(
+            "This result was loaded from a file, which holds no subject's records. Pass the "
+            "subjects' tables as `data`."
+        )
+    return predictor.sample
+
+
+def _event_tables(predictor: Predictor, data: LongitudinalData | None) -> Tables:
+    """The tables of `data` for a fit of the time to an event, or those of its own subjects."""
+    encoding = predictor.fit.record.encoding
+    if data is not None:
+        return tables_to_read(encoding, data)
+    tables = tables_to_read(encoding, _sample(predictor).data)
+    return tables.of_subjects(tables.ids.isin(predictor.event_counts("").observed.index))
+
+
+def _event_design(predictor: Predictor, tables: Tables, end: float) -> NewDesign:
+    """The design of a hazard, from all of the records. `end` is the last time to predict."""
+    event = predictor.fit.record.event
+    assert event is not None
+    last = max([end, *(table.time.max(initial=end) for table in tables.timed)])
+    landmark = Landmark.of(tables, event.carried, last, np.array([last]), event_span(predictor))
+    return landmark_design(predictor, landmark)
+
+
 @dataclass(frozen=True)
 class CovariatePaths:
     """One covariate's model, given the records of a cohort."""
@@ -77,28 +108,28 @@ class CovariatePaths:
         data: LongitudinalData | None,
     ) -> "CovariatePaths":
         """Condition the model of `column` on `data`, or on the subjects who were fitted."""
+        record = predictor.fit.record
+        if record.is_pooled:
+            raise of_one_imputation("A trajectory")
         model = predictor.calibration_model()
         position = find_variable(predictor, model, column)
-        record = predictor.fit.record
         trend = model.variables[position].alone.trend
         ends = trend.standardize.origin + trend.standardize.unit * trend.knots[[0, -1]]
         if record.has_curves:
             ends = np.append(ends, predictor.fit.estimate.span)
         span = float(ends.min()), float(ends.max())
 
-        if data is not None:
+        if record.event is not None:
+            tables = _event_tables(predictor, data)
+            new = _event_design(predictor, tables, span[1])
+        elif data is not None:
             read = VisitColumns.of(record.encoding)
             tables = tables_to_read(record.encoding, data, read.others)
             rules = subject_model().columns if read.covariates else ()
             visits = with_further_visits(tables, read, rules, NO_VISITS, sum(span) / 2)
             new = predictor.design(visits.data)
-        elif predictor.sample is None:
-            raise VcasyncError(
-                "This result was loaded from a file, which holds no subject's records. Pass the "
-                "subjects' tables as `data`."
-            )
         else:
-            tables = fitted_tables(predictor, predictor.sample)
+            tables = fitted_tables(predictor, _sample(predictor))
             new = predictor.design(from_tables(tables), np.arange(len(tables.sync.time)))
 
         variable = model.variables[position].variable
@@ -106,7 +137,8 @@ class CovariatePaths:
         readings = Timeline(new.subjects[clock.subject], clock.time)
         paths = None
         if len(new.subjects):
-            paths = given_readings(model, new.design.take(new.counted))[position].paths
+            design = new.design if new.counted.all() else new.design.take(new.counted)
+            paths = given_readings(model, design)[position].paths
         values = variable.readings(new.design)
         return cls(predictor, variable.label, tables, span, new.subjects, paths, readings, values)
 

@@ -22,6 +22,7 @@ from vcasync.results.storage.arrays import read_fit
 from vcasync.results.storage.calibration_model import MODEL
 from vcasync.results.storage.metadata import Entries, described, metadata, with_metadata
 from vcasync.results.storage.pooled_arrays import pooled_arrays
+from vcasync.results.storage.subject_model import without_subject_model
 from vcasync.support.arrays import FloatArray
 from vcasync.support.distributions import t_pvalue
 from vcasync.support.wording import quoted
@@ -217,7 +218,7 @@ def pooled_dataset(
     call : str
         Python source that repeats the analysis.
     """
-    datasets = [fit.stored for fit in fits if fit.stored is not None]
+    datasets = [without_subject_model(fit.stored) for fit in fits if fit.stored is not None]
     every = [metadata(dataset) for dataset in datasets]
     entries, other_settings = _entries(every)
     dataset, other_arrays = pooled_arrays(datasets, times, entries["seed"])

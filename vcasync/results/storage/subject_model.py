@@ -29,6 +29,13 @@ def with_subject_model(dataset: xr.Dataset, model: SubjectModel | None) -> xr.Da
     return with_metadata(dataset, {**metadata(dataset), SUBJECT_MODEL: entry})
 
 
+def without_subject_model(dataset: xr.Dataset) -> xr.Dataset:
+    """A results Dataset as the fit gave it, whether or not it has been saved since."""
+    entries = metadata(dataset)
+    entries.pop(SUBJECT_MODEL, None)
+    return with_metadata(dataset.drop_vars(_PARAMETERS, errors="ignore"), entries)
+
+
 def _read(dataset: xr.Dataset, entries: Entries) -> SubjectModel | None:
     if SUBJECT_MODEL not in entries:
         return None
