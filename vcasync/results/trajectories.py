@@ -115,6 +115,7 @@ class CovariatePaths:
         position = find_variable(predictor, model, column)
         trend = model.variables[position].alone.trend
         ends = trend.standardize.origin + trend.standardize.unit * trend.knots[[0, -1]]
+        ends = ends.round(12 - int(np.log10(trend.standardize.unit)))  # so that 0 is 0 again
         if record.has_curves:
             ends = np.append(ends, predictor.fit.estimate.span)
         span = float(ends.min()), float(ends.max())
