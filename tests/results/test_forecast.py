@@ -240,7 +240,7 @@ def test_other_fits_are_refused_by_name(res, data, tmp_path):
     refused = {
         "binomial family with the logit link": vc.fit("y ~ x", counts, family="binomial", **QUICK),
         "trials=": vc.fit("y ~ x", counts, family="binomial", trials=2, **QUICK),
-        "method is 'two-step'": res.model.fit("two-step", bandwidth=1, **QUICK),
+        "method is 'one-step'": res.model.fit("one-step", bandwidth=1, **QUICK),
         "pooled": vc.pool([loaded, res]),
         "two times or more": vc.load(vc.fit("y ~ x", once, **QUICK).save(tmp_path / "b.nc")),
     }
@@ -248,7 +248,7 @@ def test_other_fits_are_refused_by_name(res, data, tmp_path):
         with pytest.raises(vc.VcasyncError, match=words):
             fit.forecast(data, 3)
     with pytest.raises(vc.VcasyncError, match="calibrates nothing"):
-        refused["method is 'two-step'"].trajectories("z")
+        refused["method is 'one-step'"].trajectories("z")
     with pytest.raises(vc.VcasyncError, match="pooled"):
         refused["pooled"].trajectories("z", data)
     calibrated = res.model.fit("calibrated", bandwidth=1, **QUICK)

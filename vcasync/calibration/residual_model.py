@@ -160,7 +160,8 @@ def _fit_scales(squares: FloatArray, count: FloatArray, weights: FloatArray) -> 
         return -float(np.average(of_all - of_first, weights=weights))
 
     bounds = [tuple(np.log(_DF_RANGE)), (-5.0, 2.0)]
-    df, variance = np.exp(minimize(deviance, [2.0, 0.0], bounds=bounds).x)
+    best = minimize(deviance, [2.0, 0.0], jac="3-point", bounds=bounds, tol=1e-11)
+    df, variance = np.exp(best.x)
     return float(df), float(variance)
 
 
