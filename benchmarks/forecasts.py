@@ -1,6 +1,6 @@
 """How well subjects' own forecasts and trajectories do, in real cohorts and in simulation.
 
-``python -m benchmarks.forecasts --replicates 100 --jobs 1`` rewrites its tables in
+``python -m benchmarks.forecasts --replicates 30 --jobs 1`` rewrites its tables in
 docs/evidence.md. Only the part ``simulated`` has replicates.
 """
 
@@ -160,7 +160,9 @@ def _one_cohort(design, rng):
         for data in (new, nobody):
             path = res.trajectories("z", data, truth).dropna()
             ahead = res.forecast(data, truth).dropna()
-            shares.append(np.mean(abs(path["estimate"] - truth["z"][path.index]) < 1.96 * path["se"]))
+            shares.append(
+                np.mean(abs(path["estimate"] - truth["z"][path.index]) < 1.96 * path["se"])
+            )
             shares.append(truth["y"][ahead.index].between(ahead["lower"], ahead["upper"]).mean())
     return shares
 

@@ -19,8 +19,8 @@ from benchmarks.record import record_parts
 from vcasync.studies.replicates import replicates
 from vcasync.support.warning_filters import collecting_warnings
 
-QUESTIONS = [(0.0, 0.9), (0.25, 0.25), (0.25, 0.5), (0.5, 0.4)]  # landmark and horizon
-N_NEW = 5_000
+QUESTIONS = [(0.0, 0.9), (0.25, 0.5), (0.5, 0.25)]  # landmark and horizon
+N_NEW = 1_000
 LANDMARKS = (1, 2, 4, 6)  # years
 HORIZON = 3
 N_FOLDS = 10
@@ -57,13 +57,13 @@ def calibration(run):
     found = np.array(replicates(_fifths, run["replicates"], n_jobs=run["n_jobs"]))
     for (at, horizon), own in zip(QUESTIONS, found.swapaxes(0, 1), strict=True):
         gaps = own[..., 0] - own[..., 1]
+        worst = gaps[:, np.abs(gaps.mean(axis=0)).argmax()]
         by_fifth = enumerate(own.mean(axis=0), start=1)
         yield {
             "at": at,
             "horizon": horizon,
             **{f"fifth {i}": f"{ours:.3f} / {seen:.3f}" for i, (ours, seen) in by_fifth},
-            "largest gap": f"{np.abs(gaps.mean(axis=0)).max():.3f}",
-            "largest in one fit, median": f"{np.median(np.abs(gaps).max(axis=1)):.3f}",
+            "largest gap (SE)": f"{worst.mean():.3f} ({worst.std() / np.sqrt(len(worst)):.3f})",
         }
 
 

@@ -51,7 +51,9 @@ def res(data):
 
 @pytest.fixture(scope="module")
 def rich(data):
-    return vc.fit("y ~ arm + age + drug + x + async(z)", vc.LongitudinalData(*tables(data)), **QUICK)
+    return vc.fit(
+        "y ~ arm + age + drug + x + async(z)", vc.LongitudinalData(*tables(data)), **QUICK
+    )
 
 
 def few(data, ids=(0, 1, 2)):
@@ -253,7 +255,9 @@ def test_other_fits_are_refused_by_name(res, data, tmp_path):
         refused["pooled"].trajectories("z", data)
     calibrated = res.model.fit("calibrated", bandwidth=1, **QUICK)
     for fit in (calibrated, vc.fit("y ~ x + async(z)", counts, family="binomial", **QUICK)):
-        pd.testing.assert_frame_equal(fit.trajectories("z", data, 3), res.trajectories("z", data, 3))
+        pd.testing.assert_frame_equal(
+            fit.trajectories("z", data, 3), res.trajectories("z", data, 3)
+        )
 
 
 def test_bad_arguments_are_explained(res, data):

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from benchmarks.events import cohort
 from scipy import integrate, stats
 
 import vcasync as vc
-from benchmarks.events import cohort
 from benchmarks.risks import kaplan_meier
 from vcasync.calibration.covariance import SubjectCovariances
 from vcasync.calibration.series import Times
@@ -54,7 +54,9 @@ def test_without_a_marker_the_risk_is_the_integral_of_the_hazard(tables):
     assert 0.7 < np.ptp(limits) / (2 * 1.96) * np.sqrt(n_events) < 1.1
 
 
-@pytest.mark.parametrize("terms", ["tv(async(z))", "s(async(z))", "async(z) + slope(async(z), over=0.2)"])
+@pytest.mark.parametrize(
+    "terms", ["tv(async(z))", "s(async(z))", "async(z) + slope(async(z), over=0.2)"]
+)
 def test_the_risk_is_the_mean_over_literal_draws_of_the_path(terms, tables):
     readings, subjects = tables
     res = vc.fit(f"Surv(end, event) ~ {terms}", as_data(*tables), **QUICK)

@@ -92,7 +92,9 @@ class ResidualModel:
         passed_on = np.ones(len(at.time))
         if len(model.used):
             at_one, at_zero = (
-                model.fixed_effects.evaluate(at.time, np.full_like(predictor, x), model.coefficients)
+                model.fixed_effects.evaluate(
+                    at.time, np.full_like(predictor, x), model.coefficients
+                )
                 for x in (1.0, 0.0)
             )
             passed_on += (at_one - at_zero) * model.trend.scale / self.changing.scale

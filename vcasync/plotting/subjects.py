@@ -51,7 +51,9 @@ class CourseWords:
     unmeasured: str = ""
 
 
-def _draw_course(ax: Axes, course: Course, words: CourseWords, colour: str = BLUE) -> dict[str, Artist]:
+def _draw_course(
+    ax: Axes, course: Course, words: CourseWords, colour: str = BLUE
+) -> dict[str, Artist]:
     """Draw one course, and return the entries of its legend."""
     entries: dict[str, Artist] = {}
     if len(course.measured):

@@ -151,7 +151,10 @@ def with_further_visits(
         if spread is not None:
             centre = np.asarray(columns[rule.name], float)
             low, high = (np.append(centre[~is_added], side)[source] for side in spread)
-            spreads[rule.name] = np.where(is_counted, centre, low), np.where(is_counted, centre, high)
+            spreads[rule.name] = (
+                np.where(is_counted, centre, low),
+                np.where(is_counted, centre, high),
+            )
 
     recorded = np.append(records, np.full(len(added.time), -1))[order]
     rows = np.arange(len(order))

@@ -174,7 +174,9 @@ def _risks(
 
     def hazard_in(cell: int) -> NewRows:
         n_subjects = len(hazards.subjects)
-        return NewRows(np.full(n_subjects, times[cell]), expected[..., cell], None, pd.RangeIndex(0))
+        return NewRows(
+            np.full(n_subjects, times[cell]), expected[..., cell], None, pd.RangeIndex(0)
+        )
 
     # The degrees of freedom are those of the hazard half way, and the warnings those of its end.
     df = predictor.with_errors(hazard_in(N_CELLS // 2), quiet=True).df

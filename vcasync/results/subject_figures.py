@@ -72,7 +72,9 @@ def caption_of(tables: Tables, sources: dict[str, str], labels: Labels) -> str:
 def _times_to_draw(times: Any) -> FloatArray:
     drawn = np.unique(as_times(times))
     if not len(drawn):
-        raise VcasyncError("times is empty, so there is nothing to draw. Give some, or leave it out.")
+        raise VcasyncError(
+            "times is empty, so there is nothing to draw. Give some, or leave it out."
+        )
     return drawn
 
 
@@ -134,7 +136,9 @@ def plot_forecast(
 ) -> Figure:
     """Draw some subjects' responses, and the forecast that follows from them."""
     cohort = forecaster.tables
-    chosen = choose_subjects(cohort, subjects, cohort.sync.subject[~np.isnan(forecaster.observed())])
+    chosen = choose_subjects(
+        cohort, subjects, cohort.sync.subject[~np.isnan(forecaster.observed())]
+    )
     is_chosen = np.isin(np.arange(len(cohort.ids)), list(chosen))
     position = np.cumsum(is_chosen) - 1
     forecaster = replace(forecaster, tables=cohort.of_subjects(is_chosen))

@@ -43,8 +43,8 @@ def why_no_forecast(record: FitRecord) -> str:
         if record.trials is not None:
             family += " and trials="
         return (
-            f"forecast needs the Gaussian family with the identity link, and this fit has {family}. "
-            "Fit the response, or a transform of it, as Gaussian; or use "
+            f"forecast needs the Gaussian family with the identity link, and this fit has "
+            f"{family}. Fit the response, or a transform of it, as Gaussian; or use "
             "predict(data, covariates='calibrated') for the mean of such subjects."
         )
     if record.spline is None:

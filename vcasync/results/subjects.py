@@ -45,7 +45,7 @@ class SubjectPredictions(CheckableFit):
     _fitted_subject_model: SubjectModel | None = None  # kept from its first use
 
     def _subject_model_to_save(self) -> SubjectModel | None:
-        """The model that the result's own rows give. A loaded result has no rows, and gives None."""
+        """The model that the result's own rows give. A loaded result has none."""
         predictor = self._predictor
         record = self._fit.record
         is_kernel = record.spline is None and record.calibration is None
