@@ -71,10 +71,10 @@ class _VariableDraws:
                 part = (use.slope * weights) @ paths
                 part += 0.0 if use.lag.kind == "slope" else use.intercept
             else:
-                part = sum(
-                    weight * _evaluate(functions, use.function, self._reading(point.near) @ paths)
-                    for point, weight in points
-                )
+                part = np.zeros((len(subjects), len(self._times), N_DRAWS))
+                for point, weight in points:
+                    argument = self._reading(point.near) @ paths
+                    part += weight * _evaluate(functions, use.function, argument)
             factors[use.place] = factors.get(use.place, 0.0) + part
 
 

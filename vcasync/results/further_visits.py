@@ -6,6 +6,7 @@ response's table, in which each covariate is continued from the subject's record
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -73,7 +74,7 @@ def _continued(
     known = Timeline(sync.subject[rows], sync.time[rows])
     nearest = _nearest_earlier(known, at)
     if rule.model is None and not rule.slope:
-        return pd.api.extensions.take(values[rows], nearest, allow_fill=True), None
+        return cast(Column, pd.api.extensions.take(values[rows], nearest, allow_fill=True)), None
 
     measured = numbers(values[rows], rule.name, "Its values") if len(rows) else np.empty(0)
     if np.isinf(measured).any():

@@ -132,7 +132,7 @@ def _variance(estimate: Estimate, times: FloatArray, gradient: FloatArray) -> Fl
 
 
 def _from_log_log(values: FloatArray) -> FloatArray:
-    return -np.expm1(-np.exp(values.clip(max=_GREATEST_LOG_HAZARD)))
+    return np.asarray(-np.expm1(-np.exp(values.clip(max=_GREATEST_LOG_HAZARD))))
 
 
 def _risks(
@@ -142,7 +142,7 @@ def _risks(
     fit = predictor.fit
     times = (edges[:-1] + edges[1:]) / 2
     coefficients = in_design_order(predictor, fit.estimate.at(times).coefficients())
-    order = in_fitted_order(fit, np.arange(len(coefficients)))
+    order = in_fitted_order(fit, np.arange(len(coefficients), dtype=float)).astype(np.intp)
     log_log = np.empty((len(hazards.subjects), len(ends)))
     variance = np.empty_like(log_log)
     expected = np.empty_like(hazards.known)

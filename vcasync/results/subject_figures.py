@@ -47,7 +47,7 @@ def choose_subjects(
     if subjects is None and len(tables.ids) > count:
         n_rows = np.bincount(measured, minlength=len(tables.ids))
         pool = np.argsort(n_rows, kind="stable")
-        pool = pool[-max(np.count_nonzero(n_rows), count) :]
+        pool = pool[-max(int(np.count_nonzero(n_rows)), count) :]
         examples = pool[np.linspace(0.1 * len(pool), 0.95 * len(pool), count).astype(int)]
         letters = zip(examples.tolist(), ascii_uppercase, strict=False)
         return {subject: f"subject {letter}" for subject, letter in letters}

@@ -24,6 +24,7 @@ from vcasync.formula.values import is_numeric, without_objects
 from vcasync.results.further_visits import NO_VISITS, with_further_visits
 from vcasync.results.prediction import Predictor, Sample
 from vcasync.results.row_means import RowMeans, changing_part
+from vcasync.results.storage.parameters import read_parameters, write_parameters
 from vcasync.support.arrays import FloatArray
 
 MOST_SUBJECTS = 3_000  # a larger cohort gives its covariance just as well from this many
@@ -133,8 +134,7 @@ def _with_residuals(
     return replace(model, residuals=fitted, response=json.dumps(encoding))
 
 
-def fit_subject_model(predictor: Predictor, sample: Sample) -> SubjectModel:
-    """Fit the rules of the synchronous covariates and, if it can be, the model of the residuals."""
+def _fit_parts(predictor: Predictor, sample: Sample, span: tuple[float, float]) -> SubjectModel:
     record = predictor.fit.record
     tables = fitted_tables(predictor, sample, MOST_SUBJECTS)
     weights = np.ones(len(tables.ids))
@@ -143,12 +143,31 @@ def fit_subject_model(predictor: Predictor, sample: Sample) -> SubjectModel:
         weights = weights / weights.mean()
     read = VisitColumns.of(record.encoding)
     rules = tuple(_rule(name, read, tables, weights, record.seed) for name in read.covariates)
-    times = tables_of(sample.data).sync.time[sample.rows]
-    span = float(times.min()), float(times.max())
     model = SubjectModel(span, rules, refusal=why_no_forecast(record))
     if model.refusal:
         return model
     try:
         return _with_residuals(model, predictor, sample, tables, weights)
-    except VcasyncError as error:  # which must not keep the result from being saved
+    except VcasyncError as error:
         return replace(model, refusal=str(error))
+
+
+def fit_subject_model(predictor: Predictor, sample: Sample) -> SubjectModel:
+    """Fit the rules of the synchronous covariates and, if it can be, the model of the residuals.
+
+    A failure becomes the model's `refusal`, since it must not keep a result from being saved, or
+    from being loaded again.
+    """
+    times = tables_of(sample.data).sync.time[sample.rows]
+    span = float(times.min()), float(times.max())
+    try:
+        model = _fit_parts(predictor, sample, span)
+        read_parameters(SubjectModel, *write_parameters(model))  # which refuses what is not finite
+    except (ArithmeticError, ValueError):
+        names = VisitColumns.of(predictor.fit.record.encoding).covariates
+        refusal = (
+            "No mixed model could be fitted to the residuals or to a synchronous covariate, so "
+            "there is no forecast. Check those columns for extreme values, and fit again."
+        )
+        return SubjectModel(span, tuple(map(ColumnRule, names)), refusal=refusal)
+    return model
