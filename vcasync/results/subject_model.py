@@ -14,7 +14,7 @@ from vcasync.core.record import FitRecord
 from vcasync.core.timeline import Timeline
 from vcasync.data.container import from_tables, tables_of
 from vcasync.data.tables import Tables, TimeScale
-from vcasync.errors import VcasyncError
+from vcasync.errors import DataError, VcasyncError
 from vcasync.estimates.diagnostics import of_one_imputation
 from vcasync.formula import encode_rows
 from vcasync.formula.encoder import column_of
@@ -148,6 +148,8 @@ def _fit_parts(predictor: Predictor, sample: Sample, span: tuple[float, float]) 
         return model
     try:
         return _with_residuals(model, predictor, sample, tables, weights)
+    except DataError:  # whose words may name a subject, and so must not be saved
+        raise
     except VcasyncError as error:
         return replace(model, refusal=str(error))
 
@@ -163,7 +165,7 @@ def fit_subject_model(predictor: Predictor, sample: Sample) -> SubjectModel:
     try:
         model = _fit_parts(predictor, sample, span)
         read_parameters(SubjectModel, *write_parameters(model))  # which refuses what is not finite
-    except (ArithmeticError, ValueError):
+    except (ArithmeticError, DataError, ValueError):
         names = VisitColumns.of(predictor.fit.record.encoding).covariates
         refusal = (
             "No mixed model could be fitted to the residuals or to a synchronous covariate, so "
