@@ -105,18 +105,6 @@ def last_visits(run):
             yield _row(name, _forecasts(history, history, held))
 
 
-def new_subjects(run):
-    """The fit is to the whole records of half of the subjects, and forecasts the other half."""
-    for name in RESPONSES:
-        history, held = split_last_visits(name)
-        whole = pd.concat([history, held])
-        halves = [
-            _forecasts(whole[whole["id"] % 2 != half], history, held[held["id"] % 2 == half])
-            for half in (0, 1)
-        ]
-        yield _row(name, pd.concat(halves))
-
-
 def cohort(rng, n=500, *, slope=0.0, error=0.5, readings=4):
     """A synthetic cohort on [0, 6], and each subject's true z and next y at one further time.
 
@@ -178,5 +166,5 @@ def simulated(run):
 
 
 if __name__ == "__main__":
-    parts = {"last-visits": last_visits, "new-subjects": new_subjects, "simulated": simulated}
+    parts = {"last-visits": last_visits, "simulated": simulated}
     record_parts("forecasts", parts, __doc__)

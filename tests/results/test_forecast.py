@@ -237,13 +237,14 @@ def test_the_model_is_fitted_on_first_use_to_a_sample_that_ignores_the_ids(data,
 @pytest.mark.filterwarnings("ignore::vcasync.VcasyncWarning")
 def test_other_fits_are_refused_by_name(res, data, tmp_path):
     counts = vc.LongitudinalData(data.sync.assign(y=1 * (data.sync["y"] > 1)), data.asynchronous)
+    imputed = vc.LongitudinalData(data.sync.assign(y=data.sync["y"].clip(-2)), data.asynchronous)
     once = vc.LongitudinalData(data.sync.drop_duplicates("id"))
     loaded = vc.load(res.save(tmp_path / "a.nc"))
     refused = {
         "binomial family with the logit link": vc.fit("y ~ x", counts, family="binomial", **QUICK),
         "trials=": vc.fit("y ~ x", counts, family="binomial", trials=2, **QUICK),
         "method is 'one-step'": res.model.fit("one-step", bandwidth=1, **QUICK),
-        "pooled": vc.pool([loaded, res]),
+        "pooled": vc.pool([loaded, vc.fit(res.formula, imputed, **QUICK)]),
         "two times or more": vc.load(vc.fit("y ~ x", once, **QUICK).save(tmp_path / "b.nc")),
     }
     for words, fit in refused.items():

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.events import cohort
 from scipy import integrate, stats
 
 import vcasync as vc
+from benchmarks.events import cohort
 from benchmarks.risks import kaplan_meier
 from vcasync.calibration.covariance import SubjectCovariances
 from vcasync.calibration.series import Times
