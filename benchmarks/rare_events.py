@@ -28,7 +28,7 @@ DESIGNS = [
 
 
 def rejections(family, rate, correlation, rng):
-    """The number of events, whether each test rejects the true shape, and whether it warned."""
+    """The number of events, and whether each test rejects the true shape."""
     subject = np.repeat(np.arange(N_SUBJECTS), N_VISITS)
     time = rng.uniform(0, 5, len(subject))
     x = rng.normal(size=len(subject))
@@ -46,10 +46,10 @@ def rejections(family, rate, correlation, rng):
         try:
             res = model.fit("spline", n_boot=199, grid=11, seed=int(rng.integers(2**31)))
         except vc.EstimationError:
-            return [np.nan] * 5
+            return [np.nan] * 4
         linear = res.test_linear(["x", "arm"])
         pvalues = [*linear["pvalue"], res.test_constant("x")["pvalue"].item()]
-    return [np.count_nonzero(y), *(p <= 0.05 for p in pvalues), "note" in linear.attrs]
+    return [np.count_nonzero(y), *(p <= 0.05 for p in pvalues)]
 
 
 def sizes(run):
@@ -57,7 +57,7 @@ def sizes(run):
         one = partial(rejections, family, rate, correlation)
         found = np.array(replicates(one, run["replicates"], n_jobs=run["n_jobs"]), float)
         events, *flags = found[~np.isnan(found[:, 0])].T
-        columns = ("linear x, %", "linear arm, %", "constant x, %", "warned, %")
+        columns = ("linear x, %", "linear arm, %", "constant x, %")
         yield {
             "family": family,
             "latent correlation": correlation or "gamma frailty",

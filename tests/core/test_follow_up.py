@@ -8,6 +8,7 @@ import pytest
 
 import vcasync as vc
 from vcasync.plotting.style import offscreen
+from vcasync.support.warning_filters import collecting_warnings
 
 GRID = [0.5, 1.0, 3.0, 4.5]
 ARMS = {arm: {"arm": arm} for arm in "ABC"}
@@ -109,7 +110,12 @@ def test_figures_and_screens_leave_it_blank():
 
 def test_pooled_imputations_keep_the_marks_and_the_slopes_band():
     res = spline()
-    pooled = vc.pool([res, spline.__wrapped__()])
+    data = cohort()
+    nudged = data.sync.assign(y=lambda rows: rows["y"] + 1e-3 * rows["x"])
+    other = vc.LongitudinalData(nudged, data.asynchronous, baseline=data.baseline)
+    model = vc.VaryingCoefficientModel("y ~ tv(arm)", other)
+    with collecting_warnings():  # that there are only two imputations
+        pooled = vc.pool([res, model.fit("spline", n_boot=99, grid=GRID)])
     assert unseen(pooled) == {"arm[T.B]": [3.0, 4.5]}
     slopes = [one.derivative("Intercept").curves["se"] for one in (pooled, res)]
-    np.testing.assert_allclose(*slopes, rtol=1e-6)
+    np.testing.assert_allclose(*slopes, rtol=0.01)

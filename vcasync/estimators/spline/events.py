@@ -12,7 +12,6 @@ from vcasync.core.families import Family
 from vcasync.support.arrays import FloatArray
 
 _FEWEST_EVENTS = 100
-_FEWEST_SUBJECTS = 50  # with an event; many events are still too few if they cluster in these
 _FEWEST_IN_A_GROUP = 40
 _COUNTS = ("poisson", "negativebinomial", "tweedie")
 
@@ -40,11 +39,7 @@ def few_events(design: Design, family: Family, columns: FloatArray) -> dict[str,
     response = design.response
     overall = _n_events(response, is_binary)
     found = {}
-    subject = design.clocks[0].subject
-    is_event = response > 0 if overall == np.count_nonzero(response > 0) else response < 1
-    n_affected = len(np.unique(subject[is_event]))
-    is_clustered = n_affected < min(_FEWEST_SUBJECTS, design.n_subjects / 4)
-    if overall < _FEWEST_EVENTS or is_clustered:
+    if overall < _FEWEST_EVENTS:
         labels = [*design.curve_names, *(term.label for term in design.smooth_terms)]
         return dict.fromkeys(labels, overall)
     for name, column in zip(design.curve_names, columns[design.varying], strict=True):
