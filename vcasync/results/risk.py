@@ -235,7 +235,7 @@ class RiskQuestion:
         event = predictor.fit.record.event
         assert event is not None
         ids = self.tables.ids
-        answer = np.full((len(Risks._fields), len(ids), len(ends)), np.nan)
+        answer = np.full((3, len(ids), len(ends)), np.nan)  # the estimate and its limits
         span = event_span(predictor)
         edges = self.edges
         if not is_within(edges, span).all():
