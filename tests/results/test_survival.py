@@ -62,6 +62,10 @@ def test_curves_start_at_one_within_bands_and_count_each_group_at_risk(res):
         profiles.at(1.5)
 
 
+def test_the_intercept_is_drawn_as_a_hazard(res):
+    assert res.plot_bands(exponentiate=True).axes[0].get_ylabel().startswith("hazard")
+
+
 def test_a_saved_or_pickled_result_says_the_same(res, tmp_path):
     expected = res.profiles(ARMS).to_frame()
     for twin in (vc.load(res.save(tmp_path / "fit.nc")), pickle.loads(pickle.dumps(res))):

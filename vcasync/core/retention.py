@@ -27,13 +27,16 @@ def still_followed(design: Design, grid: FloatArray) -> FloatArray:
     """Round times within the range of `grid`, and the subjects followed at each: (2, time).
 
     A subject is followed until their last response. If time is counted from about zero, everyone is
-    followed from the start. On a scale such as age, they enter at their first response.
+    followed from the start. On a scale such as age, they enter at their first response. For the
+    time to an event, they are those at risk.
     """
     visits = design.clocks[0]
     starts, _ = visits.timeline.runs()
     first = np.minimum.reduceat(visits.time, starts)
     last = np.maximum.reduceat(visits.time, starts)
     times = _round_times(float(grid[0]), float(grid[-1]))
+    if design.pieces is not None:
+        return np.array([times, design.pieces.at_risk(times)], float)
     span = last.max() - first.min()
     rounding = 1e-9 * span
     times = times[times <= last.max() + rounding]

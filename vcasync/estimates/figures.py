@@ -311,7 +311,7 @@ def plot_bands(
         visits=fit.estimate.visits,
         rug="events" if fit.record.event else "visits",
         together=together,
-        followed=fit.estimate.followed if followed else None,
+        followed=fit.estimate.followed if followed and not fit.survival else None,
     )
     if fit.survival and fit.quantity == "mean":
         _add_numbers_at_risk(fit, names, labels, figure, axes, together)

@@ -40,6 +40,8 @@ def typical_means(predictor: Predictor) -> Fitted | None:
     of covariates, as in a file that was saved without their typical values.
     """
     fit = predictor.fit
+    if fit.record.event:  # whose profiles are survival curves, and cannot stand for a hazard
+        return None
     if (
         len(fit.record.terms) == 1
         and fit.record.family.link == "identity"
