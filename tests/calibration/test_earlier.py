@@ -60,7 +60,9 @@ def test_changing_readings_changes_no_prediction_before_them(table, every_kind):
         clocks.append(replace(clock, values=values, arguments=arguments))
     after = everything_predicted(model, replace(design, clocks=tuple(clocks)))
     is_earlier = design.pieces.start < 0.4
-    np.testing.assert_array_equal(after[:, is_earlier], before[:, is_earlier])
+    # A new step in the dose moves the points at which a window's quadrature is cut.
+    quadrature = 1e-5 if table == "sync" else 0.0
+    np.testing.assert_allclose(after[:, is_earlier], before[:, is_earlier], rtol=0, atol=quadrature)
     z = design.names.index("z")
     assert np.mean(after[z, ~is_earlier] != before[z, ~is_earlier]) > 0.3
 

@@ -39,6 +39,7 @@ class Predictors:
     values: list[FloatArray]  # (table,) of (predictor, row)
     evaluators: tuple[Evaluator, ...]  # give the same predictors, a few each, at any other times
     baseline: FloatArray  # (baseline predictor, subject)
+    steps: tuple[Timeline, ...] = ()  # where those that are carried forward change their value
 
     @classmethod
     def by_subject(cls, timelines: tuple[Timeline, ...], values: FloatArray) -> "Predictors":
@@ -56,7 +57,9 @@ class Predictors:
         every = [self, *others]
         by_table = zip(*(part.values for part in every), strict=True)
         evaluators = tuple(evaluate for part in every for evaluate in part.evaluators)
-        return replace(self, values=[np.vstack(parts) for parts in by_table], evaluators=evaluators)
+        values = [np.vstack(parts) for parts in by_table]
+        steps = tuple(times for part in every for times in part.steps)
+        return replace(self, values=values, evaluators=evaluators, steps=steps)
 
     def at(self, times: Timeline) -> FloatArray:
         return np.vstack([evaluate(times) for evaluate in self.evaluators])

@@ -200,7 +200,7 @@ def _at_lags(
     paths: Trajectories, lags: list[Lag], evaluate: Callable[[Trajectories], FloatArray]
 ) -> list[FloatArray]:
     """Read `evaluate(paths)`, which is (column, row), at each lag before the paths' times."""
-    kinks = list(paths.predictors.timelines)
+    kinks = [*paths.predictors.timelines, *paths.predictors.steps]
     if any(lag.is_window for lag in lags):
         trend = paths.model.trend
         knots = trend.standardize.origin + trend.standardize.unit * trend.knots

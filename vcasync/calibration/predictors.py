@@ -16,7 +16,7 @@ from vcasync.calibration.mean import NEGLIGIBLE, Trend
 from vcasync.calibration.series import Series
 from vcasync.core.pieces import Pieces
 from vcasync.core.timeline import Timeline, position
-from vcasync.support.arrays import FloatArray
+from vcasync.support.arrays import FloatArray, ranges
 
 _TOLERANCE = 1.0  # log-likelihood; these fits only supply predictors
 
@@ -83,7 +83,13 @@ class CarriedPredictor:
             return np.asarray((columns[self.column][None, row] - self.centre) / self.spread)
 
         values = [evaluate(times) for times in timelines]
-        return Predictors(timelines, values, (evaluate,), np.empty((0, len(last_rows))))
+        # A window is integrated between the steps, from each subject's first piece on.
+        changes = 1 + np.flatnonzero(np.diff(columns[self.column]))
+        own_first_rows = np.searchsorted(pieces.subject, pieces.subject[last_rows])
+        first, stop = np.searchsorted(changes, [own_first_rows, last_rows], side="right")
+        subject = np.repeat(np.arange(len(last_rows)), stop - first)
+        steps = Timeline(subject, pieces.start[changes[ranges(first, stop - first)]])
+        return Predictors(timelines, values, (evaluate,), np.empty((0, len(last_rows))), (steps,))
 
 
 @dataclass(frozen=True)

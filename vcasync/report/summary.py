@@ -174,6 +174,8 @@ def too_few_draws(fit: Fitted, alpha: float) -> Notes:
 
 
 def _estimate_header(fit: Fitted, exponentiate: bool) -> list[str]:
+    if fit.survival and fit.quantity == "mean":
+        return ["survival", "std err"]
     if fit.quantity != "coefficient":
         return [fit.quantity, "std err"]
     if exponentiate:
@@ -197,7 +199,7 @@ def _intercept_note(fit: Fitted, labels: Labels) -> str:
     """A note that a figure's first panel is not the intercept, where covariates part them."""
     is_whole_fit = fit.quantity == "coefficient" and not fit.parts
     levels = [name for name in level_columns(fit) if name in fit.names.curves]
-    if not (is_whole_fit and levels and len(fit.record.terms) > 1):
+    if fit.record.event or not (is_whole_fit and levels and len(fit.record.terms) > 1):
         return ""
     return (
         f"The rows of {listed(map(labels, levels))} have every other term at zero. Figures draw "
@@ -262,6 +264,8 @@ def _few_times(fit: Fitted, name: str) -> IntArray:
     if len(grid) <= _N_TIMES or not len(usable):
         return np.arange(min(len(grid), _N_TIMES))
     targets = np.linspace(grid[usable[0]], grid[usable[-1]], _N_TIMES)
+    if fit.survival:  # which is 1 at the start
+        targets = np.linspace(grid[0], grid[-1], _N_TIMES + 1)[1:]
     return np.unique(usable[np.abs(grid[usable] - targets[:, None]).argmin(axis=1)])
 
 
