@@ -72,7 +72,7 @@ def test_the_natural_spline_in_the_error_spans_the_truncated_power_basis():
 @pytest.mark.parametrize(
     ("formula", "fix"),
     [
-        ("cbind(n, 2 - n) ~ x", "give each trial a row"),
+        ("cbind(n, 2 - n) ~ x", "make the successes the response"),
         ("y ~ s(time, by=x)", "Write tv(x)"),
         ("y ~ x + (time || id)", "write y ~ x for"),
         ("y ~ x + cluster(id)", "Leave it out"),

@@ -68,7 +68,8 @@ def test_the_names_of_clusters_change_nothing():
 
 def test_a_kernel_fit_lets_its_curves_move_when_a_site_is_left_out():
     options = {"method": "one-step", "bandwidth": 0.5, "grid": GRID}
-    whole = fit("y ~ x + arm", **options)
+    with pytest.warns(vc.VcasyncWarning, match="a kernel method's intervals and bands"):
+        whole = fit("y ~ x + arm", **options)
     without = [VISITS[VISITS["site"] != site] for site in range(16)]
     changes = [fit("y ~ x + arm", v, cluster=None, **options).params for v in without]
     literal = np.linalg.norm(np.array(changes) - whole.params.to_numpy(), axis=0)

@@ -107,7 +107,7 @@ def test_bad_labels_are_refused_before_anything_is_drawn_or_written(labels, mess
 
 @pytest.mark.parametrize("name", FITS)
 def test_a_loaded_result_of_any_method_takes_labels(name):
-    res = vc.load(HERE / "v2" / f"{name}.nc")
+    res = vc.load(HERE / "v3" / f"{name}.nc")
     terms = [*np.ravel(res.curves["term"]), *res.params.index]
     text = res.summary(labels={term: f"<{i}>" for i, term in enumerate(terms)}).as_text()
     assert all(re.search(f"^<{i}> ", text, re.MULTILINE) for i in range(len(terms)))

@@ -166,7 +166,7 @@ class Estimate:
             return self.follow_up.of_curves(times)
         if self.extrapolated is None:
             return np.zeros((len(times), self.n_curves), bool)
-        return locate(self.time, self.segment, times).read(1.0 * self.extrapolated.T) > 0
+        return locate(self.time, self.segment, times).read(self.extrapolated.T.astype(float)) > 0
 
     def at(self, times: FloatArray) -> Evaluation:
         """The coefficients at any times. They are NaN at a time that has no estimate."""

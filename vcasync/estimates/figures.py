@@ -123,7 +123,7 @@ def band(fit: Fitted, name: str, alpha: float, kind: str, exponentiate: bool) ->
 
 def blank_stretches(fit: Fitted, names: Sequence[str], labels: Labels) -> str:
     """A sentence on those of the curves `names` that `band` leaves partly blank, if any."""
-    extrapolated = fit.estimate.is_extrapolated(fit.estimate.time).any(axis=0)
+    extrapolated = np.asarray(fit.estimate.is_extrapolated(fit.estimate.time).any(axis=0))
     cut = [labels.curve(fit, name) for name in names if extrapolated[fit.names.curves.index(name)]]
     if not cut:
         return ""

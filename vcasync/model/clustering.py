@@ -12,6 +12,7 @@ from vcasync.support.wording import counted
 
 MIN_CLUSTERS = 3
 FEW_CLUSTERS = 12
+_FEW_FOR_A_KERNEL = 30
 _RULING_SHARE = 1 / 3  # of the responses
 
 
@@ -34,8 +35,8 @@ def record(column: str, units: Units, design: Design) -> ClusterRecord:
     )
 
 
-def warnings(units: Units, design: Design) -> Iterator[str]:
-    """Warn if there are few clusters, and if one holds much of the data."""
+def warnings(units: Units, design: Design, *, uses_kernel: bool) -> Iterator[str]:
+    """Warn if there are too few clusters for the method, and if one holds much of the data."""
     if units.are_subjects:
         return
     rows = np.bincount(units.of(design.clocks[0].subject))
@@ -45,6 +46,12 @@ def warnings(units: Units, design: Design) -> Iterator[str]:
             "are themselves very uncertain: intervals are wide, tests have little power, and both "
             "may miss their level. If no covariate of interest is given by cluster, consider "
             "adjusting for the clusters as a factor in the formula, in place of `cluster`."
+        )
+    elif uses_kernel and design.varying.any() and len(rows) < _FEW_FOR_A_KERNEL:
+        yield (
+            f"There are only {len(rows)} clusters. With fewer than {_FEW_FOR_A_KERNEL}, a kernel "
+            "method's intervals and bands may be too narrow for a covariate that is given by "
+            'cluster. Compare with method="spline".'
         )
     what = "responses"
     if design.pieces is not None:

@@ -598,7 +598,7 @@ class VaryingCoefficientModel:
             *weight_warnings,
             *events.person_period_warnings(design, frame.response),
             *fit.warnings,
-            *clustering.warnings(units, design),
+            *clustering.warnings(units, design, uses_kernel=record.kernel is not None),
             *weak_spots(design, fit, errors.covariance, record.description.remedy, units),
             *sandwich.warnings(too_small, units.noun),
             *close_lags(design, record.lags, errors.covariance),

@@ -151,7 +151,7 @@ def _term(fit: Fitted, term: str, labels: Labels, means: Fitted | None) -> Itera
             caption = f"The {mean}, over time."
             if means.held:
                 caption = (
-                    f"The {mean} over time, at typical covariates. The tests and tables are of the "
+                    f"The {mean} at typical covariates, over time. The tests and tables are of the "
                     "model's own coefficient, which has the other terms at zero."
                 )
         if len(columns) > 1:

@@ -75,7 +75,9 @@ def test_the_sandwich_is_clustered_least_squares_on_the_predictions(paper):
 def test_measurement_error_and_confounding_are_corrected():
     options = {"correlation": 0.6, "measurement_error": 0.5, "response": quiet}
     data = cohort(1000, np.random.default_rng(1), beta=0.5, gamma=1.0, **options)
-    results = fit(CONSTANTS, data)
+    # With so precise a response, the little bias that is left is about a standard error.
+    with pytest.warns(vc.VcasyncWarning, match="'z' moves with 'x'"):
+        results = fit(CONSTANTS, data)
     assert (abs(results.params - [0, 0.5, 1]) < 3 * results.bse).all()
     assert results.bse.max() < 0.04
 

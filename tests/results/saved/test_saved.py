@@ -28,7 +28,7 @@ def test_a_kept_file_gives_the_figures_recorded_when_it_was_saved(path):
     if n_curves := results.curves.sizes["term"]:
         estimates = np.reshape(record["figures"]["bands flat"], (3, n_curves, -1))[0]
         with offscreen():
-            panels = results.plot_bands().axes
+            panels = results.plot_bands(results.curves["term"].values.tolist()).axes
         for ax, estimate in zip(panels, estimates, strict=True):
             assert any(line.get_ydata() == pytest.approx(estimate) for line in ax.lines)
 
