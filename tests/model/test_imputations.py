@@ -92,7 +92,12 @@ def test_constants_match_the_pooling_of_statsmodels_mice():
             super().update_all(n_iter)
             imputed.append(self.data.assign(id=range(150), time=0.0))
 
-    imputer = Recording(frame, rng=np.random.default_rng(1))
+    # Before version 0.15, statsmodels draws from NumPy's global state.
+    if "rng" in inspect.signature(MICEData).parameters:
+        imputer = Recording(frame, rng=np.random.default_rng(1))
+    else:
+        np.random.seed(1)  # noqa: NPY002
+        imputer = Recording(frame)
     peer = MICE("y ~ a + b", sm.OLS, imputer, n_skip=1, fit_kwds={"cov_type": "HC0"}).fit(0, 5)
     with pytest.warns(vc.VcasyncWarning, match="likewise in the others: The sandwich") as caught:
         ours = vc.fit("y ~ const(1) + a + b", imputed[-5:], cov_type="sandwich")

@@ -152,10 +152,14 @@ class Predictions:
         needed = list(dict.fromkeys(part for parts in sums for part in parts))
         found = _at_lags(self.paths.take(rows), needed, lambda paths: paths.gradient().T)
         gradient_at = {lag: values.T[wanted] for lag, values in zip(needed, found, strict=True)}
-        return [
-            np.asarray(sum(weight * gradient_at[part] for part, weight in parts.items()))
-            for parts in sums
-        ]
+        gradients = []
+        for lag, parts in zip(lags, sums, strict=True):
+            if lag in parts:  # which needs no copy of so large an array
+                gradients.append(gradient_at[lag])
+            else:
+                terms = (weight * gradient_at[part] for part, weight in parts.items())
+                gradients.append(np.asarray(sum(terms)))
+        return gradients
 
     @cached_property
     def errors(self) -> tuple[FloatArray, FloatArray]:
