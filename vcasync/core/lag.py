@@ -137,6 +137,11 @@ def quadrature(n_nodes: int) -> tuple[FloatArray, FloatArray]:
 
 
 _NODES, _WEIGHTS = quadrature(6)  # exact for a cubic
+# In a large cohort each piece gets Gauss's rule with three nodes, which is also exact for a cubic.
+# Its larger errors at a cusp differ from visit to visit, and average out in a regression.
+_MANY_VISITS = 50_000
+_FEW_NODES = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
+_FEW_WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
 
 
 def at_lags(
@@ -226,14 +231,17 @@ def _window_means(
     n_closing = np.bincount(bounds[..., 1].ravel(), minlength=len(cuts))
     pieces = np.flatnonzero(np.cumsum(n_opening - n_closing))
 
+    is_large = len(visits.time) > _MANY_VISITS
+    unit_nodes, weights = (_FEW_NODES, _FEW_WEIGHTS) if is_large else (_NODES, _WEIGHTS)
+
     def integrals(batch: IntArray) -> FloatArray:
         """Each column's integral over these pieces, and then their lengths: (column + 1, piece)."""
         start = cuts[batch].imag
         length = cuts[batch + 1].imag - start
-        subject = np.repeat(cuts[batch].real.astype(np.intp), len(_NODES))
-        nodes = start[:, None] + length[:, None] * _NODES
+        subject = np.repeat(cuts[batch].real.astype(np.intp), len(weights))
+        nodes = start[:, None] + length[:, None] * unit_nodes
         values = read(Timeline(subject, nodes.ravel()))
-        means = values.reshape(len(values), len(batch), len(_NODES)) @ _WEIGHTS
+        means = values.reshape(len(values), len(batch), len(weights)) @ weights
         return np.vstack([means * length, length])
 
     batches = np.array_split(pieces, 1 + len(pieces) // _PIECES_AT_ONCE)
