@@ -266,3 +266,9 @@ def test_the_reliability_is_the_true_values_share_of_one_readings_variance(repli
     res = vc.fit("y ~ async(z)", changed(exact, scans=with_errors), **QUICK)
     assert res.calibration().loc["z", "reliability"] == pytest.approx(0.5, abs=0.08)
     assert "The reliability of 'z' is low" in notes_of(res)
+
+
+@pytest.mark.parametrize("way", ["plain", "skew"])
+def test_skew_under_a_link_is_warned_of(way):
+    found = warnings_of("y ~ async(z)", drawn("logistic", way), family="binomial")
+    assert ("'z' is skewed around its mean" in found) == (way == "skew")

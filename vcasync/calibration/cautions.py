@@ -106,7 +106,9 @@ def _covariate_warnings(
         )
 
 
-def _distribution_warnings(design: Design, fitted: FittedVariable) -> Iterator[str]:
+def _distribution_warnings(
+    design: Design, fitted: FittedVariable, *, has_link: bool
+) -> Iterator[str]:
     """Warn of readings that pile up at a limit, or are not normal where that is relied on."""
     variable = fitted.variable
     if variable.is_categorical:
@@ -122,13 +124,21 @@ def _distribution_warnings(design: Design, fitted: FittedVariable) -> Iterator[s
                 "covariate as recorded, or make a column of categories. If the true values stop "
                 "there too, nothing need be done."
             )
-    if variable.functions is None:
+    if variable.functions is None and not has_link:
         return
     skewness, kurtosis = skewness_and_kurtosis(fitted)
     n_measured = design.n_subjects - fitted.diagnostics.n_unmeasured
     is_skewed = abs(skewness) > max(_LEAST_SKEWNESS, _NOT_NORMAL * (6 / n_measured) ** 0.5)
     has_odd_tails = abs(kurtosis) > max(_LEAST_KURTOSIS, _NOT_NORMAL * (24 / n_measured) ** 0.5)
-    if is_skewed or has_odd_tails:
+    if variable.functions is None:
+        if is_skewed:
+            yield (
+                f"{variable.label!r} is skewed around its mean (skewness {skewness:.1f}). Under a "
+                "link, calibration takes its prediction errors to be normal, so its effect may be "
+                "biased by several percent. Use a transform that is nearer to normal, such as the "
+                "logarithm."
+            )
+    elif is_skewed or has_odd_tails:
         yield (
             f"{variable.label!r} is not normally distributed around its mean (skewness "
             f"{skewness:.1f}, excess kurtosis {kurtosis:.1f}). Calibrating a threshold, hinge or "
@@ -259,15 +269,19 @@ def _extrapolation_warnings(design: Design, clock: Clock) -> Iterator[str]:
         )
 
 
-def calibration_warnings(design: Design, calibration: Calibration, units: Units) -> list[str]:
-    """Reasons to doubt the predictions."""
+def calibration_warnings(
+    design: Design, calibration: Calibration, units: Units, *, has_link: bool
+) -> list[str]:
+    """Reasons to doubt the predictions. `has_link` is False for the identity link."""
     if calibration.model is None:
         return []
     variables = calibration.variables
     found: list[str] = []
     for group in by_covariate(variables):
         found += _covariate_warnings(design, variables, group, units)
-        found += _distribution_warnings(design, group[0])
+        found += _distribution_warnings(
+            design, group[0], has_link=has_link and design.pieces is None
+        )
         found += _unseen_warnings(design, calibration.model.synchronous, group[0])
     for table, fitted in {design.clocks[one.variable.clock].name: one for one in variables}.items():
         if fitted.diagnostics.n_repeated < _FEW_REPEATED:

@@ -196,7 +196,9 @@ class Calibrated(KernelBackend):
         fit = run(design, [regression], options, partial(_smooth, calibration))
         fit = fit.adding(
             notes=findings.notes(design, calibration.variables),
-            warnings=calibration_warnings(design, calibration, options.units),
+            warnings=calibration_warnings(
+                design, calibration, options.units, has_link=options.family.link_name != "identity"
+            ),
             arrays=findings.arrays(calibration.variables),
             calibration=calibration.model,
         )

@@ -123,7 +123,9 @@ class Spline(Backend):
             ),
             lambda: _under_independence(calibration, weights, df, options),
         )
-        warnings = calibration_warnings(design, calibration, options.units)
+        warnings = calibration_warnings(
+            design, calibration, options.units, has_link=options.family.link_name != "identity"
+        )
         splines, influence, leverage = independent
         if serial:
             refit = refit_serial(independent.fit, df)
